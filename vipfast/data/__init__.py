@@ -1,0 +1,1 @@
+"""From files to `Readings`: tables, the clock, graphs and splits."""

@@ -1,0 +1,32 @@
+"""Where a wall-clock time falls in the week."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+DAY = 86_400
+SHORTEST_STEP = 60
+EPOCH_WEEKDAY = 3  # 1970-01-01 was a Thursday, and Monday is 0
+
+
+def slots_per_day(step_seconds: int) -> int:
+    return -(-DAY // step_seconds)
+
+
+def wall_seconds(times: pd.DatetimeIndex) -> NDArray[np.int64]:
+    """Local wall-clock time as seconds since 1970-01-01 00:00."""
+    return times.tz_localize(None).to_numpy().astype("datetime64[s]").astype(np.int64)
+
+
+def week_slot(seconds: NDArray[np.int64], step_seconds: int) -> NDArray[np.int64]:
+    """Steps since Monday 00:00, with each day starting a new slot."""
+    weekday = (seconds // DAY + EPOCH_WEEKDAY) % 7
+    return weekday * slots_per_day(step_seconds) + seconds % DAY // step_seconds
+
+
+def window_slots(
+    last: NDArray[np.int64], history: int, horizon: int, step_seconds: int
+) -> NDArray[np.int64]:
+    """(batch, history + horizon) week slots of the windows whose last input row is at `last`."""
+    offsets = np.arange(1 - history, horizon + 1) * step_seconds
+    return week_slot(last[:, None] + offsets, step_seconds)

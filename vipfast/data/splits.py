@@ -1,0 +1,38 @@
+"""Training, validation and test rows, and the windows in them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vipfast.errors import VipfastError
+
+
+@dataclass(frozen=True)
+class Split:
+    """Rows before `train_end` train, rows before `validation_end` validate, the rest test."""
+
+    train_end: int
+    validation_end: int
+
+
+def split_rows(rows: int, shares: Sequence[float], history: int, horizon: int) -> Split:
+    if len(shares) != 3 or min(shares[:2]) <= 0 or shares[2] < 0 or not np.isclose(sum(shares), 1):
+        raise VipfastError(
+            "the split must be three shares that add up to 1, such as 0.6,0.2,0.2, and only the "
+            f"last may be 0; got {list(shares)}"
+        )
+    split = Split(round(rows * shares[0]), round(rows * (shares[0] + shares[1])))
+    if split.train_end < history + horizon or split.validation_end - split.train_end < horizon:
+        needed = np.ceil(max((history + horizon) / shares[0], horizon / shares[1]))
+        raise VipfastError(
+            f"{rows} rows are too few: {history} steps in and {horizon} out need at least "
+            f"{needed:.0f}, and a useful model needs many days"
+        )
+    return split
+
+
+def window_ends(start: int, stop: int, history: int, horizon: int) -> NDArray[np.int64]:
+    """The last input row of every window whose targets all lie in rows [start, stop)."""
+    return np.arange(max(start, history) - 1, stop - horizon)

@@ -1,0 +1,77 @@
+"""A made-up road network with rush hours and spreading jams, for the demo and for tests."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+from scipy.spatial import KDTree
+
+from vipfast.data.calendar import DAY
+from vipfast.data.readings import Readings
+
+_STEP_SECONDS = 300
+_ROADS_PER_JUNCTION = 3
+_JAMS_PER_LOCATION_DAY = 0.1
+_JAM_REACH = 6  # junctions
+_STEPS_PER_HOP = 3
+_DROPOUT = 0.01
+_KILOMETRE = 1 / 111  # in degrees
+
+
+def road_network(locations: int = 60, days: int = 14, seed: int = 0) -> Readings:
+    """Speeds in km/h at 5-minute steps, with 1% of the readings missing."""
+    rng = np.random.default_rng(seed)
+    times = pd.date_range("2024-01-01", periods=days * DAY // _STEP_SECONDS, freq="5min")
+    points, graph = _streets(locations, rng)
+    speed = _rush_hours(times, locations, rng)
+    _add_jams(speed, graph, round(_JAMS_PER_LOCATION_DAY * locations * days), rng)
+    speed *= rng.uniform(50, 110, locations).astype(np.float32)
+    speed += rng.standard_normal(speed.shape, np.float32)
+    speed[rng.random(speed.shape, np.float32) < _DROPOUT] = np.nan
+    ids = [f"road-{index:0{len(str(locations))}}" for index in range(locations)]
+    return Readings(speed, times, ids, _STEP_SECONDS, graph, points * _KILOMETRE)
+
+
+def _streets(n: int, rng: np.random.Generator) -> tuple[NDArray[np.float64], sparse.csr_array]:
+    """Junctions on a jittered grid, a kilometre apart, each joined to its nearest few."""
+    side = int(np.ceil(n**0.5))
+    points = np.stack(np.divmod(np.arange(n), side), axis=1) + rng.uniform(-0.3, 0.3, (n, 2))
+    count = min(_ROADS_PER_JUNCTION, n - 1)
+    nearest = KDTree(points).query(points, count + 1)[1][:, 1:]
+    ends = (np.repeat(np.arange(n), count), nearest.ravel())
+    roads = sparse.coo_array((np.ones(n * count, np.float32), ends), shape=(n, n))
+    return points, sparse.csr_array(roads.maximum(roads.T))
+
+
+def _rush_hours(times: pd.DatetimeIndex, n: int, rng: np.random.Generator) -> NDArray[np.float32]:
+    """Each location's share of its free-flow speed, before any jam."""
+    hour = (times.hour + times.minute / 60).to_numpy()
+    weekday = (times.day_of_week < 5).astype(float)
+    day = (times - times[0]).days.to_numpy()
+    demand = rng.uniform(0.6, 1.3, day.max() + 1)[day]
+    peaks = np.stack(
+        [
+            weekday * np.exp(-(((hour - 8) / 1.2) ** 2)),
+            weekday * np.exp(-(((hour - 17.5) / 1.6) ** 2)),
+            (1 - weekday) * 0.4 * np.exp(-(((hour - 14) / 3) ** 2)),
+        ],
+        axis=1,
+    )
+    load = (peaks * demand[:, None]).astype(np.float32)
+    return np.asarray(1 - load @ rng.uniform(0.1, 0.45, (3, n)).astype(np.float32))
+
+
+def _add_jams(
+    speed: NDArray[np.float32], graph: sparse.csr_array, count: int, rng: np.random.Generator
+) -> None:
+    """A jam starts at one junction and reaches the next ones later and weaker."""
+    rows, n = speed.shape
+    for _ in range(count):
+        hops = dijkstra(graph, indices=rng.integers(n), unweighted=True, limit=_JAM_REACH)
+        reached = np.flatnonzero(np.isfinite(hops))
+        start, length = rng.integers(rows), rng.integers(24, 72)
+        steps = np.arange(start, min(rows, start + length + _JAM_REACH * _STEPS_PER_HOP))[:, None]
+        age = np.clip((steps - start - _STEPS_PER_HOP * hops[reached]) / length, 0, 1)
+        depth = rng.uniform(0.3, 0.7) * (1 - hops[reached] / (_JAM_REACH + 1))
+        speed[steps, reached] *= 1 - depth * np.sin(np.pi * age) ** 2
