@@ -1,0 +1,49 @@
+// Aligned storage for floats.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <cstring>
+#include <memory>
+#include <new>
+
+namespace vipfast {
+
+using Index = std::ptrdiff_t;
+
+constexpr Index kLine = 16;  // floats in a cache line, and in the widest vector
+
+constexpr Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
+constexpr Index round_up(Index a, Index b) { return ceil_div(a, b) * b; }
+
+// Starts as zeros, and has a line of slack so that a vector load may start at any element.
+class Buffer {
+ public:
+  Buffer() = default;
+  explicit Buffer(Index size) { reserve(size); }
+
+  // Growing discards the contents.
+  float* reserve(Index size) {
+    if (size > size_) {
+      const size_t bytes = static_cast<size_t>(size + kLine) * sizeof(float);
+      data_.reset(static_cast<float*>(::operator new(bytes, kAlignment)));
+      std::memset(data_.get(), 0, bytes);
+      size_ = size;
+    }
+    return data_.get();
+  }
+
+  float* data() { return data_.get(); }
+  const float* data() const { return data_.get(); }
+
+ private:
+  static constexpr std::align_val_t kAlignment{kLine * sizeof(float)};
+  struct Release {
+    void operator()(float* data) const { ::operator delete(data, kAlignment); }
+  };
+
+  std::unique_ptr<float, Release> data_;
+  Index size_ = -1;
+};
+
+}  // namespace vipfast

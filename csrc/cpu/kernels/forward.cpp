@@ -1,0 +1,160 @@
+// The whole forward pass. Compiled once per instruction set, with VIPFAST_ISA and VIPFAST_LANES.
+#include <utility>
+
+#include "../workspace.h"
+
+#if VIPFAST_LANES > 4
+#include <immintrin.h>
+#endif
+
+// A pragma after the shared headers, rather than compiler flags, keeps their inline functions
+// portable: the linker may hand this file's copy of one to a caller on any CPU.
+#if VIPFAST_LANES == 16 && defined(__clang__)
+#pragma clang attribute push(__attribute__((target("avx512f,avx512dq,avx512vl,avx2,fma"))), \
+                             apply_to = function)
+#elif VIPFAST_LANES == 8 && defined(__clang__)
+#pragma clang attribute push(__attribute__((target("avx2,fma"))), apply_to = function)
+#elif VIPFAST_LANES == 16
+#pragma GCC target("avx512f,avx512dq,avx512vl,avx2,fma")
+#elif VIPFAST_LANES == 8
+#pragma GCC target("avx2,fma")
+#endif
+
+#include "head.h"
+#include "spatial.h"
+#include "temporal.h"
+
+namespace vipfast::VIPFAST_ISA {
+namespace {
+
+constexpr Index kTokensAtOnce = 1 << 15;    // windows go in groups, so memory ignores the batch
+constexpr Index kWorthSharing = 1'000'000;  // multiply-adds; less is done before a worker helps
+constexpr Index kTasksPerThread = 16;       // enough to even out a slow core
+
+// How many items to put in each part, at most `most`, so that the parts divide among the threads.
+Index part_size(Index items, Index most, Index threads) {
+  return ceil_div(items, round_up(ceil_div(items, most), threads));
+}
+
+class Pass {
+ public:
+  Pass(const PackedModel& model, const Request& request, Workspace& workspace)
+      : model_(model), d_(model.dims), request_(request), workspace_(workspace) {
+    const Index q = d_.width();
+    const Index per_token =
+        (d_.temporal_layers + d_.spatial_layers) * q * (3 * q + 2 * d_.feed_forward);
+    const Index work =
+        d_.sensors * d_.history * per_token + d_.locations * d_.head_width * d_.head_width;
+    threads_ =
+        request.batch * work < kWorthSharing ? 1 : static_cast<Index>(workspace.scratch.size());
+    sequences_ = request.batch * d_.sensors;
+    summaries_ = workspace.summaries.reserve(sequences_ * d_.summary_stride());
+  }
+
+  void run() {
+    if (d_.spatial_layers) {
+      encode_with_spatial_layers();
+    } else {
+      for_each_tile([&](const Tile& tile, Scratch& scratch) {
+        encode_in_time(tile, scratch);
+        summarise(model_, tile, summaries_, scratch);
+      });
+    }
+    extrapolate_all();
+  }
+
+ private:
+  // Calls body(first, last, scratch) on ranges that together cover [0, items).
+  template <class Body>
+  void for_each_range(Index items, const Body& body) {
+    const Index tasks = smaller(items, threads_ * kTasksPerThread);
+    workspace_.for_each(tasks, threads_ > 1, [&](Index task, Scratch& scratch) {
+      body(items * task / tasks, items * (task + 1) / tasks, scratch);
+    });
+  }
+
+  template <class Body>
+  void for_each_tile(const Body& body) {
+    const Index size = part_size(sequences_, kLanes, threads_);
+    for_each_range(ceil_div(sequences_, size), [&](Index first, Index last, Scratch& scratch) {
+      const Rows x{scratch.tokens.data(), row_stride(d_.history * size)};
+      for (Index i = first; i < last; ++i)
+        body(Tile{i * size, smaller(size, sequences_ - i * size), x}, scratch);
+    });
+  }
+
+  void encode_in_time(const Tile& tile, Scratch& scratch) const {
+    embed(model_, request_, tile, scratch);
+    for (Index i = 0; i < d_.temporal_layers; ++i)
+      temporal_layer(d_, model_.layers[i], tile, scratch);
+  }
+
+  void encode_with_spatial_layers() {
+    const Index tokens = sequences_ * d_.history, q = d_.width();
+    const Index size = round_up(part_size(tokens, kTokenBlock, threads_), kLanes);
+    auto blocks = [&](Buffer& buffer, Index features) {
+      return Blocks{buffer.reserve(ceil_div(tokens, size) * features * kBlockStride), features,
+                    size, tokens};
+    };
+    const Blocks x = blocks(workspace_.tokens, q);
+    // A layer writes the next one's keys and values while other blocks still read its own.
+    const Blocks keys_values[] = {blocks(workspace_.keys_values[0], d_.key_width() + q),
+                                  blocks(workspace_.keys_values[1], d_.key_width() + q)};
+    const Layer* layers = model_.layers.data() + d_.temporal_layers;
+
+    for_each_tile([&](const Tile& tile, Scratch& scratch) {
+      encode_in_time(tile, scratch);
+      copy_tile(d_, tile, x, Copy::kToBlocks);
+    });
+    for (Index i = -1; i < d_.spatial_layers; ++i) {
+      workspace_.for_each(x.count(), threads_ > 1, [&](Index block, Scratch& scratch) {
+        if (i >= 0) spatial_layer(d_, layers[i], x, keys_values[i % 2], block, scratch);
+        if (i + 1 < d_.spatial_layers)
+          project_keys_values(layers[i + 1], x, keys_values[(i + 1) % 2], block);
+      });
+    }
+    for_each_tile([&](const Tile& tile, Scratch& scratch) {
+      copy_tile(d_, tile, x, Copy::kToTile);
+      summarise(model_, tile, summaries_, scratch);
+    });
+  }
+
+  void extrapolate_all() {
+    const Index blocks = ceil_div(d_.locations, kLocationBlock);
+    for_each_range(request_.batch * blocks, [&](Index first, Index last, Scratch& scratch) {
+      for (Index window = first / blocks; window * blocks < last; ++window) {
+        const Index start = larger(first - window * blocks, 0) * kLocationBlock;
+        const Index stop = smaller((last - window * blocks) * kLocationBlock, d_.locations);
+        scratch.calendar.update(model_, request_.last[window]);
+        extrapolate(model_, summaries_ + window * d_.sensors * d_.summary_stride(), start, stop,
+                    request_.forecast + window * d_.horizon * d_.locations, scratch);
+      }
+    });
+  }
+
+  const PackedModel& model_;
+  const Dims& d_;
+  const Request request_;
+  Workspace& workspace_;
+  Index threads_, sequences_;
+  float* summaries_;
+};
+
+}  // namespace
+
+void forward(const PackedModel& model, const Request& request, Workspace& workspace) {
+  const Dims& d = model.dims;
+  const Index group = larger(1, kTokensAtOnce / (d.sensors * d.history));
+  for (Index first = 0; first < request.batch; first += group) {
+    const Request part{request.values + first * d.history * d.sensors, request.last + first,
+                       request.forecast + first * d.horizon * d.locations,
+                       smaller(group, request.batch - first)};
+    Pass(model, part, workspace).run();
+  }
+}
+
+}  // namespace vipfast::VIPFAST_ISA
+
+#if VIPFAST_LANES > 4 && defined(__clang__)
+#pragma clang attribute pop
+#endif

@@ -1,0 +1,105 @@
+// Both bridges, with the head, the profile and the return to original units fused in.
+#pragma once
+
+#include "matmul.h"
+
+namespace vipfast::VIPFAST_ISA {
+
+constexpr int kGatherVectors = 4;
+
+// The sparse term for one panel of locations: weighted sums of summary rows, turned feature-major.
+inline void gather_links(const PackedModel& model, const float* summaries, Index first, Index count,
+                         Rows bridged, Scratch& scratch) {
+  const Index stride = model.dims.summary_stride(), width = model.dims.head_width;
+  const int32_t* sensors = model.link_sensors.data();
+  const float* weights = model.link_weights.data();
+  const Rows gathered{scratch.gathered.data(), stride};
+  for (Index lane = 0; lane < count; lane += kLanes) {
+    for (Index i = 0; i < smaller(kLanes, count - lane); ++i) {
+      const int32_t* span = model.link_offsets.data() + first + lane + i;
+      for (Index f = 0; f < width; f += kGatherVectors * kLanes) {
+        Vec sums[kGatherVectors] = {};
+        for (Index link = span[0]; link < span[1]; ++link) {
+          const float* row = summaries + sensors[link] * stride + f;
+          VIPFAST_UNROLL for (int v = 0; v < kGatherVectors; ++v) {
+            sums[v] += weights[link] * load(row + v * kLanes);
+          }
+        }
+        VIPFAST_UNROLL for (int v = 0; v < kGatherVectors; ++v) {
+          store(gathered.at(i, f + v * kLanes), sums[v]);
+        }
+      }
+    }
+    for (Index f = 0; f < width; f += kLanes)
+      transpose(gathered.at(0, f), stride, bridged.at(f, lane), bridged.stride);
+  }
+}
+
+// Adds one tile of GELU(U U^T) times the summaries, for one panel of locations.
+inline void add_dense_tile(const PackedModel& model, const float* summaries, Index first_sensor,
+                           Index first, Index vectors, Rows bridged, Scratch& scratch) {
+  const Dims& d = model.dims;
+  const Rows weights{scratch.scores.data(), kPanel};
+  Factors<> sensors = factors_of(model.sensor_factors);
+  sensors.data += first_sensor * d.dense_rank;
+  sensors.features = smaller(kKeyTile, d.sensors - first_sensor);
+  const BlockedTable& table = model.location_table;
+  matmul<Gelu>(sensors, {table.at(first, table.rows - d.dense_rank), kLocationBlock}, vectors, {},
+               weights);
+  const Index stride = d.summary_stride();
+  matmul(Factors<>{summaries + first_sensor * stride, sensors.features, d.head_width, stride},
+         weights, vectors, {nullptr, bridged}, bridged);
+}
+
+inline void decode(const PackedModel& model, Index first, Index count, Rows bridged,
+                   float* forecast, Scratch& scratch) {
+  const Dims& d = model.dims;
+  const Index vectors = ceil_div(count, kLanes);
+  const float* table = model.location_table.at(first, 0);
+  auto row = [&](Index index) { return table + index * kLocationBlock; };
+  const Rows context{scratch.shape.data(), kPanel}, hidden{scratch.hidden.data(), kPanel};
+  const Rows residual = context.from(d.context_width());
+  if (d.seasonal) {
+    for (Index f = 0; f < d.location_width; ++f)
+      for (Index i = 0; i < count; i += kLanes)
+        store(context.at(f, i), load(row(kProfileRows + d.rank() + f) + i));
+    const float* from_last_step = scratch.calendar.basis.data() + d.history - 1;
+    matmul(Factors<>{from_last_step, d.rank(), d.horizon + 1, d.history + d.horizon},
+           {row(kProfileRows), kLocationBlock}, vectors, {}, context.from(d.location_width));
+  }
+  apply<Gelu>(model.context, context, vectors, bridged, bridged);
+  apply<Gelu>(model.hidden, bridged, vectors, hidden);
+  apply(model.output, hidden, vectors, residual);
+  for (Index t = 0; t < d.horizon; ++t) {
+    for (Index i = 0; i < count; i += kLanes) {
+      Vec value = load(row(kOffsetRow) + i) + load(row(kScaleRow) + i) * load(residual.at(t, i));
+      if (d.seasonal)
+        value += load(row(kSpreadRow) + i) * load(context.at(d.location_width + 1 + t, i));
+      store_first(forecast + t * d.locations + first + i, value, count - i);
+    }
+  }
+}
+
+// Forecasts the locations [first, last) of one window. `first` starts a location block.
+inline void extrapolate(const PackedModel& model, const float* summaries, Index first, Index last,
+                        float* forecast, Scratch& scratch) {
+  const Dims& d = model.dims;
+  // The dense bridge passes over all summaries, so several panels share each pass.
+  const Index group = d.dense_rank ? kHeadBlocks * kLocationBlock : kPanel;
+  for (Index start = first; start < last; start += group) {
+    const Index stop = smaller(last, start + group);
+    auto bridged = [&](Index i) {
+      return Rows{scratch.bridged.data() + (i - start) * d.summary_stride(), kPanel};
+    };
+    for (Index i = start; i < stop; i += kPanel)
+      gather_links(model, summaries, i, smaller(kPanel, stop - i), bridged(i), scratch);
+    for (Index sensor = 0; d.dense_rank && sensor < d.sensors; sensor += kKeyTile)
+      for (Index i = start; i < stop; i += kPanel)
+        add_dense_tile(model, summaries, sensor, i, ceil_div(smaller(kPanel, stop - i), kLanes),
+                       bridged(i), scratch);
+    for (Index i = start; i < stop; i += kPanel)
+      decode(model, i, smaller(kPanel, stop - i), bridged(i), forecast, scratch);
+  }
+}
+
+}  // namespace vipfast::VIPFAST_ISA

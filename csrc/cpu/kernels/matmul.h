@@ -1,0 +1,155 @@
+// The one matrix kernel: out[f][token] = finish(start + sum over k of a[k][f] * b[k][token]).
+#pragma once
+
+#include "activations.h"
+
+namespace vipfast::VIPFAST_ISA {
+
+// A register tile is 3 vectors of tokens by 8 features (24 of 32 registers) or by 4 (12 of 16).
+constexpr int kTileVectors = 3;
+constexpr int kTileFeatures = kLanes == 16 ? 8 : 4;
+constexpr Index kPanel = kTileVectors * kLanes;
+
+// The broadcast operand: a[k][f] is at data[f / kGroup * group_stride + k * depth_stride +
+// f % kGroup * kFeatureStride].
+template <Index kFeatureStride = 1>
+struct Factors {
+  const float* data;
+  Index depth, features, depth_stride, group_stride = kGroup * kFeatureStride;
+};
+
+struct Rows {
+  float* data;
+  Index stride;
+
+  float* at(Index row, Index token = 0) const { return data + row * stride + token; }
+  Rows from(Index row, Index token = 0) const { return {at(row, token), stride}; }
+};
+
+struct ConstRows {
+  const float* data = nullptr;
+  Index stride = 0;
+
+  ConstRows() = default;
+  ConstRows(const float* data, Index stride) : data(data), stride(stride) {}
+  ConstRows(Rows rows) : data(rows.data), stride(rows.stride) {}
+};
+
+// What the sums start from: a bias per feature, a matrix, both or neither.
+struct Start {
+  const float* bias = nullptr;
+  ConstRows addend = {};
+};
+
+struct Keep {
+  VIPFAST_INLINE Vec operator()(Vec x, int) { return x; }
+};
+struct Relu {
+  VIPFAST_INLINE Vec operator()(Vec x, int) { return max(Vec{}, x); }
+};
+struct Gelu {
+  VIPFAST_INLINE Vec operator()(Vec x, int) { return gelu(x); }
+};
+struct ExpAndSum {
+  Vec sums[kTileVectors] = {};
+  VIPFAST_INLINE Vec operator()(Vec x, int vector) {
+    const Vec weight = exp2(x);
+    sums[vector] += weight;
+    return weight;
+  }
+};
+
+template <int kVectors, int kCount, Index kFeatureStride, class Finish>
+VIPFAST_INLINE void tile(const Factors<kFeatureStride>& a, size_t first, ConstRows b,
+                         const Start& start, Rows out, Finish& finish) {
+  Vec sums[kCount][kVectors];
+  const float* addend = start.addend.data;
+  if (addend) {
+    addend += first * start.addend.stride;
+    VIPFAST_UNROLL for (int f = 0; f < kCount; ++f, addend += start.addend.stride) {
+      VIPFAST_UNROLL for (int v = 0; v < kVectors; ++v) sums[f][v] = load(addend + v * kLanes);
+    }
+    if (start.bias) {
+      VIPFAST_UNROLL for (int f = 0; f < kCount; ++f) {
+        VIPFAST_UNROLL for (int v = 0; v < kVectors; ++v) sums[f][v] += start.bias[first + f];
+      }
+    }
+  } else {
+    static constexpr float kZeros[kTileFeatures] = {};
+    const float* bias = start.bias ? start.bias + first : kZeros;
+    VIPFAST_UNROLL for (int f = 0; f < kCount; ++f) {
+      VIPFAST_UNROLL for (int v = 0; v < kVectors; ++v) sums[f][v] = splat(bias[f]);
+    }
+  }
+  const float* factors = a.data + first / kGroup * a.group_stride + first % kGroup * kFeatureStride;
+  const float* tokens = b.data;
+  for (Index k = a.depth; k > 0; --k, factors += a.depth_stride, tokens += b.stride) {
+    Vec row[kVectors];
+    VIPFAST_UNROLL for (int v = 0; v < kVectors; ++v) row[v] = load(tokens + v * kLanes);
+    VIPFAST_UNROLL for (int f = 0; f < kCount; ++f) {
+      const Vec factor = splat(factors[f * kFeatureStride]);
+      VIPFAST_UNROLL for (int v = 0; v < kVectors; ++v) sums[f][v] += factor * row[v];
+    }
+  }
+  float* result = out.at(first);
+  VIPFAST_UNROLL for (int f = 0; f < kCount; ++f, result += out.stride) {
+    VIPFAST_UNROLL for (int v = 0; v < kVectors; ++v) {
+      store(result + v * kLanes, finish(sums[f][v], v));
+    }
+  }
+}
+
+template <int kVectors, int kCount, Index kFeatureStride, class Finish>
+VIPFAST_INLINE void last_tile(const Factors<kFeatureStride>& a, Index first, ConstRows b,
+                              const Start& start, Rows out, Finish& finish) {
+  if constexpr (kCount > 0) {
+    if (a.features - first == kCount)
+      return tile<kVectors, kCount>(a, first, b, start, out, finish);
+    last_tile<kVectors, kCount - 1>(a, first, b, start, out, finish);
+  }
+}
+
+template <int kVectors, class Finish, Index kFeatureStride>
+__attribute__((noinline)) Finish panel(const Factors<kFeatureStride>& a, ConstRows b,
+                                       const Start& start, Rows out) {
+  Finish finish;
+  Index first = 0;
+  for (; first + kTileFeatures <= a.features; first += kTileFeatures)
+    tile<kVectors, kTileFeatures>(a, first, b, start, out, finish);
+  if (first < a.features) last_tile<kVectors, kTileFeatures - 1>(a, first, b, start, out, finish);
+  return finish;
+}
+
+// Multiplies `vectors` (1 to 3) whole vectors of tokens.
+template <class Finish = Keep, Index kFeatureStride>
+VIPFAST_INLINE Finish matmul(const Factors<kFeatureStride>& a, ConstRows b, Index vectors,
+                             const Start& start, Rows out) {
+  if (vectors == 3) return panel<3, Finish>(a, b, start, out);
+  if (vectors == 2) return panel<2, Finish>(a, b, start, out);
+  return panel<1, Finish>(a, b, start, out);
+}
+
+VIPFAST_INLINE Factors<> factors_of(const Linear& linear) {
+  return {linear.weight.data(), linear.depth, linear.features, kGroup, linear.depth * kGroup};
+}
+
+template <class Finish = Keep>
+VIPFAST_INLINE void apply(const Linear& linear, ConstRows in, Index vectors, Rows out,
+                          ConstRows addend = {}) {
+  matmul<Finish>(factors_of(linear), in, vectors, {linear.bias.data(), addend}, out);
+}
+
+// Walks over tokens in panels of up to three vectors. Four split as 2 + 2, since one alone is slow.
+struct Panels {
+  explicit Panels(Index tokens) : left(ceil_div(tokens, kLanes)) {}
+  VIPFAST_INLINE bool next() {
+    first += vectors * kLanes;
+    left -= vectors;
+    vectors = left == 4 ? 2 : smaller(left, kTileVectors);
+    return left > 0;
+  }
+
+  Index left, first = 0, vectors = 0;
+};
+
+}  // namespace vipfast::VIPFAST_ISA

@@ -1,0 +1,92 @@
+// The vector type and the few operations that differ by instruction set.
+#pragma once
+
+#define VIPFAST_INLINE inline __attribute__((always_inline))
+#define VIPFAST_UNROLL _Pragma("GCC unroll 16")
+
+namespace vipfast::VIPFAST_ISA {
+
+constexpr Index kLanes = VIPFAST_LANES;
+
+using Vec = float __attribute__((vector_size(kLanes * 4)));
+using IntVec = int32_t __attribute__((vector_size(kLanes * 4)));
+using UnalignedVec = float __attribute__((vector_size(kLanes * 4), aligned(4)));
+
+VIPFAST_INLINE Vec splat(float x) { return x - Vec{}; }
+VIPFAST_INLINE Vec load(const float* from) { return *reinterpret_cast<const UnalignedVec*>(from); }
+VIPFAST_INLINE void store(float* to, Vec x) { *reinterpret_cast<UnalignedVec*>(to) = x; }
+VIPFAST_INLINE Vec abs(Vec x) { return Vec(IntVec(x) & 0x7fffffff); }
+VIPFAST_INLINE Index smaller(Index a, Index b) { return a < b ? a : b; }
+VIPFAST_INLINE Index larger(Index a, Index b) { return a > b ? a : b; }
+
+#if VIPFAST_LANES == 16
+
+VIPFAST_INLINE Vec max(Vec a, Vec b) { return _mm512_max_ps(a, b); }
+VIPFAST_INLINE Vec sqrt(Vec x) { return _mm512_sqrt_ps(x); }
+VIPFAST_INLINE bool any_above(Vec a, Vec b) { return _mm512_cmp_ps_mask(a, b, _CMP_GT_OQ); }
+VIPFAST_INLINE void store_some(float* to, Vec x, Index count) {
+  _mm512_mask_storeu_ps(to, static_cast<__mmask16>((1u << count) - 1), x);
+}
+#define VIPFAST_ZIP_LOW 0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23
+#define VIPFAST_ZIP_HIGH 8, 24, 9, 25, 10, 26, 11, 27, 12, 28, 13, 29, 14, 30, 15, 31
+
+#elif VIPFAST_LANES == 8
+
+VIPFAST_INLINE Vec max(Vec a, Vec b) { return _mm256_max_ps(a, b); }
+VIPFAST_INLINE Vec sqrt(Vec x) { return _mm256_sqrt_ps(x); }
+VIPFAST_INLINE bool any_above(Vec a, Vec b) { return _mm256_movemask_ps(Vec(a > b)); }
+VIPFAST_INLINE void store_some(float* to, Vec x, Index count) {
+  _mm256_maskstore_ps(to, __m256i(IntVec{0, 1, 2, 3, 4, 5, 6, 7} < static_cast<int>(count)), x);
+}
+#define VIPFAST_ZIP_LOW 0, 8, 1, 9, 2, 10, 3, 11
+#define VIPFAST_ZIP_HIGH 4, 12, 5, 13, 6, 14, 7, 15
+
+#else
+
+VIPFAST_INLINE Vec max(Vec a, Vec b) { return a > b ? a : b; }
+VIPFAST_INLINE Vec sqrt(Vec x) {
+  for (int lane = 0; lane < kLanes; ++lane) x[lane] = __builtin_sqrtf(x[lane]);
+  return x;
+}
+VIPFAST_INLINE bool any_above(Vec a, Vec b) {
+  const IntVec above = a > b;
+  return above[0] | above[1] | above[2] | above[3];
+}
+VIPFAST_INLINE void store_some(float* to, Vec x, Index count) {
+  for (Index lane = 0; lane < count; ++lane) to[lane] = x[lane];
+}
+#define VIPFAST_ZIP_LOW 0, 4, 1, 5
+#define VIPFAST_ZIP_HIGH 2, 6, 3, 7
+
+#endif
+
+#ifdef __clang__
+#define VIPFAST_SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define VIPFAST_SHUFFLE(a, b, ...) __builtin_shuffle(a, b, IntVec{__VA_ARGS__})
+#endif
+
+// Stores the first `count` lanes, or all of them if `count` is larger.
+VIPFAST_INLINE void store_first(float* to, Vec x, Index count) {
+  if (count >= kLanes) return store(to, x);
+  store_some(to, x, count);
+}
+
+// Transposes a square of kLanes x kLanes floats, and stores the first `rows` rows of the result.
+VIPFAST_INLINE void transpose(const float* from, Index from_stride, float* to, Index to_stride,
+                              Index rows = kLanes) {
+  Vec square[kLanes], zipped[kLanes];
+  VIPFAST_UNROLL for (Index i = 0; i < kLanes; ++i) square[i] = load(from + i * from_stride);
+  VIPFAST_UNROLL for (Index span = 1; span < kLanes; span *= 2) {
+    VIPFAST_UNROLL for (Index i = 0; i < kLanes / 2; ++i) {
+      zipped[2 * i] = VIPFAST_SHUFFLE(square[i], square[i + kLanes / 2], VIPFAST_ZIP_LOW);
+      zipped[2 * i + 1] = VIPFAST_SHUFFLE(square[i], square[i + kLanes / 2], VIPFAST_ZIP_HIGH);
+    }
+    VIPFAST_UNROLL for (Index i = 0; i < kLanes; ++i) square[i] = zipped[i];
+  }
+  VIPFAST_UNROLL for (Index i = 0; i < kLanes; ++i) {
+    if (i < rows) store(to + i * to_stride, square[i]);
+  }
+}
+
+}  // namespace vipfast::VIPFAST_ISA

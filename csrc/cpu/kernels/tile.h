@@ -1,0 +1,89 @@
+// A tile is up to one vector of sequences (a sensor in one window) with all their steps. This file
+// fills a tile with tokens and reduces it to one summary per sequence.
+#pragma once
+
+#include "matmul.h"
+
+namespace vipfast::VIPFAST_ISA {
+
+struct Tile {
+  Index first, count;  // sequences, numbered window * sensors + sensor
+  Rows x;              // [feature][step * count + sequence]
+};
+
+// Sequences of a tile that share a window and a block of the sensor table.
+struct Run {
+  Index window, sensor, lane, count;
+};
+
+inline Run run_at(const Tile& tile, Index lane, Index sensors) {
+  const Index window = (tile.first + lane) / sensors, sensor = (tile.first + lane) % sensors;
+  const Index room = smaller(sensors - sensor, kSensorBlock - sensor % kSensorBlock);
+  return {window, sensor, lane, smaller(tile.count - lane, room)};
+}
+
+inline void embed_run(const PackedModel& model, const Request& request, const Tile& tile,
+                      const Run run, Scratch& scratch) {
+  const Dims& d = model.dims;
+  const Index steps = d.history, q = d.width();
+  const Index value_end = d.value_width, location_end = value_end + d.location_width;
+  const InputRules rules = model.input_rules();
+  const float* table = model.sensor_table.at(run.sensor, 0);
+  auto row = [&](Index index) { return table + index * kSensorBlock; };
+  scratch.calendar.update(model, request.last[run.window]);
+
+  const Rows shape{scratch.shape.data(), kLanes};
+  const Rows residual = shape.from(steps), missing = shape.from(2 * steps);
+  matmul(Factors<>{scratch.calendar.basis.data(), d.rank(), steps, steps + d.horizon},
+         {row(kProfileRows), kSensorBlock}, 1, {}, shape);
+  for (Index t = 0; t < steps; ++t) {
+    const float* values = request.values + (run.window * steps + t) * d.sensors + run.sensor;
+    const Vec base = load(row(kOffsetRow)) + load(row(kSpreadRow)) * load(shape.at(t));
+    for (Index i = 0; i < run.count; ++i) {
+      const Reading reading = scale_reading(values[i], base[i], row(kScaleRow)[i], rules);
+      *residual.at(t, i) = reading.residual;
+      *missing.at(t, i) = reading.missing;
+    }
+  }
+
+  const float* weight = model.value_weight.data();
+  for (Index t = 0; t < steps; ++t) {
+    const float* shared = scratch.calendar.tokens.data() + t * q;
+    const float* embedding =
+        row(kProfileRows + d.rank() + (d.embedding_steps > 1 ? t * d.location_width : 0));
+    const Vec r = load(residual.at(t)), flag = load(missing.at(t)), s = load(shape.at(t));
+    const Rows x = tile.x.from(0, t * tile.count + run.lane);
+    Index f = 0;
+    for (; f < value_end; ++f) {
+      const Vec value =
+          r * weight[f] + flag * weight[value_end + f] + s * weight[2 * value_end + f];
+      store_first(x.at(f), value + shared[f], run.count);
+    }
+    for (; f < location_end; ++f, embedding += kSensorBlock)
+      store_first(x.at(f), load(embedding) + shared[f], run.count);
+    for (; f < q; ++f) store_first(x.at(f), splat(shared[f]), run.count);
+  }
+}
+
+inline void embed(const PackedModel& model, const Request& request, const Tile& tile,
+                  Scratch& scratch) {
+  for (Index lane = 0; lane < tile.count;) {
+    const Run run = run_at(tile, lane, model.dims.sensors);
+    embed_run(model, request, tile, run, scratch);
+    lane += run.count;
+  }
+}
+
+// The head's first linear layer, moved ahead of the bridge. Writes one row per sequence.
+inline void summarise(const PackedModel& model, const Tile& tile, float* summaries,
+                      Scratch& scratch) {
+  const Index stride = model.dims.summary_stride();
+  const Rows sums{scratch.hidden.data(), kLanes};
+  for (Index t = 0; t < model.dims.history; ++t)
+    matmul(factors_of(model.summary[t]), tile.x.from(0, t * tile.count), 1,
+           {nullptr, t ? ConstRows(sums) : ConstRows()}, sums);
+  for (Index f = 0; f < model.dims.head_width; f += kLanes)
+    transpose(sums.at(f), kLanes, summaries + tile.first * stride + f, stride, tile.count);
+}
+
+}  // namespace vipfast::VIPFAST_ISA

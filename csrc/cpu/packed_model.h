@@ -1,0 +1,98 @@
+// A baked model, laid out for the kernels. The layout is the same for every instruction set.
+//
+// Activations are feature-major: a row is one feature, and the lanes of a vector are tokens. So no
+// width needs padding, and norms and softmaxes need no sums across lanes.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "../input_stage.h"
+#include "buffer.h"
+
+namespace vipfast {
+
+constexpr Index kGroup = 8;           // output features whose weights are stored side by side
+constexpr Index kSensorBlock = 16;    // sensors to a block of the per-sensor tables
+constexpr Index kLocationBlock = 48;  // locations to a block of the per-location tables
+
+struct Dims {
+  Index locations, sensors, history, horizon;
+  int step_seconds;
+  Index value_width, location_width, time_width, weekday_width, embedding_steps;
+  std::vector<Index> key_widths;
+  Index feed_forward, temporal_layers, spatial_layers, head_width, dense_rank, profile_rank;
+  bool seasonal;
+  std::vector<float> missing_codes;
+  float input_limit;
+
+  Index width() const { return value_width + location_width + time_width + weekday_width; }
+  Index heads() const { return static_cast<Index>(key_widths.size()); }
+  Index rank() const { return seasonal ? profile_rank : 0; }
+  Index context_width() const { return seasonal ? location_width + horizon + 1 : 0; }
+  Index summary_stride() const { return round_up(head_width, 4 * kLine); }
+  Index key_width() const {
+    Index total = 0;
+    for (Index head : key_widths) total += head;
+    return total;
+  }
+};
+
+// The baked arrays by name. Each call throws unless the array has exactly `size` elements.
+class ArraySource {
+ public:
+  virtual ~ArraySource() = default;
+  virtual const float* floats(const std::string& name, Index size) const = 0;
+  virtual const int32_t* integers(const std::string& name, Index size) const = 0;
+};
+
+// Weights as [feature / kGroup][depth][kGroup].
+struct Linear {
+  Index depth = 0, features = 0;
+  Buffer weight, bias;
+};
+
+struct Norm {
+  Buffer gain, bias;
+};
+
+struct Layer {
+  Linear query_key_value, query, key_value;  // temporal layers fill the first, spatial the others
+  Linear out, expand, contract;
+  Norm attention_norm, feed_forward_norm;
+};
+
+// A table of [item / block][row][block].
+struct BlockedTable {
+  Index rows = 0, block = 0;
+  Buffer data;
+
+  const float* at(Index item, Index row) const {
+    return data.data() + (item / block * rows + row) * block + item % block;
+  }
+};
+
+// The rows of both tables. A sensor's embedding follows its profile weights. A location's
+// profile weights are followed by its embedding, if seasonal, and then its bridge factors.
+enum TableRow : Index { kOffsetRow, kSpreadRow, kScaleRow, kProfileRows };
+
+struct PackedModel {
+  PackedModel(Dims dims, const ArraySource& source);
+
+  InputRules input_rules() const {
+    return {dims.missing_codes.data(), static_cast<int>(dims.missing_codes.size()),
+            dims.input_limit};
+  }
+
+  Dims dims;
+  Buffer value_weight, position, time_of_day, weekday, profile_basis;
+  BlockedTable sensor_table, location_table;
+  std::vector<Layer> layers;
+  std::vector<Linear> summary;  // one per step
+  std::vector<int32_t> link_offsets, link_sensors;
+  Buffer link_weights;
+  Linear sensor_factors;  // one "feature" per sensor
+  Linear context, hidden, output;
+};
+
+}  // namespace vipfast

@@ -1,0 +1,88 @@
+#include "thread_pool.h"
+
+#include <algorithm>
+#include <chrono>
+
+#ifdef __x86_64__
+#include <xmmintrin.h>
+#endif
+
+namespace vipfast {
+namespace {
+
+// Long enough to bridge the gap between loops and between back-to-back forecasts.
+constexpr std::chrono::microseconds kSpinTime{200};
+
+template <class Condition>
+bool spin_until(Condition condition) {
+  const auto deadline = std::chrono::steady_clock::now() + kSpinTime;
+  do {
+    for (int i = 0; i < 32; ++i) {
+      if (condition()) return true;
+#ifdef __x86_64__
+      _mm_pause();
+#endif
+    }
+  } while (std::chrono::steady_clock::now() < deadline);
+  return false;
+}
+
+}  // namespace
+
+#ifdef __x86_64__
+FlushDenormals::FlushDenormals() : saved_(_mm_getcsr()) { _mm_setcsr(saved_ | 0x8040); }
+FlushDenormals::~FlushDenormals() { _mm_setcsr(saved_); }
+#else
+FlushDenormals::FlushDenormals() = default;
+FlushDenormals::~FlushDenormals() = default;
+#endif
+
+ThreadPool::~ThreadPool() {
+  {
+    std::lock_guard lock(mutex_);
+    stopping_ = true;
+  }
+  wake_.notify_all();
+  for (std::thread& worker : workers_) worker.join();
+}
+
+void ThreadPool::run(Index count, Task task, const void* context) {
+  while (static_cast<Index>(workers_.size()) + 1 < std::min<Index>(threads_, count))
+    workers_.emplace_back(&ThreadPool::work, this, static_cast<int>(workers_.size()) + 1);
+  task_ = task;
+  context_ = context;
+  count_ = count;
+  unfinished_ = count;
+  unclaimed_ = count;
+  if (sleepers_ > 0) {
+    std::lock_guard lock(mutex_);
+    wake_.notify_all();
+  }
+  drain(0);
+  while (!spin_until([&] { return unfinished_ == 0; })) std::this_thread::yield();
+}
+
+void ThreadPool::drain(int thread) {
+  Index left = unclaimed_;
+  while (left > 0) {
+    if (!unclaimed_.compare_exchange_weak(left, left - 1)) continue;
+    task_(context_, count_ - left, thread);
+    --unfinished_;
+    left = unclaimed_;
+  }
+}
+
+void ThreadPool::work(int thread) {
+  const FlushDenormals flush;
+  auto called = [&] { return unclaimed_ > 0 || stopping_; };
+  while (!stopping_) {
+    drain(thread);
+    if (spin_until(called)) continue;
+    std::unique_lock lock(mutex_);
+    ++sleepers_;
+    if (!called()) wake_.wait(lock);
+    --sleepers_;
+  }
+}
+
+}  // namespace vipfast

@@ -1,0 +1,53 @@
+#include "workspace.h"
+
+#include <algorithm>
+
+namespace vipfast {
+
+Calendar::Calendar(const Dims& d)
+    : tokens(d.history * d.width()), basis(d.rank() * (d.history + d.horizon)) {}
+
+void Calendar::update(const PackedModel& model, int64_t time) {
+  if (valid && time == last) return;
+  valid = true;
+  last = time;
+  const Dims& d = model.dims;
+  const Index q = d.width(), rank = d.rank(), steps = d.history + d.horizon;
+  const Index slots = slots_per_day(d.step_seconds);
+  std::copy_n(model.position.data(), d.history * q, tokens.data());
+  for (Index t = 0; t < steps; ++t) {
+    const Slot slot = calendar_slot(last, static_cast<int>(t + 1 - d.history), d.step_seconds);
+    const float* week_row =
+        model.profile_basis.data() + (slot.weekday * slots + slot.of_day) * rank;
+    for (Index r = 0; r < rank; ++r) basis.data()[r * steps + t] = week_row[r];
+    if (t >= d.history) continue;
+    float* token = tokens.data() + t * q + d.value_width + d.location_width;
+    for (Index f = 0; f < d.time_width; ++f)
+      *token++ += model.time_of_day.data()[slot.of_day * d.time_width + f];
+    for (Index f = 0; f < d.weekday_width; ++f)
+      *token++ += model.weekday.data()[slot.weekday * d.weekday_width + f];
+  }
+}
+
+Scratch::Scratch(const Dims& d) : calendar(d) {
+  const Index q = d.width(), tile = row_stride(d.history * kLine);
+  const Index stride = std::max(tile, d.spatial_layers ? kBlockStride : 0);
+  tokens.reserve(q * tile);
+  projected.reserve((2 * d.key_width() + q) * stride);
+  mixed.reserve(q * stride);
+  hidden.reserve(std::max(d.feed_forward, round_up(d.head_width, kLine)) * kWidestPanel);
+  scores.reserve(std::max(kKeyTile * kWidestPanel, d.history * d.history * kLine));
+  softmax.reserve(2 * kBlockStride);
+  attended.reserve(q / d.heads() * kTokenBlock);
+  shape.reserve(
+      std::max(kFeatures * d.history * kLine, (d.context_width() + d.horizon) * kLocationBlock));
+  bridged.reserve(kHeadBlocks * d.summary_stride() * kLocationBlock);
+  gathered.reserve(kLine * d.summary_stride());
+}
+
+Workspace::Workspace(const Dims& dims, int threads) : pool(threads) {
+  scratch.reserve(threads);
+  for (int thread = 0; thread < threads; ++thread) scratch.emplace_back(dims);
+}
+
+}  // namespace vipfast

@@ -1,0 +1,73 @@
+// The threads and working memory of one forward pass at a time. Nothing is allocated once warm.
+#pragma once
+
+#include <vector>
+
+#include "packed_model.h"
+#include "thread_pool.h"
+
+namespace vipfast {
+
+constexpr Index kWidestPanel = 3 * kLine;  // tokens that one register tile can span
+constexpr Index kTokenBlock = 192;         // tokens to a block of the spatial layers
+constexpr Index kKeyTile = 64;             // keys whose scores stay in L1 at once
+constexpr Index kHeadBlocks = 4;           // location blocks that share one pass over the sensors
+
+// An odd number of cache lines with slack for a vector, so that rows spread over the cache sets.
+constexpr Index row_stride(Index tokens) { return ((ceil_div(tokens, kLine) + 1) | 1) * kLine; }
+constexpr Index kBlockStride = row_stride(kTokenBlock);
+
+// What one window's last timestamp decides.
+struct Calendar {
+  explicit Calendar(const Dims& dims);
+  void update(const PackedModel& model, int64_t last);
+
+  bool valid = false;
+  int64_t last = 0;
+  Buffer tokens;  // [history][width]: the position, time-of-day and weekday embeddings, summed
+  Buffer basis;   // [rank][history + horizon]
+};
+
+// One thread's memory.
+struct Scratch {
+  explicit Scratch(const Dims& dims);
+
+  Calendar calendar;
+  Buffer tokens, projected, mixed, hidden, scores, softmax, attended, shape, bridged, gathered;
+};
+
+struct Workspace {
+  Workspace(const Dims& dims, int threads);
+
+  // Calls body(item, scratch) for every item, on the pool if `shared`.
+  template <class Body>
+  void for_each(Index count, bool shared, const Body& body) {
+    if (!shared || count == 1 || scratch.size() == 1) {
+      for (Index item = 0; item < count; ++item) body(item, scratch[0]);
+      return;
+    }
+    const auto call = [&](Index item, int thread) { body(item, scratch[thread]); };
+    pool.run(
+        count,
+        [](const void* context, Index item, int thread) {
+          (*static_cast<decltype(&call)>(context))(item, thread);
+        },
+        &call);
+  }
+
+  std::vector<Scratch> scratch;
+  Buffer summaries;               // [batch * sensors][summary stride]
+  Buffer tokens, keys_values[2];  // the spatial layers' state, as [block][feature][kBlockStride]
+  ThreadPool pool;
+};
+
+struct Request {
+  const float* values;  // [batch][history][sensors]
+  const int64_t* last;  // [batch]
+  float* forecast;      // [batch][horizon][locations]
+  Index batch;
+};
+
+using Forward = void(const PackedModel&, const Request&, Workspace&);
+
+}  // namespace vipfast

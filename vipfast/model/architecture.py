@@ -1,0 +1,58 @@
+"""The sizes and choices that tell one preset's network from another's."""
+
+from dataclasses import dataclass
+from typing import Any
+
+# Scaled readings are clipped here, so that one wild reading cannot overflow any backend.
+INPUT_LIMIT = 32.0
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """The defaults are the `compact` preset."""
+
+    value_width: int = 8
+    location_width: int = 16
+    time_width: int = 4
+    weekday_width: int = 4
+    embedding_per_step: bool = False  # else one per location, and a shared position embedding
+    heads: int = 2
+    feed_forward: int = 64
+    temporal_layers: int = 1
+    spatial_layers: int = 0
+    bridge_rank: int = 16
+    neighbours: int = 8  # sensors that each location draws on; 0 is the dense bridge
+    head_width: int = 64
+    seasonal: bool = True  # predict the departure from a profile, not from the global mean
+    profile_rank: int = 64
+    dropout: float = 0.1
+
+    @property
+    def width(self) -> int:
+        """The paper's q."""
+        return self.value_width + self.location_width + self.time_width + self.weekday_width
+
+    def baked_sizes(self) -> dict[str, Any]:
+        """The fields of a baked model's config that training does not change."""
+        same = (
+            *("value_width", "location_width", "time_width", "weekday_width", "feed_forward"),
+            *("temporal_layers", "spatial_layers", "head_width", "seasonal"),
+        )
+        sizes = {name: getattr(self, name) for name in same}
+        return sizes | {"dense_rank": 0 if self.neighbours else self.bridge_rank}
+
+
+PAPER = Architecture(
+    value_width=24,
+    location_width=80,
+    time_width=24,
+    weekday_width=24,
+    embedding_per_step=True,
+    heads=4,
+    feed_forward=256,
+    temporal_layers=3,
+    spatial_layers=3,
+    bridge_rank=32,
+    neighbours=0,
+    seasonal=False,
+)

@@ -1,0 +1,1 @@
+"""The baked model, its file and the backends that run it."""

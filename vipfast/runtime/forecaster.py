@@ -1,0 +1,121 @@
+"""`Forecaster`: a baked model on a backend."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from vipfast.data.calendar import wall_seconds
+from vipfast.data.clock import make_clock
+from vipfast.data.readings import Readings
+from vipfast.errors import VipfastError
+from vipfast.files import PathLike
+from vipfast.runtime.alignment import in_model_zone, latest_window
+from vipfast.runtime.backends.base import Backend
+from vipfast.runtime.baked import BakedModel
+from vipfast.runtime.evaluation import evaluate
+from vipfast.runtime.modelfile import save_model
+
+_SECONDS = np.dtype("datetime64[s]")
+_NOT_A_TIME = np.iinfo(np.int64).min
+
+
+class Forecaster:
+    """Forecasts every location from the chosen sensors. `fit` and `load` make one."""
+
+    def __init__(self, model: BakedModel, backend: Backend) -> None:
+        self._model, self._backend = model, backend
+        self._window_shape = (model.config.history, model.config.sensors)
+
+    @cached_property
+    def sensors(self) -> list[str]:
+        """The m input ids, in the order of `run`'s last input axis."""
+        return self._model.sensor_ids
+
+    @cached_property
+    def locations(self) -> list[str]:
+        """The n output ids, in the order of the forecast's last axis."""
+        return list(self._model.ids)
+
+    @property
+    def history(self) -> int:
+        return self._model.config.history
+
+    @property
+    def horizon(self) -> int:
+        return self._model.config.horizon
+
+    @property
+    def backend(self) -> str:
+        return self._backend.name
+
+    def run(self, values: Any, last: Any) -> Any:
+        """Forecast a batch of windows.
+
+        Args:
+            values: (batch, history, m) readings in original units, NaN where missing.
+            last: (batch,) datetime64, the local wall-clock time of each window's last row.
+
+        Returns:
+            (batch, horizon, n) float32, in original units.
+        """
+        try:
+            values = np.ascontiguousarray(values, np.float32)
+        except (TypeError, ValueError) as error:
+            raise VipfastError(f"values must be an array of numbers: {error}") from None
+        if values.shape[1:] != self._window_shape:
+            raise VipfastError(
+                f"values has the shape {tuple(values.shape)}; expected (batch, {self.history}, "
+                f"{len(self.sensors)}), with columns in the order of model.sensors"
+            )
+        seconds = self._seconds(last)
+        if seconds.shape != values.shape[:1]:
+            raise VipfastError(f"last has the shape {seconds.shape}; expected ({len(values)},)")
+        if not len(values):
+            return np.empty((0, self.horizon, self._model.config.locations), np.float32)
+        return self._backend.run(values, seconds)
+
+    def _seconds(self, last: Any) -> NDArray[np.int64]:
+        if not (isinstance(last, np.ndarray) and last.dtype.kind == "M"):
+            last = self._wall_times(last)
+        seconds: NDArray[np.int64] = np.ascontiguousarray(last, _SECONDS).view(np.int64)
+        if _NOT_A_TIME in seconds.tolist():
+            raise VipfastError("last holds NaT; every window needs the time of its last row")
+        return seconds
+
+    def _wall_times(self, last: Any) -> NDArray[np.datetime64]:
+        try:
+            if np.asarray(last).dtype.kind in "iufb" and len(last):
+                raise TypeError("numbers have no unit of time")
+            times = pd.DatetimeIndex(last)
+        except (TypeError, ValueError) as error:
+            raise VipfastError(f"last must be a datetime64 array: {error}") from None
+        if times.tz is not None:
+            times = in_model_zone(times, self._model).tz_localize(None)
+        return np.asarray(times)
+
+    def predict(self, frame: pd.DataFrame | Readings) -> pd.DataFrame:
+        """Forecast from the latest rows. Columns are matched by id, and the others ignored."""
+        window, last = latest_window(frame, self._model, self._model.sensor_ids)
+        times = make_clock(last, self.horizon + 1, self._model.config.step_seconds)
+        forecast = self._backend.run(window[None], wall_seconds(times[:1]))[0]
+        return pd.DataFrame(forecast, index=times[1:].rename("time"), columns=self._model.ids)
+
+    def evaluate(self, data: Readings, rows: str = "test") -> dict[str, Any]:
+        """MAE, RMSE and MAPE beside the seasonal profile's, as `vipfast evaluate --json` prints.
+
+        Test rows are all those later than the rows that the model was trained and validated on.
+        """
+        return evaluate(self._model, self._backend, data, rows)
+
+    def save(self, path: PathLike) -> None:
+        save_model(self._model, path)
+
+    def __repr__(self) -> str:
+        config = self._model.config
+        return (
+            f"Forecaster({config.sensors} sensors, {config.locations} locations, "
+            f"{self.backend}: {self._backend.detail})"
+        )

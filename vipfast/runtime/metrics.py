@@ -1,0 +1,37 @@
+"""MAE, RMSE and MAPE from sums and counts, so that the batch size cannot change them."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class ErrorTotals:
+    """Sums by horizon step and location. Missing labels are skipped; a NaN forecast is not."""
+
+    def __init__(self, horizon: int, locations: int) -> None:
+        self.count, self.absolute, self.squared, self.relative, self.nonzero = np.zeros(
+            (5, horizon, locations)
+        )
+
+    def add(self, forecast: NDArray[np.float32], labels: NDArray[np.float32]) -> None:
+        present = ~np.isnan(labels)
+        nonzero = present & (labels != 0)
+        error = np.where(present, np.abs(forecast.astype(np.float64) - labels), 0)
+        self.count += present.sum(0)
+        self.absolute += error.sum(0)
+        self.squared += np.square(error).sum(0)
+        self.relative += np.divide(
+            error, np.abs(labels), out=np.zeros_like(error), where=nonzero
+        ).sum(0)
+        self.nonzero += nonzero.sum(0)
+
+    def scores(self, part: Any = ...) -> dict[str, Any]:
+        """Scores over an index into (horizon, locations). None where there is no label."""
+        count, nonzero = self.count[part].sum(), self.nonzero[part].sum()
+        return {
+            "mae": float(self.absolute[part].sum() / count) if count else None,
+            "rmse": float(np.sqrt(self.squared[part].sum() / count)) if count else None,
+            "mape": float(100 * self.relative[part].sum() / nonzero) if nonzero else None,
+            "count": int(count),
+        }
