@@ -1,0 +1,56 @@
+"""Parameter-wise masked attention, in a post-LayerNorm transformer layer."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+
+def key_widths(columns: Tensor, width: int, heads: int) -> list[int]:
+    """How many query and key columns each head has left. A head with none averages evenly."""
+    return torch.bincount(columns // (width // heads), minlength=heads).tolist()
+
+
+class MaskedLayer(nn.Module):
+    """Attention over the second-to-last axis, then a feed-forward block."""
+
+    def __init__(self, width: int, heads: int, feed_forward: int, dropout: float) -> None:
+        super().__init__()
+        self.width, self.heads, self.dropout = width, heads, dropout
+        self.query, self.key, self.value, self.out = (nn.Linear(width, width) for _ in range(4))
+        self.expand = nn.Linear(width, feed_forward)
+        self.contract = nn.Linear(feed_forward, width)
+        self.attention_norm = nn.LayerNorm(width)
+        self.feed_forward_norm = nn.LayerNorm(width)
+
+    def forward(self, x: Tensor, columns: Tensor, p_hat: Tensor) -> Tensor:
+        """`columns` lists the set bits of the mask p, in rising order."""
+        x = self.attention_norm(self._add(x, self.out(self.attend(x, columns, p_hat))))
+        result: Tensor = self.feed_forward_norm(self._add(x, self.contract(self.expand(x).relu())))
+        return result
+
+    def projection(self, columns: Tensor, p_hat: Tensor) -> tuple[Tensor, Tensor]:
+        """The weight and bias that give Q[p], K[p] and p_hat * V side by side."""
+        scale = (self.width // self.heads) ** -0.5  # stays that of the unpruned head
+        query, key, value = self.query, self.key, self.value
+        return (
+            torch.cat(
+                [query.weight[columns] * scale, key.weight[columns], value.weight * p_hat[:, None]]
+            ),
+            torch.cat([query.bias[columns] * scale, key.bias[columns], value.bias * p_hat]),
+        )
+
+    def attend(self, x: Tensor, columns: Tensor, p_hat: Tensor) -> Tensor:
+        widths = (
+            key_widths(columns, self.width, self.heads) * 2
+            + [self.width // self.heads] * self.heads
+        )
+        parts = F.linear(x, *self.projection(columns, p_hat)).split(widths, -1)
+        heads = (parts[head :: self.heads] for head in range(self.heads))
+        # Keys run down the rows: a softmax over a short last axis is several times slower on a CPU.
+        return torch.cat([(k @ q.mT).softmax(-2).mT @ v for q, k, v in heads], -1)
+
+    def _add(self, x: Tensor, change: Tensor) -> Tensor:
+        if not (self.training and self.dropout):
+            return x + change
+        # One mask for a whole sequence: on a CPU, a draw per element costs more than attention.
+        return torch.addcmul(x, change, F.dropout(torch.ones_like(x[..., :1, :]), self.dropout))

@@ -1,0 +1,1 @@
+"""From `Readings` to a baked model: selection, pruning, replay and checkpoints."""

@@ -1,0 +1,112 @@
+"""From the masked network to plain arrays, with the masks applied for good."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import sparse
+from torch import Tensor, nn
+
+from vipfast.data.readings import Readings
+from vipfast.model.architecture import INPUT_LIMIT
+from vipfast.model.attention import MaskedLayer, key_widths
+from vipfast.model.bridge import Links
+from vipfast.model.network import Masks, Network
+from vipfast.runtime.baked import BakedModel, Config
+from vipfast.training.profile import Profile
+
+
+@torch.no_grad()
+def bake(
+    network: Network,
+    masks: Masks,
+    links: Links,
+    profile: Profile,
+    data: Readings,
+    training: dict[str, Any],
+) -> BakedModel:
+    arch, history = network.arch, network.history
+    factors = network.bridge.factors(network.location)
+    offsets, link_sensors, link_weights = network.bridge.live_links(
+        factors, network.b_hat, masks.sensors, links
+    )
+    config = Config(
+        locations=len(data.ids),
+        sensors=len(masks.sensors),
+        history=history,
+        horizon=network.horizon,
+        step_seconds=data.step_seconds,
+        embedding_steps=network.location.shape[1],
+        key_widths=tuple(key_widths(masks.columns, arch.width, arch.heads)),
+        links=len(link_sensors),
+        profile_rank=profile.basis.shape[1],
+        missing_codes=tuple(data.options.get("missing", ())),
+        input_limit=INPUT_LIMIT,
+        **arch.baked_sizes(),
+    )
+    position = factors.new_zeros(history, arch.width)
+    position[:, : arch.value_width] = network.value.bias
+    if network.position is not None:
+        position += network.position
+    tensors = {
+        "sensors": masks.sensors,
+        "offset": network.offset,
+        "scale": network.scale,
+        "value_weight": network.value.weight.T,
+        "sensor_embedding": network.location[masks.sensors],
+        "time_of_day": network.time_of_day,
+        "weekday": network.weekday,
+        "position": position,
+        "summary_weight": network.summary.weight.T,
+        "link_offsets": offsets,
+        "link_sensors": link_sensors,
+        "link_weights": link_weights,
+        "bridge_factors": factors[:, : config.dense_rank],
+        "location_embedding": network.location.mean(1)[:, : None if arch.seasonal else 0],
+        "context_weight": network.context_weight,
+        "context_bias": network.context_bias,
+        **_linear("hidden", network.hidden),
+        **_linear("output", network.output),
+    }
+    for index, layer in enumerate(network.layers):
+        assert isinstance(layer, MaskedLayer)
+        baked = _layer(layer, masks.columns, network.p_hat)
+        tensors |= {f"layers.{index}.{name}": tensor for name, tensor in baked.items()}
+    arrays = {name: _array(tensor) for name, tensor in tensors.items()}
+    arrays |= {f"profile_{name}": array for name, array in vars(profile).items()}
+    reading = {name: value for name, value in data.options.items() if name != "missing"}
+    return BakedModel(config, arrays | _geography(data), list(data.ids), reading, training)
+
+
+def _layer(layer: MaskedLayer, columns: Tensor, p_hat: Tensor) -> dict[str, Tensor]:
+    weight, bias = layer.projection(columns, p_hat)
+    return {
+        "qkv_weight": weight.T,
+        "qkv_bias": bias,
+        **_linear("out", layer.out),
+        **_linear("expand", layer.expand),
+        **_linear("contract", layer.contract),
+        "attention_norm_gain": layer.attention_norm.weight,
+        "attention_norm_bias": layer.attention_norm.bias,
+        "feed_forward_norm_gain": layer.feed_forward_norm.weight,
+        "feed_forward_norm_bias": layer.feed_forward_norm.bias,
+    }
+
+
+def _linear(name: str, linear: nn.Linear) -> dict[str, Tensor]:
+    return {f"{name}_weight": linear.weight.T, f"{name}_bias": linear.bias}
+
+
+def _array(tensor: Tensor) -> NDArray[Any]:
+    dtype = np.float32 if tensor.is_floating_point() else np.int32
+    return np.array(tensor.detach().cpu().numpy(), dtype, order="C")
+
+
+def _geography(data: Readings) -> dict[str, NDArray[Any]]:
+    arrays: dict[str, NDArray[Any]] = {} if data.coords is None else {"coords": data.coords}
+    if data.graph is not None:
+        edges = sparse.triu(data.graph, format="coo")
+        arrays["graph_edges"] = np.stack([edges.row, edges.col], axis=1).astype(np.int32)
+        arrays["graph_weights"] = edges.data.astype(np.float32)
+    return arrays

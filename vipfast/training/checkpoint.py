@@ -1,0 +1,72 @@
+"""Saving a fit between stages, and taking it up again."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from vipfast.errors import VipfastError
+from vipfast.model.network import Masks
+from vipfast.runtime.tensorfile import read_tensor_file, write_tensor_file
+from vipfast.training.survey import Survey
+from vipfast.training.trainer import Trainer
+
+CHECKPOINT_VERSION = 1
+
+
+def survey_digest(survey: Survey) -> str:
+    """Identifies the rows, clock and graph that training sees."""
+    digest = hashlib.sha256()
+    graph = survey.adjacency
+    for array in (
+        survey.values.cpu().numpy(),
+        survey.seconds,
+        graph.indices.astype(int),
+        graph.data,
+    ):
+        digest.update(array.reshape(-1).data)
+    return digest.hexdigest()
+
+
+def save_checkpoint(path: Path, trainer: Trainer, recipe: dict[str, Any]) -> None:
+    groups = {
+        "network": trainer.network.state_dict(),
+        "best": trainer.best,
+        "masks": vars(trainer.masks),
+        **{
+            f"optimiser.{name}": trainer.optimiser.state.get(parameter, {})
+            for name, parameter in trainer.network.named_parameters()
+        },
+    }
+    arrays = {
+        f"{group}/{name}": tensor.detach().cpu().numpy()
+        for group, tensors in groups.items()
+        for name, tensor in tensors.items()
+    }
+    header = {"recipe": recipe, "log": trainer.log}
+    write_tensor_file(path, "checkpoint", CHECKPOINT_VERSION, header, arrays)
+
+
+def restore_checkpoint(path: Path, trainer: Trainer, recipe: dict[str, Any]) -> None:
+    header, arrays = read_tensor_file(path, "checkpoint", CHECKPOINT_VERSION)
+    wanted = json.loads(json.dumps(recipe))
+    if changed := [key for key, value in header["recipe"].items() if wanted.get(key) != value]:
+        raise VipfastError(
+            f"{path} comes from a fit with other {', '.join(changed)}; repeat that fit's "
+            "arguments, or delete the checkpoint to start again"
+        )
+
+    def group(prefix: str) -> dict[str, Tensor]:
+        return {
+            name.partition("/")[2]: torch.tensor(array, device=trainer.survey.device)
+            for name, array in arrays.items()
+            if name.partition("/")[0] == prefix
+        }
+
+    trainer.network.load_state_dict(group("network"))
+    trainer.best, trainer.masks, trainer.log = group("best"), Masks(**group("masks")), header["log"]
+    for name, parameter in trainer.network.named_parameters():
+        trainer.optimiser.state[parameter] = group(f"optimiser.{name}")

@@ -1,0 +1,41 @@
+"""Prioritised variable-parameter replay."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+_SMALLEST_LOSS = 1e-12
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A batch as it was trained on: its windows, the b_hat and p_hat of the time, and its loss."""
+
+    windows: NDArray[np.int64]
+    b_hat: Tensor
+    p_hat: Tensor
+    loss: float
+
+
+class ReplayBuffer:
+    def __init__(self, capacity: int, alpha: float) -> None:
+        self.capacity, self.alpha = capacity, alpha
+        self.samples: list[Sample] = []
+
+    def probabilities(self) -> NDArray[np.float64]:
+        """Proportional to (1 / loss)^alpha: what was learned well is replayed first."""
+        losses = np.maximum([sample.loss for sample in self.samples], _SMALLEST_LOSS)
+        priorities = (losses.min() / losses) ** self.alpha
+        return np.asarray(priorities / priorities.sum())
+
+    def make_room(self, rng: np.random.Generator) -> Sample | None:
+        """Once the buffer is full, draw a sample to replay and remove it."""
+        if not self.samples or len(self.samples) < self.capacity:
+            return None
+        return self.samples.pop(rng.choice(len(self.samples), p=self.probabilities()))
+
+    def add(self, sample: Sample) -> None:
+        if self.capacity:
+            self.samples.append(sample)

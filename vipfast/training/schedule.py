@@ -1,0 +1,53 @@
+"""A fit as a list of stages. A checkpoint follows each, so a stage is the unit of resuming."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from vipfast.training.pruning import Quota, round_quotas
+from vipfast.training.settings import Settings
+
+Phase = Literal["pretrain", "prune", "final"]
+_FEWEST_ROUND_STEPS = 12  # so that the replay buffer fills even on a short survey
+_WARM_UP = 0.1
+_PRUNING_RATE = 0.5  # of the peak learning rate
+
+
+@dataclass(frozen=True)
+class Stage:
+    phase: Phase
+    number: int  # from 1, within the phase
+    count: int  # stages in the phase
+    steps: int
+    quota: Quota
+
+    def learning_rate_share(self, step: int) -> float:
+        """Constant while pruning; otherwise a warm-up and a cosine decay over the phase."""
+        if self.phase == "prune":
+            return _PRUNING_RATE
+        done = (self.number - 1 + (step + 0.5) / self.steps) / self.count
+        if done < _WARM_UP:
+            return done / _WARM_UP
+        return 0.5 * (1 + math.cos(math.pi * (done - _WARM_UP) / (1 - _WARM_UP)))
+
+
+def plan_stages(n: int, m: int, windows: int, settings: Settings) -> list[Stage]:
+    epoch_steps = windows / min(settings.batch_size, windows)
+
+    def epochs(phase: Phase, length: float, quota: Quota) -> list[Stage]:
+        count = math.ceil(length)
+        return [
+            Stage(phase, number, count, math.ceil(epoch_steps * length / count), quota)
+            for number in range(1, count + 1)
+        ]
+
+    whole = Quota(n, settings.width)
+    quotas = round_quotas(n, m, settings.width, settings.sensor_rate, settings.column_rate)
+    round_steps = math.ceil(epoch_steps * settings.round_epochs)
+    if round_steps:
+        round_steps = max(round_steps, _FEWEST_ROUND_STEPS)
+    return [
+        *epochs("pretrain", settings.pretrain_epochs, whole),
+        *(Stage("prune", k, len(quotas), round_steps, quota) for k, quota in enumerate(quotas, 1)),
+        *epochs("final", settings.final_epochs, quotas[-1] if quotas else whole),
+    ]

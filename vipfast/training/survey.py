@@ -1,0 +1,90 @@
+"""The rows that training may see, scaled and served as batches."""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from vipfast.data.calendar import wall_seconds, window_slots
+from vipfast.data.graph import normalised_adjacency
+from vipfast.data.readings import Readings
+from vipfast.data.splits import Split, window_ends
+from vipfast.errors import VipfastError
+from vipfast.model.network import Scaling, Windows
+from vipfast.training.profile import column_moments, fit_profile, overall_moments
+from vipfast.training.settings import Settings
+
+_SCALE_FLOOR = 0.05  # of a location's spread, for one that follows its profile almost exactly
+
+
+class Survey:
+    """Holds the training and validation rows once; windows are cut from them batch by batch."""
+
+    def __init__(
+        self,
+        data: Readings,
+        split: Split,
+        history: int,
+        horizon: int,
+        settings: Settings,
+        device: torch.device,
+    ) -> None:
+        self.history, self.horizon, self.step_seconds = history, horizon, data.step_seconds
+        self.train_end, self.seasonal, self.device = split.train_end, settings.seasonal, device
+        # Test rows stop here.
+        values = np.array(data.values[: split.validation_end], np.float32)
+        values[np.isinf(values)] = np.nan
+        self.seconds = wall_seconds(data.times[: split.validation_end])
+        labelled = np.asarray(~np.isnan(values).all(axis=1))
+        self.train_windows = self._windows(labelled, 0, split.train_end, "training")
+        self.validation_windows = self._windows(
+            labelled, split.train_end, len(values), "validation"
+        )
+
+        self.locations = values.shape[1]
+        self.adjacency = normalised_adjacency(data.graph, self.locations)
+        self.profile, shape = fit_profile(
+            values, self.seconds, data.step_seconds, split.train_end, settings.profile_rank
+        )
+        train = values[: split.train_end]
+        self.mean, self.deviation = overall_moments(train)
+        residual = train - (self.profile.level + self.profile.spread * shape[: split.train_end])
+        count, bias, variance = column_moments(residual)
+        self.coverage = count / split.train_end
+        self.residual_scale = np.maximum(
+            np.sqrt(variance + bias**2), _SCALE_FLOOR * self.profile.spread
+        ).astype(np.float32)
+        residual /= self.residual_scale
+        self.train_residual = torch.from_numpy(np.nan_to_num(residual, copy=False))
+        self.values = torch.from_numpy(values).to(device)
+        self.shape = torch.from_numpy(shape).to(device) if self.seasonal else None
+
+    def _windows(
+        self, labelled: NDArray[np.bool_], start: int, stop: int, name: str
+    ) -> NDArray[np.int64]:
+        ends = window_ends(start, stop, self.history, self.horizon)
+        seen = np.cumsum(labelled)
+        ends = ends[seen[ends + self.horizon] > seen[ends]]
+        if not len(ends):
+            raise VipfastError(f"the {name} rows hold no readings; check --missing and --split")
+        return ends
+
+    def scaling(self) -> Scaling:
+        if self.seasonal:
+            arrays = (self.profile.level, self.profile.spread, self.residual_scale)
+            return Scaling(*map(torch.from_numpy, arrays))
+        return Scaling(
+            *(torch.full((self.locations,), x) for x in (self.mean, 0.0, self.deviation))
+        )
+
+    def batch(self, ends: NDArray[np.int64]) -> tuple[Windows, Tensor]:
+        """The windows whose last input rows are `ends`, and their labels."""
+        offsets = np.arange(1 - self.history, self.horizon + 1)
+        rows = torch.from_numpy(ends[:, None] + offsets).to(self.device)
+        slots = window_slots(self.seconds[ends], self.history, 0, self.step_seconds)
+        windows = Windows(
+            self.values[rows[:, : self.history]],
+            torch.from_numpy(slots).to(self.device),
+            None if self.shape is None else self.shape[rows],
+        )
+        return windows, self.values[rows[:, self.history :]]
