@@ -1,0 +1,99 @@
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+
+import vipfast
+from vipfast.runtime.backends import open_backend
+from vipfast.runtime.backends.base import Options
+from vipfast.runtime.random_model import TYPICAL_DEVIATION, random_inputs
+from vipfast.runtime.reference import exact_forecast
+
+TOLERANCE = 1e-4  # standard deviations of the data
+QUICK = {
+    "final_epochs": 0.5,
+    "sensor_rate": 0.5,
+    "column_rate": 0.3,
+    "batch_size": 16,
+    "replay_size": 32,
+}
+SMALL_PAPER = QUICK | {
+    "value_width": 4,
+    "location_width": 8,
+    "time_width": 4,
+    "weekday_width": 4,
+    "feed_forward": 16,
+    "temporal_layers": 1,
+    "spatial_layers": 2,
+    "pretrain_epochs": 0.1,
+    "round_epochs": 0.1,
+}
+
+# (preset, locations, sensors, config changes): ragged sizes and every degenerate shape.
+AWKWARD_MODELS = [
+    ("compact", 1, 1, {}),
+    ("compact", 53, 1, {"missing_codes": (0.0, -1.0)}),
+    ("compact", 19, 19, {"key_widths": (0, 7)}),
+    ("compact", 170, 17, {"history": 5, "horizon": 3, "step_seconds": 60, "head_width": 23}),
+    ("compact", 37, 5, {"history": 1, "horizon": 1, "step_seconds": 86400, "profile_rank": 7}),
+    ("compact", 40, 9, {"temporal_layers": 0, "horizon": 19, "step_seconds": 420}),
+    ("paper", 7, 1, {}),
+    ("paper", 21, 21, {"key_widths": (38, 0, 1, 10), "temporal_layers": 1, "spatial_layers": 1}),
+    ("paper", 101, 67, {"history": 3, "temporal_layers": 1, "spatial_layers": 2}),
+]
+
+
+def model_name(case):
+    return f"{case[0]}-{case[1]}-{case[2]}"
+
+
+def quick_fit(data, sensors=3, settings=QUICK, **keywords):
+    return vipfast.fit(data, sensors, settings=settings, progress=False, **keywords)
+
+
+def forecaster(model, backend="native", threads=2, **options):
+    return vipfast.Forecaster(model, open_backend(backend, model, Options(threads, **options)))
+
+
+def awkward_inputs(config, batch, seed=0):
+    """Random readings with NaN, an infinity, the missing codes and a dead sensor."""
+    values, last = random_inputs(config, batch, seed, missing=0.1)
+    flat = values.reshape(-1)
+    for place, special in enumerate([np.inf, *config.missing_codes]):
+        flat[(7 * place + 3) % len(flat)] = special
+    if batch > 1:
+        values[-1, :, 0] = np.nan
+    return values, last
+
+
+def error_of(runner, model, values, last, deviation=TYPICAL_DEVIATION):
+    """The largest difference from the float64 reference, in standard deviations."""
+    forecast = runner.run(values, last)
+    exact = exact_forecast(model, values, last.view(np.int64))
+    assert forecast.dtype == np.float32
+    assert forecast.shape == exact.shape
+    return np.abs(forecast - exact).max() / deviation
+
+
+def frame_of(values, ids=None, start="2024-01-01", freq="5min"):
+    values = np.asarray(values, np.float32)
+    ids = ids or [f"s{i}" for i in range(values.shape[1])]
+    return pd.DataFrame(values, pd.date_range(start, periods=len(values), freq=freq), ids)
+
+
+def same_arrays(first, second):
+    a, b = first._model.arrays, second._model.arrays
+    return a.keys() == b.keys() and all(np.array_equal(a[k], b[k], equal_nan=True) for k in a)
+
+
+def run_python(code, *arguments, check=True, env=None):
+    result = subprocess.run(
+        [sys.executable, "-c", code, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        timeout=600,
+        env=env,
+    )
+    assert not (check and result.returncode), result.stderr
+    return result

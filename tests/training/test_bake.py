@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+import torch
+from helpers import TOLERANCE, forecaster
+
+from vipfast._native import instruction_sets
+from vipfast.data.splits import split_rows
+from vipfast.data.synthetic import road_network
+from vipfast.model.network import Masks
+from vipfast.training.bake import bake
+from vipfast.training.settings import resolve_settings
+from vipfast.training.survey import Survey
+from vipfast.training.trainer import Trainer
+
+
+@pytest.mark.parametrize("preset", ["compact", "paper"])
+@pytest.mark.parametrize(
+    ("n", "m", "empty_head"), [(23, 1, False), (11, 11, True), (41, 35, False)]
+)
+def test_masked_network_and_every_backend_agree(preset, n, m, empty_head):
+    data, settings = road_network(n, 5), resolve_settings(preset, {})
+    data.values[-450:-400, ::2] = np.nan
+    rows = split_rows(len(data.values), (0.6, 0.2, 0.2), 12, 12)
+    survey = Survey(data, rows, 12, 12, settings, torch.device("cpu"))
+    trainer = Trainer(survey, m, settings, seed=1)
+    network, q = trainer.network.eval(), settings.width
+    with torch.no_grad():
+        for parameter in network.parameters():  # so that nothing hides behind a zero or a one
+            parameter += 0.02 * torch.randn_like(parameter)
+    first_column = q // settings.heads if empty_head else 0
+    columns = first_column + torch.randperm(q - first_column)[: q // 3]
+    trainer.masks = Masks(torch.randperm(n)[:m].sort().values, columns.sort().values)
+    model = bake(network, trainer.masks, trainer.links(), survey.profile, data, {})
+    assert (model.config.key_widths[0] == 0) == empty_head
+
+    ends = survey.validation_windows[20::55]
+    windows, _ = survey.batch(ends)
+    with torch.no_grad():
+        expected = network(windows, trainer.masks, trainer.links()).numpy()
+    values = windows.values[:, :, trainer.masks.sensors].numpy()
+    for runner in [
+        forecaster(model, "torch"),
+        *(forecaster(model, isa=i) for i in instruction_sets()),
+    ]:
+        forecast = runner.run(values, data.times[ends].to_numpy())
+        assert np.abs(forecast - expected).max() < TOLERANCE * survey.deviation

@@ -1,0 +1,130 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from helpers import QUICK, SMALL_PAPER, frame_of, quick_fit, same_arrays
+from scipy.signal import lfilter
+
+import vipfast
+from vipfast import VipfastError
+from vipfast.training import fitting
+from vipfast.training.trainer import Trainer
+
+both_presets = pytest.mark.parametrize(
+    ("preset", "settings"), [("compact", QUICK), ("paper", SMALL_PAPER)], ids=["compact", "paper"]
+)
+
+
+def planted(leader, n=8, rows=1500):
+    """Every location repeats the leader's reading four steps later, under its own noise."""
+    rng = np.random.default_rng(0)
+    signal = lfilter([1], [1, -0.6], rng.normal(size=rows + 4))
+    values = signal[:-4, None] + 0.5 * rng.normal(size=(rows, n))
+    values[:, leader] = signal[4:]
+    return vipfast.read(frame_of(100 + 10 * values))
+
+
+def test_the_default_chooses_a_planted_sensor_and_beats_the_profile():
+    data = planted(5)
+    model = quick_fit(data, 1, QUICK | {"final_epochs": 4}, history=4, horizon=4)
+    result = model.evaluate(data)
+    assert model.sensors == ["s5"]
+    assert result["mae"] < 0.6 * result["profile"]["mae"]
+
+
+@pytest.mark.parametrize("leader", [3, 6])
+def test_b_hat_learns_a_planted_sensor_from_an_even_start(leader):
+    settings = QUICK | {"ranked_start": False, "pretrain_epochs": 2, "mask_learning_rate": 0.01}
+    assert quick_fit(planted(leader), 1, settings, history=4, horizon=4).sensors == [f"s{leader}"]
+
+
+@both_presets
+def test_test_rows_cannot_affect_training(preset, settings, survey, request):
+    values, first_test_row = survey.values.copy(), round(0.8 * len(survey.values))
+    values[first_test_row:] = np.random.default_rng(0).normal(
+        1e4, 1e3, values[first_test_row:].shape
+    )
+    refit = quick_fit(replace(survey, values=values), preset=preset, settings=settings)
+    assert same_arrays(refit, request.getfixturevalue(preset))
+
+
+def test_the_seed_matters_and_the_callers_generator_is_left_alone(survey, compact):
+    before = torch.get_rng_state()
+    assert not same_arrays(quick_fit(survey, seed=1), compact)
+    assert torch.equal(torch.get_rng_state(), before)
+
+
+@both_presets
+@pytest.mark.parametrize("stages_done", [1, 4])
+def test_resuming_gives_the_unbroken_model(
+    preset, settings, stages_done, survey, tmp_path, monkeypatch
+):
+    keywords = {"preset": preset, "settings": settings | {"final_epochs": 1.1, "batch_size": 16}}
+    path, save = tmp_path / "fit.checkpoint", fitting.save_checkpoint
+
+    def save_then_stop(path, trainer, recipe):
+        save(path, trainer, recipe)
+        if len(trainer.log) == stages_done:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(fitting, "save_checkpoint", save_then_stop)
+    with pytest.raises(KeyboardInterrupt):
+        quick_fit(survey, checkpoint=path, **keywords)
+    with pytest.raises(VipfastError, match="--resume"):
+        quick_fit(survey, checkpoint=path, **keywords)
+    with pytest.raises(VipfastError, match="other seed"):
+        quick_fit(survey, checkpoint=path, resume=True, seed=5, **keywords)
+    resumed = quick_fit(survey, checkpoint=path, resume=True, **keywords)
+    assert same_arrays(resumed, quick_fit(survey, **keywords))
+
+
+def test_replay_uses_the_masks_and_windows_of_its_time(survey, monkeypatch):
+    calls, original = [], Trainer._loss
+
+    def recording(self, ends, masks, links):
+        calls.append((tuple(ends), tuple(masks.sensors.tolist()), tuple(masks.columns.tolist())))
+        return original(self, ends, masks, links)
+
+    monkeypatch.setattr(Trainer, "_loss", recording)
+    quick_fit(survey, 7, QUICK | {"mask_learning_rate": 0.2, "final_epochs": 0})
+    # One round of 12 steps. The buffer holds 2 batches, so each later step also replays one.
+    fresh, replayed = calls[:2] + calls[2::2], calls[3::2]
+    assert (len(fresh), len(replayed)) == (12, 10)
+    assert len({call[1:] for call in fresh}) > 1
+    assert all(call in fresh[: step + 2] for step, call in enumerate(replayed))
+
+
+@both_presets
+def test_awkward_columns_leave_training_finite(preset, settings, survey):
+    values = survey.values.copy()
+    values[:, 0], values[:, 1], values[7, 2], values[100:400] = 42, np.nan, np.inf, np.nan
+    model = quick_fit(replace(survey, values=values, graph=None), preset=preset, settings=settings)
+    assert survey.ids[1] not in model.sensors
+    assert np.isfinite(model.predict(survey).to_numpy()).all()
+
+
+def test_every_location_may_have_a_sensor(survey):
+    assert quick_fit(survey, "100%").sensors == survey.ids
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"sensors": 0}, "from 1 to 13"),
+        ({"sensors": "120%"}, "percentage"),
+        ({"sensors": 0.1}, "percentage"),
+        ({"preset": "huge"}, "compact or paper"),
+        ({"split": (0.5, 0.2, 0.2)}, "add up to 1"),
+        ({"history": 1000}, "too few"),
+        ({"horizon": 0}, "horizon"),
+        ({"device": "tpu"}, "unknown device"),
+        ({"settings": {"final_epoch": 1}}, "did you mean final_epochs"),
+        ({"settings": {"heads": 5}}, "do not divide"),
+        ({"settings": {"batch_size": "big"}}, "whole number"),
+        ({"settings": {"sensor_rate": 0}}, "above 0"),
+    ],
+)
+def test_bad_requests_name_their_cause(survey, keywords, message):
+    with pytest.raises(VipfastError, match=message):
+        quick_fit(survey, **keywords)

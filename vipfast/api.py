@@ -1,0 +1,83 @@
+"""`vipfast.fit` and `vipfast.load`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from vipfast.data.readings import Readings
+from vipfast.files import PathLike
+from vipfast.runtime.backends import open_backend, thread_count
+from vipfast.runtime.backends.base import Options
+from vipfast.runtime.forecaster import Forecaster
+from vipfast.runtime.modelfile import load_model
+
+
+def fit(
+    data: Readings,
+    sensors: int | str = "10%",
+    preset: str = "compact",
+    seed: int = 0,
+    *,
+    split: Sequence[float] = (0.6, 0.2, 0.2),
+    history: int = 12,
+    horizon: int = 12,
+    device: str = "cpu",
+    settings: Mapping[str, Any] | None = None,
+    checkpoint: PathLike | None = None,
+    resume: bool = False,
+    progress: bool = True,
+) -> Forecaster:
+    """Choose the sensors, and train a model that forecasts every location from them.
+
+    Args:
+        data: the survey, from `vipfast.read`.
+        sensors: a count, or a percentage of the locations such as "10%".
+        preset: "compact" or "paper".
+        seed: the same seed, data, machine and thread count give the same model.
+        split: the shares of training, validation and test rows, in time order.
+        history: steps in.
+        horizon: steps out.
+        device: "cpu", "cuda" or "cuda:N".
+        settings: overrides of the preset, as `--set` takes them.
+        checkpoint: a file to write after every pruning round and epoch.
+        resume: continue from `checkpoint`.
+        progress: show a progress bar on standard error.
+    """
+    from vipfast.training.fitting import fit_model  # imports torch
+
+    model = fit_model(
+        data,
+        sensors=sensors,
+        preset=preset,
+        seed=seed,
+        split=split,
+        history=history,
+        horizon=horizon,
+        device=device,
+        settings=settings or {},
+        checkpoint=checkpoint,
+        resume=resume,
+        progress=progress,
+    )
+    return Forecaster(model, open_backend("auto", model, Options(thread_count(None), "cpu")))
+
+
+def load(
+    path: PathLike,
+    backend: str = "auto",
+    threads: int | None = None,
+    *,
+    device: str | None = None,
+    isa: str | None = None,
+) -> Forecaster:
+    """Open a model file.
+
+    Args:
+        path: a `.vip` file.
+        backend: "auto" takes the fastest that works. One asked for by name runs or raises.
+        threads: CPU threads; by default, every core that the process may use.
+        device: "cpu", "cuda" or "cuda:N".
+        isa: force the native kernels to "avx512", "avx2" or "baseline".
+    """
+    options = Options(thread_count(threads), device, isa)
+    model = load_model(path)
+    return Forecaster(model, open_backend(backend, model, options))

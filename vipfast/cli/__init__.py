@@ -1,0 +1,59 @@
+"""The `vipfast` command: thin wrappers over the Python API."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from vipfast import VipfastError, VipfastWarning, __version__
+from vipfast.cli import demo, doctor, evaluate, fit, inspect, predict
+
+_COMMANDS = (demo, fit, evaluate, predict, inspect, doctor)
+_INTERRUPTED, _PIPE_CLOSED = 130, 141
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="vipfast", description="Choose a few sensors and forecast every location from them."
+    )
+    parser.add_argument("--version", action="version", version=f"vipfast {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for module in _COMMANDS:
+        name = module.__name__.rpartition(".")[2]
+        # No abbreviations: a later flag could make one ambiguous and break a script.
+        command = commands.add_parser(
+            name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", VipfastWarning)
+            warnings.showwarning = _show_warning
+            status: int | None = arguments.run(arguments)
+            sys.stdout.flush()
+            return status or 0
+    except VipfastError as error:
+        print(f"error: {error}", file=sys.stderr)
+    except MemoryError:
+        print("error: out of memory; use fewer rows or locations", file=sys.stderr)
+    except KeyboardInterrupt:
+        print("\ninterrupted", file=sys.stderr)
+        return _INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(
+            os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno()
+        )  # or the exit flush fails too
+        return _PIPE_CLOSED
+    return 1

@@ -1,0 +1,66 @@
+"""Do the whole job on a synthetic road network, in about a minute."""
+
+import argparse
+import sys
+from pathlib import Path
+
+import pandas as pd
+from scipy import sparse
+
+from vipfast import Readings, VipfastError, fit, load, read
+from vipfast.cli.evaluate import print_scores
+from vipfast.cli.predict import to_csv
+from vipfast.data.synthetic import road_network
+from vipfast.files import write_atomically
+
+_SHORT_SCHEDULE = {"final_epochs": 8, "sensor_rate": 0.25, "column_rate": 0.12}
+_MARKER = "SYNTHETIC.txt"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", metavar="DIR", default="demo", help="default: demo")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    folder = Path(arguments.out)
+    readings, roads, coords, saved, forecast = files = [
+        folder / name
+        for name in ("readings.csv", "roads.csv", "coords.csv", "model.vip", "forecast.csv")
+    ]
+    _claim(folder, files)
+    print("This demo uses synthetic data: a made-up road network with rush hours and jams.")
+    _write_survey(road_network(), readings, roads, coords)
+    data = read(readings, graph=roads, coords=coords)
+    print(f"read {data}", file=sys.stderr)
+    fit(data, "10%", settings=_SHORT_SCHEDULE).save(saved)
+
+    model = load(saved)
+    print(f"\nChose {len(model.sensors)} of {len(model.locations)}: {', '.join(model.sensors)}")
+    print("\nErrors in km/h, on synthetic data:")
+    print_scores(model.evaluate(data))
+    write_atomically(forecast, to_csv(model.predict(data.to_frame()[model.sensors])).encode())
+    print(f"\nWrote {', '.join(path.name for path in files)} in {folder}. Next, try:")
+    print(f"  vipfast inspect {saved}\n  vipfast predict {saved} {readings}")
+
+
+def _claim(folder: Path, files: list[Path]) -> None:
+    """Overwrite an earlier demo's files, and nobody else's."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise VipfastError(f"cannot make the folder {folder}: {error.strerror}") from None
+    if not (folder / _MARKER).exists() and (taken := [path for path in files if path.exists()]):
+        raise VipfastError(f"the demo would replace {taken[0]}; choose another folder with --out")
+    write_atomically(folder / _MARKER, b"Written by `vipfast demo`. The data is made up.\n")
+
+
+def _write_survey(survey: Readings, readings: Path, roads: Path, coords: Path) -> None:
+    ids = pd.Index(survey.ids, name="id")
+    edges = sparse.triu(survey.graph, format="coo")
+    tables = {
+        readings: to_csv(survey.to_frame().round(1)),
+        roads: pd.DataFrame({"from": ids[edges.row], "to": ids[edges.col]}).to_csv(index=False),
+        coords: pd.DataFrame(survey.coords, ids, ["latitude", "longitude"]).round(6).to_csv(),
+    }
+    for path, text in tables.items():
+        write_atomically(path, text.encode())

@@ -1,0 +1,103 @@
+"""Show a model's sensors and settings, or what was read from data files."""
+
+import argparse
+import json
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from vipfast import Readings, read
+from vipfast.cli.options import add_reading_options, reading_keywords
+from vipfast.data.clock import describe_step
+from vipfast.runtime.baked import BakedModel
+from vipfast.runtime.modelfile import FORMAT_VERSION, load_model
+from vipfast.runtime.tensorfile import is_tensor_file
+
+_JSON_ONLY = ("ids", "stages")
+_LABEL_WIDTH = 20
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("files", metavar="FILE", nargs="+", help="models, or one set of data files")
+    parser.add_argument("--json", action="store_true")
+    add_reading_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    models = [path for path in arguments.files if path.endswith(".vip") or is_tensor_file(path)]
+    descriptions = [describe_model(path, load_model(path)) for path in models]
+    if tables := [path for path in arguments.files if path not in models]:
+        descriptions.append(describe_data(tables, read(tables, **reading_keywords(arguments))))
+    if arguments.json:
+        print(json.dumps(descriptions if len(descriptions) > 1 else descriptions[0], indent=2))
+    else:
+        for description in descriptions:
+            print_description(description)
+
+
+def describe_model(path: str, model: BakedModel) -> dict[str, Any]:
+    config, training = model.config, model.training
+    stages = training.get("stages") or [{}]
+    last_phase = [s for s in stages if s.get("phase") == "final"] or stages[-1:]
+    return {
+        "model": path,
+        "format_version": FORMAT_VERSION,
+        "preset": training.get("preset"),
+        "random_weights": training.get("random_weights"),
+        "locations": config.locations,
+        "sensor_count": config.sensors,
+        "sensors": model.sensor_ids,
+        "step": describe_step(config.step_seconds),
+        "history": config.history,
+        "horizon": config.horizon,
+        "missing": list(config.missing_codes),
+        "timezone": model.reading.get("timezone"),
+        "attention_columns": {"kept": config.key_width, "of": config.width},
+        "validation_mae": min(stage.get("validation_mae") for stage in last_phase),
+        **{
+            key: training.get(key)
+            for key in ("train_until", "validation_until", "seed", "settings")
+        },
+        "stages": training.get("stages"),
+        "ids": model.ids,
+    }
+
+
+def describe_data(paths: list[str], data: Readings) -> dict[str, Any]:
+    counts = (~np.isnan(data.values)).sum(axis=0)
+    readings = int(counts.sum())
+    return {
+        "data": paths,
+        "rows": len(data.times),
+        "locations": len(data.ids),
+        "first": data.times[0].isoformat(),
+        "last": data.times[-1].isoformat(),
+        "step": describe_step(data.step_seconds),
+        "timezone": data.options["timezone"],
+        "readings": readings,
+        "missing_percent": 100 * (1 - readings / data.values.size),
+        "empty_locations": int((counts == 0).sum()),
+        "min": float(np.nanmin(data.values)) if readings else None,
+        "max": float(np.nanmax(data.values)) if readings else None,
+        "sum": float(np.nansum(data.values, dtype=np.float64)),
+        "graph_edges": None if data.graph is None else data.graph.nnz // 2,
+        "with_coords": None if data.coords is None else int(np.isfinite(data.coords[:, 0]).sum()),
+        "ids": data.ids,
+    }
+
+
+def print_description(description: dict[str, Any]) -> None:
+    for key, value in description.items():
+        if key not in _JSON_ONLY and value not in (None, []):
+            lines = textwrap.wrap(_text(value), break_on_hyphens=False, break_long_words=False)
+            label = key.replace("_", " ").ljust(_LABEL_WIDTH)
+            print(label + f"\n{'':{_LABEL_WIDTH}}".join(lines))
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, dict):
+        return " ".join(f"{key}={_text(item)}" for key, item in value.items())
+    if isinstance(value, list):
+        return ", ".join(map(_text, value))
+    return f"{round(value, 4):.12g}" if isinstance(value, float) else str(value)

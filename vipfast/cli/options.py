@@ -1,0 +1,73 @@
+"""Options that several commands share."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from vipfast import Forecaster, VipfastError, load
+from vipfast.files import check_writable
+from vipfast.runtime.backends import BACKENDS
+
+_READ_KEYWORDS = (
+    *("graph", "coords", "start", "freq", "missing"),
+    *("time", "channel", "timezone", "dayfirst"),
+)
+
+
+def numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected numbers and commas, not {text!r}") from None
+
+
+def key_value(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"expected KEY=VALUE, not {text!r}")
+    return key.strip(), value.strip()
+
+
+def add_reading_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading data").add_argument
+    add("--graph", metavar="FILE", help="an edge list or a matrix")
+    add("--coords", metavar="FILE", help="a table of ids, latitudes and longitudes")
+    add("--start", metavar="TIME", help="the time of the first row, if the file has no timestamps")
+    add("--freq", metavar="STEP", help="the time between rows, such as 5min")
+    add(
+        "--missing",
+        metavar="CODE",
+        type=numbers,
+        action="extend",
+        help="a value that means no reading, such as 0 or -1; may be repeated",
+    )
+    add("--time", metavar="COLUMN", help="the column of timestamps")
+    add("--channel", type=int, help="which channel of a (time, location, channel) array")
+    add("--timezone", metavar="ZONE", help="the locations' time zone, such as Europe/Paris")
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2024 is in February")
+
+
+def add_model_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL")
+    parser.add_argument("data", metavar="DATA", nargs="+")
+    parser.add_argument("--backend", default="auto", choices=("auto", *BACKENDS))
+    parser.add_argument("--threads", type=int, help="CPU threads (default: all cores)")
+    parser.add_argument("--device", help="cpu, cuda or cuda:N")
+    add_reading_options(parser)
+
+
+def load_forecaster(arguments: argparse.Namespace) -> Forecaster:
+    return load(arguments.model, arguments.backend, arguments.threads, device=arguments.device)
+
+
+def reading_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    given = {name: getattr(arguments, name) for name in _READ_KEYWORDS}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def check_output(path: str, inputs: Sequence[str | None]) -> None:
+    """Refuse, before any work, an output that cannot be written or that would replace an input."""
+    check_writable(path)
+    if any(Path(path).resolve() == Path(source).resolve() for source in inputs if source):
+        raise VipfastError(f"{path} is also an input; choose another name for the output")
