@@ -29,7 +29,7 @@ def main() -> None:
     model = load_model(path) if path else random_model("paper", 10_000)
     inputs, options = random_inputs(model.config, 1), Options(thread_count(None))
     ours, peer = (Forecaster(model, open_backend(n, model, options)) for n in ("native", "torch"))
-    error = np.abs(ours.run(*inputs) - peer.run(*inputs)).max() / model.training["deviation"]
+    error = np.abs(ours.run(*inputs) - peer.run(*inputs)).max() / model.deviation
     fast, slow = median_seconds(ours, inputs), median_seconds(peer, inputs)
     print(f"native {fast * 1e3:.3f} ms, torch {slow * 1e3:.3f} ms: {slow / fast:.1f} times faster")
     print(f"largest difference: {error:.1e} standard deviations")

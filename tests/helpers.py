@@ -3,11 +3,12 @@ import sys
 
 import numpy as np
 import pandas as pd
+from hypothesis import strategies as st
 
 import vipfast
 from vipfast.runtime.backends import open_backend
 from vipfast.runtime.backends.base import Options
-from vipfast.runtime.random_model import TYPICAL_DEVIATION, random_inputs
+from vipfast.runtime.random_model import TYPICAL_DEVIATION, random_inputs, random_model
 from vipfast.runtime.reference import exact_forecast
 
 TOLERANCE = 1e-4  # standard deviations of the data
@@ -44,12 +45,51 @@ AWKWARD_MODELS = [
 ]
 
 
+@st.composite
+def small_models(draw):
+    def size(least, most):
+        return draw(st.integers(least, most))
+
+    n, heads, value_width = size(1, 110), size(1, 3), size(4, 11)
+    return random_model(
+        draw(st.sampled_from(["compact", "paper"])),
+        n,
+        size(1, n),
+        seed=size(0, 99),
+        history=size(1, 14),
+        horizon=size(1, 18),
+        value_width=1,
+        time_width=1,
+        weekday_width=1,
+        location_width=heads * value_width - 3,
+        key_widths=tuple(size(0, value_width) for _ in range(heads)),
+        feed_forward=size(1, 20),
+        head_width=size(1, 70),
+        profile_rank=size(1, 9),
+        temporal_layers=size(0, 2),
+        spatial_layers=size(0, 3),
+    )
+
+
 def model_name(case):
     return f"{case[0]}-{case[1]}-{case[2]}"
 
 
 def quick_fit(data, sensors=3, settings=QUICK, **keywords):
     return vipfast.fit(data, sensors, settings=settings, progress=False, **keywords)
+
+
+def interrupt_after(monkeypatch, stages):
+    from vipfast.training import fitting
+
+    save = fitting.save_checkpoint
+
+    def save_then_stop(path, trainer, recipe):
+        save(path, trainer, recipe)
+        if len(trainer.log) == stages:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(fitting, "save_checkpoint", save_then_stop)
 
 
 def forecaster(model, backend="native", threads=2, **options):

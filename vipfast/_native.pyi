@@ -9,3 +9,17 @@ class Engine:
         self, config: Config, arrays: dict[str, Any], isa: str, threads: int, /
     ) -> None: ...
     def run(self, values: Any, last: Any) -> Any: ...
+
+class TokenStage:
+    def __init__(self, config: Config, addresses: dict[str, int], /) -> None: ...
+    def run(
+        self,
+        windows: int,
+        values: int,
+        last: int,
+        tokens: int,
+        slots: int,
+        device: int,
+        stream: int,
+        /,
+    ) -> None: ...

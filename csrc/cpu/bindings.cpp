@@ -3,6 +3,7 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include "../token_binding.h"
 #include "engine.h"
 
 namespace py = pybind11;
@@ -62,10 +63,15 @@ Array<float> run(Engine& engine, const Array<float>& values, const Array<int64_t
   return forecast;
 }
 
+void run_token_stage(const TokenTables& tables, const TokenBatch& batch, int, uintptr_t) {
+  for (int64_t i = 0; i < stage_elements(tables, batch); ++i) stage_element(tables, batch, i);
+}
+
 }  // namespace
 
 PYBIND11_MODULE(_native, module) {
   module.def("instruction_sets", &instruction_sets);
+  bind_token_stage<run_token_stage>(module);
   py::class_<Engine>(module, "Engine")
       .def(py::init(
           [](const py::object& config, py::dict arrays, const std::string& isa, int threads) {

@@ -3,12 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from helpers import QUICK, SMALL_PAPER, frame_of, quick_fit, same_arrays
+from helpers import QUICK, SMALL_PAPER, frame_of, interrupt_after, quick_fit, same_arrays
 from scipy.signal import lfilter
 
 import vipfast
 from vipfast import VipfastError
-from vipfast.training import fitting
 from vipfast.training.trainer import Trainer
 
 both_presets = pytest.mark.parametrize(
@@ -61,14 +60,8 @@ def test_resuming_gives_the_unbroken_model(
     preset, settings, stages_done, survey, tmp_path, monkeypatch
 ):
     keywords = {"preset": preset, "settings": settings | {"final_epochs": 1.1, "batch_size": 16}}
-    path, save = tmp_path / "fit.checkpoint", fitting.save_checkpoint
-
-    def save_then_stop(path, trainer, recipe):
-        save(path, trainer, recipe)
-        if len(trainer.log) == stages_done:
-            raise KeyboardInterrupt
-
-    monkeypatch.setattr(fitting, "save_checkpoint", save_then_stop)
+    path = tmp_path / "fit.checkpoint"
+    interrupt_after(monkeypatch, stages_done)
     with pytest.raises(KeyboardInterrupt):
         quick_fit(survey, checkpoint=path, **keywords)
     with pytest.raises(VipfastError, match="--resume"):

@@ -10,6 +10,10 @@ from vipfast.data.calendar import slots_per_day
 
 NORM_EPSILON = 1e-5
 FEATURES = 3  # of a reading: its scaled residual, a missing flag, and the profile's shape
+BY_LOCATION = (
+    *("offset", "scale", "profile_level", "profile_spread", "profile_weights"),
+    *("bridge_factors", "location_embedding"),
+)
 INDEX_ARRAYS = ("sensors", "link_offsets", "link_sensors", "graph_edges")
 
 
@@ -128,6 +132,16 @@ class BakedModel:
     def sensor_ids(self) -> list[str]:
         return [self.ids[index] for index in self.arrays["sensors"].tolist()]
 
+    @property
+    def has_weights(self) -> bool:
+        """False for a model opened from an ONNX file, whose weights stay in the graph."""
+        return "summary_weight" in self.arrays
+
+    @property
+    def deviation(self) -> float:
+        """The standard deviation of the training data, in which tolerances are stated."""
+        return float(self.training.get("deviation") or self.arrays["profile_spread"].mean())
+
     def layer(self, index: int) -> dict[str, NDArray[np.float32]]:
         return {name: self.arrays[f"layers.{index}.{name}"] for name in self.config.layer_shapes()}
 
@@ -152,8 +166,9 @@ class BakedModel:
         padding = [(0, 0), (0, value_width - by_head.shape[1]), (0, 0)]
         return np.pad(by_head, padding).reshape(-1, config.width)
 
-    def profile(self, slots: NDArray[np.int64]) -> NDArray[np.float32]:
-        """The seasonal profile at the given week slots, for all locations."""
-        arrays = self.arrays
-        shape = arrays["profile_basis"][slots] @ arrays["profile_weights"].T
-        return np.asarray(arrays["profile_level"] + arrays["profile_spread"] * shape)
+    def profile(self, slots: NDArray[np.int64], locations: Any = ...) -> NDArray[np.float32]:
+        """The seasonal profile at the given week slots."""
+        level, spread, weights = (
+            self.arrays[f"profile_{name}"][locations] for name in ("level", "spread", "weights")
+        )
+        return level + spread * (self.arrays["profile_basis"][slots] @ weights.T)

@@ -1,5 +1,7 @@
 """The baked model in plain PyTorch: one reference for each operation that a backend fuses."""
 
+from typing import Any
+
 import numpy as np
 import torch
 import torch.nn.functional as F
@@ -13,27 +15,89 @@ _BRIDGE_TILE_ELEMENTS = 1 << 20  # of GELU(U U^T) held at once: about a cache's 
 _FEWEST_TILE_ROWS = 256
 _SHORT_SEQUENCE = 32  # up to here, plain products beat the CPU's fused attention
 _VALUE_ALIGNMENT = 8  # fused attention on a GPU needs widths that are multiples of this
+_INPUT_TABLES = (
+    *("profile_basis", "value_weight", "sensor_embedding"),
+    *("time_of_day", "weekday", "position"),
+)
+_SENSOR_TABLES = ("offset", "scale", "profile_spread", "profile_weights")
 
 
-class Reference(torch.nn.Module):
-    def __init__(self, model: BakedModel, device: torch.device | str = "cpu") -> None:
-        super().__init__()
-        self.config = config = model.config
-        arrays = {name: model.arrays[name] for name in config.shapes()}
+class InputReference:
+    """The input stage alone."""
+
+    def __init__(
+        self,
+        model: BakedModel,
+        device: torch.device | str = "cpu",
+        dtype: torch.dtype = torch.float32,
+    ) -> None:
+        self.config, self.device, self.dtype = model.config, device, dtype
+        self.w: dict[str, Tensor] = {}
+        arrays = model.arrays
+        self._add({name: arrays[name] for name in _INPUT_TABLES})
+        self._add({f"sensor_{name}": arrays[name][arrays["sensors"]] for name in _SENSOR_TABLES})
+
+    def _add(self, arrays: dict[str, NDArray[Any]]) -> None:
+        for name, array in arrays.items():
+            dtype = self.dtype if array.dtype.kind == "f" else None
+            self.w[name] = torch.tensor(array, dtype=dtype, device=self.device)
+
+    def calendar(self, last: Tensor) -> Tensor:
+        """(batch, history + horizon) week slots."""
+        config = self.config
+        steps = torch.arange(1 - config.history, config.horizon + 1, device=last.device)
+        seconds = last[:, None] + steps * config.step_seconds
+        weekday = (seconds // DAY + EPOCH_WEEKDAY) % 7
+        return weekday * config.slots_per_day + seconds % DAY // config.step_seconds
+
+    def embed(self, values: Tensor, slots: Tensor) -> Tensor:
+        """(batch, history, m) readings to (batch, m, history, q) tokens."""
+        config, w = self.config, self.w
+        slots = slots[:, : config.history]
+        missing = ~values.isfinite()
+        for code in config.missing_codes:
+            missing = missing | (values == code)
+        values = values.to(self.dtype)  # only now, so that codes compare in the readings' own type
+        shape = torch.zeros_like(values)
+        if config.seasonal:
+            shape = w["profile_basis"][slots] @ w["sensor_profile_weights"].T
+        residual = (values - w["sensor_offset"] - w["sensor_profile_spread"] * shape) / w[
+            "sensor_scale"
+        ]
+        residual = residual.clamp(-config.input_limit, config.input_limit).masked_fill(missing, 0)
+        features = torch.stack([residual, missing.to(values.dtype), shape], -1).transpose(1, 2)
+        parts = [
+            features @ w["value_weight"],
+            w["sensor_embedding"],
+            w["time_of_day"][slots % config.slots_per_day][:, None],
+            w["weekday"][slots // config.slots_per_day][:, None],
+        ]
+        return (
+            torch.cat([part.expand(*features.shape[:3], -1) for part in parts], -1) + w["position"]
+        )
+
+
+class Reference(InputReference):
+    def __init__(
+        self,
+        model: BakedModel,
+        device: torch.device | str = "cpu",
+        dtype: torch.dtype = torch.float32,
+    ) -> None:
+        super().__init__(model, device, dtype)
+        config, w = self.config, self.w
+        arrays = {name: model.arrays[name] for name in config.shapes() if name not in w}
         self.head_widths = [self._head_widths(index) for index in range(config.layers)]
         for index, (keys, values) in enumerate(self.head_widths):
             prefix = f"layers.{index}."
             weight, bias = model.padded_qkv(index, keys, values)
             arrays |= {f"{prefix}qkv_weight": weight, f"{prefix}qkv_bias": bias}
             arrays[f"{prefix}out_weight"] = model.padded_out(index, values)
-        for name in ("offset", "scale", "profile_spread", "profile_weights", "bridge_factors"):
-            arrays[f"sensor_{name}"] = arrays[name][arrays["sensors"]]
-        self.w = {name: torch.tensor(array, device=device) for name, array in arrays.items()}
+        self._add(arrays)
+        w["sensor_bridge_factors"] = w["bridge_factors"][w["sensors"]]
         if config.seasonal:
-            by_location = self.w["context_weight"][: config.location_width]
-            self.w["location_bias"] = (
-                self.w["location_embedding"] @ by_location + self.w["context_bias"]
-            )
+            by_location = w["context_weight"][: config.location_width]
+            w["location_bias"] = w["location_embedding"] @ by_location + w["context_bias"]
 
     def _is_short(self, index: int) -> bool:
         config = self.config
@@ -59,44 +123,13 @@ class Reference(torch.nn.Module):
             for index in range(self.config.temporal_layers, self.config.layers):
                 x = self.finish_layer(index, x, self.attend(index, x))
             x = x.transpose(1, 2)
-        summary = self.summarise(x)
+        return self.extrapolate(self.summarise(x), slots)
+
+    def extrapolate(self, summary: Tensor, slots: Tensor) -> Tensor:
         bridged = self.sparse_bridge(summary)
         if self.config.dense_rank:
             bridged = bridged + self.dense_bridge(summary)
         return self.decode(bridged, slots)
-
-    def calendar(self, last: Tensor) -> Tensor:
-        """(batch, history + horizon) week slots."""
-        config = self.config
-        steps = torch.arange(1 - config.history, config.horizon + 1, device=last.device)
-        seconds = last[:, None] + steps * config.step_seconds
-        weekday = (seconds // DAY + EPOCH_WEEKDAY) % 7
-        return weekday * config.slots_per_day + seconds % DAY // config.step_seconds
-
-    def embed(self, values: Tensor, slots: Tensor) -> Tensor:
-        """(batch, history, m) readings to (batch, m, history, q) tokens."""
-        config, w = self.config, self.w
-        slots = slots[:, : config.history]
-        missing = ~values.isfinite()
-        for code in config.missing_codes:
-            missing = missing | (values == code)
-        shape = torch.zeros_like(values)
-        if config.seasonal:
-            shape = w["profile_basis"][slots] @ w["sensor_profile_weights"].T
-        residual = (values - w["sensor_offset"] - w["sensor_profile_spread"] * shape) / w[
-            "sensor_scale"
-        ]
-        residual = residual.clamp(-config.input_limit, config.input_limit).masked_fill(missing, 0)
-        features = torch.stack([residual, missing.to(values.dtype), shape], -1).transpose(1, 2)
-        parts = [
-            features @ w["value_weight"],
-            w["sensor_embedding"],
-            w["time_of_day"][slots % config.slots_per_day][:, None],
-            w["weekday"][slots // config.slots_per_day][:, None],
-        ]
-        return (
-            torch.cat([part.expand(*features.shape[:3], -1) for part in parts], -1) + w["position"]
-        )
 
     def attend(self, index: int, x: Tensor) -> Tensor:
         """Attention over the second-to-last axis. Heads come back side by side, as padded."""
@@ -165,9 +198,5 @@ def exact_forecast(
     model: BakedModel, values: NDArray[np.float32], last: NDArray[np.int64]
 ) -> NDArray[np.float64]:
     """The reference in float64 on the CPU, for checking a backend."""
-    reference = Reference(model)
-    reference.w = {
-        name: w.double() if w.is_floating_point() else w for name, w in reference.w.items()
-    }
-    masked = np.where(model.config.missing(values), np.nan, values)
-    return reference.forward(torch.tensor(masked).double(), torch.tensor(last)).numpy()
+    reference = Reference(model, dtype=torch.float64)
+    return reference.forward(*(torch.tensor(x, device="cpu") for x in (values, last))).numpy()

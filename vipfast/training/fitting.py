@@ -1,7 +1,7 @@
 """A whole fit: check the request, train with checkpoints, bake."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import asdict
 from numbers import Integral
 from pathlib import Path
@@ -25,6 +25,7 @@ from vipfast.training.survey import Survey
 from vipfast.training.trainer import Trainer
 
 
+@torch.enable_grad()
 def fit_model(
     data: Readings,
     *,
@@ -55,7 +56,9 @@ def fit_model(
     recipe = {"sensors": m, "seed": seed, "history": history, "horizon": horizon}
     recipe |= {**asdict(rows), **asdict(resolved)}
     identity = {"data": survey_digest(survey), **recipe}
-    with torch.random.fork_rng([target] if target.type == "cuda" else []):
+    # The caller's random state and default device are neither used nor changed.
+    on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+    with torch.random.fork_rng([target] if target.type == "cuda" else []), on_cpu:
         trainer = Trainer(survey, m, resolved, seed)
         if path and resume and path.exists():
             restore_checkpoint(path, trainer, identity)
@@ -65,6 +68,7 @@ def fit_model(
                 meter.stage_finished()
                 if path:
                     save_checkpoint(path, trainer, identity)
+        links = trainer.links()
     record = {
         "preset": preset,
         "seed": seed,
@@ -74,7 +78,7 @@ def fit_model(
         "validation_until": data.times[rows.validation_end - 1].isoformat(),
         "stages": trainer.log,
     }
-    return bake(trainer.network, trainer.masks, trainer.links(), survey.profile, data, record)
+    return bake(trainer.network, trainer.masks, links, survey.profile, data, record)
 
 
 def _whole(name: str, value: Any, least: int, most: int) -> int:

@@ -29,11 +29,18 @@ _ROUND_VALIDATION_WINDOWS = 128
 _GRADIENT_LIMIT = 50.0
 
 
+def _seed(seed: int, device: torch.device) -> None:
+    """`torch.manual_seed` would also reseed GPUs that this fit does not use or restore."""
+    torch.default_generator.manual_seed(seed)
+    if device.type == "cuda":
+        torch.cuda.default_generators[device.index].manual_seed(seed)
+
+
 class Trainer:
     def __init__(self, survey: Survey, sensors: int, settings: Settings, seed: int) -> None:
         self.survey, self.sensors, self.settings, self.seed = survey, sensors, settings, seed
         n, device = survey.locations, survey.device
-        torch.manual_seed(seed)
+        _seed(seed, device)
         self.network = Network(
             settings,
             survey.scaling(),
@@ -87,7 +94,7 @@ class Trainer:
             stage = self.stages[index]
             # Seeding each stage afresh makes a resumed run equal an unbroken one.
             rng = np.random.default_rng([self.seed, index])
-            torch.manual_seed(int(rng.integers(1 << 62)))
+            _seed(int(rng.integers(1 << 62)), self.survey.device)
             if links is None or stage.number == 1 or stage.phase == "prune":
                 links = self.links(0 if stage.phase == "final" else _SPARE_LINKS)
             self.network.train()

@@ -3,13 +3,19 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 from vipfast.errors import VipfastError
+
+ONNX_ADVICE = "vipfast with its cpu or gpu extra, such as: pip install '.[cpu]'"
 
 
 class BackendError(VipfastError):
     """A backend cannot run here, or cannot run this model."""
+
+
+class WrongResult(BackendError):
+    """A backend ran, and its result differs from the reference."""
 
 
 @dataclass(frozen=True)
@@ -17,6 +23,7 @@ class Options:
     threads: int
     device: str | None = None
     isa: str | None = None
+    precision: str = "fp32"
 
 
 class Backend(Protocol):
@@ -25,6 +32,16 @@ class Backend(Protocol):
 
     def run(self, values: Any, last: Any) -> Any:
         """C-ordered float32 (batch, history, m) and int64 (batch,) to (batch, horizon, n)."""
+
+
+@runtime_checkable
+class DeviceBackend(Backend, Protocol):
+    """A backend that also takes tensors where they already are."""
+
+    device: Any
+
+    def run_on_device(self, values: Any, last: Any) -> Any:
+        """As `run`, with `values` and the result as tensors on `device`."""
 
 
 @contextmanager

@@ -5,8 +5,9 @@ from typing import Any
 import torch
 
 from vipfast.devices import torch_device
-from vipfast.runtime.backends.base import Options
+from vipfast.runtime.backends.base import BackendError, Options
 from vipfast.runtime.baked import BakedModel
+from vipfast.runtime.probe import TOLERANCE, self_check
 from vipfast.runtime.reference import Reference
 
 
@@ -20,14 +21,25 @@ class TorchBackend:
         self.detail = f"PyTorch {torch.__version__} on {self.device}"
 
     def run(self, values: Any, last: Any) -> Any:
+        return self.run_on_device(torch.tensor(values, device=self.device), last).cpu().numpy()
+
+    def run_on_device(self, values: Any, last: Any) -> Any:
         # PyTorch's thread count belongs to the host program, so it is put back.
         previous = torch.get_num_threads()
         if previous != self.threads:
             torch.set_num_threads(self.threads)
         try:
-            with torch.inference_mode():
-                inputs = (torch.tensor(array, device=self.device) for array in (values, last))
-                return self.forward(*inputs).contiguous().cpu().numpy()
+            with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+                return self.forward(values, torch.tensor(last, device=self.device)).contiguous()
         finally:
             if previous != self.threads:
                 torch.set_num_threads(previous)
+
+
+def open_torch(model: BakedModel, options: Options) -> TorchBackend:
+    try:
+        if options.device not in (None, "cpu"):
+            self_check(lambda probe: TorchBackend(probe, options), model, TOLERANCE["fp32"])
+        return TorchBackend(model, options)
+    except RuntimeError as error:  # a GPU that is full, or too old for this build of PyTorch
+        raise BackendError(f"PyTorch cannot run the model: {error}") from error

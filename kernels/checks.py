@@ -1,0 +1,95 @@
+"""Each kernel beside its reference operation, for `vipfast doctor`, tests and benchmarks."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from vipfast.kernels.pipeline import Pipeline, Step
+from vipfast.kernels.runner import Runner
+
+from vipfast.runtime.baked import BakedModel
+from vipfast.runtime.probe import probe_inputs
+from vipfast.runtime.reference import Reference
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    launch: Callable[[], None]
+    reference: Callable[[], Tensor]  # the same operation in PyTorch, on the same input
+    output: Tensor
+
+    def check(self) -> float:
+        """The largest error, relative to the expected deviation. Leaves the expected output in
+        place, so that one kernel's fault does not show up in the next."""
+        expected = self.reference()
+        self.launch()
+        error = (self.output - expected).abs().max() / expected.std()
+        self.output.copy_(expected)
+        return float(error)
+
+
+def kernel_cases(
+    runner: Runner, model: BakedModel, reference: Reference, batch: int
+) -> Iterator[Case]:
+    """In the order of a forward pass. Check each before taking the next, inside `runner.turn()`."""
+    pipeline = Pipeline(runner.model, batch)
+    values, last = (
+        torch.tensor(array, device=runner.device) for array in probe_inputs(model, batch)
+    )
+    yield Case(
+        "input stage",
+        partial(runner.input_stage, values, last, pipeline),
+        lambda: reference.embed(values, reference.calendar(last)),
+        pipeline.buffers["tokens"],
+    )
+    for step in pipeline.steps:
+        operation = _operation(step, pipeline, runner, reference, reference.calendar(last))
+        output = pipeline.buffers[step.output]
+        if step.output == "mixed":
+            output = output[..., : model.config.width // model.config.heads]
+        yield Case(step.name, step.launch, operation, output)
+
+
+def _operation(
+    step: Step, pipeline: Pipeline, runner: Runner, reference: Reference, slots: Tensor
+) -> Callable[[], Tensor]:
+    config, index = reference.config, step.layer
+
+    def current(name: str) -> Tensor:
+        return pipeline.buffers[name].to(reference.dtype, copy=True)
+
+    if step.output == "forecast":
+        return partial(reference.extrapolate, current("summary"), slots)
+    x = current("tokens")
+    if step.output == "summary":
+        return partial(reference.summarise, x)
+    if step.output == "projected":
+        weight, bias = (
+            runner.model.layers[index][name].to(x) for name in ("qkv_weight", "qkv_bias")
+        )
+        return partial(F.linear, x, weight.T, bias)
+    values = config.width // config.heads
+    if step.output == "tokens":
+        mixed = F.pad(current("mixed")[..., :values], (0, reference.head_widths[index][1] - values))
+        return partial(reference.finish_layer, index, x, mixed.flatten(-2))
+    axis = 2 if index < config.temporal_layers else 1
+    x = x.transpose(axis, 2).contiguous()
+    return lambda: (
+        reference.attend(index, x)
+        .transpose(axis, 2)
+        .unflatten(-1, (config.heads, -1))[..., :values]
+    )
+
+
+def kernel_errors(runner: Runner, model: BakedModel, batch: int = 2) -> dict[str, float]:
+    """The worst error of each kind of kernel, against the reference in float64."""
+    errors: dict[str, list[float]] = {}
+    with runner.turn():
+        reference = Reference(model, runner.device, torch.float64)
+        for case in kernel_cases(runner, model, reference, batch):
+            errors.setdefault(case.name, []).append(case.check())
+    return {name: float(torch.tensor(found).max()) for name, found in errors.items()}

@@ -1,0 +1,144 @@
+"""The parts that both bridges fuse in: the sum along the links, and the head."""
+
+from typing import Any
+
+import triton
+import triton.language as tl
+from torch import Tensor
+from vipfast.kernels.launch import SMALLEST_BLOCK, Target, block_for
+from vipfast.kernels.tiles import add_product, add_weighted, load_row, load_tile
+
+from vipfast.runtime.baked import Config
+
+_LINKS = ("link_offsets", "link_sensors", "link_weights")
+_HEAD = (
+    *(
+        "offset",
+        "scale",
+        "profile_spread",
+        "profile_weights",
+        "profile_basis",
+        "location_embedding",
+    ),
+    *(
+        "context_weight",
+        "context_bias",
+        "hidden_weight",
+        "hidden_bias",
+        "output_weight",
+        "output_bias",
+    ),
+)
+
+
+@triton.jit
+def gelu(x):
+    return 0.5 * x * (1.0 + tl.erf(x * 0.7071067811865476))
+
+
+@triton.jit
+def add_links(total, summary, links, rows, live, columns, WIDTH: tl.constexpr):
+    """Adds each location's weighted sum of its linked sensors' summaries."""
+    offsets, sensors, weights = links
+    first = tl.load(offsets + rows, mask=live, other=0)
+    count = tl.load(offsets + rows + 1, mask=live, other=0) - first
+    for link in range(0, tl.max(count, 0)):
+        linked = link < count
+        sensor = tl.load(sensors + first + link, mask=linked, other=0).to(tl.int64)
+        weight = tl.load(weights + first + link, mask=linked, other=0.0)
+        total += weight[:, None] * load_tile(summary, WIDTH, sensor, linked, columns, WIDTH)
+    return total
+
+
+@triton.jit
+def decode(
+    bridged,
+    head,
+    slots,
+    forecast,
+    rows,
+    locations,
+    WIDTH: tl.constexpr,
+    HORIZON: tl.constexpr,
+    RANK: tl.constexpr,
+    EMBEDDING: tl.constexpr,
+    STEP_BLOCK: tl.constexpr,
+    STEP: tl.constexpr,
+    PRECISION: tl.constexpr,
+):
+    """Writes one window's forecast for `rows`. `slots` starts at the window's last input step."""
+    offset, scale, spread, weights, basis, embedding = head[:6]
+    context_weight, context_bias, hidden_weight, hidden_bias, output_weight, output_bias = head[6:]
+    live = rows < locations
+    columns, steps = tl.arange(0, bridged.shape[1]), tl.arange(0, STEP_BLOCK)
+    shape = tl.zeros((bridged.shape[0], STEP_BLOCK), tl.float32)
+    if RANK > 0:
+        # The last input step goes after the horizon, so that the other columns line up with it.
+        known = steps <= HORIZON
+        order = tl.where(steps < HORIZON, steps + 1, 0)
+        slot = tl.load(slots + order)
+        for start in range(0, RANK, STEP):
+            depths = start + tl.arange(0, STEP)
+            left = load_tile(weights, RANK, rows, live, depths, RANK)
+            right = load_tile(basis, RANK, slot, known, depths, RANK)
+            shape = add_product(shape, left, tl.trans(right), PRECISION)
+        by_step = load_tile(context_weight, WIDTH, EMBEDDING + order, known, columns, WIDTH)
+        bridged = add_product(bridged, shape, by_step, PRECISION)
+        for start in range(0, EMBEDDING, 16):
+            features = start + tl.arange(0, 16)
+            piece = load_tile(embedding, EMBEDDING, rows, live, features, EMBEDDING)
+            bridged = add_weighted(
+                bridged,
+                piece,
+                context_weight,
+                WIDTH,
+                features,
+                EMBEDDING,
+                columns,
+                WIDTH,
+                PRECISION,
+            )
+    first = gelu(bridged + load_row(context_bias, columns, WIDTH))
+
+    residual = tl.zeros((bridged.shape[0], STEP_BLOCK), tl.float32)
+    for first_unit in range(0, WIDTH, STEP):
+        units = first_unit + tl.arange(0, STEP)
+        hidden = tl.zeros((bridged.shape[0], STEP), tl.float32)
+        hidden = add_weighted(
+            hidden, first, hidden_weight, WIDTH, columns, WIDTH, units, WIDTH, PRECISION
+        )
+        hidden = gelu(hidden + load_row(hidden_bias, units, WIDTH))
+        residual = add_weighted(
+            residual, hidden, output_weight, HORIZON, units, WIDTH, steps, HORIZON, PRECISION
+        )
+    residual += load_row(output_bias, steps, HORIZON)
+
+    value = (
+        tl.load(offset + rows, mask=live)[:, None]
+        + tl.load(scale + rows, mask=live)[:, None] * residual
+    )
+    if RANK > 0:
+        value += tl.load(spread + rows, mask=live)[:, None] * shape
+    places = steps.to(tl.int64)[None, :] * locations + rows[:, None]
+    tl.store(forecast + places, value, mask=live[:, None] & (steps < HORIZON)[None, :])
+
+
+def head_arguments(weights: dict[str, Tensor]) -> tuple[tuple[Tensor, ...], ...]:
+    return tuple(weights[name] for name in _LINKS), tuple(weights[name] for name in _HEAD)
+
+
+def head_constants(config: Config, target: Target) -> dict[str, Any]:
+    return {
+        "WIDTH": config.head_width,
+        "HISTORY": config.history,
+        "HORIZON": config.horizon,
+        "RANK": config.profile_rank if config.seasonal else 0,
+        "EMBEDDING": config.location_width if config.seasonal else 0,
+        "BLOCK": block_for(config.head_width),
+        "STEP_BLOCK": block_for(config.horizon + 1),
+        "ROWS": 64 if target.tensor_cores else 16,
+        "STEP": SMALLEST_BLOCK,  # 32 spills
+        "PRECISION": target.precision,
+        "num_warps": 4,
+        "num_stages": min(target.stages, 2),
+    }

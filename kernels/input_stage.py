@@ -1,0 +1,55 @@
+"""Raw readings and timestamps to a pipeline's tokens and slots: CUDA C++ if built, else PyTorch."""
+
+from importlib import import_module
+
+import torch
+from torch import Tensor
+from vipfast.kernels.pipeline import DeviceModel, Pipeline
+
+from vipfast.errors import warn
+from vipfast.runtime.baked import BakedModel
+from vipfast.runtime.reference import InputReference
+
+
+class CompiledInput:
+    """On the CPU, for Triton's interpreter, this runs the CUDA kernel's body in a plain loop."""
+
+    def __init__(self, model: DeviceModel, device: torch.device) -> None:
+        self.device, self.weights = device, model.weights  # held, since C++ has only the addresses
+        on_gpu = device.type == "cuda"
+        module = import_module("vipfast._cuda" if on_gpu else "vipfast._native")
+        if on_gpu:
+            module.check_device(device.index)
+        self.name = "CUDA C++" if on_gpu else "the CUDA C++ body, on the host"
+        addresses = {name: tensor.data_ptr() for name, tensor in model.weights.items()}
+        self.stage = module.TokenStage(model.config, addresses)
+
+    def __call__(self, values: Tensor, last: Tensor, pipeline: Pipeline) -> None:
+        tensors = (values, last, pipeline.buffers["tokens"], pipeline.buffers["slots"])
+        stream = torch.cuda.current_stream(self.device).cuda_stream if values.is_cuda else 0
+        self.stage.run(
+            len(values), *(t.data_ptr() for t in tensors), self.device.index or 0, stream
+        )
+
+
+class TorchInput:
+    def __init__(self, model: BakedModel, device: torch.device, reason: str) -> None:
+        self.name = f"PyTorch ({reason})"
+        self.reference = InputReference(model, device)
+
+    def __call__(self, values: Tensor, last: Tensor, pipeline: Pipeline) -> None:
+        slots = self.reference.calendar(last)
+        pipeline.buffers["slots"].copy_(slots)
+        pipeline.buffers["tokens"].copy_(self.reference.embed(values, slots))
+
+
+def open_input_stage(
+    model: BakedModel, uploaded: DeviceModel, device: torch.device
+) -> CompiledInput | TorchInput:
+    try:
+        return CompiledInput(uploaded, device)
+    except ModuleNotFoundError:
+        return TorchInput(model, device, "vipfast was built without nvcc")
+    except (ImportError, RuntimeError) as error:
+        warn(f"PyTorch does the input stage, because the CUDA C++ one cannot run: {error}")
+        return TorchInput(model, device, str(error))

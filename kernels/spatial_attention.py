@@ -1,0 +1,96 @@
+"""Flash attention with narrow keys and wide values. No m x m array is written."""
+
+import triton
+import triton.language as tl
+from torch import Tensor
+from vipfast.kernels.launch import Launch, Target, block_for, blocks, split_blocks
+from vipfast.kernels.tiles import add_product, load_tile, store_tile
+
+
+@triton.jit(do_not_specialize=["length"])
+def spatial_attention(
+    projected,
+    mixed,
+    length,
+    INTERLEAVED: tl.constexpr,
+    HEADS: tl.constexpr,
+    KEYS: tl.constexpr,
+    VALUES: tl.constexpr,
+    KEY_BLOCK: tl.constexpr,
+    VALUE_BLOCK: tl.constexpr,
+    VALUE_TAIL: tl.constexpr,
+    ROWS: tl.constexpr,
+    STEP: tl.constexpr,
+    PRECISION: tl.constexpr,
+):
+    # Neighbouring programs share a sequence and a head, and so find its keys in L2.
+    row_blocks = (length + ROWS - 1) // ROWS
+    head = tl.program_id(0) // row_blocks % HEADS
+    sequence = (tl.program_id(0) // row_blocks // HEADS).to(tl.int64)
+    first_token = sequence // INTERLEAVED * INTERLEAVED * length + sequence % INTERLEAVED
+    token_width: tl.constexpr = HEADS * (2 * KEYS + VALUES)
+    stride: tl.constexpr = INTERLEAVED * token_width
+    projected += first_token * token_width
+    key_base = projected + (HEADS + head) * KEYS
+    value_base = projected + 2 * HEADS * KEYS + head * VALUES
+
+    rows = (tl.program_id(0) % row_blocks).to(tl.int64) * ROWS + tl.arange(0, ROWS)
+    keys, values = tl.arange(0, KEY_BLOCK), tl.arange(0, VALUE_BLOCK)
+    query = load_tile(projected + head * KEYS, stride, rows, rows < length, keys, KEYS)
+    top = tl.full((ROWS,), -float("inf"), tl.float32)
+    total = tl.zeros((ROWS,), tl.float32)
+    sums = tl.zeros((ROWS, VALUE_BLOCK), tl.float32)
+    if VALUE_TAIL > 0:
+        tail = VALUE_BLOCK + tl.arange(0, VALUE_TAIL)
+        tail_sums = tl.zeros((ROWS, VALUE_TAIL), tl.float32)
+
+    for start in range(0, length, STEP):
+        others = (start + tl.arange(0, STEP)).to(tl.int64)
+        live = others < length
+        key = load_tile(key_base, stride, others, live, keys, KEYS)
+        scores = add_product(tl.zeros((ROWS, STEP), tl.float32), query, tl.trans(key), PRECISION)
+        scores = tl.where(live[None, :], scores * 1.4426950408889634, -float("inf"))  # log2(e)
+        new_top = tl.maximum(top, tl.max(scores, 1))
+        weights = tl.exp2(scores - new_top[:, None])
+        shrink = tl.exp2(top - new_top)
+        top = new_top
+        total = total * shrink + tl.sum(weights, 1)
+        value = load_tile(value_base, stride, others, live, values, VALUES)
+        sums = add_product(sums * shrink[:, None], weights, value, PRECISION)
+        if VALUE_TAIL > 0:
+            tail_value = load_tile(value_base, stride, others, live, tail, VALUES)
+            tail_sums = add_product(tail_sums * shrink[:, None], weights, tail_value, PRECISION)
+
+    mixed += (first_token * HEADS + head) * VALUES
+    out_stride: tl.constexpr = INTERLEAVED * HEADS * VALUES
+    store_tile(mixed, out_stride, rows, rows < length, values, VALUES, sums / total[:, None])
+    if VALUE_TAIL > 0:
+        store_tile(mixed, out_stride, rows, rows < length, tail, VALUES, tail_sums / total[:, None])
+
+
+def plan_spatial_attention(projected: Tensor, mixed: Tensor, target: Target) -> Launch:
+    """Attends along axis 1 of mixed, which is (outer, length, interleaved, heads, values)."""
+    outer, length, interleaved, heads, values = mixed.shape
+    keys = (projected.shape[-1] // heads - values) // 2
+    value_block, value_tail = split_blocks(values)
+    rows = 128 if target.tensor_cores else 32
+    half = projected.element_size() == 2
+    return Launch(
+        spatial_attention,
+        outer * interleaved * heads * blocks(length, rows),
+        (projected, mixed, length),
+        {
+            "INTERLEAVED": interleaved,
+            "HEADS": heads,
+            "KEYS": keys,
+            "VALUES": values,
+            "KEY_BLOCK": block_for(keys),
+            "VALUE_BLOCK": value_block,
+            "VALUE_TAIL": value_tail,
+            "ROWS": rows,
+            "STEP": target.depth * (2 if half and target.tensor_cores else 1),
+            "PRECISION": target.precision,
+            "num_warps": 8 if target.tensor_cores else 4,
+            "num_stages": target.stages,
+        },
+    )

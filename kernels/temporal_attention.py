@@ -1,0 +1,100 @@
+"""Masked temporal attention with its projections fused in. A program takes several sequences."""
+
+import triton
+import triton.language as tl
+from torch import Tensor
+from vipfast.kernels.launch import SMALLEST_BLOCK, Launch, Target, block_for, blocks
+from vipfast.kernels.tiles import add_product, add_weighted, load_row, load_tile, store_tile
+
+
+def tokens_per_program(target: Target) -> int:
+    """Five 12-step sequences fill 60 of 64 rows. A longer sequence than this is not taken."""
+    return 64 if target.tensor_cores else 32
+
+
+@triton.jit(do_not_specialize=["count"])
+def temporal_attention(
+    x,
+    weight,
+    bias,
+    mixed,
+    count,
+    STEPS: tl.constexpr,
+    WIDTH: tl.constexpr,
+    HEADS: tl.constexpr,
+    KEYS: tl.constexpr,
+    VALUES: tl.constexpr,
+    KEY_BLOCK: tl.constexpr,
+    VALUE_BLOCK: tl.constexpr,
+    ROWS: tl.constexpr,
+    STEP: tl.constexpr,
+    PRECISION: tl.constexpr,
+):
+    used: tl.constexpr = ROWS // STEPS * STEPS
+    stride: tl.constexpr = HEADS * (2 * KEYS + VALUES)
+    head = tl.program_id(0) % HEADS
+    first_row = (tl.program_id(0) // HEADS).to(tl.int64) * used
+    x += first_row * WIDTH
+    mixed += first_row * HEADS * VALUES
+    rows = tl.arange(0, ROWS)
+    live = (rows < used) & (first_row + rows < count)
+    keys, values = tl.arange(0, KEY_BLOCK), tl.arange(0, VALUE_BLOCK)
+    query_at, key_at = head * KEYS, (HEADS + head) * KEYS
+    value_at = 2 * HEADS * KEYS + head * VALUES
+
+    query = tl.zeros((ROWS, KEY_BLOCK), tl.float32)
+    key = tl.zeros((ROWS, KEY_BLOCK), tl.float32)
+    value = tl.zeros((ROWS, VALUE_BLOCK), tl.float32)
+    for start in range(0, WIDTH, STEP):
+        depths = start + tl.arange(0, STEP)
+        left = load_tile(x, WIDTH, rows, live, depths, WIDTH)
+        query = add_weighted(
+            query, left, weight + query_at, stride, depths, WIDTH, keys, KEYS, PRECISION
+        )
+        key = add_weighted(key, left, weight + key_at, stride, depths, WIDTH, keys, KEYS, PRECISION)
+        value = add_weighted(
+            value, left, weight + value_at, stride, depths, WIDTH, values, VALUES, PRECISION
+        )
+    # A key's bias shifts a whole row of scores, which the softmax ignores.
+    query += load_row(bias + query_at, keys, KEYS)
+    value += load_row(bias + value_at, values, VALUES)
+
+    storage = weight.dtype.element_ty
+    scores = add_product(
+        tl.zeros((ROWS, ROWS), tl.float32), query, tl.trans(key.to(storage)), PRECISION
+    )
+    scores = tl.where((rows // STEPS)[:, None] == (rows // STEPS)[None, :], scores, -float("inf"))
+    weights = tl.exp(scores - tl.max(scores, 1)[:, None])
+    result = add_product(
+        tl.zeros((ROWS, VALUE_BLOCK), tl.float32), weights, value.to(storage), PRECISION
+    )
+    result = result / tl.sum(weights, 1)[:, None]
+    store_tile(mixed + head * VALUES, HEADS * VALUES, rows, live, values, VALUES, result)
+
+
+def plan_temporal_attention(
+    x: Tensor, weight: Tensor, bias: Tensor, mixed: Tensor, target: Target
+) -> Launch:
+    """x is (batch, m, steps, q), and mixed is (batch, m, steps, heads, values)."""
+    batch, m, steps, heads, values = mixed.shape
+    keys = (weight.shape[1] // heads - values) // 2
+    rows = tokens_per_program(target)
+    return Launch(
+        temporal_attention,
+        blocks(batch * m, rows // steps) * heads,
+        (x, weight, bias, mixed, batch * m * steps),
+        {
+            "STEPS": steps,
+            "WIDTH": x.shape[-1],
+            "HEADS": heads,
+            "KEYS": keys,
+            "VALUES": values,
+            "KEY_BLOCK": block_for(keys),
+            "VALUE_BLOCK": block_for(values),
+            "ROWS": rows,
+            "STEP": target.depth if values <= 32 else SMALLEST_BLOCK,  # or wide heads spill
+            "PRECISION": target.precision,
+            "num_warps": 4,
+            "num_stages": target.stages,
+        },
+    )

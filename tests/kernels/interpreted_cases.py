@@ -1,0 +1,215 @@
+"""Run by test_interpreter.py in a process of their own, with TRITON_INTERPRET=1."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+from helpers import (
+    AWKWARD_MODELS,
+    TOLERANCE,
+    awkward_inputs,
+    error_of,
+    forecaster,
+    model_name,
+    quick_fit,
+)
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from vipfast.kernels import input_stage, runner
+from vipfast.kernels.checks import kernel_errors
+from vipfast.kernels.launch import Launch, Target
+
+import vipfast
+from vipfast.cli import doctor, main
+from vipfast.runtime import backends, probe
+from vipfast.runtime.backends.base import Options
+from vipfast.runtime.backends.gpu import TritonBackend
+from vipfast.runtime.random_model import random_inputs, random_model
+
+CPU = torch.device("cpu")
+
+
+def unchecked(model, **options):
+    """The backend without its self-check, which is slow in the interpreter."""
+    return vipfast.Forecaster(model, TritonBackend(model, Options(1, **options)))
+
+
+# The interpreter takes seconds for each sensor of the whole paper network.
+PAPER_CASES = [
+    ("paper", 7, 1, {}),
+    ("paper", 3, 3, {"key_widths": (38, 0, 1, 10), "temporal_layers": 1, "spatial_layers": 1}),
+    ("paper", 70, 35, {"history": 1, "temporal_layers": 0, "spatial_layers": 1}),
+]
+
+
+@pytest.mark.parametrize(
+    "case", [c for c in AWKWARD_MODELS if c[0] == "compact"] + PAPER_CASES, ids=model_name
+)
+def test_awkward_models(case):
+    model = random_model(*case[:3], **case[3])
+    batch = 2 if case[0] == "compact" else 1
+    assert error_of(unchecked(model), model, *awkward_inputs(model.config, batch)) < TOLERANCE
+
+
+@pytest.mark.parametrize("preset", ["compact", "paper"])
+def test_a_loaded_model_matches_torch(preset, survey, tmp_path, request):
+    request.getfixturevalue(preset).save(tmp_path / "m.vip")
+    ours, theirs = (vipfast.load(tmp_path / "m.vip", name) for name in ("triton", "torch"))
+    assert (ours.backend, "interpreter" in repr(ours)) == ("triton", True)
+    difference = ours.predict(survey) - theirs.predict(survey)
+    assert np.abs(difference.to_numpy()).max() < TOLERANCE * np.nanstd(survey.values)
+
+
+def test_pems08(real_data, tmp_path):
+    folder = real_data / "pems08"
+    data = vipfast.read(folder / "flow.npz", start="2016-07-01", freq="5min", missing=0)
+    quick_fit(data, 17, {"round_epochs": 0, "final_epochs": 0.1}).save(tmp_path / "m.vip")
+    ours, theirs = (vipfast.load(tmp_path / "m.vip", name) for name in ("triton", "torch"))
+    difference = ours.predict(data) - theirs.predict(data)
+    assert np.abs(difference.to_numpy()).max() < TOLERANCE * np.nanstd(data.values)
+
+
+@settings(max_examples=6)
+@given(
+    sizes=st.lists(st.integers(1, 40), min_size=7, max_size=7), capability=st.sampled_from([75, 80])
+)
+def test_each_kernel_on_any_shape(sizes, capability):
+    n, history, horizon, hidden, head_width, rank, values = sizes
+    model = random_model(
+        "compact",
+        n,
+        1 + n // 5,
+        history=1 + history % 7,
+        horizon=horizon,
+        feed_forward=hidden,
+        head_width=head_width,
+        profile_rank=rank,
+        location_width=2 * values,
+        key_widths=(rank % 9, hidden % 9),
+        spatial_layers=1,
+        dense_rank=n % 3,
+    )
+    errors = kernel_errors(
+        runner.Runner(model, CPU, torch.float32, target=Target(capability)), model
+    )
+    assert len(errors) == 7
+    assert all(error < TOLERANCE for error in errors.values()), errors
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{"history": 70}, {"history": 2, "sensors": 131, "temporal_layers": 0, "spatial_layers": 1}],
+    ids=["a history past one tile", "queries past one tile"],
+)
+def test_long_sequences(changes):
+    model = random_model("compact", 131, **{"sensors": 2} | changes)
+    assert error_of(unchecked(model), model, *random_inputs(model.config, 2)) < TOLERANCE
+
+
+@pytest.mark.parametrize("preset", ["compact", "paper"])
+def test_fp16_holds_its_tolerance_with_a_reading_1000_times_too_large(preset):
+    model = random_model(preset, 20)
+    values, last = random_inputs(model.config, 1, missing=0)
+    values[0, 5] *= 1000
+    error = error_of(unchecked(model, precision="fp16"), model, values, last)
+    assert 1e-5 < error < probe.TOLERANCE["fp16"]
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_fp16_is_refused_for_a_model_that_overflows_it():
+    model = random_model("compact", 30)
+    model.arrays["layers.0.expand_weight"] *= 1e5
+    assert forecaster(model, "triton").backend == "triton"
+    with pytest.raises(vipfast.VipfastError, match=r"fp16.*differs from the reference"):
+        forecaster(model, "triton", precision="fp16")
+
+
+def test_a_tensor_is_read_in_place_and_results_are_not_reused(monkeypatch):
+    model = random_model("compact", 20)
+    ours, (values, last) = unchecked(model), random_inputs(model.config, 2)
+    expected, tensor = ours.run(values, last), torch.tensor(values)
+    seen, stage = [], ours._backend.runner.input_stage
+    monkeypatch.setattr(
+        ours._backend.runner,
+        "input_stage",
+        lambda v, *rest: (seen.append(v.data_ptr()), stage(v, *rest)),
+    )
+    with torch.inference_mode():
+        first = ours.run(tensor, last)
+    ours.run(tensor + 9, last)
+    assert seen[0] == tensor.data_ptr()
+    np.testing.assert_array_equal(first.numpy(), expected)
+
+
+def test_large_batches_go_in_parts_and_the_plan_cache_is_bounded(monkeypatch):
+    monkeypatch.setattr(runner, "_MOST_PLANS", 2)
+    model = random_model("compact", 9, temporal_layers=0)
+    ours = unchecked(model)
+    ours._backend.runner.most_windows = 3
+    for batch in (1, 2, 7):
+        assert error_of(ours, model, *random_inputs(model.config, batch)) < TOLERANCE
+    assert list(ours._backend.runner.plans) == [3, 1]
+
+
+def test_threads_take_turns():
+    model = random_model("compact", 9, temporal_layers=0)
+    ours = unchecked(model)
+    with ThreadPoolExecutor(3) as pool:
+        errors = pool.map(
+            lambda s: error_of(ours, model, *random_inputs(model.config, 1, s)), range(6)
+        )
+    assert all(error < TOLERANCE for error in errors)
+
+
+def test_pytorch_does_the_input_stage_without_the_cuda_module(monkeypatch):
+    def absent(name):
+        raise ModuleNotFoundError(name)
+
+    monkeypatch.setattr(input_stage, "import_module", absent)
+    model = random_model("compact", 20, missing_codes=(0.0,))
+    ours = unchecked(model)
+    assert "built without nvcc" in repr(ours)
+    assert error_of(ours, model, *awkward_inputs(model.config, 2)) < TOLERANCE
+
+
+@pytest.fixture(params=["wrong", "uncompilable"])
+def broken_kernel(request, monkeypatch):
+    launch = Launch.__call__
+
+    def broken(self):
+        if self.kernel.__name__ != "feed_forward":
+            return launch(self)
+        if request.param == "uncompilable":
+            raise RuntimeError("ptxas failed")
+
+    monkeypatch.setattr(Launch, "__call__", broken)
+    return "differs from the reference" if request.param == "wrong" else "ptxas failed"
+
+
+def test_a_broken_kernel_raises_by_name_and_warns_under_auto(
+    broken_kernel, compact_file, monkeypatch
+):
+    with pytest.raises(vipfast.VipfastError, match=broken_kernel):
+        vipfast.load(compact_file, "triton")
+    # Stand the CPU in for the GPU that `auto` finds.
+    monkeypatch.setattr(backends, "gpu_is_usable", lambda: True)
+    monkeypatch.setattr("vipfast.runtime.backends.gpu.kernel_device", lambda _: CPU)
+    asked = []
+    monkeypatch.setattr(
+        "vipfast.runtime.backends.pytorch.torch_device", lambda name: asked.append(name) or CPU
+    )
+    with pytest.warns(vipfast.VipfastWarning, match=broken_kernel):
+        assert vipfast.load(compact_file).backend == "torch"
+    assert set(asked) == {"cuda"}
+
+
+def test_doctor_names_the_broken_kernel(broken_kernel, capsys, monkeypatch):
+    monkeypatch.setattr(doctor, "ARCHITECTURES", {"compact": doctor.ARCHITECTURES["compact"]})
+    assert main(["doctor"]) == 1
+    lines = capsys.readouterr().out.splitlines()
+    if broken_kernel == "ptxas failed":
+        assert any("FAILED" in line and "ptxas failed" in line for line in lines)
+    else:
+        assert {"WRONG" in line for line in lines if "feed-forward" in line} == {True}
+        assert {"WRONG" in line for line in lines if "attention" in line} == {False}

@@ -1,0 +1,64 @@
+"""What can be known about the GPU path without running or compiling a Triton kernel."""
+
+import shutil
+import subprocess
+from importlib.util import find_spec
+
+import pytest
+import torch
+
+pytest.importorskip("triton")
+
+from vipfast.kernels.launch import MOST_PROGRAMS, SHARED_MEMORY, Target, split_blocks
+from vipfast.kernels.pipeline import DeviceModel, Pipeline
+from vipfast.kernels.runner import Runner
+
+import vipfast
+from vipfast.runtime.random_model import random_model
+
+
+def without_memory(shape, dtype):
+    return torch.empty(shape, dtype=dtype, device="meta")
+
+
+def test_compact_takes_five_launches_with_the_input_stage():
+    model = DeviceModel(random_model("compact", 170), Target(80), torch.float32, without_memory)
+    assert len(Pipeline(model, 64).steps) + 1 == 5
+
+
+@pytest.mark.parametrize("preset", ["compact", "paper"])
+@pytest.mark.parametrize("n", [1, 20_000])
+def test_the_largest_part_of_a_batch_fits_the_grid(preset, n):
+    runner = Runner(random_model(preset, n), torch.device("cpu"), torch.float32, without_memory)
+    steps = Pipeline(runner.model, runner.most_windows).steps
+    assert max(step.launch.programs for step in steps) < MOST_PROGRAMS // 100
+
+
+def test_blocks_cover_every_width():
+    assert [split_blocks(w) for w in (1, 32, 40, 152, 200)] == [
+        (16, 0),
+        (32, 0),
+        (32, 16),
+        (128, 32),
+        (256, 0),
+    ]
+    assert all(sum(split_blocks(width)) >= width for width in range(1, 600))
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a GPU")
+def test_without_a_gpu_triton_raises_and_auto_is_native(compact_file):
+    with pytest.raises(vipfast.VipfastError, match="cannot use cuda"):
+        vipfast.load(compact_file, "triton")
+    with pytest.raises(vipfast.VipfastError, match="fp16 is for the triton"):
+        vipfast.load(compact_file, precision="fp16")
+    assert vipfast.load(compact_file).backend == "native"
+
+
+@pytest.mark.skipif(not shutil.which("nvcc"), reason="needs nvcc")
+def test_the_cuda_module_holds_code_for_every_architecture():
+    import triton
+
+    command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", find_spec("vipfast._cuda").origin]
+    report = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert all(f"arch = sm_{capability}\n" in report for capability in SHARED_MEMORY)
+    assert report.count("STACK:0 ") == len(SHARED_MEMORY)

@@ -1,0 +1,3 @@
+from vipfast._native import TokenStage as TokenStage
+
+def check_device(device: int, /) -> None: ...
