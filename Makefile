@@ -16,7 +16,11 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/clang-format --dry-run --Werror $(NATIVE_SOURCES)
-	$(BIN)/mypy vipfast
+	# mypy does not follow the build's mapping of kernels/ and export/ into the package.
+	rm -rf build/mypy && mkdir -p build/mypy && cp -r vipfast build/mypy
+	cp -r kernels export build/mypy/vipfast && cp -r bench build/mypy
+	cd build/mypy && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml \
+		--cache-dir ../../.mypy_cache vipfast bench
 
 format: install
 	$(BIN)/ruff check --fix-only .
@@ -25,9 +29,10 @@ format: install
 
 install: $(VENV)/installed
 
-# PyTorch goes first, at the version that CI tests.
+# PyTorch goes first, at the version that CI tests; the Triton version is the one it pairs with.
 $(VENV)/installed: pyproject.toml CMakeLists.txt $(NATIVE_SOURCES)
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet torch==2.13.0
-	$(BIN)/pip install --quiet --editable '.[cpu,dev]'
+	$(BIN)/pip install --quiet --editable '.[cpu,bench,dev]' \
+		"triton==3.7.1; sys_platform == 'linux'"
 	touch $@

@@ -7,6 +7,7 @@ from hypothesis import settings
 
 from vipfast.data.synthetic import road_network
 
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 

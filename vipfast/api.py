@@ -1,14 +1,16 @@
 """`vipfast.fit` and `vipfast.load`."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from vipfast.data.readings import Readings
+from vipfast.errors import VipfastError
 from vipfast.files import PathLike
 from vipfast.runtime.backends import open_backend, thread_count
 from vipfast.runtime.backends.base import Options
 from vipfast.runtime.forecaster import Forecaster
-from vipfast.runtime.modelfile import load_model
+from vipfast.runtime.modelfile import is_export, load_model
 
 
 def fit(
@@ -68,16 +70,32 @@ def load(
     *,
     device: str | None = None,
     isa: str | None = None,
+    precision: str = "fp32",
 ) -> Forecaster:
     """Open a model file.
 
     Args:
-        path: a `.vip` file.
+        path: a `.vip` file, or an exported `.onnx` file.
         backend: "auto" takes the fastest that works. One asked for by name runs or raises.
         threads: CPU threads; by default, every core that the process may use.
         device: "cpu", "cuda" or "cuda:N".
         isa: force the native kernels to "avx512", "avx2" or "baseline".
+        precision: "fp16" runs the attention layers in half precision, on triton and onnx.
     """
-    options = Options(thread_count(threads), device, isa)
+    options = Options(thread_count(threads), device, isa, precision)
+    if is_export(path):
+        return _load_export(Path(path), backend, options)
     model = load_model(path)
     return Forecaster(model, open_backend(backend, model, options))
+
+
+def _load_export(path: Path, backend: str, options: Options) -> Forecaster:
+    if backend not in ("auto", "onnx") or options.isa or options.precision != "fp32":
+        raise VipfastError(
+            f"{path} runs on the onnx backend, as it was exported; for anything else, load the "
+            ".vip file"
+        )
+    from vipfast.runtime.backends.onnx_runtime import OnnxBackend
+
+    opened = OnnxBackend(path, options)
+    return Forecaster(opened.model, opened)

@@ -1,19 +1,31 @@
-"""Naming a PyTorch device, with a clear error when it is not there."""
+"""Naming a device, with a clear error when it is not there."""
 
-import torch
+from typing import TYPE_CHECKING
 
 from vipfast.errors import VipfastError
 
+if TYPE_CHECKING:
+    import torch
 
-def torch_device(name: str) -> torch.device:
-    kind, _, number = name.partition(":")
+
+def gpu_index(name: str) -> int | None:
+    """None for the CPU."""
     if name == "cpu":
-        return torch.device("cpu")
+        return None
+    kind, _, number = str(name).partition(":")
     if kind != "cuda" or not (number.isdecimal() or name == "cuda"):
         raise VipfastError(f"unknown device {name!r}; use cpu, cuda or cuda:N")
+    return int(number or 0)
+
+
+def torch_device(name: str) -> "torch.device":
+    import torch
+
+    if (index := gpu_index(name)) is None:
+        return torch.device("cpu")
     if not torch.cuda.is_available():
         cause = "found no GPU or driver" if torch.version.cuda else "was built without CUDA"
         raise VipfastError(f"cannot use {name}: PyTorch {torch.__version__} {cause}")
-    if int(number or 0) >= torch.cuda.device_count():
+    if index >= torch.cuda.device_count():
         raise VipfastError(f"cannot use {name}: there are {torch.cuda.device_count()} GPUs")
-    return torch.device("cuda", int(number) if number else torch.cuda.current_device())
+    return torch.device("cuda", torch.cuda.current_device() if name == "cuda" else index)

@@ -10,6 +10,7 @@ from helpers import (
     forecaster,
     model_name,
     run_python,
+    small_models,
 )
 from hypothesis import given
 from hypothesis import strategies as st
@@ -28,32 +29,6 @@ def test_every_backend_matches_the_reference(case):
     for runner in [*runners, forecaster(model, "torch")]:
         for batch in (1, 5, 2):
             assert error_of(runner, model, *awkward_inputs(model.config, batch)) < TOLERANCE
-
-
-@st.composite
-def small_models(draw):
-    def size(least, most):
-        return draw(st.integers(least, most))
-
-    n, heads, value_width = size(1, 110), size(1, 3), size(4, 11)
-    return random_model(
-        draw(st.sampled_from(["compact", "paper"])),
-        n,
-        size(1, n),
-        seed=size(0, 99),
-        history=size(1, 14),
-        horizon=size(1, 18),
-        value_width=1,
-        time_width=1,
-        weekday_width=1,
-        location_width=heads * value_width - 3,
-        key_widths=tuple(size(0, value_width) for _ in range(heads)),
-        feed_forward=size(1, 20),
-        head_width=size(1, 70),
-        profile_rank=size(1, 9),
-        temporal_layers=size(0, 2),
-        spatial_layers=size(0, 3),
-    )
 
 
 @every_isa

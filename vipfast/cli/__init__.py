@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from vipfast import VipfastError, VipfastWarning, __version__
-from vipfast.cli import demo, doctor, evaluate, fit, inspect, predict
+from vipfast.cli import demo, doctor, evaluate, export, fit, inspect, predict
 
-_COMMANDS = (demo, fit, evaluate, predict, inspect, doctor)
+_COMMANDS = (demo, fit, evaluate, predict, export, inspect, doctor)
 _INTERRUPTED, _PIPE_CLOSED = 130, 141
 
 
@@ -36,6 +36,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # our commands contact no one
     arguments = _parser().parse_args(argv)
     try:
         with warnings.catch_warnings():

@@ -4,21 +4,18 @@ import argparse
 import platform
 from collections.abc import Iterator
 from importlib import metadata
-
-import numpy as np
+from importlib.util import find_spec
+from itertools import product
 
 from vipfast import VipfastError, __version__
-from vipfast.runtime.backends import open_backend, thread_count
-from vipfast.runtime.backends.base import Options, needing
-from vipfast.runtime.random_model import (
-    ARCHITECTURES,
-    TYPICAL_DEVIATION,
-    random_inputs,
-    random_model,
-)
+from vipfast.runtime.backends import PRECISIONS, gpu_is_usable, open_backend, thread_count
+from vipfast.runtime.backends.base import Options, WrongResult, needing
+from vipfast.runtime.probe import TOLERANCE, largest_error
+from vipfast.runtime.random_model import ARCHITECTURES, random_model
 
 _PACKAGES = ("numpy", "pandas", "torch", "triton", "onnxruntime", "onnxruntime-gpu")
-_TOLERANCE = {"cpu": 1e-4, "cuda": 1e-3}  # standard deviations
+# A single kernel's largest error, as a share of its output's deviation. A forecast averages it.
+_KERNEL_TOLERANCE = {"fp32": 2e-4, "fp16": 1e-1}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,21 +24,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     print(f"vipfast {__version__}, Python {platform.python_version()}, {platform.platform()}")
-    print(f"{thread_count(None)} cores; {', '.join(_versions())}\n")
-    print("Each backend runs both presets, and is compared with the reference in float64.")
-    wrong = False
-    for name, options in _candidates():
-        try:
-            error = _largest_error(name, options)
-            agrees = error <= _TOLERANCE[options.device or "cpu"]
-            verdict = (
-                f"{'works' if agrees else 'WRONG'}: differs by {error:.1e} standard deviations"
-            )
-            wrong |= not agrees
-        except VipfastError as problem:
-            verdict = f"unavailable: {problem}"
-        print(f"  {f'{name} ({options.isa or options.device})':20}{verdict}")
-    return int(wrong)
+    print(f"{thread_count(None)} cores; {', '.join(_versions())}")
+    print(f"GPU: {_gpus()}")
+    built = find_spec("vipfast._cuda") is not None
+    print(f"CUDA C++ input stage: {'built' if built else 'not built, so PyTorch does that stage'}")
+    print("\nErrors are against the reference in float64, in standard deviations.")
+    sound = [_check_backend(name, options) for name, options in _candidates()]
+    return 0 if all([*sound, _check_triton()]) else 1
 
 
 def _versions() -> Iterator[str]:
@@ -52,21 +41,75 @@ def _versions() -> Iterator[str]:
             yield f"no {package}"
 
 
+def _gpus() -> str:
+    if not gpu_is_usable():
+        return "none that PyTorch can use"
+    import torch
+
+    found = map(torch.cuda.get_device_properties, range(torch.cuda.device_count()))
+    names = [f"{p.name} (sm_{p.major}{p.minor}, {p.total_memory / 2**30:.0f} GiB)" for p in found]
+    return f"{', '.join(names)}; CUDA {torch.version.cuda}"
+
+
 def _candidates() -> Iterator[tuple[str, Options]]:
     threads = thread_count(None)
     for isa in ("avx512", "avx2", "baseline"):
         yield "native", Options(threads, isa=isa)
-    for device in ("cpu", "cuda"):
-        yield "torch", Options(threads, device)
+    for name, device in product(("torch", "onnx"), ("cpu", "cuda")):
+        yield name, Options(threads, device)
 
 
-def _largest_error(name: str, options: Options) -> float:
-    with needing("torch", "torch, which computes the reference"):
-        from vipfast.runtime.reference import exact_forecast
-    errors = []
-    for preset in ARCHITECTURES:
-        model = random_model(preset, 53, 19)
-        values, last = random_inputs(model.config, 2)
-        forecast = open_backend(name, model, options).run(values, last.view(np.int64))
-        errors.append(np.abs(forecast - exact_forecast(model, values, last.view(np.int64))).max())
-    return float(np.max(errors)) / TYPICAL_DEVIATION
+def _line(label: str, text: str) -> None:
+    print(f"  {label:26}{text}", flush=True)
+
+
+def _verdict(label: str, errors: list[float], tolerance: float) -> bool:
+    agrees = all(error <= tolerance for error in errors)
+    _line(label, f"{'works' if agrees else 'WRONG'}: error {', '.join(f'{e:.0e}' for e in errors)}")
+    return agrees
+
+
+def _check_backend(name: str, options: Options) -> bool:
+    label = f"{name} ({options.isa or options.device})"
+    models = [random_model(preset, 53, 19) for preset in ARCHITECTURES]
+    try:
+        with needing("torch", "torch, which computes the reference"):
+            errors = [largest_error(open_backend(name, model, options), model) for model in models]
+    except VipfastError as problem:
+        wrong = isinstance(problem, WrongResult)
+        _line(label, f"{'WRONG' if wrong else 'unavailable'}: {problem}")
+        return not wrong
+    return _verdict(label, errors, TOLERANCE["fp32"])
+
+
+def _check_triton() -> bool:
+    try:
+        with needing("triton", "vipfast with its gpu extra"):
+            from vipfast.kernels.checks import kernel_errors
+            from vipfast.runtime.backends.gpu import TritonBackend, kernel_device, kernel_failures
+        on_gpu = kernel_device(None).type == "cuda"
+    except VipfastError as problem:
+        _line("triton", f"unavailable: {problem}")
+        return True
+    sound = True
+    for preset, architecture in ARCHITECTURES.items():
+        if on_gpu:
+            model = random_model(preset, 333, 150)
+        else:  # the interpreter is slow
+            layers = {"temporal_layers": 1, "spatial_layers": min(architecture.spatial_layers, 1)}
+            model = random_model(preset, 5, 2, 0, history=2, **layers)
+        for precision in PRECISIONS:
+            label = f"triton ({preset}, {precision})"
+            try:
+                with kernel_failures():
+                    backend = TritonBackend(model, Options(1, precision=precision))
+                    _line(label, backend.detail)
+                    for name, error in kernel_errors(backend.runner, model).items():
+                        sound &= _verdict(f"  {name}", [error], _KERNEL_TOLERANCE[precision])
+                    # On a GPU, the second run replays the graph that the first captured.
+                    errors = [largest_error(backend, model, seed=s) for s in range(1 + on_gpu)]
+                    sound &= _verdict("  whole forecast", errors, TOLERANCE[precision])
+            except VipfastError as problem:
+                _line(label, f"FAILED: {problem}")
+                sound = False
+    return sound

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from vipfast import Readings, read
+from vipfast import Readings, load, read
 from vipfast.cli.options import add_reading_options, reading_keywords
 from vipfast.data.clock import describe_step
 from vipfast.runtime.baked import BakedModel
-from vipfast.runtime.modelfile import FORMAT_VERSION, load_model
+from vipfast.runtime.modelfile import FORMAT_VERSION, is_export, load_model
 from vipfast.runtime.tensorfile import is_tensor_file
 
 _JSON_ONLY = ("ids", "stages")
@@ -25,8 +25,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    models = [path for path in arguments.files if path.endswith(".vip") or is_tensor_file(path)]
-    descriptions = [describe_model(path, load_model(path)) for path in models]
+    models = [
+        path for path in arguments.files if path.endswith((".vip", ".onnx")) or is_tensor_file(path)
+    ]
+    descriptions = [
+        describe_model(path, load(path)._model if is_export(path) else load_model(path))
+        for path in models
+    ]
     if tables := [path for path in arguments.files if path not in models]:
         descriptions.append(describe_data(tables, read(tables, **reading_keywords(arguments))))
     if arguments.json:

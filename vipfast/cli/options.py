@@ -7,7 +7,7 @@ from typing import Any
 
 from vipfast import Forecaster, VipfastError, load
 from vipfast.files import check_writable
-from vipfast.runtime.backends import BACKENDS
+from vipfast.runtime.backends import BACKENDS, PRECISIONS
 
 _READ_KEYWORDS = (
     *("graph", "coords", "start", "freq", "missing"),
@@ -54,11 +54,20 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--backend", default="auto", choices=("auto", *BACKENDS))
     parser.add_argument("--threads", type=int, help="CPU threads (default: all cores)")
     parser.add_argument("--device", help="cpu, cuda or cuda:N")
+    parser.add_argument(
+        "--precision", default="fp32", choices=PRECISIONS, help="fp16: triton and onnx"
+    )
     add_reading_options(parser)
 
 
 def load_forecaster(arguments: argparse.Namespace) -> Forecaster:
-    return load(arguments.model, arguments.backend, arguments.threads, device=arguments.device)
+    return load(
+        arguments.model,
+        arguments.backend,
+        arguments.threads,
+        device=arguments.device,
+        precision=arguments.precision,
+    )
 
 
 def reading_keywords(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -83,8 +83,9 @@ def evaluate(model: BakedModel, backend: Backend, data: Readings, rows: str) -> 
     ours, profile = (ErrorTotals(config.horizon, config.locations) for _ in range(2))
     for values, last, labels in windows.batches():
         ours.add(backend.run(values, last), labels)
-        slots = window_slots(last, 0, config.horizon, config.step_seconds)
-        profile.add(model.profile(slots), labels)
+        if model.has_weights:
+            slots = window_slots(last, 0, config.horizon, config.step_seconds)
+            profile.add(model.profile(slots), labels)
     if not ours.count.any():
         raise VipfastError(f"the {rows} rows hold no readings to score against")
     sensed = np.isin(np.arange(config.locations), model.arrays["sensors"])

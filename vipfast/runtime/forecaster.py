@@ -1,7 +1,8 @@
 """`Forecaster`: a baked model on a backend."""
 
 from functools import cached_property
-from typing import Any
+from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from vipfast.data.readings import Readings
 from vipfast.errors import VipfastError
 from vipfast.files import PathLike
 from vipfast.runtime.alignment import in_model_zone, latest_window
-from vipfast.runtime.backends.base import Backend
+from vipfast.runtime.backends.base import ONNX_ADVICE, Backend, DeviceBackend, needing
 from vipfast.runtime.baked import BakedModel
 from vipfast.runtime.evaluation import evaluate
 from vipfast.runtime.modelfile import save_model
@@ -59,11 +60,17 @@ class Forecaster:
             last: (batch,) datetime64, the local wall-clock time of each window's last row.
 
         Returns:
-            (batch, horizon, n) float32, in original units.
+            (batch, horizon, n) float32, in original units. On `triton` and `torch`, a tensor on
+            the backend's device is read in place and gives a tensor; anything else gives an array.
         """
+        on_device = hasattr(values, "data_ptr") and self._takes_tensor(values)
         try:
-            values = np.ascontiguousarray(values, np.float32)
-        except (TypeError, ValueError) as error:
+            values = (
+                values.detach().float().contiguous()
+                if on_device
+                else np.ascontiguousarray(values, np.float32)
+            )
+        except (TypeError, ValueError, RuntimeError) as error:
             raise VipfastError(f"values must be an array of numbers: {error}") from None
         if values.shape[1:] != self._window_shape:
             raise VipfastError(
@@ -74,8 +81,18 @@ class Forecaster:
         if seconds.shape != values.shape[:1]:
             raise VipfastError(f"last has the shape {seconds.shape}; expected ({len(values)},)")
         if not len(values):
-            return np.empty((0, self.horizon, self._model.config.locations), np.float32)
+            shape = (0, self.horizon, self._model.config.locations)
+            return values.new_empty(shape) if on_device else np.empty(shape, np.float32)
+        if on_device:
+            return cast(DeviceBackend, self._backend).run_on_device(values, seconds)
         return self._backend.run(values, seconds)
+
+    def _takes_tensor(self, tensor: Any) -> bool:
+        if isinstance(self._backend, DeviceBackend) and tensor.device == self._backend.device:
+            return True
+        if tensor.device.type != "cpu":
+            raise VipfastError(f"values is on {tensor.device}, where {self!r} cannot read it")
+        return False
 
     def _seconds(self, last: Any) -> NDArray[np.int64]:
         if not (isinstance(last, np.ndarray) and last.dtype.kind == "M"):
@@ -111,7 +128,22 @@ class Forecaster:
         return evaluate(self._model, self._backend, data, rows)
 
     def save(self, path: PathLike) -> None:
-        save_model(self._model, path)
+        save_model(self._whole_model(), path)
+
+    def export(self, path: PathLike, *, fused: bool = False, precision: str = "fp32") -> float:
+        """Write ONNX, as `vipfast export` does.
+
+        Returns its largest difference from the model, in standard deviations of the data.
+        """
+        with needing("onnx", ONNX_ADVICE):
+            from vipfast.export.attention import Form
+            from vipfast.export.checked import export_onnx
+        return export_onnx(self._whole_model(), Path(path), Form(fused, precision))
+
+    def _whole_model(self) -> BakedModel:
+        if not self._model.has_weights:
+            raise VipfastError("this model came from an ONNX file; load its .vip file instead")
+        return self._model
 
     def __repr__(self) -> str:
         config = self._model.config

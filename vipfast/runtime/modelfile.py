@@ -8,14 +8,18 @@ import numpy as np
 
 from vipfast.data.calendar import DAY, SHORTEST_STEP
 from vipfast.errors import VipfastError
-from vipfast.files import PathLike
+from vipfast.files import PathLike, existing_file
 from vipfast.runtime.baked import INDEX_ARRAYS, BakedModel, Config
-from vipfast.runtime.tensorfile import read_tensor_file, write_tensor_file
+from vipfast.runtime.tensorfile import is_tensor_file, read_tensor_file, write_tensor_file
 
 FORMAT_VERSION = 1
 MOST_STEPS = 1024  # of history, and of horizon
 _MAY_BE_ZERO = {"temporal_layers", "spatial_layers", "dense_rank", "links"}
 _READING_TYPES = {"start": str, "time": str, "timezone": str, "channel": int, "dayfirst": bool}
+
+
+def is_export(path: PathLike) -> bool:
+    return existing_file(path).suffix.lower() == ".onnx" and not is_tensor_file(path)
 
 
 def save_model(model: BakedModel, path: PathLike) -> None:
@@ -33,7 +37,7 @@ def load_model(path: PathLike) -> BakedModel:
     try:
         config = config_from_json(header["config"])
         model = BakedModel(config, arrays, header["ids"], header["reading"], header["training"])
-        _check_description(model)
+        check_description(model)
         _check_arrays(model)
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
         reason = f"{error} is missing" if isinstance(error, KeyError) else str(error)
@@ -67,7 +71,7 @@ def config_from_json(entries: dict[str, Any]) -> Config:
     return config
 
 
-def _check_description(model: BakedModel) -> None:
+def check_description(model: BakedModel) -> None:
     ids, n = model.ids, model.config.locations
     _require(isinstance(ids, list) and set(map(type, ids)) == {str}, "the ids are not text")
     _require(len(ids) == len(set(ids)) == n, f"there are not {n} distinct ids")

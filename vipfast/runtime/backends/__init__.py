@@ -1,6 +1,8 @@
 """Choosing a backend. Each is imported only when asked for, so `native` never loads torch."""
 
+import ctypes
 import os
+from dataclasses import replace
 from numbers import Integral
 
 from vipfast.errors import VipfastError, warn
@@ -8,7 +10,8 @@ from vipfast.runtime.backends.base import Backend, BackendError, Options, needin
 from vipfast.runtime.backends.native import NativeBackend
 from vipfast.runtime.baked import BakedModel
 
-BACKENDS = ("native", "torch")
+BACKENDS = ("native", "triton", "torch", "onnx")
+PRECISIONS = ("fp32", "fp16")
 _MOST_THREADS = 1024
 
 
@@ -22,26 +25,61 @@ def thread_count(threads: int | None) -> int:
 
 
 def open_backend(name: str, model: BakedModel, options: Options) -> Backend:
+    if name not in ("auto", *BACKENDS):
+        raise VipfastError(f"unknown backend {name!r}; choose auto, {', '.join(BACKENDS)}")
+    if options.precision not in PRECISIONS:
+        raise VipfastError(f"unknown precision {options.precision!r}; choose fp32 or fp16")
     if name == "auto":
         return _fastest(model, options)
-    if name not in BACKENDS:
-        raise VipfastError(f"unknown backend {name!r}; choose auto, {', '.join(BACKENDS)}")
+    if options.isa and name != "native":
+        raise VipfastError(f"isa chooses among the native kernels; it does not apply to {name}")
+    if options.precision != "fp32" and name in ("native", "torch"):
+        raise VipfastError(
+            f"{options.precision} is for the triton and onnx backends, not for {name}"
+        )
+    if name == "onnx":
+        from vipfast.runtime.backends.onnx_runtime import open_onnx
+
+        return open_onnx(model, options)
     if name == "native":
         return NativeBackend(model, options)
-    if options.isa:
-        raise VipfastError(f"isa chooses among the native kernels; it does not apply to {name}")
+    if name == "triton":
+        with needing("triton", "vipfast with its gpu extra"):
+            from vipfast.runtime.backends.gpu import open_triton
+        return open_triton(model, options)
     with needing("torch", "torch"):
-        from vipfast.runtime.backends.pytorch import TorchBackend
-    return TorchBackend(model, options)
+        from vipfast.runtime.backends.pytorch import open_torch
+    return open_torch(model, options)
 
 
 def _fastest(model: BakedModel, options: Options) -> Backend:
-    if options.device not in (None, "cpu"):
-        return open_backend("torch", model, options)
-    try:
+    if options.isa or (os.environ.get("VIPFAST_ISA") and options.device in (None, "cpu")):
         return open_backend("native", model, options)
-    except BackendError as error:
-        if options.isa or os.environ.get("VIPFAST_ISA"):
-            raise
-        warn(f"using the torch backend, because native failed: {error}")
-        return open_backend("torch", model, options)
+    candidates = []
+    if options.device != "cpu" and (options.device or gpu_is_usable()):
+        on_gpu = replace(options, device=options.device or "cuda")
+        candidates += [("triton", on_gpu), ("torch", replace(on_gpu, precision="fp32"))]
+    if options.device in (None, "cpu"):
+        on_cpu = replace(options, precision="fp32") if candidates else options
+        candidates += [("native", on_cpu), ("torch", on_cpu)]
+    failures = []
+    for name, settings in candidates:
+        try:
+            backend = open_backend(name, model, settings)
+        except BackendError as error:
+            failures.append(f"{name} failed: {error}")
+            continue
+        if failures:
+            warn(f"using {name} ({backend.detail}) in fp32, because {'; and '.join(failures)}")
+        return backend
+    raise BackendError(f"no backend works: {'; and '.join(failures)}")
+
+
+def gpu_is_usable() -> bool:
+    """Looks for NVIDIA's driver first, so that a machine without one never imports torch."""
+    try:
+        ctypes.CDLL("libcuda.so.1")
+        import torch
+    except (OSError, ImportError):
+        return False
+    return torch.cuda.is_available()

@@ -1,0 +1,1 @@
+"""ONNX export and the serving repository. Installs as vipfast.export."""

@@ -1,0 +1,113 @@
+"""The attention layers in ONNX, with standard operators or with ONNX Runtime's fused one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from onnx import TensorProto
+from vipfast.export.builder import Builder, even_tiles
+
+from vipfast.runtime.baked import NORM_EPSILON, BakedModel
+
+_MOST_SCORES = 1 << 21  # held at once for one window
+_FEWEST_QUERIES = 64  # in a tile; fewer make the products slow
+_FUSED_ALIGNMENT = 8
+
+
+@dataclass(frozen=True)
+class Form:
+    fused: bool = False
+    precision: str = "fp32"
+
+
+class Layers:
+    """In fp16 only the products are in half precision; residuals and norms stay in fp32."""
+
+    def __init__(self, g: Builder, model: BakedModel, form: Form) -> None:
+        self.g, self.model, self.fused = g, model, form.fused
+        self.half = form.precision == "fp16"
+        self.kind = TensorProto.FLOAT16 if self.half else TensorProto.FLOAT
+        config = model.config
+        self.heads = config.heads
+        self.keys, self.values = max(*config.key_widths, 1), config.width // config.heads
+        if form.fused:
+            # The fused kernels take multiples of 8, and flash attention takes only equal widths.
+            self.keys = self.values = self.values + -self.values % _FUSED_ALIGNMENT
+
+    def layer(self, index: int, x: str, length: int, sequences: int) -> str:
+        """x is (batch * sequences, length, q), and attention runs along `length`."""
+        g, layer = self.g, self.model.layer(index)
+        weight, bias = self.model.padded_qkv(index, self.keys, self.values)
+        cuts = [self.heads * self.keys, 2 * self.heads * self.keys]
+        narrow = self._narrow(x)
+        query, key, value = (
+            self._linear(narrow, *part)
+            for part in zip(np.split(weight, cuts, 1), np.split(bias, cuts), strict=True)
+        )
+        if self.fused:
+            mixed = g.MultiHeadAttention(
+                query, key, value, domain="com.microsoft", num_heads=self.heads, scale=1.0
+            )
+        else:
+            mixed = self._standard(query, key, value, length, sequences)
+        change = self._linear(mixed, self.model.padded_out(index, self.values), layer["out_bias"])
+        x = self._norm(x, change, layer, "attention")
+        hidden = g.Relu(self._linear(self._narrow(x), layer["expand_weight"], layer["expand_bias"]))
+        change = self._linear(hidden, layer["contract_weight"], layer["contract_bias"])
+        return self._norm(x, change, layer, "feed_forward")
+
+    def _standard(self, query: str, key: str, value: str, length: int, sequences: int) -> str:
+        g = self.g
+
+        def by_head(x: str, width: int, order: list[int]) -> str:
+            return g.Transpose(g.Reshape(x, [-1, length, self.heads, width]), perm=order)
+
+        query, value = (
+            by_head(query, self.keys, [0, 2, 1, 3]),
+            by_head(value, self.values, [0, 2, 1, 3]),
+        )
+        key = by_head(key, self.keys, [0, 2, 3, 1])
+        if length <= _FEWEST_QUERIES or sequences * self.heads * length**2 <= _MOST_SCORES:
+            mixed = self._attend(query, key, value)
+        else:
+            mixed = self._attend_in_tiles(query, key, value, length)
+        return g.Reshape(
+            g.Transpose(mixed, perm=[0, 2, 1, 3]), [-1, length, self.heads * self.values]
+        )
+
+    def _attend(self, query: str, key: str, value: str) -> str:
+        return self.g.MatMul(self.g.Softmax(self.g.MatMul(query, key), axis=-1), value)
+
+    def _attend_in_tiles(self, query: str, key: str, value: str, length: int) -> str:
+        """One head of one sequence at a time, and within it one tile of queries."""
+        g, kind = self.g, self.kind
+        tiles, size = even_tiles(length, max(_FEWEST_QUERIES, _MOST_SCORES // length))
+        if tiles * size > length:
+            query = g.Pad(query, [0, 0, 0, 0, 0, 0, tiles * size - length, 0])
+
+        def one_head(queries: str, keys: str, values: str) -> str:
+            return g.stack(
+                lambda tile: self._attend(tile, keys, values), [queries], kind, (size, self.values)
+            )
+
+        inputs = [
+            g.Reshape(query, [-1, tiles, size, self.keys]),
+            g.Reshape(key, [-1, self.keys, length]),
+            g.Reshape(value, [-1, length, self.values]),
+        ]
+        stacked = g.stack(one_head, inputs, kind, (tiles, size, self.values))
+        padded = g.Reshape(stacked, [-1, self.heads, tiles * size, self.values])
+        return g.Slice(padded, [0], [length], [2])
+
+    def _narrow(self, x: str) -> str:
+        return self.g.Cast(x, to=self.kind) if self.half else x
+
+    def _linear(self, x: str, weight: NDArray[np.float32], bias: NDArray[np.float32]) -> str:
+        dtype = np.float16 if self.half else np.float32
+        return self.g.Add(self.g.MatMul(x, weight.astype(dtype)), bias.astype(dtype))
+
+    def _norm(self, x: str, change: str, layer: dict[str, NDArray[np.float32]], name: str) -> str:
+        g = self.g
+        total = g.Add(x, g.Cast(change, to=TensorProto.FLOAT) if self.half else change)
+        gain, bias = layer[f"{name}_norm_gain"], layer[f"{name}_norm_bias"]
+        return g.LayerNormalization(total, gain, bias, axis=-1, epsilon=NORM_EPSILON)

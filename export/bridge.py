@@ -1,0 +1,48 @@
+"""Both bridges in ONNX. Each takes (m, batch * width) summaries to (n, batch * width)."""
+
+import numpy as np
+from vipfast.export.builder import Builder
+
+from vipfast.runtime.baked import BakedModel
+
+_LINKS_AT_ONCE = 1 << 13
+_WEIGHTS_AT_ONCE = 1 << 18
+_FEWEST_ROWS = 128
+
+
+def sparse_bridge(g: Builder, model: BakedModel, table: str) -> str:
+    """Locations are grouped by their number of links, so that one hub does not pad all the rest."""
+    arrays = model.arrays
+    starts, degrees = arrays["link_offsets"][:-1], np.diff(arrays["link_offsets"])
+    sensors = np.append(arrays["link_sensors"], np.int32(0))
+    weights = np.append(arrays["link_weights"], np.float32(0))
+    groups = np.ceil(np.log2(np.maximum(degrees, 1)))
+
+    def weighted_sum(indices: str, factors: str) -> str:
+        return g.Squeeze(g.MatMul(factors, g.Gather(table, indices)), [1])
+
+    parts = []
+    for group in np.unique(groups):
+        members = groups == group
+        slot = np.arange(max(degrees[members].max(), 1))
+        links = np.where(slot < degrees[members, None], starts[members, None] + slot, -1)
+        tables = sensors[links], weights[links][:, None]
+        if links.size <= _LINKS_AT_ONCE:
+            parts.append(weighted_sum(*map(g.constant, tables)))
+        else:
+            parts.append(g.by_row_tiles(weighted_sum, tables, max(1, _LINKS_AT_ONCE // len(slot))))
+    if len(parts) == 1:
+        return parts[0]
+    return g.Gather(
+        g.Concat(*parts, axis=0), groups.argsort(kind="stable").argsort().astype(np.int32)
+    )
+
+
+def dense_bridge(g: Builder, model: BakedModel, table: str) -> str:
+    """Always in a loop: outside one, a runtime would fold GELU(U U^T) into an m x n constant."""
+    factors, config = model.arrays["bridge_factors"], model.config
+    sensors = g.constant(factors[model.arrays["sensors"]].T)
+    rows = min(max(_FEWEST_ROWS, _WEIGHTS_AT_ONCE // config.sensors), (config.locations + 1) // 2)
+    return g.by_row_tiles(
+        lambda tile: g.MatMul(g.Gelu(g.MatMul(tile, sensors)), table), [factors], rows
+    )
