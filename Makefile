@@ -18,9 +18,9 @@ lint: install
 	$(BIN)/clang-format --dry-run --Werror $(NATIVE_SOURCES)
 	# mypy does not follow the build's mapping of kernels/ and export/ into the package.
 	rm -rf build/mypy && mkdir -p build/mypy && cp -r vipfast build/mypy
-	cp -r kernels export build/mypy/vipfast && cp -r bench build/mypy
+	cp -r kernels export build/mypy/vipfast && cp -r bench/* build/mypy
 	cd build/mypy && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml \
-		--cache-dir ../../.mypy_cache vipfast bench
+		--cache-dir ../../.mypy_cache .
 
 format: install
 	$(BIN)/ruff check --fix-only .

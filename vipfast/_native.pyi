@@ -3,6 +3,7 @@ from typing import Any
 from vipfast.runtime.baked import Config
 
 def instruction_sets() -> list[str]: ...
+def multiply_add_loop(isa: str, iterations: int, /) -> float: ...
 
 class Engine:
     def __init__(

@@ -71,6 +71,12 @@ void run_token_stage(const TokenTables& tables, const TokenBatch& batch, int, ui
 
 PYBIND11_MODULE(_native, module) {
   module.def("instruction_sets", &instruction_sets);
+  module.def(
+      "multiply_add_loop",
+      [](const std::string& isa, Index iterations) {
+        return kernels_for(isa).multiply_add_loop(iterations);
+      },
+      py::call_guard<py::gil_scoped_release>());
   bind_token_stage<run_token_stage>(module);
   py::class_<Engine>(module, "Engine")
       .def(py::init(

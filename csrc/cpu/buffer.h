@@ -1,8 +1,11 @@
 // Aligned storage for floats.
 #pragma once
 
+#include <sys/mman.h>
+
 #include <cstddef>
 #include <cstdint>
+#include <cstdlib>
 #include <cstring>
 #include <memory>
 #include <new>
@@ -26,7 +29,14 @@ class Buffer {
   float* reserve(Index size) {
     if (size > size_) {
       const size_t bytes = static_cast<size_t>(size + kLine) * sizeof(float);
-      data_.reset(static_cast<float*>(::operator new(bytes, kAlignment)));
+      // Huge pages spare the bridge's scattered reads a page-table walk each.
+      const size_t alignment = bytes >= kHugePage ? kHugePage : kLine * sizeof(float);
+      void* memory = nullptr;
+      if (posix_memalign(&memory, alignment, bytes)) throw std::bad_alloc();
+      data_.reset(static_cast<float*>(memory));
+#ifdef MADV_HUGEPAGE
+      if (alignment == kHugePage) madvise(memory, bytes, MADV_HUGEPAGE);
+#endif
       std::memset(data_.get(), 0, bytes);
       size_ = size;
     }
@@ -37,9 +47,9 @@ class Buffer {
   const float* data() const { return data_.get(); }
 
  private:
-  static constexpr std::align_val_t kAlignment{kLine * sizeof(float)};
+  static constexpr size_t kHugePage = 2 << 20;
   struct Release {
-    void operator()(float* data) const { ::operator delete(data, kAlignment); }
+    void operator()(float* data) const { std::free(data); }
   };
 
   std::unique_ptr<float, Release> data_;

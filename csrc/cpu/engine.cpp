@@ -8,41 +8,41 @@
 namespace vipfast {
 
 namespace avx512 {
-Forward forward;
+extern const Kernels kKernels;
 }
 namespace avx2 {
-Forward forward;
+extern const Kernels kKernels;
 }
 namespace baseline {
-Forward forward;
+extern const Kernels kKernels;
 }
 
 namespace {
 
-std::vector<std::pair<std::string, Forward*>> usable_kernels() {
-  std::vector<std::pair<std::string, Forward*>> kernels;
+std::vector<std::pair<std::string, Kernels>> usable_kernels() {
+  std::vector<std::pair<std::string, Kernels>> kernels;
 #ifdef VIPFAST_X86
   if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
     if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
         __builtin_cpu_supports("avx512vl"))
-      kernels.emplace_back("avx512", avx512::forward);
-    kernels.emplace_back("avx2", avx2::forward);
+      kernels.emplace_back("avx512", avx512::kKernels);
+    kernels.emplace_back("avx2", avx2::kKernels);
   }
 #endif
-  kernels.emplace_back("baseline", baseline::forward);
+  kernels.emplace_back("baseline", baseline::kKernels);
   return kernels;
-}
-
-Forward* kernel_named(const std::string& name) {
-  for (const auto& [candidate, forward] : usable_kernels())
-    if (candidate == name) return forward;
-  throw std::invalid_argument("this CPU cannot run the instruction set " + name);
 }
 
 std::atomic<int> forks{0};
 [[maybe_unused]] const int fork_hook = pthread_atfork(nullptr, nullptr, [] { ++forks; });
 
 }  // namespace
+
+Kernels kernels_for(const std::string& instruction_set) {
+  for (const auto& [name, kernels] : usable_kernels())
+    if (name == instruction_set) return kernels;
+  throw std::invalid_argument("this CPU cannot run the instruction set " + instruction_set);
+}
 
 std::vector<std::string> instruction_sets() {
   std::vector<std::string> names;
@@ -61,7 +61,7 @@ struct Engine::Lease {
 };
 
 Engine::Engine(PackedModel model, const std::string& instruction_set, int threads)
-    : model_(std::move(model)), forward_(kernel_named(instruction_set)), threads_(threads) {
+    : model_(std::move(model)), forward_(kernels_for(instruction_set).forward), threads_(threads) {
   if (threads < 1) throw std::invalid_argument("threads must be at least 1");
 }
 

@@ -13,6 +13,8 @@ namespace vipfast {
 // The instruction sets that this CPU runs, fastest first.
 std::vector<std::string> instruction_sets();
 
+Kernels kernels_for(const std::string& instruction_set);
+
 class Engine {
  public:
   Engine(PackedModel model, const std::string& instruction_set, int threads);

@@ -129,11 +129,11 @@ PackedModel::PackedModel(Dims dims_in, const ArraySource& source) : dims(std::mo
 
   for (Index i = 0; i < d.temporal_layers + d.spatial_layers; ++i)
     layers.push_back(pack_layer(d, source, i));
-  const float* summary_weight = source.floats("summary_weight", d.history * q * d.head_width);
-  for (Index t = 0; t < d.history; ++t)
-    summary.push_back(pack(q, d.head_width, [&](Index k, Index f) {
-      return summary_weight[(t * q + k) * d.head_width + f];
-    }));
+  const float* summary = source.floats("summary_weight", d.history * q * d.head_width);
+  summary_weight.reserve(d.history * q * d.summary_stride());
+  for (Index row = 0; row < d.history * q; ++row)
+    std::copy_n(summary + row * d.head_width, d.head_width,
+                summary_weight.data() + row * d.summary_stride());
 
   link_offsets = indices_below(source, "link_offsets", n + 1, INT32_MAX);
   if (!std::is_sorted(link_offsets.begin(), link_offsets.end()))

@@ -88,7 +88,7 @@ struct PackedModel {
   Buffer value_weight, position, time_of_day, weekday, profile_basis;
   BlockedTable sensor_table, location_table;
   std::vector<Layer> layers;
-  std::vector<Linear> summary;  // one per step
+  Buffer summary_weight;  // [step * width + feature][summary stride]
   std::vector<int32_t> link_offsets, link_sensors;
   Buffer link_weights;
   Linear sensor_factors;  // one "feature" per sensor

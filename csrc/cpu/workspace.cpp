@@ -5,7 +5,8 @@
 namespace vipfast {
 
 Calendar::Calendar(const Dims& d)
-    : tokens(d.history * d.width()), basis(d.rank() * (d.history + d.horizon)) {}
+    : tokens(d.history * d.width()),
+      basis(round_up(d.rank(), kRankChunk) * (d.history + d.horizon)) {}
 
 void Calendar::update(const PackedModel& model, int64_t time) {
   if (valid && time == last) return;
@@ -19,7 +20,9 @@ void Calendar::update(const PackedModel& model, int64_t time) {
     const Slot slot = calendar_slot(last, static_cast<int>(t + 1 - d.history), d.step_seconds);
     const float* week_row =
         model.profile_basis.data() + (slot.weekday * slots + slot.of_day) * rank;
-    for (Index r = 0; r < rank; ++r) basis.data()[r * steps + t] = week_row[r];
+    for (Index r = 0; r < rank; r += kRankChunk)
+      std::copy_n(week_row + r, std::min(kRankChunk, rank - r),
+                  basis.data() + r * steps + t * kRankChunk);
     if (t >= d.history) continue;
     float* token = tokens.data() + t * q + d.value_width + d.location_width;
     for (Index f = 0; f < d.time_width; ++f)
@@ -35,7 +38,7 @@ Scratch::Scratch(const Dims& d) : calendar(d) {
   tokens.reserve(q * tile);
   projected.reserve((2 * d.key_width() + q) * stride);
   mixed.reserve(q * stride);
-  hidden.reserve(std::max(d.feed_forward, round_up(d.head_width, kLine)) * kWidestPanel);
+  hidden.reserve(std::max(d.feed_forward, d.head_width) * kWidestPanel);
   scores.reserve(std::max(kKeyTile * kWidestPanel, d.history * d.history * kLine));
   softmax.reserve(2 * kBlockStride);
   attended.reserve(q / d.heads() * kTokenBlock);

@@ -11,7 +11,8 @@ namespace vipfast {
 constexpr Index kWidestPanel = 3 * kLine;  // tokens that one register tile can span
 constexpr Index kTokenBlock = 192;         // tokens to a block of the spatial layers
 constexpr Index kKeyTile = 64;             // keys whose scores stay in L1 at once
-constexpr Index kHeadBlocks = 4;           // location blocks that share one pass over the sensors
+constexpr Index kRankChunk = 64;  // fixed, so that the kernel knows the stride between steps
+constexpr Index kHeadBlocks = 4;  // location blocks that share one pass over the sensors
 
 // An odd number of cache lines with slack for a vector, so that rows spread over the cache sets.
 constexpr Index row_stride(Index tokens) { return ((ceil_div(tokens, kLine) + 1) | 1) * kLine; }
@@ -25,7 +26,7 @@ struct Calendar {
   bool valid = false;
   int64_t last = 0;
   Buffer tokens;  // [history][width]: the position, time-of-day and weekday embeddings, summed
-  Buffer basis;   // [rank][history + horizon]
+  Buffer basis;   // [rank / kRankChunk][history + horizon][kRankChunk]
 };
 
 // One thread's memory.
@@ -69,5 +70,11 @@ struct Request {
 };
 
 using Forward = void(const PackedModel&, const Request&, Workspace&);
+
+// What each instruction set's build provides.
+struct Kernels {
+  Forward* forward;
+  double (*multiply_add_loop)(Index iterations);  // at peak rate; returns the operations done
+};
 
 }  // namespace vipfast

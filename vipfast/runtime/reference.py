@@ -11,7 +11,8 @@ from torch import Tensor
 from vipfast.data.calendar import DAY, EPOCH_WEEKDAY
 from vipfast.runtime.baked import NORM_EPSILON, BakedModel
 
-_BRIDGE_TILE_ELEMENTS = 1 << 20  # of GELU(U U^T) held at once: about a cache's worth
+# Of GELU(U U^T) held at once: about a cache's worth, or enough to hide a GPU's launch time.
+_BRIDGE_TILE_ELEMENTS = {"cpu": 1 << 20, "cuda": 1 << 25}
 _FEWEST_TILE_ROWS = 256
 _SHORT_SEQUENCE = 32  # up to here, plain products beat the CPU's fused attention
 _VALUE_ALIGNMENT = 8  # fused attention on a GPU needs widths that are multiples of this
@@ -94,6 +95,8 @@ class Reference(InputReference):
             arrays |= {f"{prefix}qkv_weight": weight, f"{prefix}qkv_bias": bias}
             arrays[f"{prefix}out_weight"] = model.padded_out(index, values)
         self._add(arrays)
+        elements = _BRIDGE_TILE_ELEMENTS[torch.device(device).type]
+        self.bridge_tile_rows = max(_FEWEST_TILE_ROWS, elements // config.sensors)
         w["sensor_bridge_factors"] = w["bridge_factors"][w["sensors"]]
         if config.seasonal:
             by_location = w["context_weight"][: config.location_width]
@@ -114,6 +117,10 @@ class Reference(InputReference):
         return aligned, aligned
 
     def forward(self, values: Tensor, last: Tensor) -> Tensor:
+        return self.extrapolate(*self.encode(values, last))
+
+    def encode(self, values: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
+        """Each sensor's summary, and the week slots."""
         slots = self.calendar(last)
         x = self.embed(values, slots)
         for index in range(self.config.temporal_layers):
@@ -123,7 +130,7 @@ class Reference(InputReference):
             for index in range(self.config.temporal_layers, self.config.layers):
                 x = self.finish_layer(index, x, self.attend(index, x))
             x = x.transpose(1, 2)
-        return self.extrapolate(self.summarise(x), slots)
+        return self.summarise(x), slots
 
     def extrapolate(self, summary: Tensor, slots: Tensor) -> Tensor:
         bridged = self.sparse_bridge(summary)
@@ -169,10 +176,12 @@ class Reference(InputReference):
 
     def dense_bridge(self, summary: Tensor) -> Tensor:
         """The same through GELU(U U^T), rebuilt a tile of locations at a time."""
-        table, sensors = summary.transpose(0, 1).flatten(1), self.w["sensor_bridge_factors"]
-        rows = max(_FEWEST_TILE_ROWS, _BRIDGE_TILE_ELEMENTS // self.config.sensors)
-        tiles = [F.gelu(tile @ sensors.T) @ table for tile in self.w["bridge_factors"].split(rows)]
+        table, factors = summary.transpose(0, 1).flatten(1), self.w["bridge_factors"]
+        tiles = [self.dense_tile(tile, table) for tile in factors.split(self.bridge_tile_rows)]
         return torch.cat(tiles).unflatten(1, (len(summary), -1)).transpose(0, 1)
+
+    def dense_tile(self, factors: Tensor, table: Tensor) -> Tensor:
+        return F.gelu(factors @ self.w["sensor_bridge_factors"].T) @ table
 
     def decode(self, bridged: Tensor, slots: Tensor) -> Tensor:
         """(batch, n, head width) to (batch, horizon, n) in original units."""

@@ -57,7 +57,7 @@ class Pass {
     } else {
       for_each_tile([&](const Tile& tile, Scratch& scratch) {
         encode_in_time(tile, scratch);
-        summarise(model_, tile, summaries_, scratch);
+        summarise(model_, tile, summaries_);
       });
     }
     extrapolate_all();
@@ -115,7 +115,7 @@ class Pass {
     }
     for_each_tile([&](const Tile& tile, Scratch& scratch) {
       copy_tile(d_, tile, x, Copy::kToTile);
-      summarise(model_, tile, summaries_, scratch);
+      summarise(model_, tile, summaries_);
     });
   }
 
@@ -152,6 +152,22 @@ void forward(const PackedModel& model, const Request& request, Workspace& worksp
     Pass(model, part, workspace).run();
   }
 }
+
+double multiply_add_loop(Index iterations) {
+  constexpr int kSums = kTileVectors * kTileFeatures;
+  volatile float unknown = 0.5f;  // so that the compiler can neither fold nor drop the loop
+  const Vec factor = splat(unknown);
+  Vec sums[kSums];
+  VIPFAST_UNROLL for (int i = 0; i < kSums; ++i) sums[i] = splat(unknown);
+  for (Index k = 0; k < iterations; ++k) {
+    VIPFAST_UNROLL for (int i = 0; i < kSums; ++i) sums[i] = sums[i] * factor + factor;
+  }
+  VIPFAST_UNROLL for (int i = 1; i < kSums; ++i) sums[0] += sums[i];
+  for (int lane = 0; lane < kLanes; ++lane) unknown = sums[0][lane];
+  return 2.0 * kLanes * kSums * static_cast<double>(iterations);
+}
+
+extern const Kernels kKernels{forward, multiply_add_loop};
 
 }  // namespace vipfast::VIPFAST_ISA
 

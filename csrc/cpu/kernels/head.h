@@ -1,11 +1,33 @@
 // Both bridges, with the head, the profile and the return to original units fused in.
 #pragma once
 
-#include "matmul.h"
+#include "profile.h"
 
 namespace vipfast::VIPFAST_ISA {
 
 constexpr int kGatherVectors = 4;
+
+// On a large network the next panel's data is far from the core. These two ask for it a little at a
+// time beside the head's products, where waiting is free; asked for all at once, it would stall.
+struct GeluBesideTable : Gelu {
+  const float* next;
+  VIPFAST_INLINE void beside_step() {
+    __builtin_prefetch(next, 0, 2);
+    next += kLine;
+  }
+};
+
+struct GeluBesideLinks : Gelu {
+  const int32_t *link, *end;
+  const float* summaries;
+  Index stride;
+  VIPFAST_INLINE void beside_step() {
+    if (link == end) return;
+    const float* row = summaries + *link++ * stride;
+    VIPFAST_UNROLL for (int line = 0; line < 4; ++line)
+        __builtin_prefetch(row + line * kLine, 0, 2);
+  }
+};
 
 // The sparse term for one panel of locations: weighted sums of summary rows, turned feature-major.
 inline void gather_links(const PackedModel& model, const float* summaries, Index first, Index count,
@@ -51,8 +73,8 @@ inline void add_dense_tile(const PackedModel& model, const float* summaries, Ind
          weights, vectors, {nullptr, bridged}, bridged);
 }
 
-inline void decode(const PackedModel& model, Index first, Index count, Rows bridged,
-                   float* forecast, Scratch& scratch) {
+inline void decode(const PackedModel& model, const float* summaries, Index first, Index count,
+                   Rows bridged, float* forecast, Scratch& scratch) {
   const Dims& d = model.dims;
   const Index vectors = ceil_div(count, kLanes);
   const float* table = model.location_table.at(first, 0);
@@ -63,12 +85,19 @@ inline void decode(const PackedModel& model, Index first, Index count, Rows brid
     for (Index f = 0; f < d.location_width; ++f)
       for (Index i = 0; i < count; i += kLanes)
         store(context.at(f, i), load(row(kProfileRows + d.rank() + f) + i));
-    const float* from_last_step = scratch.calendar.basis.data() + d.history - 1;
-    matmul(Factors<>{from_last_step, d.rank(), d.horizon + 1, d.history + d.horizon},
-           {row(kProfileRows), kLocationBlock}, vectors, {}, context.from(d.location_width));
+    profile_shape(d, scratch.calendar, d.history - 1, d.horizon + 1,
+                  {row(kProfileRows), kLocationBlock}, vectors, context.from(d.location_width));
   }
-  apply<Gelu>(model.context, context, vectors, bridged, bridged);
-  apply<Gelu>(model.hidden, bridged, vectors, hidden);
+  const Index next = first + count, next_end = smaller(next + kPanel, d.locations);
+  const int32_t* links = model.link_sensors.data();
+  const float* next_table = table + model.location_table.rows * kLocationBlock;
+  apply(model.context, context, vectors, bridged, bridged, GeluBesideTable{{}, next_table});
+  apply(model.hidden, bridged, vectors, hidden, {},
+        GeluBesideLinks{{},
+                        links + model.link_offsets[next],
+                        links + model.link_offsets[next_end],
+                        summaries,
+                        d.summary_stride()});
   apply(model.output, hidden, vectors, residual);
   for (Index t = 0; t < d.horizon; ++t) {
     for (Index i = 0; i < count; i += kLanes) {
@@ -98,7 +127,7 @@ inline void extrapolate(const PackedModel& model, const float* summaries, Index 
         add_dense_tile(model, summaries, sensor, i, ceil_div(smaller(kPanel, stop - i), kLanes),
                        bridged(i), scratch);
     for (Index i = start; i < stop; i += kPanel)
-      decode(model, i, smaller(kPanel, stop - i), bridged(i), forecast, scratch);
+      decode(model, summaries, i, smaller(kPanel, stop - i), bridged(i), forecast, scratch);
   }
 }
 

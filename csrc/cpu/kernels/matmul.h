@@ -41,22 +41,18 @@ struct Start {
   ConstRows addend = {};
 };
 
-struct Keep {
+// A finish maps each sum to its result. It may also do a little work beside each step of the sums.
+struct PlainSteps {
+  VIPFAST_INLINE void beside_step() {}
+};
+struct Keep : PlainSteps {
   VIPFAST_INLINE Vec operator()(Vec x, int) { return x; }
 };
-struct Relu {
+struct Relu : PlainSteps {
   VIPFAST_INLINE Vec operator()(Vec x, int) { return max(Vec{}, x); }
 };
-struct Gelu {
+struct Gelu : PlainSteps {
   VIPFAST_INLINE Vec operator()(Vec x, int) { return gelu(x); }
-};
-struct ExpAndSum {
-  Vec sums[kTileVectors] = {};
-  VIPFAST_INLINE Vec operator()(Vec x, int vector) {
-    const Vec weight = exp2(x);
-    sums[vector] += weight;
-    return weight;
-  }
 };
 
 template <int kVectors, int kCount, Index kFeatureStride, class Finish>
@@ -84,6 +80,7 @@ VIPFAST_INLINE void tile(const Factors<kFeatureStride>& a, size_t first, ConstRo
   const float* factors = a.data + first / kGroup * a.group_stride + first % kGroup * kFeatureStride;
   const float* tokens = b.data;
   for (Index k = a.depth; k > 0; --k, factors += a.depth_stride, tokens += b.stride) {
+    finish.beside_step();
     Vec row[kVectors];
     VIPFAST_UNROLL for (int v = 0; v < kVectors; ++v) row[v] = load(tokens + v * kLanes);
     VIPFAST_UNROLL for (int f = 0; f < kCount; ++f) {
@@ -111,8 +108,7 @@ VIPFAST_INLINE void last_tile(const Factors<kFeatureStride>& a, Index first, Con
 
 template <int kVectors, class Finish, Index kFeatureStride>
 __attribute__((noinline)) Finish panel(const Factors<kFeatureStride>& a, ConstRows b,
-                                       const Start& start, Rows out) {
-  Finish finish;
+                                       const Start& start, Rows out, Finish finish) {
   Index first = 0;
   for (; first + kTileFeatures <= a.features; first += kTileFeatures)
     tile<kVectors, kTileFeatures>(a, first, b, start, out, finish);
@@ -123,10 +119,10 @@ __attribute__((noinline)) Finish panel(const Factors<kFeatureStride>& a, ConstRo
 // Multiplies `vectors` (1 to 3) whole vectors of tokens.
 template <class Finish = Keep, Index kFeatureStride>
 VIPFAST_INLINE Finish matmul(const Factors<kFeatureStride>& a, ConstRows b, Index vectors,
-                             const Start& start, Rows out) {
-  if (vectors == 3) return panel<3, Finish>(a, b, start, out);
-  if (vectors == 2) return panel<2, Finish>(a, b, start, out);
-  return panel<1, Finish>(a, b, start, out);
+                             const Start& start, Rows out, Finish finish = {}) {
+  if (vectors == 3) return panel<3>(a, b, start, out, finish);
+  if (vectors == 2) return panel<2>(a, b, start, out, finish);
+  return panel<1>(a, b, start, out, finish);
 }
 
 VIPFAST_INLINE Factors<> factors_of(const Linear& linear) {
@@ -135,8 +131,8 @@ VIPFAST_INLINE Factors<> factors_of(const Linear& linear) {
 
 template <class Finish = Keep>
 VIPFAST_INLINE void apply(const Linear& linear, ConstRows in, Index vectors, Rows out,
-                          ConstRows addend = {}) {
-  matmul<Finish>(factors_of(linear), in, vectors, {linear.bias.data(), addend}, out);
+                          ConstRows addend = {}, Finish finish = {}) {
+  matmul(factors_of(linear), in, vectors, {linear.bias.data(), addend}, out, finish);
 }
 
 // Walks over tokens in panels of up to three vectors. Four split as 2 + 2, since one alone is slow.

@@ -2,7 +2,7 @@
 #pragma once
 
 #define VIPFAST_INLINE inline __attribute__((always_inline))
-#define VIPFAST_UNROLL _Pragma("GCC unroll 16")
+#define VIPFAST_UNROLL _Pragma("GCC unroll 24")
 
 namespace vipfast::VIPFAST_ISA {
 
@@ -72,9 +72,8 @@ VIPFAST_INLINE void store_first(float* to, Vec x, Index count) {
   store_some(to, x, count);
 }
 
-// Transposes a square of kLanes x kLanes floats, and stores the first `rows` rows of the result.
-VIPFAST_INLINE void transpose(const float* from, Index from_stride, float* to, Index to_stride,
-                              Index rows = kLanes) {
+// Transposes a square of kLanes x kLanes floats.
+VIPFAST_INLINE void transpose(const float* from, Index from_stride, float* to, Index to_stride) {
   Vec square[kLanes], zipped[kLanes];
   VIPFAST_UNROLL for (Index i = 0; i < kLanes; ++i) square[i] = load(from + i * from_stride);
   VIPFAST_UNROLL for (Index span = 1; span < kLanes; span *= 2) {
@@ -84,9 +83,7 @@ VIPFAST_INLINE void transpose(const float* from, Index from_stride, float* to, I
     }
     VIPFAST_UNROLL for (Index i = 0; i < kLanes; ++i) square[i] = zipped[i];
   }
-  VIPFAST_UNROLL for (Index i = 0; i < kLanes; ++i) {
-    if (i < rows) store(to + i * to_stride, square[i]);
-  }
+  VIPFAST_UNROLL for (Index i = 0; i < kLanes; ++i) { store(to + i * to_stride, square[i]); }
 }
 
 }  // namespace vipfast::VIPFAST_ISA

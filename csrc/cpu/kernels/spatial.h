@@ -38,6 +38,30 @@ inline void copy_tile(const Dims& d, const Tile& tile, const Blocks& blocks, Cop
   }
 }
 
+// Fetches the next block's keys or values while this block's are multiplied. The pace gets through
+// them in the steps that a whole block of queries takes.
+struct FetchAhead {
+  static constexpr Index kBytesPerStep =
+      ceil_div(kBlockStride * 4 * kPanel * kTileFeatures, kTokenBlock* kTokenBlock);
+  const char* next = nullptr;
+
+  VIPFAST_INLINE void beside_step() {
+    __builtin_prefetch(next, 0, 2);
+    next += kBytesPerStep;
+  }
+  VIPFAST_INLINE Vec operator()(Vec x, int) { return x; }
+};
+
+struct ExpAndSum : FetchAhead {
+  Vec sums[kTileVectors] = {};
+
+  VIPFAST_INLINE Vec operator()(Vec x, int vector) {
+    const Vec weight = exp2(x);
+    sums[vector] += weight;
+    return weight;
+  }
+};
+
 // The running softmax of one panel of queries, for one head.
 //
 // Weights are 2^(score - reference), where the reference is some score already seen rather than the
@@ -61,9 +85,11 @@ struct OnlineSoftmax {
     }
   }
 
-  void add(const Factors<>& keys, const Factors<kBlockStride>& values) const {
+  void add(const Factors<>& keys, const Factors<kBlockStride>& values, FetchAhead& next_keys,
+           FetchAhead& next_values) const {
     const Start shifted{nullptr, {negated_reference, 0}};
-    ExpAndSum tile = matmul<ExpAndSum>(keys, queries, vectors, shifted, scores);
+    ExpAndSum tile = matmul(keys, queries, vectors, shifted, scores, ExpAndSum{next_keys});
+    next_keys = tile;
     if (any_above(tile.sums[0], splat(kLargestSum)) ||
         any_above(tile.sums[1], splat(kLargestSum)) ||
         any_above(tile.sums[2], splat(kLargestSum))) {
@@ -71,7 +97,7 @@ struct OnlineSoftmax {
     }
     for (Index v = 0; v < vectors; ++v)
       store(total + v * kLanes, load(total + v * kLanes) + tile.sums[v]);
-    matmul(values, scores, vectors, {nullptr, sums}, sums);
+    next_values = matmul(values, scores, vectors, {nullptr, sums}, sums, next_values);
   }
 
   // Redoes a tile. Lanes that did not overflow get the same bits as before, whatever their
@@ -113,13 +139,18 @@ inline void attend(const Head& head, const Blocks& keys_values, Index first_key,
   for (Index key = first_key, run; key < first_key + sensors; key += run) {
     run = smaller(first_key + sensors - key, keys_values.size - key % keys_values.size);
     const Rows block = keys_values.rows(key / keys_values.size).from(0, key % keys_values.size);
+    const Rows next =
+        keys_values.rows(smaller(key / keys_values.size + 1, keys_values.count() - 1));
+    FetchAhead next_keys{reinterpret_cast<const char*>(next.at(head.key_row))};
+    FetchAhead next_values{reinterpret_cast<const char*>(next.at(head.value_row))};
     for (Panels p(count); p.next();) {
       const OnlineSoftmax softmax = softmax_of(p);
       for (Index j = 0; j < run; j += kKeyTile) {
         const Index size = smaller(kKeyTile, run - j);
         const Factors<> keys{block.at(head.key_row, j), head.key_width, size, kBlockStride};
         if (key == first_key && j == 0) softmax.start(keys, head.value_width);
-        softmax.add(keys, {block.at(head.value_row, j), size, head.value_width, 1});
+        softmax.add(keys, {block.at(head.value_row, j), size, head.value_width, 1}, next_keys,
+                    next_values);
       }
     }
   }

@@ -2,7 +2,7 @@
 // fills a tile with tokens and reduces it to one summary per sequence.
 #pragma once
 
-#include "matmul.h"
+#include "profile.h"
 
 namespace vipfast::VIPFAST_ISA {
 
@@ -34,8 +34,7 @@ inline void embed_run(const PackedModel& model, const Request& request, const Ti
 
   const Rows shape{scratch.shape.data(), kLanes};
   const Rows residual = shape.from(steps), missing = shape.from(2 * steps);
-  matmul(Factors<>{scratch.calendar.basis.data(), d.rank(), steps, steps + d.horizon},
-         {row(kProfileRows), kSensorBlock}, 1, {}, shape);
+  profile_shape(d, scratch.calendar, 0, steps, {row(kProfileRows), kSensorBlock}, 1, shape);
   for (Index t = 0; t < steps; ++t) {
     const float* values = request.values + (run.window * steps + t) * d.sensors + run.sensor;
     const Vec base = load(row(kOffsetRow)) + load(row(kSpreadRow)) * load(shape.at(t));
@@ -74,16 +73,20 @@ inline void embed(const PackedModel& model, const Request& request, const Tile& 
   }
 }
 
-// The head's first linear layer, moved ahead of the bridge. Writes one row per sequence.
-inline void summarise(const PackedModel& model, const Tile& tile, float* summaries,
-                      Scratch& scratch) {
-  const Index stride = model.dims.summary_stride();
-  const Rows sums{scratch.hidden.data(), kLanes};
-  for (Index t = 0; t < model.dims.history; ++t)
-    matmul(factors_of(model.summary[t]), tile.x.from(0, t * tile.count), 1,
-           {nullptr, t ? ConstRows(sums) : ConstRows()}, sums);
-  for (Index f = 0; f < model.dims.head_width; f += kLanes)
-    transpose(sums.at(f), kLanes, summaries + tile.first * stride + f, stride, tile.count);
+// The head's first linear layer, moved ahead of the bridge. The roles are swapped here: sequences
+// are broadcast and lanes run along the outputs, which gives the bridge one row per sequence.
+inline void summarise(const PackedModel& model, const Tile& tile, float* summaries) {
+  const Index q = model.dims.width(), stride = model.dims.summary_stride();
+  const Rows sums{summaries + tile.first * stride, stride};
+  for (Index t = 0; t < model.dims.history; ++t) {
+    const Factors<> tokens{tile.x.at(0, t * tile.count), q, tile.count, tile.x.stride};
+    const float* weight = model.summary_weight.data() + t * q * stride;
+    for (Panels p(model.dims.head_width); p.next();) {
+      const Rows part = sums.from(0, p.first);
+      matmul(tokens, {weight + p.first, stride}, p.vectors, {nullptr, t ? part : ConstRows()},
+             part);
+    }
+  }
 }
 
 }  // namespace vipfast::VIPFAST_ISA

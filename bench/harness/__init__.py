@@ -1,0 +1,1 @@
+"""What the benchmarks share: contenders, their processes, counting and reporting."""

@@ -1,0 +1,131 @@
+"""The scalability results as Markdown tables."""
+
+import statistics
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from harness import published
+
+Case = dict[str, Any]
+
+
+def markdown(header: list[str], rows: list[list[str]]) -> str:
+    lines = [header, ["---"] + ["--:"] * (len(header) - 1), *rows]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def figure(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:#.3g}"
+
+
+def lead(case: Case, ours: str) -> tuple[str, float] | None:
+    """The fastest peer on the same device, and its time over ours. Only checked outputs count."""
+    timed = {name: r for name, r in case["results"].items() if r.get("difference") is not None}
+    if ours not in timed:
+        return None
+    peers = {
+        name: result["median_ms"]
+        for name, result in timed.items()
+        if result["role"] == "peer" and result["device"] == timed[ours]["device"]
+    }
+    if not peers:
+        return None
+    fastest = min(peers, key=peers.__getitem__)
+    return fastest, peers[fastest] / timed[ours]["median_ms"]
+
+
+def mean_lead(cases: list[Case], ours: str) -> float | None:
+    ratios = [found[1] for case in cases if (found := lead(case, ours))]
+    return statistics.geometric_mean(ratios) if ratios else None
+
+
+def _time(result: dict[str, Any] | None) -> str:
+    if result is None:
+        return ""
+    if "failure" in result:
+        return str(result["failure"]).partition(":")[0]
+    return figure(result["median_ms"]) + "*" * result["cold"]
+
+
+def _own_rows(cases: list[Case], ours: str, peak_flops: float) -> Iterator[list[str]]:
+    def row(label: str, cell: Callable[[Case, dict[str, Any]], str]) -> list[str]:
+        found = [(case, case["results"].get(ours, {})) for case in cases]
+        return [f"{ours}: {label}", *(cell(c, r) if "median_ms" in r else "" for c, r in found)]
+
+    def share(case: Case, result: dict[str, Any]) -> str:
+        return f"{case['operations'] / (result['median_ms'] / 1e3) / peak_flops:.0%}"
+
+    yield row(
+        "**fastest peer's time over ours**",
+        lambda c, _: f"**{x[1]:.2f}**" if (x := lead(c, ours)) else "",
+    )
+    yield row(
+        "10th to 90th percentile, ms",
+        lambda _, r: f"{figure(r['p10_ms'])} to {figure(r['p90_ms'])}",
+    )
+    yield row(
+        "difference from torch, deviations",
+        lambda _, r: "unchecked" if r["difference"] is None else f"{r['difference']:.0e}",
+    )
+    if ours == "native":
+        yield row("share of peak", share)
+    yield row(
+        "peak host memory, MB",
+        lambda _, r: f"{r['peak_bytes'] / 1e6:.0f}" if r["peak_bytes"] else "",
+    )
+    yield row("load, s", lambda _, r: f"{r['load_seconds']:.2f}")
+
+
+def _published_rows(cases: list[Case], table: dict[str, Any], note: str) -> Iterator[list[str]]:
+    for name, by_size in table.items():
+        values = [by_size.get(case["locations"], "") for case in cases]
+        yield [f"{name}, {note}", *("out of memory" if v is None else str(v) for v in values)]
+
+
+def _parameter_rows(cases: list[Case]) -> Iterator[list[str]]:
+    def millions(label: str, *parts: str) -> list[str]:
+        return [label, *(f"{sum(c['parameters'][p] for p in parts) / 1e6:.2f}" for c in cases)]
+
+    yield millions("Embeddings and bridge, which grow with n", "embeddings", "bridge")
+    yield millions("The rest", "constant")
+    yield millions("Total, by the paper's accounting", "embeddings", "bridge", "constant")
+    if cases[0]["group"] == "paper":
+        yield from _published_rows(cases, published.PARAMETERS, "published")
+    yield millions("Numbers in our file", "stored")
+    yield ["File, MB", *(f"{case['file_bytes'] / 1e6:.1f}" for case in cases)]
+
+
+def by_group(report: dict[str, Any]) -> dict[str, list[Case]]:
+    groups: dict[str, list[Case]] = {}
+    for case in report["cases"]:
+        groups.setdefault(case["group"], []).append(case)
+    return groups
+
+
+def render(report: dict[str, Any]) -> str:
+    machine = report["machine"]
+    parts = [
+        f"{machine['description']}; measured fp32 peak {machine['peak_flops'] / 1e9:.0f} GFLOP/s.\n"
+        "Weights are random but well scaled, with masks at the published sparsity, unless a file\n"
+        "is named. m = n / 10, 12 steps in and out, batch 1 unless stated. * marks a first call.\n"
+    ]
+    for group, cases in by_group(report).items():
+        sizes = [f"{case['locations']:,}" for case in cases]
+        roles = {name: r["role"] for case in cases for name, r in case["results"].items()}
+        rows = [[name, *(_time(case["results"].get(name)) for case in cases)] for name in roles]
+        if group == "paper":
+            note = f"published, on an {published.SCALABILITY_HARDWARE}"
+            rows += _published_rows(cases, published.MILLISECONDS, note)
+        ours = [name for name, role in roles.items() if role == "ours"]
+        rows += [row for name in ours for row in _own_rows(cases, name, machine["peak_flops"])]
+        parts += [f"## {group}\n", markdown(["Median ms, at n =", *sizes], rows)]
+        for name in ours:
+            if len(cases) > 1 and (mean := mean_lead(cases, name)):
+                parts.append(f"Geometric mean of {name}'s ratios: **{mean:.2f}**\n")
+        if all("parameters" in case for case in cases):
+            parts.append(
+                markdown(["Millions of parameters, at n =", *sizes], list(_parameter_rows(cases)))
+            )
+    failures = {(n, r.get("failure", "")) for c in report["cases"] for n, r in c["results"].items()}
+    parts += [f"{name} {failure}\n" for name, failure in sorted(failures) if ":" in failure]
+    return "\n".join(parts)

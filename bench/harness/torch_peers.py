@@ -1,0 +1,53 @@
+"""The reference under `torch.compile`, and the paper's equations taken literally."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from vipfast.runtime.baked import BakedModel
+from vipfast.runtime.reference import Reference
+
+
+def compiled(reference: Reference) -> Callable[..., Any]:
+    """Static shapes, with the weights frozen as constants."""
+    torch.compiler.reset()
+    torch._inductor.config.freezing = True
+    reference.w = {
+        name: torch.nn.Parameter(w, requires_grad=False) for name, w in reference.w.items()
+    }
+    config = reference.config
+    if config.dense_rank and config.locations > 4 * reference.bridge_tile_rows:
+        # Tracing would unroll hundreds of tiles, so one tile is compiled and the loop is not.
+        tile = torch.compile(reference.dense_tile, dynamic=False)
+        encode = torch.compile(reference.encode, dynamic=False)
+        vars(reference).update(dense_tile=tile, encode=encode)
+        return reference.forward
+    return torch.compile(reference.forward, dynamic=False)
+
+
+class Literal(Reference):
+    """Whole score matrices, a stored m x n bridge, and the bridge at the full 12 x q width."""
+
+    def __init__(self, model: BakedModel) -> None:
+        super().__init__(model)
+        config, w = self.config, self.w
+        self.adjacency = torch.zeros(config.sensors, config.locations)
+        locations = torch.arange(config.locations).repeat_interleave(w["link_offsets"].diff())
+        self.adjacency.index_put_(
+            (w["link_sensors"], locations), w["link_weights"], accumulate=True
+        )
+
+    def _is_short(self, index: int) -> bool:
+        return True
+
+    def summarise(self, x: Tensor) -> Tensor:
+        return x.flatten(2)
+
+    def extrapolate(self, summary: Tensor, slots: Tensor) -> Tensor:
+        w, bridge = self.w, self.adjacency
+        if self.config.dense_rank:
+            bridge = bridge + F.gelu(w["sensor_bridge_factors"] @ w["bridge_factors"].T)
+        return self.decode(bridge.T @ summary @ w["summary_weight"], slots)

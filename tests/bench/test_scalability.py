@@ -1,0 +1,98 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import TOLERANCE
+from torch.utils.flop_counter import FlopCounterMode
+
+import vipfast
+from harness import published, tables
+from harness.contenders import Contender, Job, contenders
+from harness.counting import operations, parameters
+from harness.race import Limits, race
+from harness.torch_peers import Literal
+from harness.worker import Worker
+from vipfast.runtime.random_model import random_inputs, random_model
+from vipfast.runtime.reference import Reference
+
+SCRIPT = Path(__file__).parents[2] / "bench" / "scalability.py"
+
+
+def test_the_script_writes_tables_json_a_plot_and_models(tmp_path):
+    pytest.importorskip("matplotlib")
+    arguments = ["--sizes", "30", "--only", "native", "--save-models", "models", "--json", "r.json"]
+    result = subprocess.run(
+        [sys.executable, SCRIPT, *arguments], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stderr
+    assert all(text in result.stdout for text in ("random", "published, on an NVIDIA B200"))
+    cases = json.loads((tmp_path / "r.json").read_text())["cases"]
+    assert [case["results"]["native"]["difference"] < TOLERANCE for case in cases] == [True, True]
+    assert (tmp_path / "r.png").read_bytes().startswith(b"\x89PNG")
+    assert len(vipfast.load(tmp_path / "models" / "paper-30.vip").sensors) == 3
+
+
+@pytest.mark.parametrize("n", [100, 1000, 5000])
+def test_the_growing_terms_leave_the_papers_own_constant(n):
+    counted = parameters(random_model("paper", n))
+    growing = (counted["embeddings"] + counted["bridge"]) / 1e6
+    assert published.PARAMETERS["VIP"][n] - growing == pytest.approx(0.585, abs=0.006)
+
+
+@pytest.mark.parametrize("preset", ["compact", "paper"])
+def test_operations_agree_with_pytorchs_counter(preset):
+    heads = 4 if preset == "paper" else 2
+    model = random_model(preset, 200, key_widths=(6,) * heads)  # equal, so that nothing is padded
+    values, last = random_inputs(model.config, 1)
+    inputs, reference = (torch.tensor(values), torch.tensor(last.view("i8"))), Reference(model)
+    with FlopCounterMode(display=False) as counter:
+        expected = reference.forward(*inputs)
+    # PyTorch counts no embedding bag, and the reference folds the location's term ahead of time.
+    config = model.config
+    uncounted = (
+        2 * config.head_width * (config.links + 200 * config.location_width * config.seasonal)
+    )
+    assert operations(config) == pytest.approx(counter.get_total_flops() + uncounted, rel=0.005)
+    torch.testing.assert_close(Literal(model).forward(*inputs), expected, atol=5e-3, rtol=0)
+
+
+def wrong(job):
+    model = vipfast.load(job.path, "native")
+    run = model._backend.run
+    model._backend.run = lambda *inputs: run(*inputs) + 1
+    return model
+
+
+def endless(job):
+    model = vipfast.load(job.path, "native")
+    model._backend.run = lambda *_: time.sleep(3600)
+    return model
+
+
+def killed(job):
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def test_wrong_slow_and_killed_contenders_are_reported_and_never_counted(compact_file):
+    rivals = [Contender("wrong", "peer", wrong), Contender("killed", "peer", killed)]
+    workers = [
+        Worker(c) for c in (*contenders()[:2], *rivals, Contender("endless", "context", endless))
+    ]
+    try:
+        results = race(workers, Job(compact_file, 1, 1), 10.0, Limits(context=0.1), print)
+    finally:
+        for worker in workers:
+            worker.stop()
+    failures = {name: result["failure"] for name, result in results.items() if "failure" in result}
+    assert failures == {
+        "wrong": "wrong by 1e-01",
+        "killed": "out of memory",
+        "endless": "out of time",
+    }
+    assert tables.lead({"results": results}, "native")[0] == "torch"
