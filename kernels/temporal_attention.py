@@ -95,6 +95,6 @@ def plan_temporal_attention(
             "STEP": target.depth if values <= 32 else SMALLEST_BLOCK,  # or wide heads spill
             "PRECISION": target.precision,
             "num_warps": 4,
-            "num_stages": target.stages,
+            "num_stages": min(target.stages, 2),
         },
     )

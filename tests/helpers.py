@@ -79,6 +79,19 @@ def quick_fit(data, sensors=3, settings=QUICK, **keywords):
     return vipfast.fit(data, sensors, settings=settings, progress=False, **keywords)
 
 
+def selector_of(data, sensors, method="vip", settings=None, keep=(), exclude=()):
+    import torch
+
+    from vipfast.data.splits import split_rows
+    from vipfast.training.selection import Selector, make_request
+    from vipfast.training.settings import Settings
+    from vipfast.training.survey import Survey
+
+    rows = split_rows(len(data.values), (0.6, 0.2, 0.2), 12, 12)
+    survey = Survey(data, rows, 12, 12, settings or Settings(), torch.device("cpu"))
+    return Selector(data, survey, make_request(data, sensors, method, keep, exclude))
+
+
 def interrupt_after(monkeypatch, stages):
     from vipfast.training import fitting
 

@@ -22,6 +22,9 @@ def fit(
     split: Sequence[float] = (0.6, 0.2, 0.2),
     history: int = 12,
     horizon: int = 12,
+    select: str = "vip",
+    keep: Sequence[str] = (),
+    exclude: Sequence[str] = (),
     device: str = "cpu",
     settings: Mapping[str, Any] | None = None,
     checkpoint: PathLike | None = None,
@@ -38,6 +41,9 @@ def fit(
         split: the shares of training, validation and test rows, in time order.
         history: steps in.
         horizon: steps out.
+        select: "vip", "greedy", "max-value", "max-degree", "grid", "genetic" or "random".
+        keep: ids that must get a sensor. They count toward `sensors`.
+        exclude: ids that must not. They are still forecast.
         device: "cpu", "cuda" or "cuda:N".
         settings: overrides of the preset, as `--set` takes them.
         checkpoint: a file to write after every pruning round and epoch.
@@ -54,6 +60,9 @@ def fit(
         split=split,
         history=history,
         horizon=horizon,
+        select=select,
+        keep=keep,
+        exclude=exclude,
         device=device,
         settings=settings or {},
         checkpoint=checkpoint,

@@ -1,28 +1,28 @@
 import numpy as np
 import pytest
 import torch
-from helpers import TOLERANCE, forecaster
+from helpers import TOLERANCE, forecaster, selector_of
 
 from vipfast._native import instruction_sets
-from vipfast.data.splits import split_rows
 from vipfast.data.synthetic import road_network
 from vipfast.model.network import Masks
 from vipfast.training.bake import bake
+from vipfast.training.ranks import Ranks
 from vipfast.training.settings import resolve_settings
-from vipfast.training.survey import Survey
 from vipfast.training.trainer import Trainer
 
 
-@pytest.mark.parametrize("preset", ["compact", "paper"])
+@pytest.mark.parametrize(
+    ("preset", "overrides"), [("compact", {}), ("paper", {}), ("compact", {"extrapolation": False})]
+)
 @pytest.mark.parametrize(
     ("n", "m", "empty_head"), [(23, 1, False), (11, 11, True), (41, 35, False)]
 )
-def test_masked_network_and_every_backend_agree(preset, n, m, empty_head):
-    data, settings = road_network(n, 5), resolve_settings(preset, {})
+def test_masked_network_and_every_backend_agree(preset, overrides, n, m, empty_head):
+    data, settings = road_network(n, 5), resolve_settings(preset, overrides)
     data.values[-450:-400, ::2] = np.nan
-    rows = split_rows(len(data.values), (0.6, 0.2, 0.2), 12, 12)
-    survey = Survey(data, rows, 12, 12, settings, torch.device("cpu"))
-    trainer = Trainer(survey, m, settings, seed=1)
+    selector = selector_of(data, m, settings=settings)
+    trainer, survey = Trainer(selector, settings, 1, Ranks(torch.device("cpu"))), selector.survey
     network, q = trainer.network.eval(), settings.width
     with torch.no_grad():
         for parameter in network.parameters():  # so that nothing hides behind a zero or a one

@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 
 import vipfast
 from vipfast import VipfastError
-from vipfast.training.trainer import Trainer
+from vipfast.training.objective import Objective
 
 both_presets = pytest.mark.parametrize(
     ("preset", "settings"), [("compact", QUICK), ("paper", SMALL_PAPER)], ids=["compact", "paper"]
@@ -73,13 +73,13 @@ def test_resuming_gives_the_unbroken_model(
 
 
 def test_replay_uses_the_masks_and_windows_of_its_time(survey, monkeypatch):
-    calls, original = [], Trainer._loss
+    calls, original = [], Objective.forecast_loss
 
     def recording(self, ends, masks, links):
         calls.append((tuple(ends), tuple(masks.sensors.tolist()), tuple(masks.columns.tolist())))
         return original(self, ends, masks, links)
 
-    monkeypatch.setattr(Trainer, "_loss", recording)
+    monkeypatch.setattr(Objective, "forecast_loss", recording)
     quick_fit(survey, 7, QUICK | {"mask_learning_rate": 0.2, "final_epochs": 0})
     # One round of 12 steps. The buffer holds 2 batches, so each later step also replays one.
     fresh, replayed = calls[:2] + calls[2::2], calls[3::2]
@@ -95,6 +95,33 @@ def test_awkward_columns_leave_training_finite(preset, settings, survey):
     model = quick_fit(replace(survey, values=values, graph=None), preset=preset, settings=settings)
     assert survey.ids[1] not in model.sensors
     assert np.isfinite(model.predict(survey).to_numpy()).all()
+
+
+def test_hiding_readings_makes_a_dead_sensor_cheap():
+    data = planted(5)
+    blind = data.values.copy()
+    blind[:, 5] = np.nan
+
+    def error_without_the_sensor(hide_rate):
+        settings = QUICK | {"final_epochs": 3, "hide_rate": hide_rate}
+        model = quick_fit(data, 1, settings, history=4, horizon=4)
+        return model.evaluate(replace(data, values=blind))
+
+    hidden, plain = error_without_the_sensor(0.1), error_without_the_sensor(0)
+    assert hidden["mae"] < min(plain["mae"], 1.03 * hidden["profile"]["mae"])
+
+
+def test_the_profile_is_refreshed_with_validation_rows_unless_told_not_to(survey):
+    values = survey.values.copy()
+    values[round(0.6 * len(values)) :, 0] += 40
+    data, settings = replace(survey, values=values), QUICK | {"round_epochs": 0, "final_epochs": 0}
+    fresh, stale = (
+        quick_fit(data, settings=settings | {"refresh_profile": flag}).evaluate(data)["profile"][
+            "mae"
+        ]
+        for flag in (True, False)
+    )
+    assert fresh < stale - 0.5
 
 
 def test_every_location_may_have_a_sensor(survey):
@@ -113,6 +140,7 @@ def test_every_location_may_have_a_sensor(survey):
         ({"horizon": 0}, "horizon"),
         ({"device": "tpu"}, "unknown device"),
         ({"settings": {"final_epoch": 1}}, "did you mean final_epochs"),
+        ({"settings": {"penalty": "l3"}}, "l1 or l2 or elastic"),
         ({"settings": {"heads": 5}}, "do not divide"),
         ({"settings": {"batch_size": "big"}}, "whole number"),
         ({"settings": {"sensor_rate": 0}}, "above 0"),

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from vipfast.training.budget import sensor_count
-from vipfast.training.loss import co_optimised_loss, masked_mae, random_l1
-from vipfast.training.pruning import round_quotas, strongest
+from vipfast.training.loss import absolute_error, co_optimised_loss, random_penalty
+from vipfast.training.pruning import jaccard_distance, round_quotas, strongest
 from vipfast.training.replay import ReplayBuffer, Sample
 from vipfast.training.settings import Settings
 
@@ -52,8 +52,8 @@ def test_budgets(budget, n, m):
     assert sensor_count(budget, n) == m
 
 
-def buffer_of(losses, alpha):
-    buffer = ReplayBuffer(len(losses), alpha)
+def buffer_of(losses, alpha, order="prioritised"):
+    buffer = ReplayBuffer(len(losses), alpha, order)
     for loss in losses:
         assert buffer.make_room(np.random.default_rng(0)) is None
         buffer.add(Sample(np.arange(2), torch.ones(1), torch.ones(1), loss))
@@ -63,6 +63,10 @@ def buffer_of(losses, alpha):
 def test_replay_probabilities():
     # Priorities 1, 1/4 and 1/16 have the square roots 4/4, 2/4 and 1/4.
     assert buffer_of([1, 4, 16], 0.5).probabilities() == pytest.approx([4 / 7, 2 / 7, 1 / 7])
+    assert buffer_of([1, 4, 16], 0.5, "inverse").probabilities() == pytest.approx(
+        [1 / 7, 2 / 7, 4 / 7]
+    )
+    assert buffer_of([1, 4], 0.5, "random").probabilities() == pytest.approx([0.5, 0.5])
     assert buffer_of([1, 2], 0.6).probabilities() == pytest.approx([0.60250, 0.39750], abs=1e-5)
     assert buffer_of([0, 2], 0.6).probabilities() == pytest.approx([1, 0], abs=1e-6)
 
@@ -78,10 +82,11 @@ def test_a_full_buffer_draws_by_priority_and_removes_the_draw():
 
 def test_main_loss_skips_missing_labels():
     forecast = torch.tensor([5.0, 11.0, 18.0], requires_grad=True)
-    loss = masked_mae(forecast, torch.tensor([np.nan, 10, 20]))
+    total, count = absolute_error(forecast, torch.tensor([np.nan, 10, 20]))
+    loss = total / count
     loss.backward()
     assert (loss.item(), forecast.grad.tolist()) == (1.5, [0, 0.5, -0.5])
-    assert masked_mae(forecast, torch.full((3,), np.nan)).item() == 0
+    assert absolute_error(forecast, torch.full((3,), np.nan)) == (0, 0)
 
 
 def test_each_term_of_the_summed_loss():
@@ -97,6 +102,15 @@ def test_each_term_of_the_summed_loss():
     assert total(None) == pytest.approx(100 + 2 * 6 + 0.7)
 
 
-def test_the_l1_term_draws_afresh():
+@pytest.mark.parametrize(
+    ("norm", "values"), [("l1", {3, 5, 6}), ("l2", {5, 17, 20}), ("elastic", {4, 11, 13})]
+)
+def test_the_penalty_draws_afresh(norm, values):
     rng, powers = np.random.default_rng(0), torch.tensor([1.0, -2.0, 4.0])
-    assert {random_l1(powers, 2, rng).item() for _ in range(50)} == {3, 5, 6}
+    assert {random_penalty(powers, 2, norm, rng).item() for _ in range(50)} == values
+
+
+def test_jaccard_distance():
+    # The three pairs share 1 of 3, 0 of 4 and 1 of 3.
+    selections = [torch.tensor(pair) for pair in ([0, 1], [1, 2], [2, 3])]
+    assert jaccard_distance(selections) == pytest.approx(1 - 2 / 9)

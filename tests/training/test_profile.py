@@ -2,14 +2,15 @@ import numpy as np
 import pandas as pd
 
 from vipfast.data.calendar import wall_seconds
-from vipfast.training.profile import fit_profile
+from vipfast.training.profile import ProfileFitter
 
 TIMES = pd.date_range("2024-01-01", periods=24 * 35, freq="1h")
 TRAIN_END = 24 * 28
 
 
 def profile_of(values):
-    profile, shape = fit_profile(np.float32(values), wall_seconds(TIMES), 3600, TRAIN_END, 8)
+    fitter = ProfileFitter(np.float32(values), wall_seconds(TIMES), 3600, TRAIN_END, 8)
+    profile, shape = fitter.fit_for_training()
     return profile.level + profile.spread * shape
 
 
@@ -20,8 +21,19 @@ def test_a_weekly_pattern_is_recovered():
 
 
 def test_a_training_rows_profile_leaves_its_own_day_out():
+    noise = np.random.default_rng(0).normal(size=(len(TIMES), 300))
+    fitted = profile_of(noise)[:TRAIN_END]
+    # A profile that had seen the noise would follow it.
+    centred = (fitted - fitted.mean(0)).ravel()
+    assert np.corrcoef(centred, noise[:TRAIN_END].ravel())[0, 1] < 0.01
+
+
+def test_an_outlying_day_barely_moves_the_profile():
     values = np.random.default_rng(0).normal(50, 1, (len(TIMES), 2))
-    values[24 * 9 + 12] += 5000
-    fitted = profile_of(values)
-    assert abs(fitted[24 * 9 + 12, 0] - 50) < 2
-    assert fitted[24 * 16 + 12, 0] > 55
+    values[24 * 20 : 24 * 21] += 280  # would lift a mean by 10
+    assert abs(profile_of(values)[TRAIN_END:].mean() - 50) < 1
+
+
+def test_the_profile_follows_a_drift():
+    values = np.arange(len(TIMES))[:, None] / 24 + np.zeros(2)
+    assert profile_of(values)[TRAIN_END:].mean() > 14 + 3  # 14 is the training rows' mean

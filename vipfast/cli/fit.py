@@ -1,18 +1,21 @@
 """Choose the sensors and train a model."""
 
 import argparse
+import os
 import sys
 from pathlib import Path
 
 from vipfast import fit, read
 from vipfast.cli.inspect import describe_model, print_description
 from vipfast.cli.options import (
+    add_constraints,
     add_reading_options,
     check_output,
     key_value,
     numbers,
     reading_keywords,
 )
+from vipfast.training.methods import METHODS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,6 +27,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--split", type=numbers, default=[0.6, 0.2, 0.2], help="default: 0.6,0.2,0.2")
     add("--history", type=int, default=12, help="steps in (default: 12)")
     add("--horizon", type=int, default=12, help="steps out (default: 12)")
+    add("--select", default="vip", choices=METHODS, help="how to choose the sensors")
+    add_constraints(parser)
     add("--seed", type=int, default=0)
     add("--device", default="cpu", help="cpu, cuda or cuda:N")
     add(
@@ -51,11 +56,16 @@ def run(arguments: argparse.Namespace) -> None:
         split=arguments.split,
         history=arguments.history,
         horizon=arguments.horizon,
+        select=arguments.select,
+        keep=arguments.keep,
+        exclude=arguments.exclude,
         device=arguments.device,
         settings=dict(arguments.set),
         checkpoint=checkpoint,
         resume=arguments.resume,
     )
+    if int(os.environ.get("RANK", 0)) and "WORLD_SIZE" in os.environ:
+        return  # under torchrun, the first rank writes
     model.save(arguments.out)
     checkpoint.unlink(missing_ok=True)
     print_description(describe_model(arguments.out, model._model))

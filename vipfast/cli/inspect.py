@@ -62,7 +62,7 @@ def describe_model(path: str, model: BakedModel) -> dict[str, Any]:
         "validation_mae": min(stage.get("validation_mae") for stage in last_phase),
         **{
             key: training.get(key)
-            for key in ("train_until", "validation_until", "seed", "settings")
+            for key in ("train_until", "validation_until", "seed", "select", "settings")
         },
         "stages": training.get("stages"),
         "ids": model.ids,

@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 import argparse
+import csv
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,28 @@ def key_value(text: str) -> tuple[str, str]:
     if not equals:
         raise argparse.ArgumentTypeError(f"expected KEY=VALUE, not {text!r}")
     return key.strip(), value.strip()
+
+
+def id_list(text: str) -> list[str]:
+    """Ids with commas between them, quoted as in CSV if they hold one."""
+    return [
+        name.strip()
+        for row in csv.reader([text], skipinitialspace=True)
+        for name in row
+        if name.strip()
+    ]
+
+
+def add_constraints(parser: argparse.ArgumentParser) -> None:
+    for option, must in (("--keep", "must"), ("--exclude", "must not")):
+        parser.add_argument(
+            option,
+            metavar="IDS",
+            type=id_list,
+            action="extend",
+            default=[],
+            help=f"locations that {must} get a sensor, with commas between",
+        )
 
 
 def add_reading_options(parser: argparse.ArgumentParser) -> None:

@@ -20,6 +20,10 @@ _OFFSET = re.compile(r"(?:UTC)?([+-])(\d\d):?(\d\d)")
 _YEAR_FIRST = re.compile(r"\d{4}")
 
 
+class NoTimestamps(VipfastError):
+    """The data has no timestamps, and no start was given."""
+
+
 def parse_zone(name: str) -> tzinfo:
     try:
         if match := _OFFSET.fullmatch(name):

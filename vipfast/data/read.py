@@ -59,7 +59,7 @@ def read(
     step = None if freq is None else clock.parse_step(freq)
     if stamps is None:
         if start is None or step is None:
-            raise VipfastError(
+            raise clock.NoTimestamps(
                 "found no timestamps; name their column with --time, or date the rows with "
                 "--start and --freq (such as --start 2016-07-01 --freq 5min)"
             )

@@ -22,6 +22,7 @@ class Architecture:
     spatial_layers: int = 0
     bridge_rank: int = 16
     neighbours: int = 8  # sensors that each location draws on; 0 is the dense bridge
+    extrapolation: bool = True  # else a plain learned matrix maps the sensors to the locations
     head_width: int = 64
     seasonal: bool = True  # predict the departure from a profile, not from the global mean
     profile_rank: int = 64
@@ -39,7 +40,9 @@ class Architecture:
             *("temporal_layers", "spatial_layers", "head_width", "seasonal"),
         )
         sizes = {name: getattr(self, name) for name in same}
-        return sizes | {"dense_rank": 0 if self.neighbours else self.bridge_rank}
+        return sizes | {
+            "dense_rank": self.bridge_rank if self.extrapolation and not self.neighbours else 0
+        }
 
 
 PAPER = Architecture(

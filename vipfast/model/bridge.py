@@ -66,3 +66,23 @@ class Bridge(nn.Module):
                 weights = weights + self.correction[: len(live)]
         offsets = F.pad(torch.bincount(locations, minlength=n).cumsum(0), (1, 0))
         return offsets, rank[sources], b_hat.index_select(0, sources) * weights
+
+
+class PlainMap(Bridge):
+    """The paper's variant without extrapolation: one free weight for each sensor and location."""
+
+    def __init__(self, locations: int, embedding: int, rank: int, neighbours: int) -> None:
+        super().__init__(locations, embedding, rank, neighbours)
+        self.weight = nn.Parameter(torch.randn(locations, locations) / locations)
+
+    def forward(
+        self, summary: Tensor, embedding: Tensor, b_hat: Tensor, sensors: Tensor, links: Links
+    ) -> Tensor:
+        return (self.weight[:, sensors] * b_hat[sensors]) @ summary
+
+    def live_links(
+        self, factors: Tensor, b_hat: Tensor, sensors: Tensor, links: Links
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        n, m = len(b_hat), len(sensors)
+        steps = torch.arange(n + 1, device=sensors.device)
+        return m * steps, steps[:m].repeat(n), (self.weight[:, sensors] * b_hat[sensors]).flatten()

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from vipfast.model.architecture import INPUT_LIMIT, Architecture
 from vipfast.model.attention import MaskedLayer
-from vipfast.model.bridge import Bridge, Links
+from vipfast.model.bridge import Bridge, Links, PlainMap
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,8 @@ class Network(nn.Module):
         self.p_hat = nn.Parameter(torch.randn(q))
 
         self.summary = nn.Linear(history * q, arch.head_width, bias=False)
-        self.bridge = Bridge(n, steps * arch.location_width, arch.bridge_rank, arch.neighbours)
+        sizes = n, steps * arch.location_width, arch.bridge_rank, arch.neighbours
+        self.bridge = Bridge(*sizes) if arch.extrapolation else PlainMap(*sizes)
         context = arch.location_width + horizon + 1 if arch.seasonal else 0
         self.context_weight = nn.Parameter(0.1 * torch.randn(context, arch.head_width))
         self.context_bias = nn.Parameter(torch.zeros(arch.head_width))

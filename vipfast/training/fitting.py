@@ -1,7 +1,7 @@
 """A whole fit: check the request, train with checkpoints, bake."""
 
-from collections.abc import Mapping, Sequence
-from contextlib import closing, nullcontext
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import asdict
 from numbers import Integral
 from pathlib import Path
@@ -11,7 +11,6 @@ import torch
 
 from vipfast.data.readings import Readings
 from vipfast.data.splits import split_rows
-from vipfast.devices import torch_device
 from vipfast.errors import VipfastError, warn
 from vipfast.files import PathLike, check_writable
 from vipfast.runtime.baked import BakedModel
@@ -20,12 +19,13 @@ from vipfast.training.bake import bake
 from vipfast.training.budget import sensor_count
 from vipfast.training.checkpoint import restore_checkpoint, save_checkpoint, survey_digest
 from vipfast.training.progress import Progress
+from vipfast.training.ranks import join_ranks
+from vipfast.training.selection import Selector, make_request
 from vipfast.training.settings import resolve_settings
 from vipfast.training.survey import Survey
 from vipfast.training.trainer import Trainer
 
 
-@torch.enable_grad()
 def fit_model(
     data: Readings,
     *,
@@ -35,6 +35,9 @@ def fit_model(
     split: Sequence[float],
     history: int,
     horizon: int,
+    select: str,
+    keep: Sequence[str],
+    exclude: Sequence[str],
     device: str,
     settings: Mapping[str, Any],
     checkpoint: PathLike | None,
@@ -43,42 +46,69 @@ def fit_model(
 ) -> BakedModel:
     if not isinstance(data, Readings):
         raise VipfastError(f"fit takes the result of vipfast.read, not {type(data).__name__}")
-    m = sensor_count(sensors, len(data.ids))
+    request = make_request(data, sensor_count(sensors, len(data.ids)), select, keep, exclude)
     seed = _whole("seed", seed, 0, 2**63 - 1)
     history = _whole("history", history, 1, MOST_STEPS)
     horizon = _whole("horizon", horizon, 1, MOST_STEPS)
     resolved = resolve_settings(preset, settings)
     rows = split_rows(len(data.values), split, history, horizon)
-    target = torch_device(device)
     path = _checkpoint_path(checkpoint, resume)
 
-    survey = Survey(data, rows, history, horizon, resolved, target)
-    recipe = {"sensors": m, "seed": seed, "history": history, "horizon": horizon}
-    recipe |= {**asdict(rows), **asdict(resolved)}
-    identity = {"data": survey_digest(survey), **recipe}
-    # The caller's random state and default device are neither used nor changed.
-    on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
-    with torch.random.fork_rng([target] if target.type == "cuda" else []), on_cpu:
-        trainer = Trainer(survey, m, resolved, seed)
-        if path and resume and path.exists():
-            restore_checkpoint(path, trainer, identity)
-        meter = Progress(trainer, progress)
-        with closing(meter.bar):
-            for _ in trainer.run(meter.step):
-                meter.stage_finished()
-                if path:
-                    save_checkpoint(path, trainer, identity)
+    with join_ranks(device) as ranks, _own_torch_state(ranks.device):
+        survey = Survey(data, rows, history, horizon, resolved, ranks.device)
+        recipe = {
+            "data": survey_digest(survey),
+            "seed": seed,
+            "history": history,
+            "horizon": horizon,
+        }
+        recipe |= {**asdict(request), **asdict(rows), **asdict(resolved)}
+        trainer = Trainer(Selector(data, survey, request), resolved, seed, ranks)
+        _train(trainer, recipe, path, progress and ranks.rank == 0)
         links = trainer.links()
     record = {
         "preset": preset,
         "seed": seed,
+        "select": select,
         "settings": asdict(resolved),
         "deviation": survey.deviation,
         "train_until": data.times[rows.train_end - 1].isoformat(),
         "validation_until": data.times[rows.validation_end - 1].isoformat(),
         "stages": trainer.log,
     }
-    return bake(trainer.network, trainer.masks, links, survey.profile, data, record)
+    profile = (
+        survey.profiles.fit(rows.validation_end) if resolved.refresh_profile else survey.profile
+    )
+    return bake(trainer.network, trainer.masks, links, profile, data, record)
+
+
+@contextmanager
+def _own_torch_state(device: torch.device) -> Iterator[None]:
+    """The caller's random state, default device and gradient mode are neither used nor changed."""
+    on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+    with (
+        torch.random.fork_rng([device] if device.type == "cuda" else []),
+        on_cpu,
+        torch.enable_grad(),
+    ):
+        yield
+
+
+def _train(trainer: Trainer, recipe: dict[str, Any], path: Path | None, progress: bool) -> None:
+    ranks = trainer.ranks
+    if path and path.exists():
+        restore_checkpoint(path, trainer, recipe)
+    done = len(trainer.log)
+    if ranks.total((ranks.agree(torch.tensor(done)) != done).long()):
+        raise VipfastError(
+            f"the ranks found different checkpoints; put {path} where all can read it"
+        )
+    meter = Progress(trainer, progress)
+    with closing(meter.bar):
+        for _ in trainer.run(meter.step):
+            meter.stage_finished()
+            if path and ranks.rank == 0:
+                save_checkpoint(path, trainer, recipe)
 
 
 def _whole(name: str, value: Any, least: int, most: int) -> int:

@@ -1,9 +1,11 @@
 """A linear view of who informs whom: it ranks sensors and picks each location's links.
 
-Everything here works on blocks of locations, so no array grows with n * n or m * n.
+Each location looks at a short list of candidates, found a block of locations at a time. So nothing
+here grows with n * n or m * n, once n is past a few hundred.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -11,25 +13,49 @@ from torch import Tensor
 
 from vipfast.training.survey import Survey
 
-_CLIP = 3.0  # residual deviations; the loss is absolute error, so outliers must not lead
+_CLIP = 10.0  # residual deviations: enough for a real incident, and not for a wild reading
 _RECENT_STEPS = 3
 _MOST_ROWS = 4096
-_BLOCK_ELEMENTS = 1 << 24
-_GRAM_ELEMENTS = 1 << 25  # shared by all locations' candidate-by-candidate matrices
-_FEWEST_CANDIDATES = 32
+_BLOCK_ELEMENTS = 1 << 23
+_GRAM_ELEMENTS = 1 << 24  # shared by all locations' candidate-by-candidate matrices
+_FEWEST_CANDIDATES = 40
 _RIDGE = 0.05
 
 
+@dataclass(frozen=True)
+class Shortlist:
+    """Each location's candidates, most telling first."""
+
+    sources: Tensor  # (n, k)
+    cross: Tensor  # (n, k) their covariance with the location's future
+    gram: Tensor  # (n, k, k) their ridged covariance with each other
+
+    def among(self, places: Tensor, count: int) -> "Shortlist":
+        """The first `count` that are in `places`. If too few are, the rest get no weight."""
+        n, live = len(self.sources), torch.isin(self.sources, places)
+        order = live.byte().argsort(dim=1, descending=True, stable=True)[:, :count]
+        live = live.gather(1, order)
+        gram = self.gram[torch.arange(n)[:, None, None], order[:, :, None], order[:, None, :]]
+        gram = torch.where(live[:, :, None] & live[:, None, :], gram, torch.eye(order.shape[1]))
+        return Shortlist(self.sources.gather(1, order), self.cross.gather(1, order) * live, gram)
+
+    def coefficients(self) -> Tensor:
+        return torch.linalg.solve(self.gram, self.cross)
+
+
 class LinearProbe:
-    """Pairs each place's recent residual with each location's residual half a horizon later."""
+    """Pairs each place's recent residual with each location's residual half a horizon later.
+
+    Validation rows count too. No profile was fitted to them, so they show which places drift.
+    """
 
     def __init__(self, survey: Survey) -> None:
-        ends = torch.from_numpy(survey.train_windows)
+        ends = torch.from_numpy(np.concatenate([survey.train_windows, survey.validation_windows]))
         ends = ends[:: -(-len(ends) // _MOST_ROWS)]
         steps = min(_RECENT_STEPS, survey.history)
 
         def at(rows: Tensor) -> Tensor:
-            return survey.train_residual[rows].clamp_(-_CLIP, _CLIP)
+            return survey.residual[rows].clamp_(-_CLIP, _CLIP)
 
         recent = at(ends)
         for lag in range(1, steps):
@@ -44,59 +70,58 @@ class LinearProbe:
         size = max(1, _BLOCK_ELEMENTS // elements_each)
         return (slice(start, start + size) for start in range(0, self.locations, size))
 
-    def best_sources(self, among: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        """Each location's `count` most telling places of `among`, and their covariance with it."""
-        sources = self.recent[among]
-        strength = (sources.square().sum(1) + _RIDGE).rsqrt()
-        chosen, covariances = [], []
-        for block in self._blocks(len(among)):
-            covariance = self.ahead[block] @ sources.T
-            top = (covariance.abs() * strength).topk(min(count, len(among))).indices
-            chosen.append(among[top])
-            covariances.append(covariance.gather(1, top))
-        return torch.cat(chosen), torch.cat(covariances)
-
-    def gram(self, sources: Tensor) -> Tensor:
-        """(n, count, count) ridged covariances among each location's sources."""
-        count = sources.shape[1]
-        gram = torch.empty(self.locations, count, count)
-        for block in self._blocks(count * self.recent.shape[1]):
-            picked = self.recent[sources[block]]
-            gram[block] = picked @ picked.mT
-        return gram.add_(_RIDGE * torch.eye(count))
-
-    def greedy_order(self, count: int, eligible: Tensor) -> Tensor:
-        """Every place, best first: `count` by forward selection, the rest by what they would add.
-
-        Each location regresses on the picks among its own candidates. A pick's gain is the fall
-        in the locations' residual deviations, in original units.
-        """
+    def shortlist(self, among: Tensor, count: int | None = None) -> Shortlist:
+        """Each location's `count` most telling places of `among`; by default, as many as fit."""
         n = self.locations
-        candidates = max(_FEWEST_CANDIDATES, int((_GRAM_ELEMENTS / n) ** 0.5))
-        sources, cross = self.best_sources(eligible.nonzero()[:, 0], candidates)
-        gram = self.gram(sources)
-        variance = self.ahead.square().sum(1)
+        count = min(len(among), count or max(_FEWEST_CANDIDATES, int((_GRAM_ELEMENTS / n) ** 0.5)))
+        places = self.recent[among]
+        strength = (places.square().sum(1) + _RIDGE).rsqrt()
+        ranks, cross = torch.empty(n, count, dtype=torch.int64), torch.empty(n, count)
+        for block in self._blocks(len(among)):
+            covariance = self.ahead[block] @ places.T
+            ranks[block] = (covariance.abs() * strength).topk(count).indices
+            cross[block] = covariance.gather(1, ranks[block])
+        return Shortlist(
+            among[ranks], cross, self._gram(places, ranks).add_(_RIDGE * torch.eye(count))
+        )
 
-        def gains(rows: Tensor) -> Tensor:
-            explained = cross[rows].square() / gram.diagonal(dim1=1, dim2=2)[rows].clamp(min=1e-6)
-            before = variance[rows, None].clamp(min=0)
-            fall = before.sqrt() - (before - explained).clamp(min=0).sqrt()
-            return (self.error_unit[rows, None] * fall).double().flatten()
+    def _gram(self, places: Tensor, ranks: Tensor) -> Tensor:
+        if len(places) <= 2 * ranks.shape[1]:  # so few that all pairs are cheaper
+            return (places @ places.T)[ranks[:, :, None], ranks[:, None, :]]
+        gram = torch.empty(*ranks.shape, ranks.shape[1])
+        for block in self._blocks(ranks.shape[1] * places.shape[1]):
+            picked = places[ranks[block]]
+            gram[block] = picked @ picked.mT
+        return gram
 
-        total = torch.zeros(n, dtype=torch.float64)
-        total.index_add_(0, sources.flatten(), gains(torch.arange(n)))
-        total[~eligible] = -1
-        picks = []
-        for _ in range(count):
-            picks.append(pick := int(total.argmax()))
-            rows, place = (sources == pick).nonzero().T
-            total.index_add_(0, sources[rows].flatten(), gains(rows), alpha=-1)
+    def explained(self, shortlist: Shortlist) -> float:
+        """The squared error that regressing on a shortlist removes, in original units."""
+        return float((shortlist.coefficients() * shortlist.cross).sum(1) @ self.error_unit.square())
+
+    def greedy_order(self, shortlist: Shortlist, count: int, pool: Tensor, first: Tensor) -> Tensor:
+        """Every place, best first: `first`, forward selection from `pool` up to `count`, and the
+        rest by what they would add. A pick's gain is the squared error that it removes."""
+        n, sources = self.locations, shortlist.sources
+        cross, gram = shortlist.cross.clone(), shortlist.gram.clone()
+        total = torch.full((n,), -np.inf, dtype=torch.float64).index_fill_(0, pool, 0)
+
+        def add_gains(rows: Tensor, sign: int) -> None:
+            variance = gram.diagonal(dim1=1, dim2=2)[rows].clamp(min=1e-6)
+            gains = (self.error_unit[rows, None] * cross[rows]).double().square() / variance
+            total.index_add_(0, sources[rows].flatten(), gains.flatten(), alpha=sign)
+
+        add_gains(torch.arange(n), 1)
+        picks = first.tolist()
+        for number in range(count):
+            if number == len(picks):
+                picks.append(int(total.argmax()))
+            rows, place = (sources == picks[number]).nonzero().T
+            add_gains(rows, -1)
             pivot = gram[rows, place, place].sqrt()[:, None]
             column, step = gram[rows, place] / pivot, cross[rows, place][:, None] / pivot
             gram[rows] -= column[:, :, None] * column[:, None, :]
             cross[rows] -= step * column
-            variance[rows] -= step[:, 0].square()
-            total.index_add_(0, sources[rows].flatten(), gains(rows))
-            total[pick] = -np.inf
-        rest = total.argsort(descending=True, stable=True)[: n - count]
-        return torch.cat([torch.tensor(picks), rest])
+            add_gains(rows, 1)
+            total[picks[number]] = -np.inf
+        chosen, rest = torch.tensor(picks), total.argsort(descending=True, stable=True)
+        return torch.cat([chosen, rest[~torch.isin(rest, chosen)]])

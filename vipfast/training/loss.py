@@ -6,6 +6,8 @@ from torch import Tensor
 
 from vipfast.training.settings import Settings
 
+_L1_SHARE = {"l1": 1.0, "l2": 0.0, "elastic": 0.5}
+
 
 def absolute_error(forecast: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
     """The sum and the count of absolute errors, over the labels that exist."""
@@ -13,15 +15,12 @@ def absolute_error(forecast: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
     return ((forecast - labels.nan_to_num()).abs() * present).sum(), present.sum()
 
 
-def masked_mae(forecast: Tensor, labels: Tensor) -> Tensor:
-    total, count = absolute_error(forecast, labels)
-    return total / count.clamp(min=1)
-
-
-def random_l1(importance: Tensor, count: int, rng: np.random.Generator) -> Tensor:
-    """The L1 norm of `count` entries drawn afresh, which keeps the masks exploring."""
+def random_penalty(importance: Tensor, count: int, norm: str, rng: np.random.Generator) -> Tensor:
+    """A norm of `count` entries drawn afresh, which keeps the masks exploring."""
     drawn = rng.choice(len(importance), min(count, len(importance)), replace=False)
-    return importance[torch.from_numpy(drawn).to(importance.device)].abs().sum()
+    entries = importance[torch.from_numpy(drawn).to(importance.device)]
+    share = _L1_SHARE[norm]
+    return share * entries.abs().sum() + (1 - share) * entries.square().sum()
 
 
 def co_optimised_loss(
@@ -33,5 +32,9 @@ def co_optimised_loss(
     rng: np.random.Generator,
 ) -> Tensor:
     total = main if replay is None else main + settings.replay_weight * replay
-    total = total + settings.sensor_penalty * random_l1(b_hat, settings.penalised_sensors, rng)
-    return total + settings.column_penalty * random_l1(p_hat, settings.penalised_columns, rng)
+    total = total + settings.sensor_penalty * random_penalty(
+        b_hat, settings.penalised_sensors, settings.penalty, rng
+    )
+    return total + settings.column_penalty * random_penalty(
+        p_hat, settings.penalised_columns, settings.penalty, rng
+    )

@@ -7,12 +7,13 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
 from vipfast.data.calendar import DAY, EPOCH_WEEKDAY, slots_per_day, week_slot
+from vipfast.training.moments import Floats, column_blocks, level_and_spread
 
-Floats = NDArray[np.float32]
-_BLOCK = 512  # locations handled at once, which bounds the working memory
-_TUNING_LOCATIONS = 256
+_TUNING_LOCATIONS = 128
 _BASIS_LOCATIONS = 2048
-_SPREAD_FLOOR = 0.01  # of the overall deviation, for locations that barely vary
+_REWEIGHTINGS = 2
+_OUTLIER = 0.7  # mean absolute residuals, past which a reading's weight falls
+_HALF_LIFE = 0.5  # of the rows fitted
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Profile:
 
 
 @dataclass(frozen=True)
-class _Smoothing:
+class Smoothing:
     """Every day's mean, refined by weekday or weekend, then by the day of the week.
 
     A refinement that rests on d days counts d / (d + its prior).
@@ -45,37 +46,50 @@ _CANDIDATES = {
 
 
 class _Days:
-    """Standardised readings summed by calendar day and time of day."""
+    """Standardised readings, weighted, by calendar day and time of day.
 
-    def __init__(self, standard: Floats, seconds: NDArray[np.int64], step: int) -> None:
+    Recent readings weigh more, since networks drift. Outliers weigh less, which moves the mean
+    toward the median that an absolute error rewards, and keeps holidays and outages out.
+    """
+
+    def __init__(
+        self, standard: Floats, seconds: NDArray[np.int64], step: int, smoothing: Smoothing
+    ) -> None:
         days, self.day = np.unique(seconds // DAY, return_inverse=True)
-        self.slot = seconds % DAY // step
-        self.weekday = (days + EPOCH_WEEKDAY) % 7
-        # Axis 1 holds sums and counts.
+        self.slot, self.weekday = seconds % DAY // step, (days + EPOCH_WEEKDAY) % 7
+        # Axis 1 holds weighted sums, and weights.
         self.totals = np.zeros((len(days), 2, slots_per_day(step), standard.shape[1]), np.float32)
-        self.totals[self.day, 0, self.slot] = np.nan_to_num(standard)
-        self.totals[self.day, 1, self.slot] = ~np.isnan(standard)
+        present, readings = ~np.isnan(standard), np.nan_to_num(standard)
+        count, slots = np.maximum(present.sum(0, dtype=np.float32), 1), week_slot(seconds, step)
+        age = np.linspace(1, 0, len(standard), dtype=np.float32)[:, None]
+        recency = present * 0.5 ** (age / _HALF_LIFE)
+        self._weigh(readings, recency, count)
+        for _ in range(_REWEIGHTINGS):
+            error = np.abs(readings - self.week(smoothing)[slots]) * present
+            usual = np.maximum(_OUTLIER * error.sum(0) / count, 1e-6)
+            self._weigh(readings, recency / np.maximum(error / usual, 1), count)
 
-    def _by_weekday(self) -> Floats:
-        return np.stack([self.totals[self.weekday == day].sum(0) for day in range(7)])
+    def _weigh(self, readings: Floats, weights: Floats, count: Floats) -> None:
+        weights = weights * (count / np.maximum(weights.sum(0), 1e-6))  # 1 on average
+        self.totals[self.day, 0, self.slot] = readings * weights
+        self.totals[self.day, 1, self.slot] = weights
+        self.by_weekday = np.stack([self.totals[self.weekday == day].sum(0) for day in range(7)])
 
-    def week(self, smoothing: _Smoothing) -> Floats:
+    def week(self, smoothing: Smoothing) -> Floats:
         """(week slots, locations)."""
-        groups = _groups(_smooth(self._by_weekday(), smoothing))
+        groups = _groups(_smooth(self.by_weekday, smoothing))
         return _refine(groups, smoothing).reshape(-1, self.totals.shape[-1])
 
-    def held_out(self, smoothing: _Smoothing) -> Floats:
+    def held_out(self, smoothing: Smoothing) -> Floats:
         """(rows, locations): each row's profile as the other days give it."""
         own = _smooth(self.totals, smoothing)
-        groups = _groups(_smooth(self._by_weekday(), smoothing))
-        return _refine([group[self.weekday] - own for group in groups], smoothing)[
-            self.day, self.slot
-        ]
+        groups = _groups(_smooth(self.by_weekday, smoothing))
+        others = [group[self.weekday] - own for group in groups]
+        return _refine(others, smoothing)[self.day, self.slot]
 
 
-def _smooth(totals: Floats, smoothing: _Smoothing) -> Floats:
-    smoothed: Floats = gaussian_filter1d(totals, smoothing.steps, axis=2, mode="wrap")
-    return smoothed
+def _smooth(totals: Floats, smoothing: Smoothing) -> Floats:
+    return gaussian_filter1d(totals, smoothing.steps, axis=2, mode="wrap")
 
 
 def _groups(by_weekday: Floats) -> list[Floats]:
@@ -84,7 +98,7 @@ def _groups(by_weekday: Floats) -> list[Floats]:
     return [np.stack([by_weekday.sum(0)] * 7), day_type, by_weekday]
 
 
-def _refine(groups: list[Floats], smoothing: _Smoothing) -> Floats:
+def _refine(groups: list[Floats], smoothing: Smoothing) -> Floats:
     estimate = np.zeros_like(groups[0][:, 0])
     priors = (0.01, smoothing.day_type_prior, smoothing.weekday_prior)
     for totals, prior in zip(groups, priors, strict=True):
@@ -92,73 +106,58 @@ def _refine(groups: list[Floats], smoothing: _Smoothing) -> Floats:
     return estimate
 
 
-def fit_profile(
-    values: Floats, seconds: NDArray[np.int64], step: int, train_end: int, rank: int
-) -> tuple[Profile, Floats]:
-    """Fit on rows before `train_end`; the later rows only choose the smoothing.
+class ProfileFitter:
+    """Scales by the rows before `train_end`, and chooses its smoothing by the rows after."""
 
-    Also returns the standardised profile at every row. A training row's own day is left out of
-    it, so that residuals in training are as large as they will be in service.
-    """
-    n = values.shape[1]
-    level, spread = _moments(values[:train_end])
-    later_slots = week_slot(seconds[train_end:], step)
+    def __init__(
+        self, values: Floats, seconds: NDArray[np.int64], step: int, train_end: int, rank: int
+    ) -> None:
+        self.values, self.seconds, self.step = values, seconds, step
+        self.train_end, self.rank = train_end, rank
+        self.level, self.spread = level_and_spread(values[:train_end])
+        self.smoothing = Smoothing()
+        sample = self._sample(_TUNING_LOCATIONS)
+        days, later = self._days(sample, train_end), self._standard(sample)[train_end:]
+        slots = week_slot(seconds[train_end:], step)
 
-    def standard(columns: slice, rows: slice) -> Floats:
-        return (values[rows, columns] - level[columns]) / spread[columns]
+        def error(smoothing: Smoothing) -> float:
+            return float(
+                np.nansum(np.abs(later - days.week(smoothing)[slots]) * self.spread[sample])
+            )
 
-    def days(columns: slice) -> _Days:
-        return _Days(standard(columns, slice(train_end)), seconds[:train_end], step)
+        for name, options in _CANDIDATES.items():
+            tried = [replace(self.smoothing, **{name: option}) for option in options]
+            self.smoothing = min([self.smoothing, *tried], key=error)
 
-    sample = slice(None, None, -(-n // _TUNING_LOCATIONS))
-    later = standard(sample, slice(train_end, None))
-    smoothing = _tune(days(sample), later, later_slots, spread[sample])
-    week = days(slice(None, None, -(-n // _BASIS_LOCATIONS))).week(smoothing)
-    basis = np.ascontiguousarray(np.linalg.svd(week, full_matrices=False)[0][:, :rank])
+    def _sample(self, most: int) -> slice:
+        return slice(None, None, -(-self.values.shape[1] // most))
 
-    weights = np.empty((n, basis.shape[1]), np.float32)
-    shape = np.empty_like(values)
-    for start in range(0, n, _BLOCK):
-        columns = slice(start, start + _BLOCK)
-        block = days(columns)
-        weights[columns] = block.week(smoothing).T @ basis
-        shape[:train_end, columns] = block.held_out(smoothing)
-    shape[train_end:] = basis[later_slots] @ weights.T
-    return Profile(level, spread, basis, weights), shape
+    def _standard(self, columns: slice) -> Floats:
+        return (self.values[:, columns] - self.level[columns]) / self.spread[columns]
 
+    def _days(self, columns: slice, rows: int) -> _Days:
+        return _Days(self._standard(columns)[:rows], self.seconds[:rows], self.step, self.smoothing)
 
-def _tune(days: _Days, later: Floats, slots: NDArray[np.int64], spread: Floats) -> _Smoothing:
-    def error(smoothing: _Smoothing) -> float:
-        return float(np.nansum(np.abs(later - days.week(smoothing)[slots]) * spread))
+    def fit(self, rows: int, held_out: Floats | None = None) -> Profile:
+        """The profile of the first `rows` rows. Also fills `held_out`, if given."""
+        week = np.empty((7 * slots_per_day(self.step), self.values.shape[1]), np.float32)
+        for columns in column_blocks(self.values):
+            days = self._days(columns, rows)
+            week[:, columns] = days.week(self.smoothing)
+            if held_out is not None:
+                held_out[:, columns] = days.held_out(self.smoothing)
+        directions = np.linalg.svd(week[:, self._sample(_BASIS_LOCATIONS)], full_matrices=False)[0]
+        basis = np.ascontiguousarray(directions[:, : self.rank])
+        return Profile(self.level, self.spread, basis, week.T @ basis)
 
-    best = _Smoothing()
-    for name, options in _CANDIDATES.items():
-        best = min([best, *(replace(best, **{name: option}) for option in options)], key=error)
-    return best
+    def fit_for_training(self) -> tuple[Profile, Floats]:
+        """The training rows' profile, and its standardised shape at every row.
 
-
-def column_moments(values: Floats) -> tuple[NDArray[np.float64], ...]:
-    """Count, mean and variance of each column's readings; zeros for an empty column."""
-    blocks = []
-    for start in range(0, values.shape[1], _BLOCK):
-        block = values[:, start : start + _BLOCK].astype(np.float64)
-        count = (~np.isnan(block)).sum(0)
-        mean = np.nansum(block, 0) / np.maximum(count, 1)
-        blocks.append([count, mean, np.nansum((block - mean) ** 2, 0) / np.maximum(count, 1)])
-    return tuple(np.concatenate(blocks, axis=1))
-
-
-def overall_moments(values: Floats) -> tuple[float, float]:
-    """Mean and standard deviation of all readings. Constant data gets a deviation of 1."""
-    count, mean, variance = column_moments(values)
-    overall = float(np.average(mean, weights=count))
-    deviation = float(np.average(variance + (mean - overall) ** 2, weights=count) ** 0.5)
-    return overall, deviation if deviation > 1e-7 * abs(overall) else 1.0
-
-
-def _moments(values: Floats) -> tuple[Floats, Floats]:
-    count, mean, variance = column_moments(values)
-    overall, deviation = overall_moments(values)
-    typical = np.median(variance[count > 0]) ** 0.5 or deviation
-    spread = np.maximum(np.where(count > 1, variance**0.5, typical), _SPREAD_FLOOR * typical)
-    return np.where(count > 0, mean, overall).astype(np.float32), spread.astype(np.float32)
+        A training row's own day is left out, so that residuals in training are as large as they
+        will be in service.
+        """
+        shape = np.empty_like(self.values)
+        profile = self.fit(self.train_end, shape[: self.train_end])
+        later = week_slot(self.seconds[self.train_end :], self.step)
+        shape[self.train_end :] = profile.basis[later] @ profile.weights.T
+        return profile, shape

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import softmax
 from torch import Tensor
 
 _SMALLEST_LOSS = 1e-12
+_LOSS_POWER = {"prioritised": -1, "random": 0, "inverse": 1}
 
 
 @dataclass(frozen=True)
@@ -20,15 +22,14 @@ class Sample:
 
 
 class ReplayBuffer:
-    def __init__(self, capacity: int, alpha: float) -> None:
-        self.capacity, self.alpha = capacity, alpha
+    def __init__(self, capacity: int, alpha: float, order: str = "prioritised") -> None:
+        self.capacity, self.power = capacity, alpha * _LOSS_POWER[order]
         self.samples: list[Sample] = []
 
     def probabilities(self) -> NDArray[np.float64]:
-        """Proportional to (1 / loss)^alpha: what was learned well is replayed first."""
+        """If prioritised, proportional to (1 / loss)^alpha: what was learned well is replayed first."""
         losses = np.maximum([sample.loss for sample in self.samples], _SMALLEST_LOSS)
-        priorities = (losses.min() / losses) ** self.alpha
-        return np.asarray(priorities / priorities.sum())
+        return softmax(self.power * np.log(losses))
 
     def make_room(self, rng: np.random.Generator) -> Sample | None:
         """Once the buffer is full, draw a sample to replay and remove it."""

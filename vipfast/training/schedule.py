@@ -31,8 +31,17 @@ class Stage:
         return 0.5 * (1 + math.cos(math.pi * (done - _WARM_UP) / (1 - _WARM_UP)))
 
 
-def plan_stages(n: int, m: int, windows: int, settings: Settings) -> list[Stage]:
-    epoch_steps = windows / min(settings.batch_size, windows)
+def batch_size(locations: int, windows: int, settings: Settings) -> int:
+    """A window of a large network is already many examples, so fewer go in a batch."""
+    most = settings.batch_locations // locations if settings.batch_locations else windows
+    return max(min(settings.batch_size, most, windows), 1)
+
+
+def plan_stages(n: int, start: int, m: int, epoch_steps: float, settings: Settings) -> list[Stage]:
+    """From `start` sensors down to m. The rounds are those of all n, so columns go at one pace."""
+    longest = max(settings.pretrain_epochs, settings.final_epochs) * epoch_steps
+    if settings.most_steps and longest > settings.most_steps:
+        epoch_steps *= settings.most_steps / longest
 
     def epochs(phase: Phase, length: float, quota: Quota) -> list[Stage]:
         count = math.ceil(length)
@@ -41,8 +50,11 @@ def plan_stages(n: int, m: int, windows: int, settings: Settings) -> list[Stage]
             for number in range(1, count + 1)
         ]
 
-    whole = Quota(n, settings.width)
-    quotas = round_quotas(n, m, settings.width, settings.sensor_rate, settings.column_rate)
+    whole = Quota(start, settings.width)
+    quotas = [
+        Quota(min(quota.sensors, start), quota.columns)
+        for quota in round_quotas(n, m, settings.width, settings.sensor_rate, settings.column_rate)
+    ]
     round_steps = math.ceil(epoch_steps * settings.round_epochs)
     if round_steps:
         round_steps = max(round_steps, _FEWEST_ROUND_STEPS)

@@ -15,20 +15,26 @@ class Settings(Architecture):
     """The network and its schedule. The defaults are the `compact` preset."""
 
     ranked_start: bool = True  # b_hat starts from a greedy ranking, not from the graph's row sums
+    refresh_profile: bool = True  # after training, refit the profile with the validation rows
 
     pretrain_epochs: float = 0.0
     round_epochs: float = 0.03
-    final_epochs: float = 12.0
+    final_epochs: float = 16.0
+    most_steps: int = 3000  # in a phase, past which epochs are shortened; 0 is no limit
     batch_size: int = 32
+    batch_locations: int = 16384  # the most windows times locations in a batch; 0 is no limit
     learning_rate: float = 3e-3
     mask_learning_rate: float = 1e-3
     weight_decay: float = 0.05
+    hide_rate: float = 0.04  # the share of sensors blanked in each training window
 
     sensor_rate: float = 0.1  # r_b
     column_rate: float = 0.05  # r_p
     replay_size: int = 192  # |R|, in windows
     replay_alpha: float = 0.6
+    replay_order: str = "prioritised"
     replay_weight: float = 1.0  # gamma_1
+    penalty: str = "l1"
     sensor_penalty: float = 1.0  # gamma_2
     column_penalty: float = 1.0  # gamma_3
     penalised_sensors: int = 2  # |r_1|
@@ -40,10 +46,14 @@ PRESETS = {
     "paper": Settings(
         **asdict(PAPER),
         ranked_start=False,
+        refresh_profile=False,
         pretrain_epochs=20.0,
         round_epochs=1.0,
         final_epochs=20.0,
+        most_steps=0,
         batch_size=64,
+        batch_locations=0,
+        hide_rate=0.0,
         learning_rate=1e-3,
         weight_decay=0.0015,
         replay_size=288 * 7,
@@ -54,7 +64,11 @@ _POSITIVE = {
     *("value_width", "location_width", "time_width", "weekday_width", "heads", "feed_forward"),
     *("bridge_rank", "head_width", "profile_rank", "batch_size", "learning_rate", "sensor_rate"),
 }
-_BELOW_ONE = {"dropout", "sensor_rate", "column_rate"}
+_CHOICES = {
+    "replay_order": ("prioritised", "random", "inverse"),
+    "penalty": ("l1", "l2", "elastic"),
+}
+_BELOW_ONE = {"dropout", "hide_rate", "sensor_rate", "column_rate"}
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -73,10 +87,16 @@ def resolve_settings(preset: str, overrides: Mapping[str, Any]) -> Settings:
             f"the four embedding widths add up to {settings.width}, which {settings.heads} heads "
             "do not divide"
         )
-    return settings
+    return settings if settings.extrapolation else replace(settings, neighbours=0)
 
 
 def _typed(key: str, value: Any, kind: type) -> Any:
+    if kind is str:
+        if value not in _CHOICES[key]:
+            raise VipfastError(
+                f"the setting {key} must be {' or '.join(_CHOICES[key])}, not {value!r}"
+            )
+        return value
     try:
         typed = _TRUTH[str(value).lower()] if kind is bool else kind(str(value))
     except (KeyError, ValueError):

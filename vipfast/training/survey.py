@@ -11,7 +11,8 @@ from vipfast.data.readings import Readings
 from vipfast.data.splits import Split, window_ends
 from vipfast.errors import VipfastError
 from vipfast.model.network import Scaling, Windows
-from vipfast.training.profile import column_moments, fit_profile, overall_moments
+from vipfast.training.moments import column_moments, overall_moments
+from vipfast.training.profile import ProfileFitter
 from vipfast.training.settings import Settings
 
 _SCALE_FLOOR = 0.05  # of a location's spread, for one that follows its profile almost exactly
@@ -43,19 +44,24 @@ class Survey:
 
         self.locations = values.shape[1]
         self.adjacency = normalised_adjacency(data.graph, self.locations)
-        self.profile, shape = fit_profile(
+        self.profiles = ProfileFitter(
             values, self.seconds, data.step_seconds, split.train_end, settings.profile_rank
         )
-        train = values[: split.train_end]
-        self.mean, self.deviation = overall_moments(train)
-        residual = train - (self.profile.level + self.profile.spread * shape[: split.train_end])
-        count, bias, variance = column_moments(residual)
-        self.coverage = count / split.train_end
+        self.profile, shape = self.profiles.fit_for_training()
+        self.mean, self.deviation = overall_moments(values[: split.train_end])
+        residual = values - self.profile.level
+        residual -= self.profile.spread * shape
+        count, bias, variance = column_moments(residual[: split.train_end])
+        # The smaller share, so that a station that has since gone quiet does not look reliable.
+        self.coverage = np.minimum(
+            count / labelled[: split.train_end].sum(),
+            (~np.isnan(values[split.train_end :])).sum(0) / labelled[split.train_end :].sum(),
+        )
         self.residual_scale = np.maximum(
             np.sqrt(variance + bias**2), _SCALE_FLOOR * self.profile.spread
         ).astype(np.float32)
         residual /= self.residual_scale
-        self.train_residual = torch.from_numpy(np.nan_to_num(residual, copy=False))
+        self.residual = torch.from_numpy(np.nan_to_num(residual, copy=False))
         self.values = torch.from_numpy(values).to(device)
         self.shape = torch.from_numpy(shape).to(device) if self.seasonal else None
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,18 +13,18 @@ from vipfast.data.calendar import slots_per_day
 from vipfast.errors import VipfastError
 from vipfast.model.bridge import Links
 from vipfast.model.network import Masks, Network
-from vipfast.training.linear_probe import LinearProbe
 from vipfast.training.links import graph_links, informative_links
-from vipfast.training.loss import absolute_error, co_optimised_loss, masked_mae
-from vipfast.training.pruning import tighten
-from vipfast.training.replay import ReplayBuffer, Sample
-from vipfast.training.schedule import Stage, plan_stages
+from vipfast.training.objective import Objective
+from vipfast.training.pruning import Round
+from vipfast.training.ranks import Ranks
+from vipfast.training.replay import ReplayBuffer
+from vipfast.training.schedule import Stage, batch_size, plan_stages
+from vipfast.training.selection import Selector
 from vipfast.training.settings import Settings
-from vipfast.training.survey import Survey
 
-_LEAST_COVERAGE = 0.5  # a place with fewer training readings is chosen only as a last resort
 _SPARE_LINKS = 4  # stand in for links whose sensors a round masks
-_ROUND_VALIDATION_WINDOWS = 128
+# Windows times locations to validate on, when an error is only reported and when it picks an epoch.
+_REPORTED_VALIDATION, _COMPARED_VALIDATION = 1 << 14, 1 << 20
 _GRADIENT_LIMIT = 50.0
 
 
@@ -37,117 +36,83 @@ def _seed(seed: int, device: torch.device) -> None:
 
 
 class Trainer:
-    def __init__(self, survey: Survey, sensors: int, settings: Settings, seed: int) -> None:
-        self.survey, self.sensors, self.settings, self.seed = survey, sensors, settings, seed
-        n, device = survey.locations, survey.device
-        _seed(seed, device)
-        self.network = Network(
-            settings,
-            survey.scaling(),
-            survey.history,
-            survey.horizon,
-            slots_per_day(survey.step_seconds),
-        ).to(device)
+    def __init__(self, selector: Selector, settings: Settings, seed: int, ranks: Ranks) -> None:
+        self.selector, self.settings, self.seed, self.ranks = selector, settings, seed, ranks
+        self.survey = survey = selector.survey
+        _seed(seed, ranks.device)
+        shape = survey.history, survey.horizon, slots_per_day(survey.step_seconds)
+        self.network = Network(settings, survey.scaling(), *shape).to(ranks.device)
+        self.objective = Objective(self.network, survey, settings, ranks)
         importance = [self.network.b_hat, self.network.p_hat]
         weights = [p for name, p in self.network.named_parameters() if not name.endswith("_hat")]
         self.optimiser = torch.optim.AdamW(weights, weight_decay=settings.weight_decay, fused=True)
         self.optimiser.add_param_group({"params": importance, "weight_decay": 0.0})
-        self.stages = plan_stages(n, sensors, len(survey.train_windows), settings)
-        self.masks = Masks(
-            torch.arange(n, device=device), torch.arange(settings.width, device=device)
+
+        n, windows = survey.locations, len(survey.train_windows)
+        self.batch = max(batch_size(n, windows, settings), ranks.count)
+        sensors = ranks.agree(selector.starting_sensors(seed))
+        self.masks = Masks(sensors, torch.arange(settings.width, device=ranks.device))
+        self.stages = plan_stages(
+            n, len(sensors), selector.request.sensors, windows / self.batch, settings
         )
         self.log: list[dict[str, Any]] = []  # one entry per finished stage
         self.best: dict[str, Tensor] = {}  # the phase's best weights by validation error
 
-    @cached_property
-    def probe(self) -> LinearProbe:
-        return LinearProbe(self.survey)
-
-    @cached_property
-    def eligible(self) -> Tensor:
-        """The places that report often enough to be worth a sensor."""
-        coverage = torch.from_numpy(self.survey.coverage)
-        return coverage >= min(_LEAST_COVERAGE, float(coverage.topk(self.sensors).values[-1]))
-
     def start_importance(self) -> None:
-        n, m = self.survey.locations, self.sensors
-        if self.settings.ranked_start:
+        n, m = self.survey.locations, self.selector.request.sensors
+        if not self.settings.ranked_start:
+            b_hat = torch.from_numpy(self.survey.adjacency.sum(axis=1))
+        elif len(self.masks.sensors) == m:
+            b_hat = torch.ones(n)
+        else:
             # The gap after the m-th place is what training must overcome to overrule the ranking.
             ladder = torch.cat([torch.linspace(1.2, 1.0, m), torch.linspace(0.7, 0.4, n - m)])
-            b_hat = ladder[self.probe.greedy_order(m, self.eligible).argsort()]
-        else:
-            b_hat = torch.from_numpy(self.survey.adjacency.sum(axis=1))
+            b_hat = ladder[self.selector.greedy_order().argsort()]
         self.network.b_hat.data.copy_(b_hat)
 
-    def links(self, spare: int = 0) -> Links:
-        if not self.settings.neighbours:
+    def links(self, final: bool = True) -> Links:
+        count, sensors = self.settings.neighbours, self.masks.sensors.cpu()
+        if not count:
             return graph_links(self.survey)
-        count = self.settings.neighbours + spare
-        return informative_links(self.survey, self.probe, self.masks.sensors, count)
+        if final:
+            shortlist = self.selector.probe.shortlist(sensors, count)
+        else:  # from the first shortlist, since a new one each round would be quadratic in n
+            shortlist = self.selector.shortlist.among(sensors, count + _SPARE_LINKS)
+        links = informative_links(self.survey, shortlist)
+        return Links(*map(self.ranks.agree, vars(links).values()))
 
     def run(self, on_step: Callable[[Stage], None]) -> Iterator[Stage]:
         """Run the stages that are not in the log yet, yielding after each."""
         if not self.log:
             self.start_importance()
-        links = None
+        objective, links = self.ranks.synchronised(self.objective), None
         for index in range(len(self.log), len(self.stages)):
             stage = self.stages[index]
-            # Seeding each stage afresh makes a resumed run equal an unbroken one.
+            # Seeding each stage afresh makes a resumed run equal an unbroken one. Every rank draws
+            # the same batches and replays, and its own dropout.
             rng = np.random.default_rng([self.seed, index])
-            _seed(int(rng.integers(1 << 62)), self.survey.device)
+            _seed(int(rng.integers(1 << 62)) + self.ranks.rank, self.ranks.device)
             if links is None or stage.number == 1 or stage.phase == "prune":
-                links = self.links(0 if stage.phase == "final" else _SPARE_LINKS)
-            self.network.train()
-            self.network.bridge.correction.requires_grad_(stage.phase == "final")
-            replay = self._replay_buffer()
+                links = self.links(stage.phase == "final")
+            pruning = self._round(stage, rng) if stage.phase == "prune" else None
             for step, windows in enumerate(self._batches(stage, rng)):
-                if stage.phase == "prune":
-                    loss = self._pruning_loss(stage, windows, links, replay, rng)
-                else:
-                    loss = self._loss(windows, self.masks, links)
-                self._descend(loss, stage, step)
+                self._descend(objective(windows, self.masks, links, pruning), stage, step)
                 on_step(stage)
-            self._finish(stage, links)
+            self._finish(stage, links, pruning)
             yield stage
 
-    def _replay_buffer(self) -> ReplayBuffer:
-        batches = math.ceil(self.settings.replay_size / self.settings.batch_size)
-        return ReplayBuffer(
-            batches if self.settings.replay_weight else 0, self.settings.replay_alpha
+    def _round(self, stage: Stage, rng: np.random.Generator) -> Round:
+        settings = self.settings
+        batches = (
+            math.ceil(settings.replay_size / settings.batch_size) if settings.replay_weight else 0
         )
+        replay = ReplayBuffer(batches, settings.replay_alpha, settings.replay_order)
+        return Round(self.masks, stage.quota, self.selector.kept.to(self.ranks.device), replay, rng)
 
     def _batches(self, stage: Stage, rng: np.random.Generator) -> NDArray[np.int64]:
-        windows = self.survey.train_windows
-        size = min(self.settings.batch_size, len(windows))
-        passes = [rng.permutation(windows) for _ in range(stage.steps * size // len(windows) + 1)]
-        return np.concatenate(passes)[: stage.steps * size].reshape(stage.steps, size)
-
-    def _loss(self, ends: NDArray[np.int64], masks: Masks, links: Links) -> Tensor:
-        windows, labels = self.survey.batch(ends)
-        # In percent of the data's deviation, so that the L1 terms weigh the same in any unit.
-        return masked_mae(self.network(windows, masks, links), labels) * (
-            100 / self.survey.deviation
-        )
-
-    def _tightened(self, stage: Stage, b_hat: Tensor, p_hat: Tensor) -> Masks:
-        return tighten(self.masks, stage.quota, b_hat * self.eligible.to(b_hat.device), p_hat)
-
-    def _pruning_loss(
-        self,
-        stage: Stage,
-        windows: NDArray[np.int64],
-        links: Links,
-        replay: ReplayBuffer,
-        rng: np.random.Generator,
-    ) -> Tensor:
-        """One pass of the loop in the paper's Algorithm 1."""
-        b_hat, p_hat = self.network.b_hat, self.network.p_hat
-        main = self._loss(windows, self._tightened(stage, b_hat, p_hat), links)
-        replayed = None
-        if old := replay.make_room(rng):
-            replayed = self._loss(old.windows, self._tightened(stage, old.b_hat, old.p_hat), links)
-        replay.add(Sample(windows, b_hat.detach().clone(), p_hat.detach().clone(), main.item()))
-        return co_optimised_loss(main, replayed, b_hat, p_hat, self.settings, rng)
+        windows, needed = self.survey.train_windows, stage.steps * self.batch
+        passes = [rng.permutation(windows) for _ in range(needed // len(windows) + 1)]
+        return np.concatenate(passes)[:needed].reshape(stage.steps, self.batch)
 
     def _descend(self, loss: Tensor, stage: Stage, step: int) -> None:
         weights, importance = self.optimiser.param_groups
@@ -158,33 +123,28 @@ class Trainer:
         )
         self.optimiser.zero_grad()
         torch.autograd.backward(loss)
+        if stage.phase != "final":
+            self.network.bridge.correction.grad = None  # the links are not settled yet
         torch.nn.utils.clip_grad_norm_(self.network.parameters(), _GRADIENT_LIMIT)
         self.optimiser.step()
 
-    def _finish(self, stage: Stage, links: Links) -> None:
+    def _finish(self, stage: Stage, links: Links, pruning: Round | None) -> None:
+        entry: dict[str, Any] = {"phase": stage.phase, **vars(stage.quota)}
+        if pruning:
+            self.masks = pruning.masks(self.network.b_hat, self.network.p_hat)
+            entry["jaccard_distance"] = pruning.diversity()
         windows = self.survey.validation_windows
-        if stage.phase == "prune":
-            self.masks = self._tightened(stage, self.network.b_hat, self.network.p_hat)
-            windows = windows[:: math.ceil(len(windows) / _ROUND_VALIDATION_WINDOWS)]
-        error = self.validation_mae(windows, links)
+        budget = _REPORTED_VALIDATION if pruning or stage.count == 1 else _COMPARED_VALIDATION
+        windows = windows[:: math.ceil(len(windows) / max(budget // self.survey.locations, 2))]
+        error = self.objective.validation_mae(windows, self.batch, self.masks, links)
         if not math.isfinite(error):
             raise VipfastError("training diverged; lower it with --set learning_rate=...")
-        earlier = [entry["validation_mae"] for entry in self.log if entry["phase"] == stage.phase]
-        self.log.append({"phase": stage.phase, **vars(stage.quota), "validation_mae": error})
-        if stage.phase == "prune":
+        earlier = [past["validation_mae"] for past in self.log if past["phase"] == stage.phase]
+        self.log.append(entry | {"validation_mae": error})
+        if pruning:
             return
         if error < min(earlier, default=math.inf):
             self.best = {name: x.clone() for name, x in self.network.state_dict().items()}
         if stage.number == stage.count:
             self.network.load_state_dict(self.best)
             self.best = {}
-
-    @torch.no_grad()
-    def validation_mae(self, windows: NDArray[np.int64], links: Links) -> float:
-        self.network.eval()
-        total, count = 0.0, 0
-        for start in range(0, len(windows), self.settings.batch_size):
-            inputs, labels = self.survey.batch(windows[start : start + self.settings.batch_size])
-            error, present = absolute_error(self.network(inputs, self.masks, links), labels)
-            total, count = total + error.item(), count + int(present)
-        return total / count

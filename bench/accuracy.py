@@ -1,0 +1,154 @@
+"""Test errors on one data set, beside the published figures and profile + ridge, and the paper's
+studies. Finished fits are kept in --folder, so the same command resumes."""
+
+import argparse
+import statistics
+import sys
+from collections import defaultdict
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from scipy import stats
+
+from harness import published
+from harness.experiment import Experiment, Scores
+from harness.studies import DATA_SETS, SMALL, STUDIES, DataSet, Variant
+from harness.tables import markdown
+from vipfast import Readings, VipfastError, read
+from vipfast.cli.options import add_reading_options, key_value, numbers, reading_keywords
+from vipfast.data.clock import NoTimestamps
+
+_METRICS = ("mae", "rmse", "mape")
+_SIGNIFICANCE = 0.05
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
+    add = parser.add_argument
+    add("data", nargs="+")
+    add("--name", choices=DATA_SETS, help="a known set, which brings its clock and split")
+    add("--run", nargs="+", default=["main"], choices=["main", *STUDIES, "all"])
+    add("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    add("--preset", default="compact", choices=("compact", "paper"), help="for the main table")
+    add("--full-size", action="store_true", help="run the studies on the whole paper preset")
+    add("--set", metavar="KEY=VALUE", type=key_value, action="append", default=[])
+    add("--split", type=numbers)
+    add("--device", default="cpu")
+    add("--folder", type=Path, default=Path("accuracy"))
+    add_reading_options(parser)
+    return parser.parse_args()
+
+
+def read_set(arguments: argparse.Namespace, known: DataSet) -> Readings:
+    keywords = {"freq": known.freq, "missing": known.missing} | reading_keywords(arguments)
+    try:
+        return read(arguments.data, **keywords)
+    except NoTimestamps:
+        return read(arguments.data, **{"start": known.start} | keywords)
+
+
+def spread(values: list[float]) -> str:
+    mean = f"{statistics.mean(values):.2f}"
+    return mean if len(set(values)) == 1 else f"{mean} ± {statistics.stdev(values):.2f}"
+
+
+def cells(runs: list[Scores]) -> list[str]:
+    return [
+        spread([run[metric] for run in runs]) if runs[0][metric] is not None else ""
+        for metric in _METRICS
+    ]
+
+
+def main_table(experiment: Experiment, arguments: argparse.Namespace) -> str:
+    runs: dict[str, list[Any]] = defaultdict(list)
+    minutes = []
+    for seed in arguments.seeds:
+        model, seconds = experiment.fitted(
+            arguments.preset, Variant(dict(arguments.set)), seed, arguments.device
+        )
+        minutes.append(seconds / 60)
+        runs[f"vipfast {arguments.preset}"].append(scores := model.evaluate(experiment.data))
+        if model._model.config.seasonal:
+            runs["... with a profile of the training rows only"].append(
+                experiment.with_training_profile(model)
+            )
+        runs["... with two sensors dead"] += experiment.with_dead_pairs(model, seed)
+        for method in ("greedy", "random"):
+            runs[f"Profile + ridge, {method} sensors"].append(
+                experiment.ridge(model._model, method, seed)
+            )
+        runs["Profile alone"].append(scores["profile"])
+    rows = [[label, *cells(found)] for label, found in runs.items() if found]
+    for label, figures in published.ACCURACY.get(arguments.name, {}).items():
+        rows.append([f"Published: {label}", *(f"{figure:.2f}" for figure in figures)])
+    coverage = experiment.survey.coverage[model._model.arrays["sensors"]].min()
+    return markdown(["Test rows", "MAE", "RMSE", "MAPE %"], rows) + (
+        f"\nLongest fit: {max(minutes):.1f} minutes on {torch.get_num_threads()} threads. "
+        f"The emptiest chosen sensor has {coverage:.0%} of its readings.\n"
+    )
+
+
+def verdict(errors: list[float], vip: list[float]) -> str:
+    """Welch's t-test on the seeds' MAEs."""
+    if len(errors) < 2 or errors == vip:
+        return ""
+    if not stats.ttest_ind(errors, vip, equal_var=False).pvalue < _SIGNIFICANCE:
+        return "within noise"
+    return "worse" if statistics.mean(errors) > statistics.mean(vip) else "better"
+
+
+def studies_table(experiment: Experiment, arguments: argparse.Namespace, names: list[str]) -> str:
+    base = ({} if arguments.full_size else SMALL) | dict(arguments.set)
+    variants = {"VIP": Variant()} | {k: v for name in names for k, v in STUDIES[name].items()}
+    errors, rows = {}, []
+    for label, variant in variants.items():
+        print(label, file=sys.stderr)
+        variant = replace(variant, settings=base | variant.settings)
+        try:
+            models = [
+                experiment.fitted("paper", variant, seed, arguments.device)[0]
+                for seed in arguments.seeds
+            ]
+        except VipfastError as problem:  # such as max-degree without a graph
+            rows.append([label, "", "", "", f"not run: {problem}", "", "", ""])
+            continue
+        runs = [model.evaluate(experiment.data) for model in models]
+        errors[label] = [run["mae"] for run in runs]
+        stages = [stage for model in models for stage in model._model.training["stages"]]
+        distances = [stage["jaccard_distance"] for stage in stages if stage["phase"] == "prune"]
+        theirs = [published.STUDY_MAE.get(label), published.STUDY_JACCARD_PERCENT.get(label)]
+        rows.append(
+            [
+                label,
+                *cells(runs),
+                verdict(errors[label], errors.get("VIP", errors[label])),
+                f"{100 * statistics.mean(distances or [0]):.1f}",
+                *(
+                    f"{figure}" if figure and arguments.name == "pems08" else ""
+                    for figure in theirs
+                ),
+            ]
+        )
+    header = ["Test rows", "MAE", "RMSE", "MAPE %", "Against VIP", "Jaccard %"]
+    return markdown([*header, "Published MAE", "Published Jaccard %"], rows)
+
+
+def main() -> None:
+    arguments = parse_arguments()
+    known = DATA_SETS.get(arguments.name, DataSet())
+    split = tuple(arguments.split or known.split)
+    experiment = Experiment(read_set(arguments, known), split, arguments.folder)
+    print(f"{experiment.data}; mean ± standard deviation over seeds {arguments.seeds}\n")
+    if {"main", "all"} & set(arguments.run):
+        print(main_table(experiment, arguments), flush=True)
+    if names := [name for name in STUDIES if {name, "all"} & set(arguments.run)]:
+        print(studies_table(experiment, arguments, names))
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except (VipfastError, OSError) as error:
+        sys.exit(f"error: {error}")

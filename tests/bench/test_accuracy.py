@@ -1,0 +1,38 @@
+import sys
+
+import numpy as np
+from helpers import QUICK, SMALL_PAPER
+
+import accuracy
+import vipfast
+from harness.experiment import Experiment
+
+
+def test_tables_are_printed_and_a_second_run_fits_nothing(survey, tmp_path, monkeypatch, capsys):
+    np.savez(tmp_path / "flow.npz", data=survey.values)
+    monkeypatch.setattr(accuracy, "SMALL", SMALL_PAPER | {"round_epochs": 0, "pretrain_epochs": 0})
+    arguments = [tmp_path / "flow.npz", "--name", "pems08", "--run", "main", "replay", "--seeds", 0]
+    arguments += ["--folder", tmp_path / "runs", *(f"--set={k}={v}" for k, v in QUICK.items())]
+    monkeypatch.setattr(sys, "argv", ["accuracy.py", *map(str, arguments)])
+    accuracy.main()
+    first = capsys.readouterr().out
+    assert all(
+        text in first
+        for text in ("2016-07-01", "ridge, greedy", "Published: VIP", "inverse replay")
+    )
+    monkeypatch.setattr(vipfast, "fit", None)
+    accuracy.main()
+    assert capsys.readouterr().out == first
+
+
+def test_ridge_beats_the_profile_and_dead_sensors_cost_something(survey, compact, tmp_path):
+    experiment, whole = Experiment(survey, (0.6, 0.2, 0.2), tmp_path), compact.evaluate(survey)
+    assert experiment.ridge(compact._model, "greedy", 0)["rmse"] < whole["profile"]["rmse"]
+    dead = experiment.with_dead_pairs(compact, 0)
+    assert [scores["count"] for scores in dead] == [whole["count"]] * 3
+    assert all(scores["mae"] != whole["mae"] for scores in dead)
+
+
+def test_verdicts():
+    assert accuracy.verdict([20, 20.1, 19.9], [18, 18.1, 17.9]) == "worse"
+    assert accuracy.verdict([20, 16, 19], [18, 18.1, 17.9]) == "within noise"
