@@ -4,8 +4,7 @@ import argparse
 import json
 from typing import Any
 
-from vipfast.cli.model_data import read_for_model
-from vipfast.cli.options import add_model_options, load_forecaster, reading_keywords
+from vipfast.cli.options import add_model_options, load_forecaster, model_data
 from vipfast.runtime.evaluation import ROW_CHOICES
 
 _METRICS = ("mae", "rmse", "mape")
@@ -24,9 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     model = load_forecaster(arguments)
-    data = read_for_model(
-        arguments.data, reading_keywords(arguments), model._model, model.locations
-    )
+    data = model_data(arguments, model, model.locations)
     result = model.evaluate(data, arguments.rows)
     if arguments.json:
         print(json.dumps(result, indent=2))

@@ -20,7 +20,7 @@ from vipfast.training.methods import METHODS
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("data", metavar="DATA", nargs="+", help="the survey: CSV, Parquet or npz")
+    add("data", metavar="DATA", nargs="+", help="the survey: CSV, xlsx, Parquet, npz or HDF5")
     add("--out", metavar="MODEL", required=True, help="the model file to write")
     add("--sensors", default="10%", help="a count or a percentage (default: 10%%)")
     add("--preset", default="compact", choices=("compact", "paper"))

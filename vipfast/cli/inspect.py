@@ -3,11 +3,12 @@
 import argparse
 import json
 import textwrap
+import warnings
 from typing import Any
 
 import numpy as np
 
-from vipfast import Readings, load, read
+from vipfast import Readings, VipfastWarning, load, read
 from vipfast.cli.options import add_reading_options, reading_keywords
 from vipfast.data.clock import describe_step
 from vipfast.runtime.baked import BakedModel
@@ -16,6 +17,7 @@ from vipfast.runtime.tensorfile import is_tensor_file
 
 _JSON_ONLY = ("ids", "stages")
 _LABEL_WIDTH = 20
+_WRAPPER = textwrap.TextWrapper(80, break_on_hyphens=False, break_long_words=False)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,7 +35,10 @@ def run(arguments: argparse.Namespace) -> None:
         for path in models
     ]
     if tables := [path for path in arguments.files if path not in models]:
-        descriptions.append(describe_data(tables, read(tables, **reading_keywords(arguments))))
+        with warnings.catch_warnings():
+            if not arguments.json:  # the description lists them
+                warnings.simplefilter("ignore", VipfastWarning)
+            descriptions.append(describe_data(tables, read(tables, **reading_keywords(arguments))))
     if arguments.json:
         print(json.dumps(descriptions if len(descriptions) > 1 else descriptions[0], indent=2))
     else:
@@ -74,6 +79,7 @@ def describe_data(paths: list[str], data: Readings) -> dict[str, Any]:
     readings = int(counts.sum())
     return {
         "data": paths,
+        **data.notes.understood,
         "rows": len(data.times),
         "locations": len(data.ids),
         "first": data.times[0].isoformat(),
@@ -88,6 +94,7 @@ def describe_data(paths: list[str], data: Readings) -> dict[str, Any]:
         "sum": float(np.nansum(data.values, dtype=np.float64)),
         "graph_edges": None if data.graph is None else data.graph.nnz // 2,
         "with_coords": None if data.coords is None else int(np.isfinite(data.coords[:, 0]).sum()),
+        "repairs": data.notes.repairs,
         "ids": data.ids,
     }
 
@@ -95,7 +102,8 @@ def describe_data(paths: list[str], data: Readings) -> dict[str, Any]:
 def print_description(description: dict[str, Any]) -> None:
     for key, value in description.items():
         if key not in _JSON_ONLY and value not in (None, []):
-            lines = textwrap.wrap(_text(value), break_on_hyphens=False, break_long_words=False)
+            texts = value if key == "repairs" else [_text(value)]
+            lines = [line for text in texts for line in _WRAPPER.wrap(text)]
             label = key.replace("_", " ").ljust(_LABEL_WIDTH)
             print(label + f"\n{'':{_LABEL_WIDTH}}".join(lines))
 

@@ -6,13 +6,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from vipfast import Forecaster, VipfastError, load
+from vipfast import Forecaster, Readings, VipfastError, load
 from vipfast.files import check_writable
+from vipfast.runtime.alignment import read_for_model
 from vipfast.runtime.backends import BACKENDS, PRECISIONS
 
 _READ_KEYWORDS = (
     *("graph", "coords", "start", "freq", "missing"),
-    *("time", "channel", "timezone", "dayfirst"),
+    *("time", "id", "value", "where", "channel", "timezone", "dayfirst"),
+    *("decimal", "encoding", "sheet"),
 )
 
 
@@ -61,14 +63,20 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--missing",
         metavar="CODE",
-        type=numbers,
+        type=id_list,
         action="extend",
-        help="a value that means no reading, such as 0 or -1; may be repeated",
+        help="a number or word that means no reading, such as 0 or -1; may be repeated",
     )
-    add("--time", metavar="COLUMN", help="the column of timestamps")
+    add("--time", metavar="COLUMN", help="the column of timestamps, or two as DATE,TIME")
+    add("--id", metavar="COLUMN", help="a long table's column of locations")
+    add("--value", metavar="COLUMN", help="a long table's column of readings")
+    add("--where", metavar="COLUMN=VALUE", type=key_value, action="append", help="keep such rows")
     add("--channel", type=int, help="which channel of a (time, location, channel) array")
     add("--timezone", metavar="ZONE", help="the locations' time zone, such as Europe/Paris")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2024 is in February")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", help="of a text file that is not in Unicode, such as cp1251")
+    add("--sheet", metavar="NAME", help="which table of a workbook or an HDF5 file")
 
 
 def add_model_options(parser: argparse.ArgumentParser) -> None:
@@ -95,7 +103,15 @@ def load_forecaster(arguments: argparse.Namespace) -> Forecaster:
 
 def reading_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     given = {name: getattr(arguments, name) for name in _READ_KEYWORDS}
+    if arguments.where:
+        given["where"] = {
+            k: [v for key, v in arguments.where if key == k] for k, _ in arguments.where
+        }
     return {name: value for name, value in given.items() if value is not None}
+
+
+def model_data(arguments: argparse.Namespace, model: Forecaster, wanted: list[str]) -> Readings:
+    return read_for_model(arguments.data, model._model, wanted, reading_keywords(arguments))
 
 
 def check_output(path: str, inputs: Sequence[str | None]) -> None:

@@ -4,9 +4,8 @@ import argparse
 
 import pandas as pd
 
-from vipfast.cli.model_data import read_for_model
-from vipfast.cli.options import add_model_options, check_output, load_forecaster, reading_keywords
-from vipfast.data.tables import PARQUET_SUFFIXES, escape_cell
+from vipfast.cli.options import add_model_options, check_output, load_forecaster, model_data
+from vipfast.data.cells import escape_cell
 from vipfast.files import write_atomically
 
 
@@ -19,11 +18,11 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.out:
         check_output(arguments.out, [arguments.model, *arguments.data])
     model = load_forecaster(arguments)
-    data = read_for_model(arguments.data, reading_keywords(arguments), model._model, model.sensors)
+    data = model_data(arguments, model, model.sensors)
     forecast = model.predict(data)
     if not arguments.out:
         print(to_csv(forecast), end="")
-    elif arguments.out.lower().endswith(PARQUET_SUFFIXES):
+    elif arguments.out.lower().endswith((".parquet", ".pq")):
         write_atomically(arguments.out, forecast.to_parquet())
     else:
         write_atomically(arguments.out, to_csv(forecast).encode())

@@ -4,37 +4,54 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from vipfast.data.tables import small_table
-from vipfast.errors import VipfastError, some, warn
+from vipfast.data.cells import first_named
+from vipfast.data.formats import small_table
+from vipfast.data.header import Rows
+from vipfast.data.notes import repaired
+from vipfast.data.numbers import parse_numbers
+from vipfast.data.options import ReadOptions
+from vipfast.errors import VipfastError, some
 from vipfast.files import PathLike
 
-_LATITUDE_NAMES = ("latitude", "lat", "纬度")
-_LONGITUDE_NAMES = ("longitude", "lon", "lng", "long", "经度")
+_LATITUDE_NAMES = ("latitude", "lat", "site latitude", "纬度")
+_LONGITUDE_NAMES = ("longitude", "lon", "lng", "long", "site longitude", "经度")
 
 
-def read_coords(source: PathLike | pd.DataFrame, ids: list[str]) -> NDArray[np.float64]:
+def coordinate_columns(header: list[str]) -> list[int] | None:
+    latitude, longitude = (
+        first_named(header, names) for names in (_LATITUDE_NAMES, _LONGITUDE_NAMES)
+    )
+    return None if latitude is None or longitude is None else [latitude, longitude]
+
+
+def read_coords(
+    source: PathLike | pd.DataFrame, ids: list[str], options: ReadOptions
+) -> NDArray[np.float64]:
+    return coords_from_rows(small_table(source, options)[0], ids)
+
+
+def coords_from_rows(rows: Rows, ids: list[str]) -> NDArray[np.float64]:
     """(n, 2) latitude and longitude in the order of `ids`, NaN where unknown."""
-    header, *rows = small_table(source)
-    table = pd.DataFrame(rows).reindex(columns=range(len(header)))
-    axes = [_find(header, _LATITUDE_NAMES), _find(header, _LONGITUDE_NAMES)]
-    matches = table.drop(columns=axes).isin(ids).sum()
-    if not matches.any():
+    if (axes := coordinate_columns(rows[0])) is None:
+        raise VipfastError(
+            f"the coordinates need 'latitude' and 'longitude' columns, not {some(rows[0])}"
+        )
+    table = pd.DataFrame(rows[1:], columns=range(len(rows[0])), dtype="str")
+    matches = table.drop(columns=axes).apply(lambda column: column[column.isin(ids)].nunique())
+    if table.empty or matches.empty or not matches.any():
         raise VipfastError(
             f"no column of the coordinates holds the data's ids, such as {some(ids)}"
         )
     id_column = matches.idxmax()
-    listed = table.drop_duplicates(id_column).set_index(id_column).reindex(ids)[axes]
-    coords = listed.apply(pd.to_numeric, errors="coerce").to_numpy(np.float64, copy=True)
+    cells = (
+        table.drop_duplicates(id_column).set_index(id_column).reindex(ids)[axes].to_numpy().ravel()
+    )
+    # Degrees never reach a thousand, so a comma in them is a decimal mark.
+    cells = [str(cell).replace(",", ".") for cell in cells]
+    coords = parse_numbers(cells, ".")[0].reshape(-1, 2)
     if (np.abs(coords) > (90, 360)).any():
         raise VipfastError("the coordinates must be latitude and longitude, in degrees")
     if (unknown := np.isnan(coords).any(axis=1)).any():
-        warn(f"no coordinates for {some([ids[i] for i in np.flatnonzero(unknown)])}")
+        repaired(f"no coordinates for {some([ids[i] for i in np.flatnonzero(unknown)])}")
         coords[unknown] = np.nan
     return coords
-
-
-def _find(header: list[str], names: tuple[str, ...]) -> int:
-    for position, name in enumerate(header):
-        if name.lower() in names:
-            return position
-    raise VipfastError(f"the coordinates have no {names[0]!r} column, only {some(header)}")

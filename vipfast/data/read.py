@@ -1,26 +1,26 @@
-"""`vipfast.read`: wide tables to `Readings`."""
+"""`vipfast.read`: files and frames to `Readings`."""
 
-import os
 import zlib
-from collections import Counter
-from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from vipfast.data import clock
+from vipfast.data.assemble import assemble
 from vipfast.data.coords import read_coords
-from vipfast.data.graph import read_graph
+from vipfast.data.formats import Source, open_sheets
+from vipfast.data.graph import graph_from_coords, read_graph
+from vipfast.data.missing import blank_missing, warn_of_undeclared_codes
+from vipfast.data.notes import Notes, taking_notes
+from vipfast.data.options import ReadOptions, split_missing
+from vipfast.data.pieces import Piece, read_piece
 from vipfast.data.readings import Readings
-from vipfast.data.tables import open_table
-from vipfast.errors import VipfastError, some, warn
+from vipfast.errors import VipfastError
 from vipfast.files import PathLike
 
-Source: TypeAlias = PathLike | Sequence[PathLike] | pd.DataFrame
 _OPENING_ROWS = 4
-_TIME_NAMES = {"time", "timestamp", "date", "datetime", "date_time", "date time", "ds"}
 
 
 def read(
@@ -29,190 +29,99 @@ def read(
     coords: PathLike | pd.DataFrame | None = None,
     start: Any = None,
     freq: Any = None,
-    missing: float | Iterable[float] = (),
+    missing: float | str | Iterable[float | str] = (),
     *,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
+    id: str | None = None,
+    value: str | None = None,
+    where: Mapping[str, Any] | None = None,
     channel: int | None = None,
     timezone: str | None = None,
     dayfirst: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
 ) -> Readings:
-    """Read a table with one row per time and one column per location.
+    """Read a survey. Whatever is repaired on the way gives a `VipfastWarning`.
 
     Args:
-        source: a CSV, Parquet, npz or npy file; several files that continue one another; or a
-            DataFrame.
-        graph: an edge list or a matrix, as a file, a DataFrame or an array.
+        source: a file, several files that make one set, or a DataFrame. A table is wide, with a
+            column for each location, or long, with a row for each time and location.
+        graph: an edge list, a matrix or coordinates, as a file, a DataFrame or an array.
         coords: a table of ids, latitudes and longitudes.
         start: the time of the first row, for data without timestamps.
         freq: the time between rows, such as "5min". Found from the timestamps if there are any.
-        missing: the codes that mean "no reading", such as 0 or -1.
-        time: the column of timestamps, if it cannot be found.
+        missing: the numbers and words that mean "no reading", such as 0, -1 or "Calm".
+        time: the column of timestamps, or the columns of dates and of times.
+        id: a long table's column of locations.
+        value: a long table's column of readings.
+        where: keep the rows in which these columns have these values.
         channel: which channel of a (time, location, channel) array to read.
         timezone: the zone whose wall clock the locations live by.
         dayfirst: whether 01/02/2024 is in February, if the column does not settle it.
+        decimal: "." or ",", if the numbers do not settle it.
+        encoding: of a text file that is not in Unicode, such as "cp1251".
+        sheet: of a workbook or an HDF5 file that holds several tables.
     """
-    codes = missing_codes(missing)
-    table = open_tables(source, channel)
-    stamps, table = take_times(table, time, dayfirst, timezone)
-    ids = column_ids(table)
-    values = to_values(table, codes)
-    step = None if freq is None else clock.parse_step(freq)
-    if stamps is None:
-        if start is None or step is None:
-            raise clock.NoTimestamps(
-                "found no timestamps; name their column with --time, or date the rows with "
-                "--start and --freq (such as --start 2016-07-01 --freq 5min)"
-            )
-        times = clock.make_clock(_parse_start(start, dayfirst, timezone), len(values), step)
-    else:
-        if start is not None:
-            raise VipfastError("the data has its own timestamps; leave out --start")
-        times, places, step = clock.regular_clock(stamps, step)
-        values = _placed(values, places, len(times))
-    options = {
-        "start": None if start is None else times[0].isoformat(),
-        "opening": None if start is None else opening_checksum(table),
-        "missing": codes,
-        "time": time,
-        "channel": channel,
-        "timezone": clock.zone_name(times),
-        "dayfirst": dayfirst,
-    }
-    return Readings(
-        values,
-        times,
-        ids,
-        step,
-        None if graph is None else read_graph(graph, ids),
-        None if coords is None else read_coords(coords, ids),
-        options,
+    options = ReadOptions(
+        start=start,
+        freq=freq,
+        time=",".join(map(str, time)) if isinstance(time, list | tuple) else _name(time),
+        id=_name(id),
+        value=_name(value),
+        where=where or {},
+        channel=channel,
+        timezone=_name(timezone),
+        dayfirst=None if dayfirst is None else bool(dayfirst),
+        decimal=decimal,
+        encoding=encoding,
+        sheet=_name(sheet),
+        **split_missing(missing),
     )
+    with taking_notes() as notes:
+        pieces = [read_piece(found, options, None) for found in open_sheets(source, options)]
+        data = to_readings(pieces, options, notes)
+        if not data.ids:
+            raise VipfastError("the data has no column of readings")
+        warn_of_undeclared_codes(data.values)
+        positions = None if coords is None else read_coords(coords, data.ids, options)
+        if graph is not None:
+            return replace(data, graph=read_graph(graph, data.ids, options), coords=positions)
+        return (
+            data
+            if positions is None
+            else replace(data, graph=graph_from_coords(positions), coords=positions)
+        )
 
 
-def opening_checksum(table: pd.DataFrame) -> int:
+def _name(name: Any) -> str | None:
+    return None if name is None else str(name)
+
+
+def opening_checksum(piece: Piece) -> int:
     """Recognises a table without timestamps by its first rows, and so by its start."""
-    opening = table.iloc[:_OPENING_ROWS].select_dtypes("number")
-    return zlib.crc32(np.nan_to_num(opening.to_numpy("<f4", na_value=np.nan)).tobytes())
+    opening = np.nan_to_num(piece.values[:_OPENING_ROWS]).astype("<f4")
+    return zlib.crc32(opening.tobytes())
 
 
-def missing_codes(missing: float | Iterable[float]) -> list[float]:
-    listed = (
-        missing if isinstance(missing, Iterable) and not isinstance(missing, str) else [missing]
-    )
-    try:
-        codes = {float(code) for code in listed}
-    except (TypeError, ValueError):
-        raise VipfastError(f"missing codes must be numbers, such as 0 or -1: {missing!r}") from None
-    return sorted(code for code in codes if np.isfinite(code))
-
-
-def open_tables(source: Source, channel: int | None) -> pd.DataFrame:
-    if isinstance(source, pd.DataFrame):
-        return source
-    paths = [source] if isinstance(source, str | os.PathLike) else source
-    if not isinstance(paths, Sequence) or not all(isinstance(p, str | os.PathLike) for p in paths):
-        raise VipfastError(f"expected a path, paths or a DataFrame, not {type(source).__name__}")
-    if not paths:
-        raise VipfastError("no data file was given")
-    tables = [open_table(path, channel) for path in paths]
-    if len(tables) == 1:
-        return tables[0]
-    for path, table in zip(paths, tables, strict=True):
-        if differing := set(column_ids(table)) ^ set(column_ids(tables[0])):
-            raise VipfastError(
-                f"{path} and {paths[0]} differ in the columns {some(sorted(differing))}"
-            )
-    return pd.concat(tables)
-
-
-def take_times(
-    table: pd.DataFrame, name: str | None, dayfirst: bool | None, zone: str | None
-) -> tuple[pd.DatetimeIndex | None, pd.DataFrame]:
-    """Split a table into its timestamps, if it has any, and its other columns."""
-    if not len(table):
-        raise VipfastError("the data has no rows")
-    names = [str(column) for column in table.columns]
-    if name in names:
-        position: int | None = names.index(str(name))
-    elif _holds_times(index := table.index.to_series()):
-        return clock.in_zone(clock.parse_times(index, dayfirst, zone), zone), table
-    elif name is not None:
-        raise VipfastError(f"there is no column {name!r}; the columns are {some(names)}")
-    else:
-        position = _time_column(table, names)
-    if position is None:
-        return None, table
-    times = clock.parse_times(table.iloc[:, position], dayfirst, zone)
-    return clock.in_zone(times, zone), table.iloc[:, np.arange(len(names)) != position]
-
-
-def _time_column(table: pd.DataFrame, names: list[str]) -> int | None:
-    for position, dtype in enumerate(table.dtypes):
-        if names[position].lower() in _TIME_NAMES:
-            return position
-        if not pd.api.types.is_numeric_dtype(dtype) and _holds_times(table.iloc[:, position]):
-            return position
-    return None
-
-
-def _holds_times(column: pd.Series) -> bool:
-    return pd.api.types.is_datetime64_any_dtype(column) or clock.looks_like_time(
-        str(column.iloc[0])
-    )
-
-
-def _parse_start(start: Any, dayfirst: bool | None, zone: str | None) -> pd.Timestamp:
-    return clock.in_zone(clock.parse_times(pd.Series([start], name="start"), dayfirst, zone), zone)[
-        0
-    ]
-
-
-def column_ids(table: pd.DataFrame) -> list[str]:
-    ids = [str(column) for column in table.columns]
-    if repeated := [name for name, count in Counter(ids).items() if count > 1]:
-        raise VipfastError(
-            f"more than one column is named {some(repeated)}; the first row must name each "
-            "location once"
-        )
-    return ids
-
-
-def to_values(table: pd.DataFrame, codes: Sequence[float]) -> NDArray[np.float32]:
-    """The table as float32, with NaN for every missing reading."""
-    if not table.shape[1]:
-        raise VipfastError("the data has no column of readings")
-    if "" in table.columns:
-        raise VipfastError("a column has no name; name it in the first row or remove it")
-    if others := [name for name, dtype in table.dtypes.items() if dtype.kind not in "fiub"]:
-        table = table.copy(deep=False)
-        for name in others:
-            table[name] = _to_numbers(table[name])
-    with np.errstate(over="ignore"):
-        values = np.array(table.to_numpy(np.float32, na_value=np.nan), order="C")
-    if (infinite := np.isinf(values)).any():
-        warn(f"{infinite.sum()} readings are infinite and count as missing")
-        values[infinite] = np.nan
-    for code in codes:
-        values[values == np.float32(code)] = np.nan
-    return values
-
-
-def _to_numbers(column: pd.Series) -> pd.Series:
-    text = column.astype("string").str.strip()
-    numbers = pd.to_numeric(text, errors="coerce")
-    if (bad := np.flatnonzero(numbers.isna() & text.fillna("").ne(""))).size:
-        raise VipfastError(
-            f"column {column.name!r} holds {text.iloc[bad[0]]!r} in row {bad[0] + 1}, which is "
-            "not a number; each column but the time must hold one location's readings"
-        )
-    return numbers
-
-
-def _placed(
-    values: NDArray[np.float32], places: NDArray[np.int64], rows: int
-) -> NDArray[np.float32]:
-    if np.array_equal(places, np.arange(rows)):
-        return values
-    placed = np.full((rows, values.shape[1]), np.nan, np.float32)
-    placed[places] = values
-    return placed
+def to_readings(
+    pieces: list[Piece], options: ReadOptions, notes: Notes, usual_step: int | None = None
+) -> Readings:
+    opening = opening_checksum(pieces[0])
+    for piece in pieces:
+        blank_missing(piece.values, options.missing)
+    grid = assemble(pieces, options, usual_step)
+    remembered = asdict(replace(options, start=None, freq=None, where={})) | {
+        "where": {
+            str(k): list(map(str, v)) if isinstance(v, list | tuple) else str(v)
+            for k, v in options.where.items()
+        },
+        "id": options.id or notes.understood.get("id_column"),
+        "value": options.value or notes.understood.get("value_column"),
+        "channel": None if options.channel is None else int(options.channel),
+        "timezone": grid.zone,
+        "dayfirst": grid.dayfirst,
+    }
+    if options.start is not None:
+        remembered |= {"start": grid.times[0].isoformat(), "opening": opening}
+    return Readings(grid.values, grid.times, grid.ids, grid.step, options=remembered, notes=notes)

@@ -8,6 +8,8 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
+from vipfast.data.notes import Notes
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Readings:
@@ -20,6 +22,7 @@ class Readings:
     graph: sparse.csr_array | None = None  # (n, n), symmetric link strengths
     coords: NDArray[np.float64] | None = None  # (n, 2) latitude and longitude, NaN where unknown
     options: dict[str, Any] = field(default_factory=dict)  # the `read` keywords a model remembers
+    notes: Notes = field(default_factory=Notes)  # what was understood, and what was repaired
 
     def to_frame(self) -> pd.DataFrame:
         return pd.DataFrame(self.values, index=self.times, columns=self.ids)

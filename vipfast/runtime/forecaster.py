@@ -115,7 +115,7 @@ class Forecaster:
 
     def predict(self, frame: pd.DataFrame | Readings) -> pd.DataFrame:
         """Forecast from the latest rows. Columns are matched by id, and the others ignored."""
-        window, last = latest_window(frame, self._model, self._model.sensor_ids)
+        window, last = latest_window(frame, self._model)
         times = make_clock(last, self.horizon + 1, self._model.config.step_seconds)
         forecast = self._backend.run(window[None], wall_seconds(times[:1]))[0]
         return pd.DataFrame(forecast, index=times[1:].rename("time"), columns=self._model.ids)

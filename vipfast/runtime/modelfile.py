@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict, fields
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,12 @@ from vipfast.runtime.tensorfile import is_tensor_file, read_tensor_file, write_t
 FORMAT_VERSION = 1
 MOST_STEPS = 1024  # of history, and of horizon
 _MAY_BE_ZERO = {"temporal_layers", "spatial_layers", "dense_rank", "links"}
-_READING_TYPES = {"start": str, "time": str, "timezone": str, "channel": int, "dayfirst": bool}
+_READING_TYPES = {
+    **dict.fromkeys(
+        ("start", "time", "id", "value", "timezone", "decimal", "encoding", "sheet"), str
+    ),
+    **{"channel": int, "dayfirst": bool},
+}
 
 
 def is_export(path: PathLike) -> bool:
@@ -78,6 +84,19 @@ def check_description(model: BakedModel) -> None:
     _require(isinstance(model.training, dict), "the training record is not a table")
     for name, kind in _READING_TYPES.items():
         _require(isinstance(model.reading.get(name), kind | None), f"{name} has the wrong type")
+    _require(isinstance(model.reading.get("where", {}), dict), "where is not a table")
+    _require(
+        all(type(word) is str for word in model.reading.get("missing_words", [])),
+        "a missing word is not text",
+    )
+    _require(0 < model.training.get("deviation", 1) < math.inf, "the deviation is not positive")
+    for name in ("train_until", "validation_until"):
+        datetime.fromisoformat(model.training.get(name, "2000-01-01"))
+    for stage in model.training.get("stages", []):
+        _require(
+            math.isfinite(stage["validation_mae"] + stage["sensors"] + stage["columns"]),
+            "a stage is not finite",
+        )
 
 
 def _check_arrays(model: BakedModel) -> None:

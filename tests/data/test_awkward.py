@@ -1,0 +1,299 @@
+"""Clocks that change, long tables, real ambiguity, limits, and the agencies' own files."""
+
+import gzip
+import io
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+import vipfast
+from vipfast import VipfastError
+from vipfast.data import limits
+
+pytestmark = pytest.mark.filterwarnings("ignore::vipfast.VipfastWarning")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(*contents, **keywords):
+        paths = [tmp_path / f"{number}.csv" for number in range(len(contents))]
+        for path, content in zip(paths, contents, strict=True):
+            path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return vipfast.read(paths, **keywords)
+
+    return read
+
+
+def table(times, layout):
+    return "time,a\n" + "".join(f"{time.strftime(layout)},{i}\n" for i, time in enumerate(times))
+
+
+@pytest.mark.parametrize(
+    "day", ["2024-03-30 20:00", "2024-10-26 20:00"], ids=["23 hours", "25 hours"]
+)
+def test_days_when_the_clocks_change(day, read):
+    times = pd.date_range(day, periods=12, freq="1h", tz="Europe/Paris")
+    for data in (
+        read(table(times, "%Y-%m-%dT%H:%M%z")),
+        read(table(times, "%Y-%m-%d %H:%M"), timezone="Europe/Paris"),
+        read(table(times.tz_convert("UTC"), "%Y-%m-%dT%H:%MZ"), timezone="Europe/Paris"),
+    ):
+        assert (list(data.times), str(data.times.tz)) == (list(times), "Europe/Paris")
+        assert data.values[:, 0].tolist() == list(range(12))
+    without_zone = read(table(times, "%Y-%m-%d %H:%M"))
+    assert (len(without_zone.times), len(without_zone.notes.repairs)) == (
+        13 if "03" in day else 11,
+        1,
+    )
+
+
+def test_daily_rows_keep_midnight_across_a_clock_change(read):
+    days = pd.date_range("2024-03-28", periods=6, freq="D", tz="Europe/Paris")
+    assert list(read(table(days, "%Y-%m-%dT%H:%M%z")).times) == list(days)
+
+
+def test_no_night_rows(read):
+    hours = pd.date_range("2024-01-01", periods=72, freq="1h")
+    data = read(table(hours[(hours.hour >= 7) & (hours.hour < 19)], "%Y-%m-%d %H:%M"))
+    assert (data.step_seconds, len(data.times), np.isfinite(data.values).sum()) == (3600, 60, 36)
+
+
+def test_one_file_settles_the_date_order_for_another(read):
+    data = read("t,a\n12/03/2024 23:00,1\n", "t,a\n13/03/2024 00:00,2\n")
+    assert (str(data.times[0]), data.options["dayfirst"]) == ("2024-03-12 23:00:00", True)
+
+
+def test_files_may_add_times_or_locations(read):
+    data = read("t,a\n2024-01-01,1\n2024-01-02,2\n", "t,b,a\n2024-01-02,5,\n2024-01-03,6,3\n")
+    assert data.ids == ["a", "b"]
+    np.testing.assert_array_equal(data.values, [[1, np.nan], [2, 5], [3, 6]])
+
+
+def test_repeats_are_averaged_after_codes_are_removed(read):
+    data = read(
+        "t,site,v\n2024-01-01,A,1\n2024-01-01,A,-1\n2024-01-01,A,4\n2024-01-02,A,7\n", missing=-1
+    )
+    assert data.values.tolist() == [[2.5], [7]]
+    assert "averaged" in data.notes.repairs[0]
+
+
+@pytest.mark.parametrize("column", ["parameter", "gas"])
+def test_mixed_quantities_are_never_averaged(column, read):
+    rows = [
+        f"2024-01-0{d},{s},{g},{d * len(g)}\n"
+        for d in (1, 2, 3)
+        for s in "AB"
+        for g in ("no2", "pm10")
+    ]
+    text = f"t,site,{column},value\n" + "".join(rows)
+    with pytest.raises(VipfastError, match=f"--where '{column}=no2'"):
+        read(text)
+    assert read(text, where={column: "pm10"}).values[:, 0].tolist() == [4, 8, 12]
+
+
+@pytest.mark.parametrize(
+    ("text", "message", "settled_by", "first"),
+    [
+        ("t;a\n2024-01-01;1,234\n2024-01-02;2,345\n", "--decimal", {"decimal": "."}, 1234),
+        ("t;a\n2024-01-01;1.234\n2024-01-02;2.345\n", "--decimal", {"decimal": "."}, 1.234),
+        (
+            "t,a\n2024-01-01,4\n2024-01-02,Calm\n2024-01-03,5\n",
+            "'Calm'.*--missing",
+            {"missing": "calm"},
+            4,
+        ),
+        ("t,site,x,z\n2024-01-01,A,1,2\n2024-01-02,A,3,4\n", "--value", {"value": "z"}, 2),
+        (
+            "t,arc,v\n2024-01-01,7,1\n2024-01-01,8,2\n2024-01-02,7,3\n2024-01-02,8,4\n",
+            "--id",
+            {"id": "arc"},
+            1,
+        ),
+    ],
+)
+def test_ambiguity_names_the_option_that_settles_it(text, message, settled_by, first, read):
+    with pytest.raises(VipfastError, match=message):
+        read(text)
+    assert read(text, **settled_by).values[0, 0] == np.float32(first)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1.5,2.5\n3.5,4.5\n", "names each location"),
+        ("2024-01-01,1\n2024-01-02,2\n", "no header"),
+        ("t,a\n2024-01-01,1,5\n2024-01-02,2,5\n", "3 cells"),
+        ("t,a\n2024-01-01,1\n,2\n2024-01-03,3\n", "row 2"),
+        ("t,a\n2024-01-01,1\n2024-01-08,2\n2024-01-15,2\n", "1min to 1D"),
+        ("t,a\n2024-01-01 00:00,1\n2024-01-01 00:05,2\n9999-01-01 00:00,3\n", "9999"),
+    ],
+)
+def test_refusals(text, message, read):
+    with pytest.raises(VipfastError, match=message):
+        read(text)
+
+
+@pytest.mark.parametrize("code", [-1, -200, -999, 0])
+def test_undeclared_codes_get_a_warning(code):
+    frame = pd.DataFrame(
+        {"a": 50 + np.arange(100.0) % 7}, pd.date_range("2024", periods=100, freq="1h")
+    )
+    assert vipfast.read(frame).notes.repairs == []
+    frame.iloc[20:40] = code
+    assert f"--missing {code}" in vipfast.read(frame).notes.repairs[0]
+    assert vipfast.read(frame, missing=code).notes.repairs == []
+
+
+def test_compressed_files_may_not_expand_without_bound(read, monkeypatch):
+    monkeypatch.setattr(limits, "SMALL_BYTES", 1 << 20)
+    archive = io.BytesIO()
+    np.savez_compressed(archive, data=np.zeros((4000, 1000), "f4"))
+    for bomb in (gzip.compress(b"0," * 10**7), archive.getvalue()):
+        with pytest.raises(VipfastError, match="expands"):
+            read(bomb)
+
+
+def test_an_array_header_cannot_ask_for_memory(read):
+    header, archive = io.BytesIO(), io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        header, {"descr": "<f8", "fortran_order": False, "shape": (10**7, 10**6)}
+    )
+    with zipfile.ZipFile(archive, "w") as file:
+        file.writestr("data.npy", header.getvalue())
+    with pytest.raises(VipfastError, match="cut short"):
+        read(archive.getvalue())
+
+
+CELLS = st.sampled_from(
+    [
+        *(
+            "",
+            "a",
+            "b",
+            "time",
+            "site",
+            "value",
+            "Hour",
+            "0",
+            "1",
+            "24",
+            "1.5",
+            '"1,5"',
+            "1e99",
+            "NA",
+            '"',
+            ";",
+        ),
+        *("2024-01-01", "2024-01-02", "2024-01-01 00:05Z", "2024-01-02T01:00+02:00", "01/02/2024"),
+        *(
+            "13/02/24",
+            "0000-00-00",
+            "9999-12-31 23:59",
+            "25:61",
+            "1700000000",
+            "Jan 5 2024",
+            "é",
+            "\0",
+        ),
+    ]
+)
+OPTIONS = st.fixed_dictionaries(
+    {},
+    optional={
+        **{
+            name: st.sampled_from(["a", "site", "time", "value"])
+            for name in ("time", "id", "value")
+        },
+        "timezone": st.just("Europe/Paris"),
+        "freq": st.sampled_from(["1h", "1D"]),
+        "start": CELLS,
+    },
+)
+reusing_fixtures = settings(
+    max_examples=300, suppress_health_check=[HealthCheck.function_scoped_fixture]
+)
+
+
+def readable_or_refused(read, *contents, **keywords):
+    try:
+        data = read(*contents, **keywords)
+    except VipfastError:
+        return
+    assert data.values.shape == (len(data.times), len(data.ids))
+    assert not np.isinf(data.values).any()
+
+
+@reusing_fixtures
+@given(
+    edits=st.lists(st.tuples(st.integers(0, 14), CELLS), max_size=5),
+    long=st.booleans(),
+    keywords=OPTIONS,
+)
+def test_an_edited_table_raises_only_our_error(read, edits, long, keywords):
+    cells = ["time", "site" if long else "a", "value"]
+    for day in range(4):
+        cells += [f"2024-01-0{1 + day // (1 + long)}", "xy"[day % 2] if long else "3", "4"]
+    for place, cell in edits:
+        cells[place] = cell
+    text = "".join(",".join(cells[i : i + 3]) + "\n" for i in range(0, 15, 3))
+    readable_or_refused(read, text, **keywords)
+
+
+@pytest.fixture(scope="module")
+def whole_files():
+    frame = pd.DataFrame(np.eye(3), pd.date_range("2024", periods=3), list("abc"))
+    workbook, arrays = io.BytesIO(), io.BytesIO()
+    frame.to_excel(workbook)
+    np.savez(arrays, data=np.eye(3))
+    text = frame.to_csv().encode()
+    return [
+        text,
+        gzip.compress(text, mtime=0),
+        frame.to_parquet(),
+        workbook.getvalue(),
+        arrays.getvalue(),
+    ]
+
+
+@reusing_fixtures
+@given(
+    kind=st.integers(0, 4),
+    place=st.floats(0, 1),
+    removed=st.sampled_from([0, 1, 9999]),
+    added=st.binary(max_size=3),
+)
+def test_a_damaged_file_raises_only_our_error(read, whole_files, kind, place, removed, added):
+    content = whole_files[kind]
+    cut = int(place * len(content))
+    readable_or_refused(read, content[:cut] + added + content[cut + removed :])
+
+
+@pytest.mark.parametrize(
+    ("pattern", "keywords", "shape", "readings", "total"),
+    [
+        ("melbourne*", {"missing": [-1]}, (744, 43), 28_013, 17_253_946),
+        ("montreal*", {}, (310, 9), 2170, 4_805_856),
+        ("openaq*", {"where": {"parameter": "no2"}, "id": "location"}, (1752, 3), 3447, 101_446.3),
+        (
+            "epa*",
+            {"id": "Site ID", "value": "Daily Mean PM2.5 Concentration"},
+            (365, 21),
+            4999,
+            42_151.87,
+        ),
+        ("paris*", {"id": "Identifiant arc", "value": "Débit horaire"}, (2,), 17_576, 8_116_977),
+    ],
+)
+def test_agency_exports(pattern, keywords, shape, readings, total, real_data):
+    data = vipfast.read(sorted((real_data / "exports").glob(pattern)), **keywords)
+    assert (data.values.shape[-len(shape) :], np.isfinite(data.values).sum()) == (shape, readings)
+    assert np.nansum(data.values, dtype="f8") == pytest.approx(total, abs=0.02)
+
+
+def test_openaq_without_its_filter_names_the_column(real_data):
+    with pytest.raises(VipfastError, match="parameter"):
+        vipfast.read(real_data / "exports" / "openaq.csv", id="location")

@@ -1,0 +1,162 @@
+"""Opening each kind of file as a `Sheet`. The kind is told by the contents, not by the name."""
+
+import os
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TypeAlias
+
+import pandas as pd
+import pyarrow as pa
+from pyarrow import parquet
+
+from vipfast.data.cells import cell_text, looks_like_date
+from vipfast.data.formats.arrays import read_array
+from vipfast.data.formats.delimited import DelimitedFile, sheet_from_rows
+from vipfast.data.header import Rows, filled, first_full_row
+from vipfast.data.limits import check_expansion, check_shape
+from vipfast.data.notes import understood
+from vipfast.data.options import ReadOptions
+from vipfast.data.sheet import FrameSheet, Sheet
+from vipfast.errors import VipfastError
+from vipfast.files import PathLike, existing_file
+
+Source: TypeAlias = PathLike | Sequence[PathLike] | pd.DataFrame
+_SIGNATURES = {
+    b"PAR1": "Parquet",
+    b"\x93NUMPY": "npy",
+    b"PK\x03\x04": "zip",
+    b"\x89HDF": "HDF5",
+    b"\xd0\xcf\x11\xe0": "xls",
+    b"(lp": "pickle",
+    b"((l": "pickle",
+    b"cnumpy": "pickle",
+    **{bytes([0x80, protocol]): "pickle" for protocol in range(2, 6)},
+}
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Libraries report a damaged file with almost any exception."""
+    try:
+        yield
+    except (VipfastError, Warning):
+        raise
+    except Exception as error:
+        cause = getattr(error, "strerror", None) or " ".join(str(error).split())[:160]
+        raise VipfastError(
+            f"cannot read {path} as {kind}: {cause or type(error).__name__}"
+        ) from None
+
+
+def file_kind(path: Path) -> str:
+    with reading(path, "a file"), path.open("rb") as file:
+        start = file.read(8)
+    kind = next((kind for mark, kind in _SIGNATURES.items() if start.startswith(mark)), "text")
+    if kind == "text" and path.suffix.lower() in (".pkl", ".pickle"):
+        return "pickle"
+    if kind != "zip":
+        return kind
+    with reading(path, "a zip archive"), zipfile.ZipFile(path) as archive:
+        check_expansion(
+            path.stat().st_size, sum(entry.file_size for entry in archive.infolist()), path
+        )
+        names = archive.namelist()
+    if "xl/workbook.xml" in names:
+        return "xlsx"
+    return "npz" if any(name.endswith(".npy") for name in names) else "zip"
+
+
+def open_sheets(source: Source, options: ReadOptions) -> list[Sheet]:
+    if isinstance(source, pd.DataFrame):
+        return [_frame_sheet(source, "the frame", options)]
+    paths = [source] if isinstance(source, str | os.PathLike) else source
+    if not isinstance(paths, Sequence) or not all(isinstance(p, str | os.PathLike) for p in paths):
+        raise VipfastError(f"expected a path, paths or a DataFrame, not {type(source).__name__}")
+    if not paths:
+        raise VipfastError("no data file was given")
+    return [_open_sheet(existing_file(path), options) for path in paths]
+
+
+def _open_sheet(path: Path, options: ReadOptions) -> Sheet:
+    kind = file_kind(path)
+    understood(format=kind)
+    with reading(path, kind):
+        if kind == "text":
+            return DelimitedFile(path, options).sheet()
+        if kind == "xlsx":
+            return sheet_from_rows(_workbook_rows(path, options), str(path), options, ".")
+        return _frame_sheet(_open_frame(path, kind, options), str(path), options)
+
+
+def _workbook_rows(path: Path, options: ReadOptions) -> Rows:
+    from vipfast.data.formats.workbook import read_rows  # openpyxl is slow to import
+
+    return read_rows(path, options.sheet)
+
+
+def _open_frame(path: Path, kind: str, options: ReadOptions) -> pd.DataFrame:
+    if kind in ("npy", "npz"):
+        return read_array(path, options.channel)
+    if kind == "HDF5":
+        from vipfast.data.formats.hdf5 import read_frame
+
+        return read_frame(path, options.sheet)
+    if kind == "Parquet":
+        layout = parquet.read_metadata(path)
+        check_shape(layout.num_rows, layout.num_columns, path)
+        unpacked = sum(layout.row_group(i).total_byte_size for i in range(layout.num_row_groups))
+        check_expansion(path.stat().st_size, unpacked, path)
+        frame = parquet.read_table(path).to_pandas()
+        pa.default_memory_pool().release_unused()
+        return frame
+    advice = {"pickle": "a pickle can run code", "zip": "unpack it first"}.get(
+        kind, "it is an old format"
+    )
+    raise VipfastError(f"cannot read {path}, a {kind} file: {advice}; give CSV, Parquet or xlsx")
+
+
+def _frame_sheet(frame: pd.DataFrame, source: str, options: ReadOptions) -> Sheet:
+    """An index that holds times or has a name becomes columns."""
+    if not len(frame):
+        raise VipfastError(f"{source} has no rows")
+    if isinstance(frame.index, pd.PeriodIndex):
+        frame = frame.to_timestamp()
+    index = frame.index
+    dated = looks_like_date(str(index[0])) or isinstance(index, pd.DatetimeIndex)
+    if (dated or any(index.names)) and not isinstance(frame.columns, pd.MultiIndex):
+        levels = index.to_frame(
+            index=False, name=[cell_text(name) for name in index.names], allow_duplicates=True
+        )
+        frame = pd.concat([levels, frame.reset_index(drop=True)], axis=1)
+    return FrameSheet(frame, source, options)
+
+
+def small_table(source: PathLike | pd.DataFrame, options: ReadOptions) -> tuple[Rows, str | None]:
+    """A graph or coordinate table as rows of text, its header included, and its usual decimal mark."""
+    if not isinstance(source, pd.DataFrame):
+        path = existing_file(source)
+        with reading(path, kind := file_kind(path)):
+            if kind == "text":
+                text = DelimitedFile(path, options)
+                return _trimmed(text.all_rows(), path), text.usual_decimal
+            if kind == "xlsx":
+                return _trimmed(_workbook_rows(path, ReadOptions()), path), "."
+            source = _open_frame(path, kind, ReadOptions())
+    # The index may name the rows, as in a labelled matrix.
+    if source.index.name or set(map(str, source.index)) == set(map(str, source.columns)):
+        source = source.reset_index(names=source.index.name or "")
+    rows = [source.columns, *source.itertuples(index=False)]
+    return [[cell_text(cell) for cell in row] for row in rows], "."
+
+
+def _trimmed(rows: Rows, path: Path) -> Rows:
+    """Without titles, notes, and blank rows and columns."""
+    rows = [row for row in rows if filled(row) > 1 or (filled(row) and len(rows) == 1)]
+    if not rows:
+        raise VipfastError(f"{path} holds no table")
+    rows = rows[first_full_row(rows) :]
+    width = max(map(len, rows))
+    columns = zip(*(row + [""] * (width - len(row)) for row in rows), strict=True)
+    return [list(row) for row in zip(*(column for column in columns if any(column)), strict=True)]

@@ -1,0 +1,226 @@
+"""CSV and its kin. Arrow reads a regular file; whatever it refuses is read cell by cell."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
+
+from vipfast.data.cells import MISSING_WORDS, cell_text, looks_like_date, unescape_cell
+from vipfast.data.formats.text import Utf8Source
+from vipfast.data.header import Rows, filled, find_header
+from vipfast.data.limits import check_shape
+from vipfast.data.notes import repaired, understood
+from vipfast.data.numbers import proven_decimal
+from vipfast.data.options import ReadOptions
+from vipfast.data.sheet import SAMPLE_CELLS, SAMPLE_ROWS, Columns, FrameSheet, Labels, Sheet
+from vipfast.errors import VipfastError
+
+_SEPARATORS = "\t;|,"  # the comma last, since it may be a decimal mark
+_LONGEST_LINE = 1 << 26
+_SNIFF_CHARACTERS = 1 << 21
+_NO_DECIMAL_MARK = "_"  # makes Arrow refuse fractions, when nothing has shown which mark is used
+
+
+class DelimitedFile:
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        self.source, self.options = str(path), options
+        self.text = Utf8Source(path, options.encoding)
+        self.separator = self._find_separator()
+        self.usual_decimal = None if self.separator == ";" else "."
+
+    def _lines(self) -> Iterator[str]:
+        with io.TextIOWrapper(self.text.open(), "utf-8-sig", newline="") as file:
+            while line := file.readline(_LONGEST_LINE):
+                yield line
+
+    def _find_separator(self) -> str:
+        lines, size = [], 0
+        for line in self._lines():
+            if declared := re.fullmatch(r'"?sep=(.)"?\s*', line):
+                return declared[1]
+            lines.append(line)
+            size += len(line)
+            if len(lines) >= SAMPLE_ROWS or (size > _SNIFF_CHARACTERS and len(lines) > 8):
+                break
+
+        def rows_that_agree(mark: str) -> int:
+            try:
+                widths = Counter(
+                    len(row) for row in csv.reader(lines, delimiter=mark) if len(row) > 1
+                )
+            except csv.Error:
+                return 0
+            return max(widths.values(), default=0)
+
+        best = max(_SEPARATORS, key=rows_that_agree)
+        return best if rows_that_agree(best) else ","
+
+    def _rows(self) -> Iterator[tuple[list[str], int]]:
+        """Each row, and how many lines have been read with it."""
+        reader = csv.reader(self._lines(), delimiter=self.separator, skipinitialspace=True)
+        try:
+            for row in reader:
+                blank = len(row) <= 2 and re.match(r"sep=|```", "".join(row))
+                yield (
+                    [] if blank else [unescape_cell(cell_text(cell)) for cell in row],
+                    reader.line_num,
+                )
+        except csv.Error as error:
+            raise VipfastError(
+                f"line {reader.line_num} of {self.source} is broken: {error}"
+            ) from None
+
+    def all_rows(self) -> Rows:
+        return [row for row, _ in self._rows()]
+
+    def sheet(self) -> Sheet:
+        rows, ends, cells = [], [], 0
+        for row, end in self._rows():
+            rows.append(row)
+            ends.append(end)
+            cells += len(row)
+            if len(rows) >= SAMPLE_ROWS or (cells > SAMPLE_CELLS and len(rows) > 8):
+                break
+        header, first = find_header(rows, self.source)
+        understood(separator=self.separator.replace("\t", "tab"))
+        check_shape(1, len(rows[header]), self.source)
+        top = sum(
+            len(line.encode())
+            for line, _ in zip(self._lines(), range(ends[first - 1]), strict=False)
+        )
+        return _DelimitedSheet(self, rows[header], rows[first:], first, top)
+
+
+class _DelimitedSheet:
+    def __init__(
+        self, file: DelimitedFile, names: list[str], sample: Rows, first_row: int, top_bytes: int
+    ) -> None:
+        self.file, self.source, self.names = file, file.source, names
+        self.rows, self.first_row, self.top_bytes = sample, first_row, top_bytes
+
+    def sample(self, column: int) -> list[str]:
+        return [row[column] if column < len(row) else "" for row in self.rows]
+
+    def load(self, labels: Sequence[int], numbers: Sequence[int]) -> Columns:
+        try:
+            if labels or numbers:
+                return self._load_regular(labels, numbers)
+        except pa.ArrowInvalid:
+            pass
+        return self._cell_by_cell.load(labels, numbers)
+
+    @cached_property
+    def _cell_by_cell(self) -> Sheet:
+        file = self.file
+        try:
+            frame = self._arrow_table(
+                dict.fromkeys(range(len(self.names)), pa.string()), ".", []
+            ).to_pandas()
+        except pa.ArrowInvalid:
+            frame = _padded(file.all_rows()[self.first_row :], len(self.names), self.source)
+        return FrameSheet(
+            frame.set_axis(self.names, axis=1), self.source, file.options, file.usual_decimal
+        )
+
+    def _load_regular(self, labels: Sequence[int], numbers: Sequence[int]) -> Columns:
+        file = self.file
+        if set(labels) & set(numbers):
+            raise VipfastError("one column cannot hold both the readings and their times or ids")
+        cells = {cell for column in numbers[:2000] for cell in self.sample(column)}
+        decimal = file.options.decimal or proven_decimal(list(cells)) or file.usual_decimal
+        words = {form(w) for w in MISSING_WORDS for form in (str, str.upper, str.title)} | {"NaN"}
+        types = dict.fromkeys(labels, pa.dictionary(pa.int32(), pa.string())) | dict.fromkeys(
+            numbers, pa.float32()
+        )
+        table = self._arrow_table(
+            types, decimal or _NO_DECIMAL_MARK, [*words, *file.options.missing_words]
+        )
+        if decimal and numbers:
+            understood(decimal_mark=decimal)
+        found = {}
+        for column in labels:
+            array = table[str(column)].combine_chunks()
+            found[column] = Labels.of(
+                array.indices.to_numpy(), pd.Index(array.dictionary.to_pylist())
+            )
+        check_shape(table.num_rows, len(numbers), self.source)
+        values = np.empty((table.num_rows, len(numbers)), np.float32)
+        batches = table.select([str(column) for column in numbers]).to_batches() if numbers else []
+        del table
+        # From the end, releasing each batch, so that the table and the array are never both whole.
+        end = len(values)
+        while batches:
+            batch = batches.pop()
+            if batch.num_rows:
+                values[end - batch.num_rows : end] = batch.to_tensor(
+                    null_to_nan=True, row_major=False
+                ).to_numpy()
+            end -= batch.num_rows
+            pa.default_memory_pool().release_unused()
+        return Columns(found, values)
+
+    def _arrow_table(self, types: dict[int, Any], decimal: str, nulls: list[str]) -> Any:
+        with self.file.text.open() as file:
+            marked = file.read(3) == b"\xef\xbb\xbf"
+            file.seek(self.top_bytes + 3 * marked)
+            return arrow_csv.read_csv(
+                file,
+                arrow_csv.ReadOptions(
+                    column_names=[str(column) for column in range(len(self.names))],
+                    block_size=min(max(1 << 22, 2048 * len(self.names)), 1 << 27),
+                ),
+                arrow_csv.ParseOptions(
+                    delimiter=self.file.separator, invalid_row_handler=_skip_notes
+                ),
+                arrow_csv.ConvertOptions(
+                    column_types={str(column): kind for column, kind in types.items()},
+                    include_columns=[str(column) for column in types],
+                    null_values=nulls,
+                    decimal_point=decimal,
+                ),
+            )
+
+
+def _skip_notes(row: Any) -> str:
+    """A lone cell without a date, such as a source line, is no row of the table."""
+    text = row.text.strip()
+    return (
+        "skip"
+        if row.actual_columns == 1
+        and not (text[:1].isdigit() or text.count('"') % 2 or looks_like_date(text))
+        else "error"
+    )
+
+
+def _padded(rows: Rows, width: int, source: str) -> pd.DataFrame:
+    rows = [row for row in rows if len(row) > 1 or filled(row)]
+    for number, row in enumerate(rows, 1):
+        if any(row[width:]) and not row[0].startswith("#"):
+            raise VipfastError(
+                f"row {number} of {source} has {len(row)} cells, and the header has {width}; if "
+                "numbers hold commas, quote them or use another separator"
+            )
+    if short := sum(len(row) < width and filled(row) > 1 for row in rows):
+        repaired(
+            f"{short} rows of {source} are shorter than the header; their last cells count as missing"
+        )
+    return pd.DataFrame(
+        [row[:width] + [""] * (width - len(row)) for row in rows], columns=range(width), dtype="str"
+    )
+
+
+def sheet_from_rows(
+    rows: Rows, source: str, options: ReadOptions, usual_decimal: str | None
+) -> Sheet:
+    header, first = find_header(rows[:SAMPLE_ROWS], source)
+    frame = _padded(rows[first:], len(rows[header]), source).set_axis(rows[header], axis=1)
+    return FrameSheet(frame, source, options, usual_decimal)

@@ -1,0 +1,124 @@
+"""A text file as UTF-8 bytes, whatever its encoding, and unpacked if it is gzip."""
+
+import codecs
+import gzip
+import io
+import re
+from pathlib import Path
+from typing import BinaryIO
+
+from vipfast.data.limits import check_expansion
+from vipfast.data.notes import repaired, understood
+from vipfast.errors import VipfastError
+
+_CHUNK = 1 << 22
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# Tried on text whose accented bytes come in runs, as whole words of another script do.
+_OTHER_SCRIPTS = [
+    "cp1251",
+    "cp1253",
+    "cp1255",
+    "cp1256",
+    "cp874",
+    "gb18030",
+    "cp932",
+    "cp949",
+    "big5",
+]
+codecs.register_error(
+    "vipfast-western",
+    lambda e: (e.object[e.start : e.end].decode("cp1252", "replace"), e.end),  # type: ignore[attr-defined]
+)
+
+
+class Utf8Source:
+    """A plain UTF-8 file stays on disk. Anything else is converted in memory."""
+
+    def __init__(self, path: Path, encoding: str | None) -> None:
+        self.path, self.content = path, None
+        with self.open() as file:
+            if file.read(2) == b"\x1f\x8b":
+                self.content = _unpack(path)
+        with self.open() as file:
+            start = file.read(4096)
+        found = _unicode_encoding(start) or ("utf-8" if self._is_utf8() else None)
+        if found != "utf-8":
+            with self.open() as file:
+                self.content = self._decode(file.read(), found or encoding).encode()
+        else:
+            understood(encoding=found)
+        if found == "utf-8" and start.count(0) > len(start) / 10:
+            raise VipfastError(f"{path} is not a table")
+
+    def open(self) -> BinaryIO:
+        return self.path.open("rb") if self.content is None else io.BytesIO(self.content)
+
+    def _is_utf8(self) -> bool:
+        decoder = codecs.getincrementaldecoder("utf-8")()
+        try:
+            with self.open() as file:
+                while chunk := file.read(_CHUNK):
+                    if decoder.getstate()[0] or not chunk.isascii():
+                        decoder.decode(chunk)
+            decoder.decode(b"", final=True)
+        except UnicodeDecodeError:
+            return False
+        return True
+
+    def _decode(self, content: bytes, encoding: str | None) -> str:
+        if encoding:
+            understood(encoding=encoding)
+            try:
+                return content.decode(encoding)
+            except (LookupError, UnicodeError) as error:
+                raise VipfastError(f"cannot read {self.path} as {encoding}: {error}") from None
+        if content.count(0, 0, 4096) > 40:
+            raise VipfastError(f"{self.path} is not a table")
+        guess = _other_script(content)
+        understood(encoding=guess or "cp1252")
+        repaired(
+            f"{self.path} is not in UTF-8; read it as {guess or 'cp1252'}. If ids look wrong, give --encoding"
+        )
+        # Decoding as UTF-8 first keeps the rest of a file in which only a few bytes are stray.
+        return (
+            content.decode(guess, "replace")
+            if guess
+            else content.decode("utf-8", "vipfast-western")
+        )
+
+
+def _unicode_encoding(start: bytes) -> str | None:
+    if marked := next((name for mark, name in _MARKS.items() if start.startswith(mark)), None):
+        return marked
+    for name, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if high_bytes.count(0) > len(high_bytes) / 2:
+            return name
+    return None
+
+
+def _other_script(content: bytes) -> str | None:
+    lines = [line for line in content[:_CHUNK].splitlines() if not line.isascii()][:500]
+    text = b"\n".join(lines)
+    broken = re.findall("[\udc80-\udcff]+", text.decode("utf-8", "surrogateescape"))
+    if not broken or (
+        sum(map(len, broken)) < 2 * len(broken) and not re.search(rb"[\x80-\xff]{6}", text)
+    ):
+        return None
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(text, cp_isolation=_OTHER_SCRIPTS).best()
+    return best.encoding if best else None
+
+
+def _unpack(path: Path) -> bytes:
+    packed, unpacked = path.stat().st_size, io.BytesIO()
+    with gzip.open(path) as file:
+        while chunk := file.read(_CHUNK):
+            check_expansion(packed, unpacked.tell() + len(chunk), path)
+            unpacked.write(chunk)
+    return unpacked.getvalue()

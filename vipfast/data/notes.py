@@ -1,0 +1,41 @@
+"""What a read understood and what it repaired, for `vipfast inspect`."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+
+from vipfast.errors import warn
+
+
+@dataclass
+class Notes:
+    understood: dict[str, str] = field(default_factory=dict)
+    repairs: list[str] = field(default_factory=list)
+
+
+_current: ContextVar[Notes | None] = ContextVar("notes", default=None)
+
+
+@contextmanager
+def taking_notes() -> Iterator[Notes]:
+    notes = Notes()
+    token = _current.set(notes)
+    try:
+        yield notes
+    finally:
+        _current.reset(token)
+
+
+def understood(**facts: str) -> None:
+    if notes := _current.get():
+        for name, fact in facts.items():
+            notes.understood.setdefault(name, fact)
+
+
+def repaired(message: str) -> None:
+    """Warns, once for each read."""
+    notes = _current.get() or Notes()
+    if message not in notes.repairs:
+        notes.repairs.append(message)
+        warn(message)

@@ -1,0 +1,50 @@
+"""The keywords of `read` that say how to understand a table. A model remembers them."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from vipfast.errors import VipfastError
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    start: Any = None
+    freq: Any = None
+    missing: tuple[float, ...] = ()
+    missing_words: tuple[str, ...] = ()
+    time: str | None = None
+    id: str | None = None
+    value: str | None = None
+    where: Mapping[str, Any] = field(default_factory=dict)
+    channel: int | None = None
+    timezone: str | None = None
+    dayfirst: bool | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise VipfastError(f"decimal must be '.' or ',', not {self.decimal!r}")
+        if not isinstance(self.where, Mapping):
+            raise VipfastError(f"where must map columns to values, not {self.where!r}")
+        if not isinstance(self.channel, int | np.integer | None):
+            raise VipfastError(f"channel must be a whole number, not {self.channel!r}")
+
+
+def split_missing(missing: Any) -> dict[str, Any]:
+    """The `missing` and `missing_words` options, from one list of numbers and words."""
+    listed = (
+        missing if isinstance(missing, Iterable) and not isinstance(missing, str) else [missing]
+    )
+    codes, words = set(), set()
+    for entry in listed:
+        try:
+            codes.add(float(entry))
+        except (TypeError, ValueError):
+            words.add(str(entry).strip())
+    finite = sorted(code for code in codes if abs(code) <= np.finfo(np.float32).max)
+    return {"missing": tuple(finite), "missing_words": tuple(sorted(words - {"None"}))}

@@ -1,0 +1,91 @@
+"""Time zones: naming them, finding one from offsets, and moving times into one."""
+
+import re
+from datetime import datetime, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo, available_timezones
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from vipfast.data.notes import repaired
+from vipfast.errors import VipfastError
+
+_OFFSET = re.compile(r"(?:UTC)?([+-])(\d\d):?(\d\d)")
+# Many zones share one set of rules. These are tried first, to give the set a familiar name.
+_FAMILIAR = (
+    *("Europe/Paris", "Europe/London", "Europe/Athens", "Australia/Sydney", "Pacific/Auckland"),
+    *("America/New_York", "America/Chicago", "America/Denver", "America/Los_Angeles"),
+)
+
+
+def parse_zone(name: str) -> tzinfo:
+    try:
+        if match := _OFFSET.fullmatch(name):
+            offset = timedelta(hours=int(match[2]), minutes=int(match[3]))
+            return timezone(offset if match[1] == "+" else -offset)
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError, TypeError):
+        raise VipfastError(
+            f"unknown time zone {name!r}; write it like Europe/Paris or +05:30"
+        ) from None
+
+
+def zone_name(zone: tzinfo) -> str | None:
+    """A name that `parse_zone` accepts, if the zone has one."""
+    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
+        return str(name)
+    offset = zone.utcoffset(None)
+    return None if offset is None else _offset_name(offset.total_seconds())
+
+
+def _offset_name(seconds: float) -> str:
+    hours, minutes = divmod(round(abs(seconds) / 60), 60)
+    return f"{'-' if seconds < 0 else '+'}{hours:02}:{minutes:02}" if seconds else "UTC"
+
+
+def zone_of_offsets(instants: NDArray[np.float64], offsets: NDArray[np.float64]) -> str:
+    """A zone whose clock has these offsets at these instants."""
+    order = instants.argsort()
+    instants, offsets = instants[order], offsets[order]
+    changes = np.flatnonzero(np.diff(offsets))
+    if not len(changes):
+        return _offset_name(offsets[0])
+    # Both sides of each change, and a spread of the rest.
+    checked = np.unique(
+        [*changes[:100], *(changes[:100] + 1), *np.linspace(0, len(order) - 1, 50).astype(int)]
+    )
+    for name in (*_FAMILIAR, *sorted(available_timezones())):
+        zone = ZoneInfo(name)
+        if all(
+            datetime.fromtimestamp(instants[i], zone).utcoffset() == timedelta(seconds=offsets[i])
+            for i in checked
+        ):
+            repaired(
+                f"the UTC offset changes as in {name}, so that zone is used; --timezone names another"
+            )
+            return name
+    raise VipfastError(
+        "the timestamps have several UTC offsets; name the local zone with --timezone"
+    )
+
+
+def as_times(seconds: NDArray[np.float64]) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(np.round(seconds * 1e6).astype(np.int64).view("datetime64[us]"))
+
+
+def offsets_in_zone(wall: NDArray[np.float64], zone: str, second_time: bool) -> NDArray[np.float64]:
+    """The offsets of wall-clock times. When the clocks go back, an hour has a second time."""
+    naive = as_times(wall)
+    local = naive.tz_localize(parse_zone(zone), np.full(len(wall), not second_time), "NaT")
+    if local.hasnans:
+        raise VipfastError(
+            f"{naive[local.isna()][0]} does not exist in {zone}, where the clocks went forward; if "
+            "the data keeps one offset all year, give that as --timezone, such as +01:00"
+        )
+    return (naive - local.tz_convert(None)).total_seconds().to_numpy()
+
+
+def in_zone(times: pd.DatetimeIndex, zone: str | None) -> pd.DatetimeIndex:
+    """Convert instants to `zone`. Times without a zone are its wall clock already, and stay."""
+    return times if zone is None or times.tz is None else times.tz_convert(parse_zone(zone))
