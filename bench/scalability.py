@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from harness import published
 from harness.contenders import Job, contenders
-from harness.counting import operations, parameters, peak_flops
+from harness.counting import parameters, peak_flops
 from harness.machine import describe_machine
 from harness.plot import save_plot
 from harness.race import Limits, race
@@ -121,7 +121,7 @@ def measure(arguments: argparse.Namespace, folder: Path, workers: list[Worker]) 
                 "locations": model.config.locations,
                 "sensors": model.config.sensors,
                 "batch": case.batch,
-                "operations": case.batch * operations(model.config),
+                "operations": case.batch * model.config.operations(),
                 "file_bytes": path.stat().st_size,
                 "results": results,
             }
@@ -148,11 +148,8 @@ def main() -> int:
         report = measure(arguments, folder, workers)
     print(render(report))
     write_atomically(arguments.json, json.dumps(report, indent=1).encode())
-    try:
-        save_plot(report, plot)
-        print(f"wrote {arguments.json} and {plot}", file=sys.stderr)
-    except VipfastError as problem:
-        print(f"wrote {arguments.json}, and no plot: {problem}", file=sys.stderr)
+    save_plot(report, plot)
+    print(f"wrote {arguments.json} and {plot}", file=sys.stderr)
     ours = [r for case in report["cases"] for r in case["results"].values() if r["role"] == "ours"]
     return int(any(result.get("failure", "").startswith("wrong") for result in ours))
 

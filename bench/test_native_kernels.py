@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pytest
 
-from harness.counting import operations
 from vipfast._native import Engine, instruction_sets
 from vipfast.runtime.probe import TOLERANCE
 from vipfast.runtime.random_model import random_inputs, random_model
@@ -39,7 +38,7 @@ def test_kernel(benchmark: Any, kernel: str, isa: str) -> None:
     preset, locations, sensors, changes = CASES[kernel]
     model = random_model(preset, locations, sensors, **changes)
     values, last = random_inputs(model.config, 1)
-    benchmark.group, benchmark.extra_info["operations"] = kernel, operations(model.config)
+    benchmark.group, benchmark.extra_info["operations"] = kernel, model.config.operations()
     forecast = benchmark(
         Engine(model.config, model.arrays, isa, 1).run, values, last.view(np.int64)
     )

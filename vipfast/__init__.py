@@ -5,11 +5,20 @@ The names in `__all__` are the public interface. Every submodule is private.
 
 from importlib.metadata import version
 
-from vipfast.api import fit, load
+from vipfast.api import fit, load, plan
 from vipfast.data.read import read
 from vipfast.data.readings import Readings
 from vipfast.errors import VipfastError, VipfastWarning
 from vipfast.runtime.forecaster import Forecaster
 
-__all__ = ["Forecaster", "Readings", "VipfastError", "VipfastWarning", "fit", "load", "read"]
+__all__ = [
+    "Forecaster",
+    "Readings",
+    "VipfastError",
+    "VipfastWarning",
+    "fit",
+    "load",
+    "plan",
+    "read",
+]
 __version__ = version("vipfast")

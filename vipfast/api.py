@@ -1,4 +1,4 @@
-"""`vipfast.fit` and `vipfast.load`."""
+"""`vipfast.fit`, `vipfast.plan` and `vipfast.load`."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -15,7 +15,7 @@ from vipfast.runtime.modelfile import is_export, load_model
 
 def fit(
     data: Readings,
-    sensors: int | str = "10%",
+    sensors: int | str | Sequence[str] = "10%",
     preset: str = "compact",
     seed: int = 0,
     *,
@@ -35,7 +35,7 @@ def fit(
 
     Args:
         data: the survey, from `vipfast.read`.
-        sensors: a count, or a percentage of the locations such as "10%".
+        sensors: a count, a percentage of the locations such as "10%", or a list of ids.
         preset: "compact" or "paper".
         seed: the same seed, data, machine and thread count give the same model.
         split: the shares of training, validation and test rows, in time order.
@@ -50,26 +50,47 @@ def fit(
         resume: continue from `checkpoint`.
         progress: show a progress bar on standard error.
     """
-    from vipfast.training.fitting import fit_model  # imports torch
+    from vipfast.training.fitting import Recipe, fit_model  # imports torch
 
-    model = fit_model(
-        data,
-        sensors=sensors,
-        preset=preset,
-        seed=seed,
-        split=split,
-        history=history,
-        horizon=horizon,
-        select=select,
-        keep=keep,
-        exclude=exclude,
-        device=device,
-        settings=settings or {},
-        checkpoint=checkpoint,
-        resume=resume,
-        progress=progress,
-    )
+    recipe = Recipe(preset, seed, split, history, horizon, keep, exclude, device, settings or {})
+    model = fit_model(data, sensors, select, recipe, checkpoint, resume, progress)
     return Forecaster(model, open_backend("auto", model, Options(thread_count(None), "cpu")))
+
+
+def plan(
+    data: Readings,
+    budgets: Sequence[float | str] = ("5%", "10%", "25%"),
+    *,
+    costs: Any = None,
+    train: bool = False,
+    preset: str = "compact",
+    seed: int = 0,
+    split: Sequence[float] = (0.6, 0.2, 0.2),
+    history: int = 12,
+    horizon: int = 12,
+    keep: Sequence[str] = (),
+    exclude: Sequence[str] = (),
+    device: str = "cpu",
+    settings: Mapping[str, Any] | None = None,
+    progress: bool = True,
+) -> dict[str, Any]:
+    """Validation error against budget, as `vipfast plan --json` prints it.
+
+    Args:
+        data: the survey, from `vipfast.read`.
+        budgets: counts or percentages of sensors; with `costs`, amounts or percentages of money.
+        costs: what a sensor costs at each id, as a mapping, a DataFrame or a file.
+        train: fit the real model for each budget, instead of the quick linear estimate.
+
+    The other arguments are those of `fit`. Each entry of the result's "budgets" has "sensors",
+    most useful first, which `fit` takes as its `sensors`.
+    """
+    from vipfast.planning.planner import make_plan  # imports torch
+    from vipfast.training.fitting import Recipe
+
+    listed = str(budgets).split(",") if isinstance(budgets, str | int | float) else budgets
+    recipe = Recipe(preset, seed, split, history, horizon, keep, exclude, device, settings or {})
+    return make_plan(data, listed, costs, train, recipe, progress)
 
 
 def load(

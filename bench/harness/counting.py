@@ -1,29 +1,14 @@
-"""Arithmetic and parameters, counted from models' real shapes, and the machine's peak."""
+"""Parameters, counted from a model's real shapes, and the machine's arithmetic peak."""
 
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 from vipfast import _native
-from vipfast.runtime.baked import INDEX_ARRAYS, BakedModel, Config
+from vipfast.runtime.baked import INDEX_ARRAYS, BakedModel
 from vipfast.runtime.random_model import ARCHITECTURES
 
 _PEAK_ROUNDS = 8
 _PEAK_ITERATIONS = 20_000_000  # about a tenth of a second
-
-
-def operations(config: Config) -> int:
-    """Multiplies and adds in one window's matrix products. Padding, exp and norms count nothing."""
-    n, m, steps, q = config.locations, config.sensors, config.history, config.width
-    keys, width = config.key_width, config.head_width
-    per_token = config.layers * q * (2 * keys + 2 * q + 2 * config.feed_forward) + q * width
-    per_token += (keys + q) * (config.temporal_layers * steps + config.spatial_layers * m)
-    per_location = width * (config.context_width + width + config.horizon)
-    if config.seasonal:
-        per_token += config.profile_rank
-        per_location += config.profile_rank * (config.horizon + 1)
-    if config.dense_rank:
-        per_location += m * (config.dense_rank + width)
-    return 2 * (m * steps * per_token + n * per_location + config.links * width)
 
 
 def peak_flops(threads: int) -> float:

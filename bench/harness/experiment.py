@@ -81,8 +81,7 @@ class Experiment:
 
     def with_training_profile(self, model: Forecaster) -> Scores:
         """The same weights, on a profile that never saw the validation rows."""
-        arrays = {f"profile_{name}": array for name, array in vars(self.survey.profile).items()}
-        baked = replace(model._model, arrays=model._model.arrays | arrays)
+        baked = replace(model._model, arrays=model._model.arrays | self.survey.profile.arrays())
         backend = open_backend("auto", baked, Options(torch.get_num_threads()))
         return Forecaster(baked, backend).evaluate(self.data)
 

@@ -4,10 +4,11 @@ import io
 from pathlib import Path
 from typing import Any
 
+from matplotlib.figure import Figure
+
 from harness import published
 from harness.tables import by_group, mean_lead
 from vipfast.files import write_atomically
-from vipfast.runtime.backends.base import needing
 from vipfast.runtime.random_model import ARCHITECTURES
 
 _STYLES: dict[str, dict[str, Any]] = {
@@ -18,8 +19,6 @@ _STYLES: dict[str, dict[str, Any]] = {
 
 
 def save_plot(report: dict[str, Any], path: Path) -> None:
-    with needing("matplotlib", "vipfast with its bench extra"):
-        from matplotlib.figure import Figure
     groups = {name: cases for name, cases in by_group(report).items() if name in ARCHITECTURES}
     roles = {n: r["role"] for case in report["cases"] for n, r in case["results"].items()}
     figure = Figure((5.5 * len(groups) + 2, 4.4), layout="constrained")

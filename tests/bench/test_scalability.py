@@ -14,7 +14,7 @@ from torch.utils.flop_counter import FlopCounterMode
 import vipfast
 from harness import published, tables
 from harness.contenders import Contender, Job, contenders
-from harness.counting import operations, parameters
+from harness.counting import parameters
 from harness.race import Limits, race
 from harness.torch_peers import Literal
 from harness.worker import Worker
@@ -25,7 +25,6 @@ SCRIPT = Path(__file__).parents[2] / "bench" / "scalability.py"
 
 
 def test_the_script_writes_tables_json_a_plot_and_models(tmp_path):
-    pytest.importorskip("matplotlib")
     arguments = ["--sizes", "30", "--only", "native", "--save-models", "models", "--json", "r.json"]
     result = subprocess.run(
         [sys.executable, SCRIPT, *arguments], cwd=tmp_path, capture_output=True, text=True
@@ -58,7 +57,7 @@ def test_operations_agree_with_pytorchs_counter(preset):
     uncounted = (
         2 * config.head_width * (config.links + 200 * config.location_width * config.seasonal)
     )
-    assert operations(config) == pytest.approx(counter.get_total_flops() + uncounted, rel=0.005)
+    assert config.operations() == pytest.approx(counter.get_total_flops() + uncounted, rel=0.005)
     torch.testing.assert_close(Literal(model).forward(*inputs), expected, atol=5e-3, rtol=0)
 
 

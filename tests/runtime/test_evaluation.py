@@ -9,7 +9,7 @@ from vipfast.runtime.metrics import ErrorTotals
 def scores(forecast, labels):
     totals = ErrorTotals(1, len(labels))
     totals.add(np.float32([[forecast]]), np.float32([[labels]]))
-    return totals.scores()
+    return {name: value for name, value in totals.scores().items() if value is not None}
 
 
 def test_missing_labels_are_skipped():

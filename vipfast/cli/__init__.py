@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from vipfast import VipfastError, VipfastWarning, __version__
-from vipfast.cli import demo, doctor, evaluate, export, fit, inspect, predict
+from vipfast.cli import demo, doctor, evaluate, export, fit, inspect, plan, predict, report
 
-_COMMANDS = (demo, fit, evaluate, predict, export, inspect, doctor)
+_COMMANDS = (demo, plan, fit, evaluate, predict, report, export, inspect, doctor)
 _INTERRUPTED, _PIPE_CLOSED = 130, 141
 
 

@@ -23,9 +23,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     folder = Path(arguments.out)
-    readings, roads, coords, saved, forecast = files = [
+    readings, roads, coords, saved, forecast, report = files = [
         folder / name
-        for name in ("readings.csv", "roads.csv", "coords.csv", "model.vip", "forecast.csv")
+        for name in (
+            "readings.csv",
+            "roads.csv",
+            "coords.csv",
+            "model.vip",
+            "forecast.csv",
+            "report.html",
+        )
     ]
     _claim(folder, files)
     print("This demo uses synthetic data: a made-up road network with rush hours and jams.")
@@ -39,7 +46,9 @@ def run(arguments: argparse.Namespace) -> None:
     print("\nErrors in km/h, on synthetic data:")
     print_scores(model.evaluate(data))
     write_atomically(forecast, to_csv(model.predict(data.to_frame()[model.sensors])).encode())
-    print(f"\nWrote {', '.join(path.name for path in files)} in {folder}. Next, try:")
+    model.report(data, report, note="This report is on synthetic data: a made-up road network.")
+    print(f"\nWrote {', '.join(path.name for path in files)} in {folder}.")
+    print(f"Open {report} in a browser, or try:")
     print(f"  vipfast inspect {saved}\n  vipfast predict {saved} {readings}")
 
 

@@ -18,13 +18,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=ROW_CHOICES,
         help="test rows (the default) are all those after the model's validation rows",
     )
+    parser.add_argument("--level", type=float, default=90, help="of the intervals (default: 90)")
     parser.add_argument("--json", action="store_true")
 
 
 def run(arguments: argparse.Namespace) -> None:
     model = load_forecaster(arguments)
     data = model_data(arguments, model, model.locations)
-    result = model.evaluate(data, arguments.rows)
+    result = model.evaluate(data, arguments.rows, arguments.level)
     if arguments.json:
         print(json.dumps(result, indent=2))
     else:
@@ -36,15 +37,20 @@ def print_scores(result: dict[str, Any]) -> None:
         f"{result['windows']} windows of {result['rows']} rows, {result['first']} to "
         f"{result['last']}, on {result['backend']}\n"
     )
-    print(f"{'':10}{'model':>27}{'seasonal profile':>27}")
-    print(f"{'':10}" + f"{'MAE':>9}{'RMSE':>9}{'MAPE %':>9}" * 2)
+    interval = f"{result['level']:g}% interval"
+    print(f"{'':10}{'model':>27}{'seasonal profile':>27}{interval:>18}")
+    print(f"{'':10}" + f"{'MAE':>9}{'RMSE':>9}{'MAPE %':>9}" * 2 + f"{'covers %':>9}{'width':>9}")
     profile = result["profile"]
     lines = [("overall", result, profile)]
     lines += [(part, result[part], profile[part]) for part in ("sensed", "unsensed")]
     steps = zip(result["by_horizon"], profile["by_horizon"], strict=True)
     lines += [(f"step {number}", *pair) for number, pair in enumerate(steps, 1)]
     for label, *scores in lines:
-        print(f"{label:10}" + "".join(_cell(s[metric]) for s in scores for metric in _METRICS))
+        figures = [s[metric] for s in scores for metric in _METRICS]
+        print(
+            f"{label:10}"
+            + "".join(map(_cell, [*figures, scores[0]["coverage"], scores[0]["width"]]))
+        )
 
 
 def _cell(value: float | None) -> str:

@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from vipfast import Readings, VipfastWarning, load, read
-from vipfast.cli.options import add_reading_options, reading_keywords
+from vipfast import Readings, VipfastError, VipfastWarning, load, read
+from vipfast.cli.options import add_reading_options, check_output, reading_keywords
 from vipfast.data.clock import describe_step
+from vipfast.files import write_atomically
+from vipfast.report.sensor_files import sensors_csv, sensors_geojson
 from vipfast.runtime.baked import BakedModel
 from vipfast.runtime.modelfile import FORMAT_VERSION, is_export, load_model
 from vipfast.runtime.tensorfile import is_tensor_file
@@ -23,18 +25,21 @@ _WRAPPER = textwrap.TextWrapper(80, break_on_hyphens=False, break_long_words=Fal
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("files", metavar="FILE", nargs="+", help="models, or one set of data files")
     parser.add_argument("--json", action="store_true")
+    parser.add_argument(
+        "--sensors-out", metavar="FILE", help="write a model's sensors: .csv or .geojson"
+    )
     add_reading_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    models = [
+    paths = [
         path for path in arguments.files if path.endswith((".vip", ".onnx")) or is_tensor_file(path)
     ]
-    descriptions = [
-        describe_model(path, load(path)._model if is_export(path) else load_model(path))
-        for path in models
-    ]
-    if tables := [path for path in arguments.files if path not in models]:
+    models = [(path, load(path)._model if is_export(path) else load_model(path)) for path in paths]
+    if arguments.sensors_out:
+        _write_sensors([model for _, model in models], arguments.sensors_out, arguments.files)
+    descriptions = [describe_model(path, model) for path, model in models]
+    if tables := [path for path in arguments.files if path not in paths]:
         with warnings.catch_warnings():
             if not arguments.json:  # the description lists them
                 warnings.simplefilter("ignore", VipfastWarning)
@@ -46,10 +51,16 @@ def run(arguments: argparse.Namespace) -> None:
             print_description(description)
 
 
+def _write_sensors(models: list[BakedModel], path: str, inputs: list[str]) -> None:
+    if len(models) != 1:
+        raise VipfastError("--sensors-out takes exactly one model")
+    check_output(path, inputs)
+    as_text = sensors_geojson if path.lower().endswith("json") else sensors_csv
+    write_atomically(path, as_text(models[0]).encode())
+
+
 def describe_model(path: str, model: BakedModel) -> dict[str, Any]:
     config, training = model.config, model.training
-    stages = training.get("stages") or [{}]
-    last_phase = [s for s in stages if s.get("phase") == "final"] or stages[-1:]
     return {
         "model": path,
         "format_version": FORMAT_VERSION,
@@ -64,7 +75,7 @@ def describe_model(path: str, model: BakedModel) -> dict[str, Any]:
         "missing": list(config.missing_codes),
         "timezone": model.reading.get("timezone"),
         "attention_columns": {"kept": config.key_width, "of": config.width},
-        "validation_mae": min(stage.get("validation_mae") for stage in last_phase),
+        "validation_mae": model.validation_mae,
         **{
             key: training.get(key)
             for key in ("train_until", "validation_until", "seed", "select", "settings")

@@ -42,7 +42,27 @@ def id_list(text: str) -> list[str]:
     ]
 
 
-def add_constraints(parser: argparse.ArgumentParser) -> None:
+def training_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    names = ("preset", "seed", "split", "history", "horizon", "keep", "exclude", "device")
+    return {name: getattr(arguments, name) for name in names} | {"settings": dict(arguments.set)}
+
+
+def add_training_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--preset", default="compact", choices=("compact", "paper"))
+    add("--split", type=numbers, default=[0.6, 0.2, 0.2], help="default: 0.6,0.2,0.2")
+    add("--history", type=int, default=12, help="steps in (default: 12)")
+    add("--horizon", type=int, default=12, help="steps out (default: 12)")
+    add("--seed", type=int, default=0)
+    add("--device", default="cpu", help="cpu, cuda or cuda:N")
+    add(
+        "--set",
+        metavar="KEY=VALUE",
+        type=key_value,
+        action="append",
+        default=[],
+        help="override a setting of the preset, such as final_epochs=5",
+    )
     for option, must in (("--keep", "must"), ("--exclude", "must not")):
         parser.add_argument(
             option,

@@ -12,6 +12,7 @@ from vipfast.files import write_atomically
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_options(parser)
     parser.add_argument("--out", metavar="FILE", help="CSV or Parquet (default: standard output)")
+    parser.add_argument("--level", type=float, help="add an interval, such as 90, in a long table")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -19,7 +20,9 @@ def run(arguments: argparse.Namespace) -> None:
         check_output(arguments.out, [arguments.model, *arguments.data])
     model = load_forecaster(arguments)
     data = model_data(arguments, model, model.sensors)
-    forecast = model.predict(data)
+    forecast = model.predict(data, arguments.level)
+    if arguments.level is not None:
+        forecast = forecast.stack().rename_axis(["time", "id"]).reset_index("id")
     if not arguments.out:
         print(to_csv(forecast), end="")
     elif arguments.out.lower().endswith((".parquet", ".pq")):
@@ -29,4 +32,6 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def to_csv(frame: pd.DataFrame) -> str:
-    return str(frame.rename(columns=escape_cell).to_csv(index_label="time"))
+    if "id" in frame and frame["id"].dtype.kind == "O":
+        frame = frame.assign(id=frame["id"].map(escape_cell))
+    return frame.rename(columns=escape_cell).to_csv(index_label="time")

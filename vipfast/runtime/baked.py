@@ -69,6 +69,20 @@ class Config:
         """Where a reading is NaN, infinite or one of the codes for "no reading"."""
         return ~np.isfinite(values) | np.isin(values, np.array(self.missing_codes, np.float32))
 
+    def operations(self) -> int:
+        """Multiplies and adds in one window's matrix products. Padding, exp and norms count nothing."""
+        n, m, steps, q = self.locations, self.sensors, self.history, self.width
+        keys, width = self.key_width, self.head_width
+        per_token = self.layers * q * (2 * keys + 2 * q + 2 * self.feed_forward) + q * width
+        per_token += (keys + q) * (self.temporal_layers * steps + self.spatial_layers * m)
+        per_location = width * (self.context_width + width + self.horizon)
+        if self.seasonal:
+            per_token += self.profile_rank
+            per_location += self.profile_rank * (self.horizon + 1)
+        if self.dense_rank:
+            per_location += m * (self.dense_rank + width)
+        return 2 * (m * steps * per_token + n * per_location + self.links * width)
+
     def layer_shapes(self) -> dict[str, tuple[int, ...]]:
         q = self.width
         return {
@@ -141,6 +155,13 @@ class BakedModel:
     def deviation(self) -> float:
         """The standard deviation of the training data, in which tolerances are stated."""
         return float(self.training.get("deviation") or self.arrays["profile_spread"].mean())
+
+    @property
+    def validation_mae(self) -> Any:
+        """Of the weights that training kept. None for a model that was never trained."""
+        stages = self.training.get("stages") or [{}]
+        compared = [stage for stage in stages if stage.get("phase") == "final"] or stages[-1:]
+        return min(stage.get("validation_mae") for stage in compared)
 
     def layer(self, index: int) -> dict[str, NDArray[np.float32]]:
         return {name: self.arrays[f"layers.{index}.{name}"] for name in self.config.layer_shapes()}

@@ -1,6 +1,8 @@
 """Scoring a model against readings, beside its seasonal profile."""
 
+import math
 from collections.abc import Iterator
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from vipfast.errors import VipfastError, some, warn
 from vipfast.runtime.alignment import check_step, in_model_zone, sensor_columns
 from vipfast.runtime.backends.base import Backend
 from vipfast.runtime.baked import BakedModel
+from vipfast.runtime.intervals import Intervals, check_level, has_intervals
 from vipfast.runtime.metrics import ErrorTotals
 
 ROW_CHOICES = ("test", "validation", "train", "all")
@@ -28,7 +31,7 @@ class LabelledWindows:
             raise VipfastError(f"expected the result of vipfast.read, not {type(data).__name__}")
         check_step(data.step_seconds, model)
         sensor_columns(data.ids, model.sensor_ids)
-        self.config, self.sensors = model.config, model.arrays["sensors"]
+        self.config, self.sensors, self.rows = model.config, model.arrays["sensors"], rows
         self.times = in_model_zone(data.times, model)
         start, stop = _row_range(model, self.times, rows)
         self.ends = window_ends(start, stop, self.config.history, self.config.horizon)
@@ -45,6 +48,17 @@ class LabelledWindows:
             warn(f"not scored, for want of a column: {some(np.array(model.ids)[absent].tolist())}")
             self.values[:, absent] = np.nan
         self.values[self.config.missing(self.values)] = np.nan
+
+    def thinned(self, most: int) -> "LabelledWindows":
+        return self._with(self.ends[:: math.ceil(len(self.ends) / most)])
+
+    def latest(self, most: int) -> "LabelledWindows":
+        return self._with(self.ends[-most:])
+
+    def _with(self, ends: NDArray[np.int64]) -> "LabelledWindows":
+        fewer = copy(self)
+        fewer.ends = ends
+        return fewer
 
     def batches(
         self,
@@ -78,32 +92,48 @@ def _row_range(model: BakedModel, times: pd.DatetimeIndex, rows: str) -> tuple[i
     return ranges.get(rows, (0, len(times)))
 
 
-def evaluate(model: BakedModel, backend: Backend, data: Readings, rows: str) -> dict[str, Any]:
-    config, windows = model.config, LabelledWindows(model, data, rows)
-    ours, profile = (ErrorTotals(config.horizon, config.locations) for _ in range(2))
-    for values, last, labels in windows.batches():
-        ours.add(backend.run(values, last), labels)
-        if model.has_weights:
-            slots = window_slots(last, 0, config.horizon, config.step_seconds)
-            profile.add(model.profile(slots), labels)
-    if not ours.count.any():
-        raise VipfastError(f"the {rows} rows hold no readings to score against")
-    sensed = np.isin(np.arange(config.locations), model.arrays["sensors"])
+class Evaluation:
+    def __init__(
+        self, model: BakedModel, backend: Backend, windows: LabelledWindows, level: float
+    ) -> None:
+        self.backend, self.windows, self.level = backend, windows, check_level(level)
+        config = model.config
+        self.ours, self.profile = (ErrorTotals(config.horizon, config.locations) for _ in range(2))
+        intervals = Intervals(model, level) if has_intervals(model) else None
+        for values, last, labels in windows.batches():
+            forecast = backend.run(values, last)
+            self.ours.add(forecast, labels)
+            if intervals:
+                self.ours.add_interval(*intervals.around(forecast), labels)
+            if model.has_weights:
+                slots = window_slots(last, 0, config.horizon, config.step_seconds)
+                self.profile.add(model.profile(slots), labels)
+        if not self.ours.count.any():
+            raise VipfastError(f"the {windows.rows} rows hold no readings to score against")
 
-    def breakdown(totals: ErrorTotals) -> dict[str, Any]:
+    def summary(self) -> dict[str, Any]:
+        windows = self.windows
+        return {
+            "backend": self.backend.name,
+            "rows": windows.rows,
+            "windows": len(windows.ends),
+            "first": windows.times[windows.ends[0] + 1].isoformat(),
+            "last": windows.times[windows.ends[-1] + windows.config.horizon].isoformat(),
+            "level": self.level,
+            **self._breakdown(self.ours),
+            "profile": self._breakdown(self.profile),
+        }
+
+    def _breakdown(self, totals: ErrorTotals) -> dict[str, Any]:
+        config = self.windows.config
+        sensed, steps = (
+            np.isin(np.arange(config.locations), self.windows.sensors),
+            range(config.horizon),
+        )
         return {
             **totals.scores(),
             "sensed": totals.scores(np.s_[:, sensed]),
             "unsensed": totals.scores(np.s_[:, ~sensed]),
-            "by_horizon": [totals.scores(step) for step in range(config.horizon)],
+            "by_horizon": [totals.scores(step) for step in steps],
+            "sensed_by_horizon": [totals.scores(np.s_[step, sensed]) for step in steps],
         }
-
-    return {
-        "backend": backend.name,
-        "rows": rows,
-        "windows": len(windows.ends),
-        "first": windows.times[windows.ends[0] + 1].isoformat(),
-        "last": windows.times[windows.ends[-1] + config.horizon].isoformat(),
-        **breakdown(ours),
-        "profile": breakdown(profile),
-    }

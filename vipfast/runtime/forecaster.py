@@ -16,7 +16,8 @@ from vipfast.files import PathLike
 from vipfast.runtime.alignment import in_model_zone, latest_window
 from vipfast.runtime.backends.base import ONNX_ADVICE, Backend, DeviceBackend, needing
 from vipfast.runtime.baked import BakedModel
-from vipfast.runtime.evaluation import evaluate
+from vipfast.runtime.evaluation import Evaluation, LabelledWindows
+from vipfast.runtime.intervals import Intervals
 from vipfast.runtime.modelfile import save_model
 
 _SECONDS = np.dtype("datetime64[s]")
@@ -113,19 +114,38 @@ class Forecaster:
             times = in_model_zone(times, self._model).tz_localize(None)
         return np.asarray(times)
 
-    def predict(self, frame: pd.DataFrame | Readings) -> pd.DataFrame:
-        """Forecast from the latest rows. Columns are matched by id, and the others ignored."""
+    def predict(self, frame: pd.DataFrame | Readings, level: float | None = None) -> pd.DataFrame:
+        """Forecast from the latest rows. Columns are matched by id, and the others ignored.
+
+        With a `level` such as 90, the result has three groups of columns: `result["forecast"]`,
+        `result["lower"]` and `result["upper"]`.
+        """
         window, last = latest_window(frame, self._model)
         times = make_clock(last, self.horizon + 1, self._model.config.step_seconds)
         forecast = self._backend.run(window[None], wall_seconds(times[:1]))[0]
-        return pd.DataFrame(forecast, index=times[1:].rename("time"), columns=self._model.ids)
 
-    def evaluate(self, data: Readings, rows: str = "test") -> dict[str, Any]:
-        """MAE, RMSE and MAPE beside the seasonal profile's, as `vipfast evaluate --json` prints.
+        def table(values: NDArray[np.float32]) -> pd.DataFrame:
+            return pd.DataFrame(values, index=times[1:].rename("time"), columns=self._model.ids)
+
+        if level is None:
+            return table(forecast)
+        parts = map(table, (forecast, *Intervals(self._model, level).around(forecast)))
+        return pd.concat(parts, axis=1, keys=["forecast", "lower", "upper"])
+
+    def evaluate(self, data: Readings, rows: str = "test", level: float = 90) -> dict[str, Any]:
+        """Errors beside the seasonal profile's, and the intervals' coverage and width at `level`,
+        as `vipfast evaluate --json` prints them.
 
         Test rows are all those later than the rows that the model was trained and validated on.
         """
-        return evaluate(self._model, self._backend, data, rows)
+        windows = LabelledWindows(self._model, data, rows)
+        return Evaluation(self._model, self._backend, windows, level).summary()
+
+    def report(self, data: Readings, path: PathLike, *, note: str = "") -> None:
+        """Write the HTML page of `vipfast report`, with `note` at its top."""
+        from vipfast.report.page import write_report  # matplotlib is slow to import
+
+        write_report(self._whole_model(), self._backend, data, path, note)
 
     def save(self, path: PathLike) -> None:
         save_model(self._whole_model(), path)

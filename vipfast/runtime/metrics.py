@@ -13,6 +13,15 @@ class ErrorTotals:
         self.count, self.absolute, self.squared, self.relative, self.nonzero = np.zeros(
             (5, horizon, locations)
         )
+        self.bounded, self.covered, self.width = np.zeros((3, horizon, locations))
+
+    def add_interval(
+        self, lower: NDArray[np.float32], upper: NDArray[np.float32], labels: NDArray[np.float32]
+    ) -> None:
+        present = ~np.isnan(labels)
+        self.bounded += present.sum(0)
+        self.covered += ((lower <= labels) & (labels <= upper)).sum(0)
+        self.width += ((upper - lower) * present).sum(0, dtype=np.float64)
 
     def add(self, forecast: NDArray[np.float32], labels: NDArray[np.float32]) -> None:
         present = ~np.isnan(labels)
@@ -28,10 +37,12 @@ class ErrorTotals:
 
     def scores(self, part: Any = ...) -> dict[str, Any]:
         """Scores over an index into (horizon, locations). None where there is no label."""
-        count, nonzero = self.count[part].sum(), self.nonzero[part].sum()
+        count, nonzero, bounded = (x[part].sum() for x in (self.count, self.nonzero, self.bounded))
         return {
             "mae": float(self.absolute[part].sum() / count) if count else None,
             "rmse": float(np.sqrt(self.squared[part].sum() / count)) if count else None,
             "mape": float(100 * self.relative[part].sum() / nonzero) if nonzero else None,
+            "coverage": float(100 * self.covered[part].sum() / bounded) if bounded else None,
+            "width": float(self.width[part].sum() / bounded) if bounded else None,
             "count": int(count),
         }

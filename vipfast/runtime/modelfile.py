@@ -11,6 +11,7 @@ from vipfast.data.calendar import DAY, SHORTEST_STEP
 from vipfast.errors import VipfastError
 from vipfast.files import PathLike, existing_file
 from vipfast.runtime.baked import INDEX_ARRAYS, BakedModel, Config
+from vipfast.runtime.intervals import interval_shapes
 from vipfast.runtime.tensorfile import is_tensor_file, read_tensor_file, write_tensor_file
 
 FORMAT_VERSION = 1
@@ -106,6 +107,8 @@ def _check_arrays(model: BakedModel) -> None:
     if "graph_edges" in arrays:
         edges = len(arrays["graph_edges"])
         shapes |= {"graph_edges": (edges, 2), "graph_weights": (edges,)}
+    if any(name in arrays for name in interval_shapes(config)):
+        shapes |= interval_shapes(config)
     if "coords" in arrays:
         shapes["coords"] = (n, 2)
     for name, shape in shapes.items():

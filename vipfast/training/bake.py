@@ -74,7 +74,7 @@ def bake(
         baked = _layer(layer, masks.columns, network.p_hat)
         tensors |= {f"layers.{index}.{name}": tensor for name, tensor in baked.items()}
     arrays = {name: _array(tensor) for name, tensor in tensors.items()}
-    arrays |= {f"profile_{name}": array for name, array in vars(profile).items()}
+    arrays |= profile.arrays()
     reading = {name: value for name, value in data.options.items() if name != "missing"}
     return BakedModel(config, arrays | _geography(data), list(data.ids), reading, training)
 

@@ -1,8 +1,8 @@
 """A whole fit: check the request, train with checkpoints, bake."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, nullcontext
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -10,76 +10,93 @@ from typing import Any
 import torch
 
 from vipfast.data.readings import Readings
-from vipfast.data.splits import split_rows
+from vipfast.data.splits import Split, split_rows
 from vipfast.errors import VipfastError, warn
 from vipfast.files import PathLike, check_writable
 from vipfast.runtime.baked import BakedModel
 from vipfast.runtime.modelfile import MOST_STEPS
 from vipfast.training.bake import bake
 from vipfast.training.budget import sensor_count
+from vipfast.training.calibration import calibrate
 from vipfast.training.checkpoint import restore_checkpoint, save_checkpoint, survey_digest
 from vipfast.training.progress import Progress
 from vipfast.training.ranks import join_ranks
 from vipfast.training.selection import Selector, make_request
-from vipfast.training.settings import resolve_settings
+from vipfast.training.settings import Settings, resolve_settings
 from vipfast.training.survey import Survey
 from vipfast.training.trainer import Trainer
 
 
+@dataclass(frozen=True)
+class Recipe:
+    """The arguments that `fit` and `plan` share."""
+
+    preset: str
+    seed: int
+    split: Sequence[float]
+    history: int
+    horizon: int
+    keep: Sequence[str]
+    exclude: Sequence[str]
+    device: str
+    settings: Mapping[str, Any]
+
+    def checked(self, data: Readings) -> tuple["Recipe", Settings, Split]:
+        if not isinstance(data, Readings):
+            raise VipfastError(f"expected the result of vipfast.read, not {type(data).__name__}")
+        recipe = replace(
+            self,
+            seed=_whole("seed", self.seed, 0, 2**63 - 1),
+            history=_whole("history", self.history, 1, MOST_STEPS),
+            horizon=_whole("horizon", self.horizon, 1, MOST_STEPS),
+            keep=[self.keep] if isinstance(self.keep, str) else list(self.keep),
+        )
+        rows = split_rows(len(data.values), self.split, recipe.history, recipe.horizon)
+        return recipe, resolve_settings(self.preset, self.settings), rows
+
+
 def fit_model(
     data: Readings,
-    *,
-    sensors: int | str,
-    preset: str,
-    seed: int,
-    split: Sequence[float],
-    history: int,
-    horizon: int,
+    sensors: int | str | Sequence[str],
     select: str,
-    keep: Sequence[str],
-    exclude: Sequence[str],
-    device: str,
-    settings: Mapping[str, Any],
-    checkpoint: PathLike | None,
-    resume: bool,
-    progress: bool,
+    recipe: Recipe,
+    checkpoint: PathLike | None = None,
+    resume: bool = False,
+    progress: bool = False,
 ) -> BakedModel:
-    if not isinstance(data, Readings):
-        raise VipfastError(f"fit takes the result of vipfast.read, not {type(data).__name__}")
-    request = make_request(data, sensor_count(sensors, len(data.ids)), select, keep, exclude)
-    seed = _whole("seed", seed, 0, 2**63 - 1)
-    history = _whole("history", history, 1, MOST_STEPS)
-    horizon = _whole("horizon", horizon, 1, MOST_STEPS)
-    resolved = resolve_settings(preset, settings)
-    rows = split_rows(len(data.values), split, history, horizon)
+    recipe, settings, rows = recipe.checked(data)
+    keep = recipe.keep
+    if isinstance(sensors, Iterable) and not isinstance(sensors, str):
+        named = set(map(str, sensors))
+        sensors, keep = len(named), [*named, *keep]
+    request = make_request(data, sensor_count(sensors, len(data.ids)), select, keep, recipe.exclude)
     path = _checkpoint_path(checkpoint, resume)
 
-    with join_ranks(device) as ranks, _own_torch_state(ranks.device):
-        survey = Survey(data, rows, history, horizon, resolved, ranks.device)
-        recipe = {
-            "data": survey_digest(survey),
-            "seed": seed,
-            "history": history,
-            "horizon": horizon,
-        }
-        recipe |= {**asdict(request), **asdict(rows), **asdict(resolved)}
-        trainer = Trainer(Selector(data, survey, request), resolved, seed, ranks)
-        _train(trainer, recipe, path, progress and ranks.rank == 0)
+    with join_ranks(recipe.device) as ranks, _own_torch_state(ranks.device):
+        survey = Survey(data, rows, recipe.history, recipe.horizon, settings, ranks.device)
+        identity = {"data": survey_digest(survey), "seed": recipe.seed}
+        identity |= {"history": recipe.history, "horizon": recipe.horizon}
+        identity |= {**asdict(request), **asdict(rows), **asdict(settings)}
+        trainer = Trainer(Selector(data, survey, request), settings, recipe.seed, ranks)
+        _train(trainer, identity, path, progress and ranks.rank == 0)
         links = trainer.links()
     record = {
-        "preset": preset,
-        "seed": seed,
+        "preset": recipe.preset,
+        "seed": recipe.seed,
         "select": select,
-        "settings": asdict(resolved),
+        "settings": asdict(settings),
         "deviation": survey.deviation,
+        "never_negative": not bool((survey.values < 0).any()),
         "train_until": data.times[rows.train_end - 1].isoformat(),
         "validation_until": data.times[rows.validation_end - 1].isoformat(),
         "stages": trainer.log,
     }
-    profile = (
-        survey.profiles.fit(rows.validation_end) if resolved.refresh_profile else survey.profile
-    )
-    return bake(trainer.network, trainer.masks, links, profile, data, record)
+    model = bake(trainer.network, trainer.masks, links, survey.profile, data, record)
+    # In this order: once the profile has seen the validation rows, they no longer show its errors.
+    model.arrays.update(calibrate(model, survey))
+    if settings.refresh_profile:
+        model.arrays.update(survey.profiles.fit(rows.validation_end).arrays())
+    return model
 
 
 @contextmanager
@@ -94,10 +111,10 @@ def _own_torch_state(device: torch.device) -> Iterator[None]:
         yield
 
 
-def _train(trainer: Trainer, recipe: dict[str, Any], path: Path | None, progress: bool) -> None:
+def _train(trainer: Trainer, identity: dict[str, Any], path: Path | None, progress: bool) -> None:
     ranks = trainer.ranks
     if path and path.exists():
-        restore_checkpoint(path, trainer, recipe)
+        restore_checkpoint(path, trainer, identity)
     done = len(trainer.log)
     if ranks.total((ranks.agree(torch.tensor(done)) != done).long()):
         raise VipfastError(
@@ -108,7 +125,7 @@ def _train(trainer: Trainer, recipe: dict[str, Any], path: Path | None, progress
         for _ in trainer.run(meter.step):
             meter.stage_finished()
             if path and ranks.rank == 0:
-                save_checkpoint(path, trainer, recipe)
+                save_checkpoint(path, trainer, identity)
 
 
 def _whole(name: str, value: Any, least: int, most: int) -> int:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from vipfast.training.survey import Survey
@@ -44,13 +45,10 @@ class Shortlist:
 
 
 class LinearProbe:
-    """Pairs each place's recent residual with each location's residual half a horizon later.
+    """Pairs each place's recent residual with each location's residual half a horizon later."""
 
-    Validation rows count too. No profile was fitted to them, so they show which places drift.
-    """
-
-    def __init__(self, survey: Survey) -> None:
-        ends = torch.from_numpy(np.concatenate([survey.train_windows, survey.validation_windows]))
+    def __init__(self, survey: Survey, windows: NDArray[np.int64]) -> None:
+        ends = torch.from_numpy(windows)
         ends = ends[:: -(-len(ends) // _MOST_ROWS)]
         steps = min(_RECENT_STEPS, survey.history)
 
@@ -62,7 +60,8 @@ class LinearProbe:
             recent += at(ends - lag)
         # Both are (n, rows), scaled so that a dot product is a covariance.
         self.recent = recent.div_(steps * len(ends) ** 0.5).T.contiguous()
-        self.ahead = at(ends + (survey.horizon + 1) // 2).div_(len(ends) ** 0.5).T.contiguous()
+        self.target_rows = ends + (survey.horizon + 1) // 2
+        self.ahead = at(self.target_rows).div_(len(ends) ** 0.5).T.contiguous()
         self.error_unit = torch.from_numpy(survey.residual_scale)
         self.locations = survey.locations
 
@@ -98,30 +97,41 @@ class LinearProbe:
         """The squared error that regressing on a shortlist removes, in original units."""
         return float((shortlist.coefficients() * shortlist.cross).sum(1) @ self.error_unit.square())
 
-    def greedy_order(self, shortlist: Shortlist, count: int, pool: Tensor, first: Tensor) -> Tensor:
-        """Every place, best first: `first`, forward selection from `pool` up to `count`, and the
-        rest by what they would add. A pick's gain is the squared error that it removes."""
+    def greedy(
+        self, shortlist: Shortlist, pool: Tensor, first: Tensor, budget: float, costs: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Forward selection: `first`, then whichever place of `pool` removes the most squared error
+        for its cost, while one is affordable. Returns the picks, and what the others would add."""
         n, sources = self.locations, shortlist.sources
         cross, gram = shortlist.cross.clone(), shortlist.gram.clone()
-        total = torch.full((n,), -np.inf, dtype=torch.float64).index_fill_(0, pool, 0)
+        gain = torch.full((n,), -np.inf, dtype=torch.float64).index_fill_(0, pool, 0)
+        listings = (
+            sources.flatten()
+            .argsort(stable=True)
+            .split(sources.flatten().bincount(minlength=n).tolist())
+        )
 
         def add_gains(rows: Tensor, sign: int) -> None:
             variance = gram.diagonal(dim1=1, dim2=2)[rows].clamp(min=1e-6)
             gains = (self.error_unit[rows, None] * cross[rows]).double().square() / variance
-            total.index_add_(0, sources[rows].flatten(), gains.flatten(), alpha=sign)
+            gain.index_add_(0, sources[rows].flatten(), gains.flatten(), alpha=sign)
 
         add_gains(torch.arange(n), 1)
-        picks = first.tolist()
-        for number in range(count):
-            if number == len(picks):
-                picks.append(int(total.argmax()))
-            rows, place = (sources == picks[number]).nonzero().T
+        picks: list[int] = []
+        while True:
+            if len(picks) < len(first):
+                pick = int(first[len(picks)])
+            else:
+                worth = (gain / costs.clamp(min=1e-30)).masked_fill_(costs > budget + 1e-9, -np.inf)
+                if worth[pick := int(worth.argmax())] == -np.inf:
+                    return torch.tensor(picks, dtype=torch.int64), gain
+            picks.append(pick)
+            budget -= float(costs[pick])
+            rows, place = listings[pick] // sources.shape[1], listings[pick] % sources.shape[1]
             add_gains(rows, -1)
-            pivot = gram[rows, place, place].sqrt()[:, None]
+            pivot = gram[rows, place, place].clamp(min=1e-6).sqrt()[:, None]
             column, step = gram[rows, place] / pivot, cross[rows, place][:, None] / pivot
             gram[rows] -= column[:, :, None] * column[:, None, :]
             cross[rows] -= step * column
             add_gains(rows, 1)
-            total[picks[number]] = -np.inf
-        chosen, rest = torch.tensor(picks), total.argsort(descending=True, stable=True)
-        return torch.cat([chosen, rest[~torch.isin(rest, chosen)]])
+            gain[pick] = -np.inf

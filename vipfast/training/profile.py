@@ -25,6 +25,10 @@ class Profile:
     basis: Floats
     weights: Floats
 
+    def arrays(self) -> dict[str, Floats]:
+        """As a baked model names them."""
+        return {f"profile_{name}": array for name, array in vars(self).items()}
+
 
 @dataclass(frozen=True)
 class Smoothing:

@@ -73,14 +73,22 @@ class Selector:
 
     @cached_property
     def probe(self) -> LinearProbe:
-        return LinearProbe(self.survey)
+        # Validation rows count too. No profile was fitted to them, so they show which places drift.
+        windows = np.append(self.survey.train_windows, self.survey.validation_windows)
+        return LinearProbe(self.survey, windows)
 
     @cached_property
     def shortlist(self) -> Shortlist:
         return self.probe.shortlist(self.pool)
 
     def greedy_order(self) -> Tensor:
-        return self.probe.greedy_order(self.shortlist, self.request.sensors, self.pool, self.kept)
+        """Every place, best first: the budget's worth by forward selection, then the rest."""
+        costs = torch.ones(self.survey.locations, dtype=torch.float64)
+        picks, gain = self.probe.greedy(
+            self.shortlist, self.pool, self.kept, self.request.sensors, costs
+        )
+        rest = gain.argsort(descending=True, stable=True)
+        return torch.cat([picks, rest[~torch.isin(rest, picks)]])
 
     def starting_sensors(self, seed: int) -> Tensor:
         """The whole pool for VIP, which then prunes it; the final choice for any other method."""

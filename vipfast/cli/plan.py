@@ -1,0 +1,85 @@
+"""Estimate the error that each sensor budget would give, and where its sensors go."""
+
+import argparse
+import json
+import textwrap
+from typing import Any
+
+from vipfast import VipfastError, plan, read
+from vipfast.cli.options import (
+    add_reading_options,
+    add_training_options,
+    id_list,
+    reading_keywords,
+    training_keywords,
+)
+from vipfast.files import existing_file
+
+_LISTED_SENSORS = 40
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("data", metavar="DATA", nargs="+")
+    add(
+        "--budgets",
+        type=id_list,
+        default=["5%", "10%", "25%"],
+        help="counts or percentages; money with --costs",
+    )
+    add("--costs", metavar="FILE", help="a table of ids and what a sensor costs there")
+    add("--train", action="store_true", help="train the real model for each budget (slow)")
+    add("--json", action="store_true")
+    add_training_options(parser)
+    add_reading_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    data = read(arguments.data, **reading_keywords(arguments))
+    result = plan(
+        data,
+        arguments.budgets,
+        costs=arguments.costs,
+        train=arguments.train,
+        **training_keywords(arguments),
+    )
+    if arguments.json:
+        print(json.dumps(result, indent=2))
+        return
+    print(f"Validation MAE, by {result['method']}\n")
+    rows, priced = result["budgets"], arguments.costs is not None
+    print(
+        f"{'budget':>12}{'sensors':>9}" + f"{'cost':>14}" * priced + f"{'chosen':>10}{'random':>10}"
+    )
+    for row in rows:
+        cost = f"{row['cost']:14,.2f}" if priced else ""
+        by_chance = "" if row["random_mae"] is None else f"{row['random_mae']:10.4g}"
+        print(f"{row['budget']:>12}{row['count']:9}{cost}{row['mae']:10.4g}{by_chance}")
+    print("\nSensors, most useful first:")
+    for row in rows[1:-1]:
+        more = f", and {row['count'] - _LISTED_SENSORS} more (see --json)" * (
+            row["count"] > _LISTED_SENSORS
+        )
+        text = f"{row['budget']}: {', '.join(row['sensors'][:_LISTED_SENSORS])}{more}"
+        print(
+            textwrap.fill(
+                text, 100, initial_indent="  ", subsequent_indent="    ", break_on_hyphens=False
+            )
+        )
+    print(
+        "\nTo train on one: add --json > plan.json, then `vipfast fit --plan plan.json --sensors BUDGET`."
+    )
+
+
+def planned_sensors(path: str, budget: str) -> list[str]:
+    """The sensors of one budget of a saved plan."""
+    try:
+        rows: list[dict[str, Any]] = json.loads(existing_file(path).read_bytes())["budgets"]
+        by_budget = {row["budget"]: list(row["sensors"]) for row in rows}
+    except (OSError, ValueError, KeyError, TypeError):
+        raise VipfastError(f"{path} is not the output of `vipfast plan --json`") from None
+    if budget not in by_budget:
+        raise VipfastError(
+            f"{path} has no budget {budget}; give --sensors one of {', '.join(map(str, by_budget))}"
+        )
+    return by_budget[budget]

@@ -1,0 +1,1 @@
+"""How many sensors to buy, and where to put them."""

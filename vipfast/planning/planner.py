@@ -1,0 +1,113 @@
+"""Validation error against budget, for chosen sensors and for random ones."""
+
+import statistics
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from tqdm import tqdm
+
+from vipfast.data.readings import Readings
+from vipfast.errors import VipfastError
+from vipfast.planning.costs import money, read_costs
+from vipfast.planning.estimate import LinearEstimate
+from vipfast.training.budget import sensor_count
+from vipfast.training.fitting import Recipe, fit_model
+from vipfast.training.selection import Selector, make_request
+from vipfast.training.survey import Survey
+
+_RANDOM_DRAWS = 5
+Scorer = Callable[[Tensor], float]
+
+
+class Planner:
+    def __init__(self, data: Readings, selector: Selector, costs: Any, seed: int) -> None:
+        self.ids, self.pool, self.kept = data.ids, selector.pool, selector.kept
+        self.in_money, self.rng = costs is not None, np.random.default_rng(seed)
+        self.costs: NDArray[np.float64] = np.ones(len(data.ids))
+        if self.in_money:
+            self.costs = read_costs(costs, data.ids, self.pool.numpy())
+        self.estimate = LinearEstimate(selector.survey)
+        self.shortlist = self.estimate.probe.shortlist(self.pool)
+
+    def cost_of(self, sensors: Tensor) -> float:
+        return float(self.costs[sensors.numpy()].sum())
+
+    def allowance(self, budget: Any) -> float:
+        amount = (
+            money(budget, self.cost_of(self.pool))
+            if self.in_money
+            else sensor_count(budget, len(self.ids))
+        )
+        if amount < self.cost_of(self.kept):
+            raise VipfastError(
+                f"the budget {budget} does not cover the {len(self.kept)} sensors to keep, which take "
+                f"{self.cost_of(self.kept):g}"
+            )
+        return amount
+
+    def chosen(self, allowance: float) -> Tensor:
+        """In order of usefulness: by gain for each unit of cost, after the sensors to keep."""
+        picks, _ = self.estimate.probe.greedy(
+            self.shortlist, self.pool, self.kept, allowance, torch.from_numpy(self.costs)
+        )
+        return picks
+
+    def random(self, allowance: float) -> Tensor:
+        picks, left = self.kept.tolist(), allowance - self.cost_of(self.kept)
+        for place in self.rng.permutation(np.setdiff1d(self.pool.numpy(), self.kept.numpy())):
+            if self.costs[place] <= left:
+                picks.append(int(place))
+                left -= self.costs[place]
+        return torch.tensor(picks, dtype=torch.int64)
+
+    def table(
+        self, budgets: Sequence[Any], trained: Scorer | None, progress: bool
+    ) -> list[dict[str, Any]]:
+        allowances = sorted((self.allowance(budget), str(budget)) for budget in budgets)
+        nothing = self.kept[:0]
+        rows = [self._row("none", nothing, self.estimate.mae(nothing), [])]
+        score, draws = (trained, 1) if trained else (self.estimate.mae, _RANDOM_DRAWS)
+        for allowance, label in tqdm(
+            [*allowances, (np.inf, "all")], "planning", disable=not progress, leave=False
+        ):
+            sensors = self.chosen(allowance)
+            drawn = [self.random(allowance) for _ in range(draws * (len(sensors) < len(self.pool)))]
+            error, *by_chance = (score(s) if len(s) else rows[0]["mae"] for s in [sensors, *drawn])
+            rows.append(self._row(label, sensors, error, by_chance))
+        return rows
+
+    def _row(
+        self, budget: str, sensors: Tensor, error: float, by_chance: list[float]
+    ) -> dict[str, Any]:
+        return {
+            "budget": budget,
+            "count": len(sensors),
+            "cost": self.cost_of(sensors) if self.in_money else None,
+            "mae": error,
+            "random_mae": statistics.mean(by_chance) if by_chance else None,
+            "sensors": [self.ids[index] for index in sensors.tolist()],
+        }
+
+
+def make_plan(
+    data: Readings, budgets: Sequence[Any], costs: Any, train: bool, recipe: Recipe, progress: bool
+) -> dict[str, Any]:
+    recipe, settings, rows = recipe.checked(data)
+    request = make_request(
+        data, max(len(set(recipe.keep)), 1), "greedy", recipe.keep, recipe.exclude
+    )
+    survey = Survey(data, rows, recipe.history, recipe.horizon, settings, torch.device("cpu"))
+
+    def trained(sensors: Tensor) -> float:
+        names = [data.ids[index] for index in sensors.tolist()]
+        return fit_model(data, names, "vip", recipe, progress=progress).validation_mae
+
+    planner = Planner(data, Selector(data, survey, request), costs, recipe.seed)
+    return {
+        "method": f"trained {recipe.preset} models" if train else "a quick linear estimate",
+        "budgets": planner.table(budgets, trained if train else None, progress),
+    }

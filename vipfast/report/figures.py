@@ -1,0 +1,189 @@
+"""The report's figures, as SVG."""
+
+import io
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from vipfast.report.findings import LEVEL, Findings
+
+_BLUE, _GREY, _ORANGE, _INK = "#1f66b0", "#8a8f98", "#d9730d", "#1c2330"
+_MOST_VECTOR_POINTS, _MOST_BARS = 3000, 20
+_STYLE: Any = {
+    "svg.fonttype": "none",  # the browser draws the text, in any script
+    "svg.hashsalt": "vipfast",
+    "text.parse_math": False,  # an id may hold a dollar sign
+    "font.size": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 11,
+    "legend.frameon": False,
+}
+
+
+def render(draw: Callable[[Figure, Findings], None], findings: Findings, height: float) -> bytes:
+    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure, image = Figure((10, height), layout="constrained"), io.BytesIO()
+        draw(figure, findings)
+        figure.savefig(image, format="svg", dpi=150, metadata={"Date": None})
+    return image.getvalue()
+
+
+def _name(findings: Findings, location: int) -> str:
+    name = "".join(c if c.isprintable() else " " for c in findings.model.ids[location])
+    return name if len(name) <= 32 else f"{name[:31]}…"
+
+
+def _positions(findings: Findings) -> Any:
+    """Without coordinates or a graph, a grid in the data's order."""
+    if findings.positions is not None:
+        return findings.positions
+    n = findings.model.config.locations
+    rows, columns = np.divmod(np.arange(n), int(np.ceil((1.8 * n) ** 0.5)))
+    return np.stack([columns, -rows], axis=1).astype(float)
+
+
+def _dots(axes: Any, points: Any, size: float, **style: Any) -> Any:
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.set_axis_off()
+    return axes.scatter(*points.T, s=size, rasterized=len(points) > _MOST_VECTOR_POINTS, **style)
+
+
+def sensor_map(figure: Figure, findings: Findings) -> None:
+    axes, points, errors = figure.subplots(), _positions(findings), findings.errors
+    size = float(np.clip(14_000 / len(points), 1.5, 70))
+    unscored, worst_last = np.isnan(errors), np.argsort(errors)[: np.isfinite(errors).sum()]
+    if unscored.any():
+        _dots(axes, points[unscored], size / 2, c="#d5d8dd", linewidths=0, label="no test readings")
+    low, high = np.nanpercentile(errors, [2, 98])
+    dots = _dots(
+        axes,
+        points[worst_last],
+        size,
+        c=errors[worst_last],
+        cmap="viridis_r",
+        vmin=low,
+        vmax=high,
+        linewidths=0,
+    )
+    rings = {"facecolors": "none", "edgecolors": "#d6204b", "linewidths": min(size / 12 + 0.2, 1.6)}
+    _dots(axes, points[findings.model.arrays["sensors"]], 3 * size, label="sensor", **rings)
+    figure.colorbar(dots, label="MAE", shrink=0.7, extend="both")
+    axes.legend(
+        loc="upper left", bbox_to_anchor=(0, 1.06), ncols=2, markerscale=max(1, (25 / size) ** 0.5)
+    )
+
+
+def reliance_maps(figure: Figure, findings: Findings) -> None:
+    points, sensors = _positions(findings), findings.model.arrays["sensors"]
+    for axes, example in zip(
+        figure.subplots(1, len(findings.examples)), findings.examples, strict=True
+    ):
+        _dots(axes, points, float(np.clip(2500 / len(points), 0.5, 14)), c="#cfd3d9", linewidths=0)
+        place = example.location
+        linked, shares = sensors[findings.linked_sensors[place]], findings.link_shares[place]
+        for sensor, share in zip(linked[shares > 0], shares[shares > 0], strict=True):
+            axes.plot(*points[[place, sensor]].T, color=_BLUE, linewidth=0.5 + 8 * share, alpha=0.7)
+        _dots(
+            axes,
+            points[linked[shares > 0]],
+            45,
+            c="white",
+            edgecolors="#d6204b",
+            linewidths=1.5,
+            zorder=3,
+        )
+        _dots(axes, points[[place]], 70, c=_INK, marker="*", zorder=4)
+        axes.set_title(f"{example.label}: {_name(findings, place)}")
+
+
+def traces(figure: Figure, findings: Findings) -> None:
+    for axes, example in zip(
+        figure.subplots(len(findings.examples), sharex=True), findings.examples, strict=True
+    ):
+        trace, place = example.trace, example.location
+        if "lower" in trace:
+            band = {"color": _BLUE, "alpha": 0.18, "linewidth": 0, "label": f"{LEVEL}% interval"}
+            axes.fill_between(trace.index, trace["lower"], trace["upper"], **band)
+        axes.plot(trace["truth"], color=_INK, linewidth=0.9, label="reading")
+        axes.plot(trace["forecast"], color=_BLUE, linewidth=1.6, label="forecast")
+        sensor = "has a sensor" if place in findings.model.arrays["sensors"] else "no sensor"
+        axes.set_title(
+            f"{example.label}: {_name(findings, place)} ({sensor}), MAE {findings.errors[place]:.3g}"
+        )
+    locator = AutoDateLocator()
+    axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=3)
+
+
+def error_by_horizon(figure: Figure, findings: Findings) -> None:
+    scores = findings.scores
+    for axes, part, title in zip(
+        figure.subplots(1, 2),
+        ("by_horizon", "sensed_by_horizon"),
+        ("All locations", "Locations with a sensor"),
+        strict=True,
+    ):
+        lines = [
+            ("model", _BLUE, [s["mae"] for s in scores[part]]),
+            ("seasonal profile", _GREY, [s["mae"] for s in scores["profile"][part]]),
+        ]
+        if part != "by_horizon":
+            lines.append(("last reading, held", _ORANGE, findings.held_error))
+        for label, colour, errors in lines:
+            axes.plot(
+                np.arange(len(errors)) + 1, np.array(errors, float), ".-", color=colour, label=label
+            )
+        axes.set(
+            title=title, xlabel="steps ahead", ylabel="MAE", ylim=(0, 1.08 * axes.get_ylim()[1])
+        )
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=3)
+
+
+def shown_outages(findings: Findings) -> Any:
+    costs = findings.outage_costs
+    return np.argsort(-costs)[: min(np.isfinite(costs).sum(), _MOST_BARS)]
+
+
+def outages(figure: Figure, findings: Findings) -> None:
+    axes, shown = figure.subplots(), shown_outages(findings)
+    names = [_name(findings, place) for place in findings.model.arrays["sensors"][shown]]
+    bars = axes.barh(
+        np.arange(len(shown)), findings.outage_costs[shown], color=_BLUE, tick_label=names
+    )
+    axes.bar_label(bars, fmt="%+.2g", padding=3)
+    axes.set(xlabel="rise in the MAE over all locations", ylim=(len(shown) - 0.4, -0.6))
+    axes.margins(x=0.1)
+
+
+def pruning_history(figure: Figure, findings: Findings) -> None:
+    stages = findings.model.training["stages"]
+    rounds = [stage for stage in stages if stage.get("phase") == "prune"]
+    epochs = [stage["validation_mae"] for stage in stages if stage.get("phase") == "final"]
+    kept, during, after = figure.subplots(1, 3)
+    numbers = np.arange(len(rounds)) + 1
+    kept.plot(numbers, [stage["sensors"] for stage in rounds], ".-", color=_BLUE, label="sensors")
+    kept.plot(
+        numbers,
+        [stage["columns"] for stage in rounds],
+        ".-",
+        color=_GREY,
+        label="attention columns",
+    )
+    kept.set(title="Kept", xlabel="pruning round", ylim=0)
+    kept.legend()
+    during.plot(numbers, [stage["validation_mae"] for stage in rounds], ".-", color=_BLUE)
+    during.set(title="Validation MAE while pruning", xlabel="pruning round")
+    after.plot(np.arange(len(epochs)) + 1, epochs, ".-", color=_BLUE)
+    after.set(title="Validation MAE afterwards", xlabel="epoch")
+    for axes in (kept, during, after):
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))

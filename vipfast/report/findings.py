@@ -1,0 +1,124 @@
+"""Everything that the report shows, measured on a model's test rows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import sparse
+
+from vipfast.data.layout import plane_positions
+from vipfast.data.readings import Readings
+from vipfast.report.reliance import outage_costs, strongest_links
+from vipfast.runtime.backends.base import Backend
+from vipfast.runtime.baked import BakedModel
+from vipfast.runtime.evaluation import Evaluation, LabelledWindows
+from vipfast.runtime.intervals import Intervals, has_intervals
+
+LEVEL = 90
+_MOST_FORECASTS, _MOST_OPERATIONS = 1 << 26, 3e12  # past these, windows are sampled evenly
+_TRACE_WINDOWS = 288
+
+
+@dataclass(frozen=True)
+class Example:
+    label: str
+    location: int
+    trace: pd.DataFrame  # truth, forecast, and lower and upper if there are intervals
+
+
+@dataclass(frozen=True)
+class Findings:
+    model: BakedModel
+    scores: dict[str, Any]
+    available_windows: int
+    errors: NDArray[np.float64]  # each location's MAE
+    held_error: list[float | None]  # by step, at sensed locations, if the last reading were held
+    positions: NDArray[np.float64] | None
+    linked_sensors: NDArray[np.int64]
+    link_shares: NDArray[np.float64]
+    examples: list[Example]
+    outage_costs: NDArray[np.float64]
+    outage_windows: int
+
+
+def gather_findings(model: BakedModel, backend: Backend, data: Readings) -> Findings:
+    config, windows = model.config, LabelledWindows(model, data, "test")
+    most = max(
+        2,
+        int(
+            min(
+                _MOST_FORECASTS / (config.horizon * config.locations),
+                _MOST_OPERATIONS / config.operations(),
+            )
+        ),
+    )
+    sample = windows.thinned(most)
+    evaluation = Evaluation(model, backend, sample, LEVEL)
+    counts = evaluation.ours.count.sum(0)
+    errors = evaluation.ours.absolute.sum(0) / np.where(counts > 0, counts, np.nan)
+    return Findings(
+        model,
+        evaluation.summary(),
+        len(windows.ends),
+        errors,
+        _held_error(sample),
+        plane_positions(model.arrays.get("coords"), _graph(model)),
+        *strongest_links(model),
+        _examples(model, backend, windows.latest(min(most, _TRACE_WINDOWS)), errors),
+        *outage_costs(model, backend, sample.thinned(max(2, most // 16))),
+    )
+
+
+def _graph(model: BakedModel) -> sparse.csr_array | None:
+    if "graph_edges" not in model.arrays:
+        return None
+    n = model.config.locations
+    half = sparse.coo_array(
+        (model.arrays["graph_weights"], model.arrays["graph_edges"].T), shape=(n, n)
+    )
+    return sparse.csr_array(half + half.T)
+
+
+def _held_error(windows: LabelledWindows) -> list[float | None]:
+    sensed = windows.values[:, windows.sensors]
+    errors = (
+        np.abs(sensed[windows.ends + step + 1] - sensed[windows.ends])
+        for step in range(windows.config.horizon)
+    )
+    return [None if np.isnan(error).all() else float(np.nanmean(error)) for error in errors]
+
+
+def _examples(
+    model: BakedModel, backend: Backend, windows: LabelledWindows, errors: NDArray[np.float64]
+) -> list[Example]:
+    """A good, a typical and the worst location, each forecast a whole horizon ahead."""
+    rows = windows.ends + model.config.horizon
+    scored = np.flatnonzero(~np.isnan(errors))
+    # Good and typical ones should have readings to draw, and no sensor of their own.
+    drawable = scored[np.isfinite(windows.values[rows][:, scored]).mean(0) > 0.5]
+    unsensed = np.setdiff1d(drawable, model.arrays["sensors"])
+    pool = unsensed if len(unsensed) else scored
+    ranked = pool[errors[pool].argsort()]
+    chosen = {
+        "Good": ranked[len(ranked) // 10],
+        "Typical": ranked[len(ranked) // 2],
+        "Worst": np.nanargmax(errors),
+    }
+    places = [int(place) for place in chosen.values()]
+    intervals = Intervals(model, LEVEL) if has_intervals(model) else None
+    parts = []
+    for values, last, labels in windows.batches():
+        forecast = backend.run(values, last)
+        series = [labels, forecast, *(intervals.around(forecast) if intervals else ())]
+        parts.append(np.stack([one[:, -1, places] for one in series], axis=-1))
+    traces = np.concatenate(parts)
+    names, times = (
+        ["truth", "forecast", "lower", "upper"][: traces.shape[-1]],
+        windows.times[rows].tz_localize(None),
+    )
+    return [
+        Example(label, places[i], pd.DataFrame(traces[:, i], times, names))
+        for i, label in enumerate(chosen)
+    ]

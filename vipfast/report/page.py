@@ -1,0 +1,85 @@
+"""Filling the report's template. Jinja escapes every id on its way in."""
+
+from base64 import b64encode
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader
+
+from vipfast.data.clock import describe_step
+from vipfast.data.readings import Readings
+from vipfast.files import PathLike, check_writable, write_atomically
+from vipfast.report import figures
+from vipfast.report.findings import LEVEL, Findings, gather_findings
+from vipfast.report.sensor_files import sensors_csv, sensors_geojson
+from vipfast.runtime.backends.base import Backend
+from vipfast.runtime.baked import BakedModel
+
+
+def write_report(
+    model: BakedModel, backend: Backend, data: Readings, path: PathLike, note: str
+) -> None:
+    check_writable(path)
+    findings, config = gather_findings(model, backend, data), model.config
+    heights = {
+        figures.sensor_map: 6.0,
+        figures.reliance_maps: 3.0,
+        figures.traces: 6.6,
+        figures.error_by_horizon: 3.4,
+        figures.outages: 0.9 + 0.24 * len(figures.shown_outages(findings)),
+    }
+    if model.training.get("stages"):
+        heights[figures.pruning_history] = 3.0
+    downloads = {"sensors.csv": _data_url("text/csv", sensors_csv(model).encode())}
+    if "coords" in model.arrays:
+        downloads["sensors.geojson"] = _data_url(
+            "application/geo+json", sensors_geojson(model).encode()
+        )
+    environment = Environment(loader=PackageLoader("vipfast.report", "."), autoescape=True)
+    environment.filters |= {"figure": _figure, "count": "{:,}".format}
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    page = environment.get_template("template.html").render(
+        note=note,
+        config=config,
+        findings=findings,
+        scores=findings.scores,
+        level=LEVEL,
+        step=describe_step(config.step_seconds),
+        reach=describe_step(config.step_seconds * config.horizon),
+        on_a_map="coords" in model.arrays and np.isfinite(model.arrays["coords"]).any(),
+        unplaced=0 if findings.positions is None else int(np.isnan(findings.positions[:, 0]).sum()),
+        outages_tried=int(np.isfinite(findings.outage_costs).sum()),
+        outages_shown=len(figures.shown_outages(findings)),
+        images={
+            d.__name__: _data_url("image/svg+xml", figures.render(d, findings, h))
+            for d, h in heights.items()
+        },
+        downloads=downloads,
+        lookup=_lookup(findings),
+    )
+    write_atomically(path, page.encode())
+
+
+def _data_url(kind: str, content: bytes) -> str:
+    return f"data:{kind};base64,{b64encode(content).decode()}"
+
+
+def _figure(value: float | None) -> str:
+    if value is None:
+        return "none"
+    return f"{value:,.2f}" if abs(value) >= 1 else f"{value:.3g}"
+
+
+def _lookup(findings: Findings) -> dict[str, Any]:
+    def rounded(values: Any) -> list[float | None]:
+        return [None if np.isnan(value) else float(f"{value:.3g}") for value in values]
+
+    return {
+        "ids": findings.model.ids,
+        "sensors": findings.model.arrays["sensors"].tolist(),
+        "errors": rounded(findings.errors),
+        "outages": rounded(findings.outage_costs),
+        "links": findings.linked_sensors.tolist(),
+        "shares": np.round(100 * findings.link_shares).astype(int).tolist(),
+        "first": findings.examples[1].location,
+    }

@@ -1,0 +1,35 @@
+"""The chosen sensors as CSV and GeoJSON."""
+
+import json
+
+import numpy as np
+import pandas as pd
+
+from vipfast.data.cells import escape_cell
+from vipfast.errors import VipfastError
+from vipfast.runtime.baked import BakedModel
+
+
+def sensors_csv(model: BakedModel) -> str:
+    table = pd.DataFrame({"id": [escape_cell(name) for name in model.sensor_ids]})
+    if "coords" in model.arrays:
+        table[["latitude", "longitude"]] = model.arrays["coords"][model.arrays["sensors"]]
+    return table.to_csv(index=False)
+
+
+def sensors_geojson(model: BakedModel) -> str:
+    if "coords" not in model.arrays:
+        raise VipfastError("GeoJSON needs coordinates; fit the model with --coords")
+    places = model.arrays["coords"][model.arrays["sensors"]].tolist()
+    features = [
+        {
+            "type": "Feature",
+            "properties": {"id": name},
+            # GeoJSON puts the longitude first.
+            "geometry": None
+            if np.isnan(place).any()
+            else {"type": "Point", "coordinates": place[::-1]},
+        }
+        for name, place in zip(model.sensor_ids, places, strict=True)
+    ]
+    return json.dumps({"type": "FeatureCollection", "features": features})
