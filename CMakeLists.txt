@@ -14,12 +14,6 @@ set(PYBIND11_FINDPYTHON ON)
 find_package(pybind11 CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
-option(VIPFAST_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
-if(VIPFAST_SANITIZE)
-  add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all -O1)
-  add_link_options(-fsanitize=address,undefined)
-endif()
-
 pybind11_add_module(_native NO_EXTRAS
   csrc/cpu/bindings.cpp
   csrc/cpu/engine.cpp

@@ -3,19 +3,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 NATIVE_SOURCES := $(shell find csrc -type f)
+CPP_FILES := $(NATIVE_SOURCES) $(wildcard tests/cpp/*)
 
-.PHONY: demo test lint format install
+.PHONY: demo test lint format install sanitize
 
 demo: install
 	$(BIN)/vipfast demo
 
 test: install
-	$(BIN)/pytest
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/clang-format --dry-run --Werror $(NATIVE_SOURCES)
+	$(BIN)/clang-format --dry-run --Werror $(CPP_FILES)
 	# mypy does not follow the build's mapping of kernels/ and export/ into the package.
 	rm -rf build/mypy && mkdir -p build/mypy && cp -r vipfast build/mypy
 	cp -r kernels export build/mypy/vipfast && cp -r bench/* build/mypy
@@ -25,7 +26,7 @@ lint: install
 format: install
 	$(BIN)/ruff check --fix-only .
 	$(BIN)/ruff format .
-	$(BIN)/clang-format -i $(NATIVE_SOURCES)
+	$(BIN)/clang-format -i $(CPP_FILES)
 
 install: $(VENV)/installed
 
@@ -36,3 +37,24 @@ $(VENV)/installed: pyproject.toml CMakeLists.txt $(NATIVE_SOURCES)
 	$(BIN)/pip install --quiet --editable '.[cpu,bench,dev]' \
 		"triton==3.7.1; sys_platform == 'linux'"
 	touch $@
+
+# The C++ on its own, under AddressSanitizer and UBSan.
+SANITIZED_CXX := $(CXX) -std=c++17 -g1 -Icsrc -pthread -Wno-psabi \
+	-fsanitize=address,undefined -fno-sanitize-recover=all
+ifeq ($(shell uname -m),x86_64)
+SANITIZED_CXX += -DVIPFAST_X86
+KERNELS := avx2-8 avx512-16
+endif
+
+sanitize: build/sanitize/engine_test
+	$<
+
+build/sanitize/engine_test: tests/cpp/engine_test.cpp \
+		$(filter-out %/bindings.cpp,$(wildcard csrc/cpu/*.cpp)) \
+		$(patsubst %,build/sanitize/%.o,baseline-4 $(KERNELS))
+	$(SANITIZED_CXX) $^ -o $@
+
+build/sanitize/%.o: $(NATIVE_SOURCES)
+	mkdir -p $(@D)
+	$(SANITIZED_CXX) -c csrc/cpu/kernels/forward.cpp -o $@ \
+		-DVIPFAST_ISA=$(word 1,$(subst -, ,$*)) -DVIPFAST_LANES=$(word 2,$(subst -, ,$*))

@@ -1,0 +1,140 @@
+// Runs the engine and the token stage on ragged shapes, for the sanitizers. Every input and output
+// is allocated at its exact size, and each instruction set and thread count must agree.
+#include <cmath>
+#include <cstdio>
+#include <map>
+#include <random>
+#include <thread>
+
+#include "cpu/engine.h"
+#include "token_stage.h"
+
+using namespace vipfast;
+
+namespace {
+
+std::mt19937_64 generator(0);
+
+Index between(Index least, Index most) {
+  return std::uniform_int_distribution<Index>(least, most)(generator);
+}
+
+class RandomArrays : public ArraySource {
+ public:
+  explicit RandomArrays(const Dims& dims) : dims_(dims) {}
+
+  const float* floats(const std::string& name, Index size) const override {
+    std::vector<float>& array = floats_[name];
+    const float centre = name == "scale" || name.find("gain") != name.npos ? 1.0f : 0.0f;
+    std::uniform_real_distribution<float> values(centre - 0.3f, centre + 0.3f);
+    array.reserve(size);
+    while (static_cast<Index>(array.size()) < size) array.push_back(values(generator));
+    return array.data();
+  }
+
+  const int32_t* integers(const std::string& name, Index size) const override {
+    std::vector<int32_t>& array = integers_[name];
+    array.reserve(size);
+    for (Index i = static_cast<Index>(array.size()); i < size; ++i) {
+      const Index offset = i ? array.back() + between(0, 5) : 0;
+      const Index limit = name == "sensors" ? dims_.locations : dims_.sensors;
+      array.push_back(static_cast<int32_t>(name == "link_offsets" ? offset : between(0, limit - 1)));
+    }
+    return array.data();
+  }
+
+ private:
+  Dims dims_;
+  mutable std::map<std::string, std::vector<float>> floats_;
+  mutable std::map<std::string, std::vector<int32_t>> integers_;
+};
+
+Dims random_dims(bool many_sensors) {
+  Dims d;
+  d.locations = many_sensors ? between(200, 260) : between(1, 110);
+  d.sensors = many_sensors ? between(190, 200) : between(1, std::min<Index>(d.locations, 35));
+  d.history = between(1, many_sensors ? 2 : 13), d.horizon = between(1, 18);
+  d.step_seconds = std::array{60, 300, 420, 86400}[between(0, 3)];
+  const Index heads = between(1, 3), values = between(4, 9);
+  d.value_width = d.time_width = d.weekday_width = 1, d.location_width = heads * values - 3;
+  d.embedding_steps = between(0, 1) ? d.history : 1;
+  for (Index head = 0; head < heads; ++head) d.key_widths.push_back(between(0, values));
+  d.feed_forward = between(1, 20), d.head_width = between(1, 70);
+  d.temporal_layers = between(0, 2), d.spatial_layers = between(many_sensors, 2);
+  d.dense_rank = between(0, 2), d.profile_rank = between(1, 70), d.seasonal = between(0, 1);
+  d.missing_codes = {-1.0f}, d.input_limit = 32.0f;
+  return d;
+}
+
+struct Inputs {
+  Inputs(const Dims& d, Index batch) : values(batch * d.history * d.sensors), last(batch) {
+    const float kinds[] = {NAN, INFINITY, -1.0f, 3e38f, 0.5f, -0.25f, 2.0f, 0.0f};
+    for (float& value : values) value = kinds[between(0, 7)];
+    for (int64_t& time : last) time = std::array<int64_t, 3>{INT64_MIN, INT64_MAX, between(0, 1 << 30)}[between(0, 2)];
+  }
+
+  std::vector<float> values;
+  std::vector<int64_t> last;
+};
+
+std::vector<float> forecast(Engine& engine, const Inputs& inputs) {
+  const Index batch = static_cast<Index>(inputs.last.size());
+  std::vector<float> result(batch * engine.dims().horizon * engine.dims().locations, NAN);
+  engine.run({inputs.values.data(), inputs.last.data(), result.data(), batch});
+  return result;
+}
+
+bool agree(const std::vector<float>& first, const std::vector<float>& second) {
+  for (size_t i = 0; i < first.size(); ++i)
+    if (!(std::abs(first[i] - second[i]) < 1e-3f * (1 + std::abs(first[i])))) return false;
+  return true;
+}
+
+bool engines_agree(const Dims& d, const RandomArrays& arrays, const Inputs& inputs) {
+  Engine plain(PackedModel(d, arrays), "baseline", 1);
+  const std::vector<float> expected = forecast(plain, inputs);
+  for (const std::string& isa : instruction_sets()) {
+    Engine engine(PackedModel(d, arrays), isa, static_cast<int>(between(1, 4)));
+    std::vector<float> theirs;
+    std::thread other([&] { theirs = forecast(engine, inputs); });
+    const std::vector<float> ours = forecast(engine, inputs);
+    other.join();
+    if (!agree(ours, expected) || !agree(theirs, expected)) return false;
+  }
+  return true;
+}
+
+bool token_stage_fills_its_outputs(const Dims& d, const RandomArrays& arrays, const Inputs& inputs) {
+  auto table = [&](const char* name) { return arrays.floats(name, 0); };  // as the engine sized it
+  auto narrow = [](Index size) { return static_cast<int>(size); };
+  const TokenTables tables{
+      narrow(d.sensors), narrow(d.history), narrow(d.horizon), d.step_seconds, narrow(d.value_width),
+      narrow(d.location_width), narrow(d.time_width), narrow(d.weekday_width), narrow(d.embedding_steps),
+      narrow(d.rank()), {d.missing_codes.data(), 1, d.input_limit}, arrays.integers("sensors", 0),
+      table("offset"), table("scale"), table("profile_spread"), table("profile_basis"), table("profile_weights"),
+      table("value_weight"), table("sensor_embedding"), table("time_of_day"), table("weekday"), table("position")};
+  const Index batch = static_cast<Index>(inputs.last.size());
+  std::vector<float> tokens(inputs.values.size() * d.width(), NAN);
+  std::vector<int32_t> slots(batch * (d.history + d.horizon), -1);
+  const TokenBatch all{batch, inputs.values.data(), inputs.last.data(), tokens.data(), slots.data()};
+  for (int64_t i = 0; i < stage_elements(tables, all); ++i) stage_element(tables, all, i);
+  for (int32_t slot : slots)
+    if (slot < 0 || slot >= 7 * slots_per_day(d.step_seconds)) return false;
+  return agree(tokens, tokens);  // false for NaN
+}
+
+}  // namespace
+
+int main() {
+  int passed = 0, failed = 0;
+  for (int number = 0; number < 48; ++number) {
+    const Dims d = random_dims(number % 16 == 0);
+    const RandomArrays arrays(d);
+    const Inputs inputs(d, between(1, 3));
+    const bool sound = engines_agree(d, arrays, inputs) && token_stage_fills_its_outputs(d, arrays, inputs);
+    if (!sound) std::printf("case %d failed\n", number);
+    ++(sound ? passed : failed);
+  }
+  std::printf("%d passed, %d failed\n", passed, failed);
+  return failed > 0;
+}
