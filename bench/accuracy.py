@@ -89,7 +89,8 @@ def main_table(experiment: Experiment, arguments: argparse.Namespace) -> str:
         spread([run[part]["coverage"] or 0 for run in ours]) for part in ("sensed", "unsensed")
     ]
     return markdown(["Test rows", "MAE", "RMSE", "MAPE %"], rows) + (
-        f"\nThe 90% intervals cover {covered[0]}% of sensed and {covered[1]}% of unsensed readings, "
+        f"\nThe 90% intervals cover {covered[0]}% of sensed and {covered[1]}% of unsensed "
+        "readings, "
         f"with a mean width of {spread([run['width'] for run in ours])}."
         f"\nLongest fit: {max(minutes):.1f} minutes on {torch.get_num_threads()} threads. "
         f"The emptiest chosen sensor has {coverage:.0%} of its readings.\n"

@@ -12,20 +12,23 @@ from vipfast.data.synthetic import road_network
 
 def measure(locations: int) -> str:
     data = road_network(locations, days=14)
-    start = time.perf_counter()
+    start, cpu_start = time.perf_counter(), time.process_time()
     model = vipfast.fit(data)
-    minutes = (time.perf_counter() - start) / 60
+    minutes = (
+        f"{(time.perf_counter() - start) / 60:.1f} | {(time.process_time() - cpu_start) / 60:.1f}"
+    )
     gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9  # KiB, on Linux
     scores = model.evaluate(data)
     errors = f"{scores['mae']:.2f} | {scores['profile']['mae']:.2f}"
-    return f"| {locations:,} | {minutes:.1f} | {gigabytes:.2f} | {errors} |"
+    return f"| {locations:,} | {minutes} | {gigabytes:.2f} | {errors} |"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sizes", type=int, nargs="*", default=[2000, 20_000])
     sizes = parser.parse_args().sizes
-    print("| Locations | Minutes | Peak GB | Test MAE | Profile's MAE |\n|--:|--:|--:|--:|--:|")
+    print("| Locations | Minutes | CPU minutes | Peak GB | Test MAE | Profile's MAE |")
+    print("|--:" * 6 + "|")
     # A fresh process for each size, so that the peak is its own.
     with ProcessPoolExecutor(
         1, multiprocessing.get_context("spawn"), max_tasks_per_child=1

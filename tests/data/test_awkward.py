@@ -56,6 +56,17 @@ def test_daily_rows_keep_midnight_across_a_clock_change(read):
     assert list(read(table(days, "%Y-%m-%dT%H:%M%z")).times) == list(days)
 
 
+@pytest.mark.parametrize("mark", ".,")
+def test_grouped_counts_are_told_from_fixed_decimals(mark, read):
+    def column(cells):
+        return "t;a;b\n" + "".join(f"2024-01-0{i + 1};{c};2{i}00\n" for i, c in enumerate(cells))
+
+    counts = [c.replace(",", mark) for c in ("1,234", "987", "2,001", "3,500", "12,000")]
+    assert read(column(counts)).values[:, 0].tolist() == [1234, 987, 2001, 3500, 12000]
+    with pytest.raises(VipfastError, match="--decimal"):
+        read(column([cell for cell in counts if mark in cell]))
+
+
 def test_no_night_rows(read):
     hours = pd.date_range("2024-01-01", periods=72, freq="1h")
     data = read(table(hours[(hours.hour >= 7) & (hours.hour < 19)], "%Y-%m-%d %H:%M"))

@@ -64,6 +64,7 @@ SPELLINGS = {
     "decimal comma": wide(mark=";", number=lambda v: f"{v:g}".replace(".", ",")),
     "thousands points": wide(mark=";", number=german),
     "thousands commas": wide(number='"{:,g}"'.format),
+    "a decimal comma in one column": wide(mark=";").replace("5.5", "5,5"),
     "thousands spaces": wide(mark=";", number=lambda v: german(v).replace(".", "\u00a0")),
     "typographic minus": CLEAN.replace("-1.5", "\u22121.5"),
     "accountant's minus": CLEAN.replace("-1.5", "(1.5)"),

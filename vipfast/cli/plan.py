@@ -67,7 +67,8 @@ def run(arguments: argparse.Namespace) -> None:
             )
         )
     print(
-        "\nTo train on one: add --json > plan.json, then `vipfast fit --plan plan.json --sensors BUDGET`."
+        "\nTo train on one: add --json > plan.json, then `vipfast fit --plan plan.json "
+        "--sensors BUDGET`."
     )
 
 

@@ -24,6 +24,7 @@ from vipfast.data.zones import as_times, in_zone, offsets_in_zone, parse_zone, z
 from vipfast.errors import VipfastError
 
 _YEARS_1700_TO_9999 = (-8.6e9, 2.534e11)
+_AGREEMENT = 0.3  # of the readings' own variation
 _EXPLAINED = 0.95  # of the repeats, past which a text column is taken to be their cause
 
 
@@ -137,7 +138,8 @@ def _check_size(pieces: list[Piece], times: pd.DatetimeIndex, locations: int, st
     given = sum(piece.values.size for piece in pieces)
     if len(times) * locations > max(limits.SMALL_CELLS, limits.MOST_STRETCH * given):
         raise VipfastError(
-            f"{given:,} readings would be spread over {len(times):,} steps of {describe_step(step)} "
+            f"{given:,} readings would be spread over {len(times):,} steps of "
+            f"{describe_step(step)} "
             f"({times[0]} to {times[-1]}) and {locations:,} locations; look for a mistyped date "
             "or the wrong --id"
         )
@@ -167,37 +169,43 @@ def _fill(
         return values
 
     # Some cell was written twice.
-    for piece, row in zip(pieces, rows, strict=True):
-        _refuse_mixed_rows(piece, row)
     counts = np.zeros(values.shape, np.int32)
     values[:] = 0
     for piece, cell in zip(pieces, cells, strict=True):
         np.add.at(values, cell, np.nan_to_num(piece.values))
         np.add.at(counts, cell, ~np.isnan(piece.values))
-    if repeated := np.count_nonzero(counts > 1):
-        repaired(
-            f"averaged repeated readings in {repeated} places where the time and the location are the same"
-        )
     with np.errstate(invalid="ignore"):
         values /= counts
+    message = f"averaged repeated readings at {np.count_nonzero(counts > 1)} times and locations"
+    for piece, row, cell in zip(pieces, rows, cells, strict=True):
+        if cause := _cause_of_repeats(piece, row):
+            # Twin monitors agree with each other. Two quantities do not, and have no mean.
+            repeated = (counts[cell] > 1) & ~np.isnan(piece.values)
+            readings = piece.values[repeated]
+            disagreement = np.abs(readings - values[cell][repeated]).sum()
+            if (
+                readings.size
+                and disagreement > _AGREEMENT * np.abs(readings - readings.mean()).sum()
+            ):
+                raise mixed_rows(piece.sheet, *cause)
+            message += f"; --where could choose by {piece.sheet.names[cause[0]]!r} instead"
+    repaired(message)
     return values
 
 
-def _refuse_mixed_rows(piece: Piece, rows: NDArray[np.int32]) -> None:
-    """Repeats that a text column tells apart are different things, and must not be averaged."""
+def _cause_of_repeats(piece: Piece, rows: NDArray[np.int32]) -> tuple[int, list[str]] | None:
+    """A text column that tells a long table's repeated rows apart, and its values."""
     if piece.places is None or not piece.other_text:
-        return
+        return None
     keys = pd.DataFrame({"time": rows, "place": piece.places})
     repeats = keys.duplicated().sum()
     for column, labels in piece.sheet.load(piece.other_text, []).labels.items():
         labels = labels if piece.kept is None else labels.rows(piece.kept)
         left = keys.assign(kind=labels.codes).duplicated().sum()
-        if (
-            repeats > len(keys) / 20
-            and left < (1 - _EXPLAINED) * repeats
-            and len(labels.values) < len(keys) / 2
-        ):
-            raise mixed_rows(piece.sheet, column, list(labels.values.astype("str")))
+        common = repeats > len(keys) / 20 and len(labels.values) < len(keys) / 2
+        if common and left < (1 - _EXPLAINED) * repeats:
+            return column, list(labels.values.astype("str"))
+    return None
 
 
 def _undated(pieces: list[Piece], options: ReadOptions, step: int | None) -> Grid:

@@ -31,7 +31,8 @@ MISSING_WORDS = frozenset(
 )
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
-    r"\d{4}([-/.])\d\d?\1\d\d?(?!\d)|\d\d?([-/.])\d\d?\2(?:\d{4}|\d\d)(?!\d)|\d{4}\u5e74\d|\d{8}[T ]\d\d"
+    r"\d{4}([-/.])\d\d?\1\d\d?(?!\d)|\d\d?([-/.])\d\d?\2(?:\d{4}|\d\d)(?!\d)"
+    r"|\d{4}\u5e74\d|\d{8}[T ]\d\d"
     rf"|(?:[a-z]+,? )?(?:\d\d?[-/. ]*{_MONTH}[-/, ]+\d\d|{_MONTH} +\d\d?\b.*\d{{4}})",
     re.IGNORECASE,
 )

@@ -110,7 +110,7 @@ def regular_clock(
 
 
 def _phase(seconds: NDArray[np.float64], step: int) -> float:
-    """Where in a step the clock ticks: the typical time's, on a whole minute if jitter hides one."""
+    """Where in a step the clock ticks. With jitter, a nearby whole minute is preferred."""
     reference = seconds[len(seconds) // 2]
     deviations = (seconds - reference + step / 2) % step - step / 2
     typical = reference + np.sort(deviations)[len(seconds) // 2]
@@ -131,5 +131,6 @@ def _refuse_strays(seconds: NDArray[np.float64], shown: pd.DatetimeIndex) -> Non
     if fewer <= _STRAY_TIMES and gaps.max() > max(_STRAY_DAYS * DAY, 2 * (gaps.sum() - gaps.max())):
         stray = shown[first_seen[before - 1 if before == fewer else before]]
         raise VipfastError(
-            f"the time {stray} lies {gaps.max() / DAY:,.0f} days from the others; correct or remove it"
+            f"the time {stray} lies {gaps.max() / DAY:,.0f} days from the others; correct or "
+            "remove it"
         )

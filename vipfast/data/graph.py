@@ -1,4 +1,4 @@
-"""Which locations are linked: from an edge list, a matrix of weights or distances, or coordinates."""
+"""Which locations are linked: from an edge list, a matrix or coordinates."""
 
 import os
 from typing import Any

@@ -4,14 +4,13 @@ import re
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
 from vipfast.data.cells import looks_like_number, plain_name
 from vipfast.data.header import Rows
 from vipfast.data.notes import repaired, understood
-from vipfast.data.numbers import find_decimal, parse_numbers
+from vipfast.data.numbers import parse_table
 from vipfast.errors import VipfastError, some
 
 _START = re.compile(r"(from|source|src|origin|start)\b|u$")
@@ -28,13 +27,12 @@ class _Table:
         self.known = set(ids)
 
     def numbers(self, cells: Rows) -> NDArray[np.float64]:
-        codes, distinct = pd.factorize(np.array(cells, object).ravel())
-        values, bad = parse_numbers(
-            distinct, self.decimal or find_decimal(distinct, self.usual_decimal)
-        )
+        values, bad = parse_table(cells, self.decimal, self.usual_decimal)
         if bad.any():
-            raise VipfastError(f"the graph holds {distinct[bad][0]!r} where a number should be")
-        return values[codes].reshape(len(cells), -1)
+            raise VipfastError(
+                f"the graph holds {np.array(cells, object)[bad][0]!r} where a number should be"
+            )
+        return values
 
     def read(self) -> Any:
         rows, n, width = self.rows, len(self.ids), len(self.rows[0])
@@ -61,11 +59,13 @@ class _Table:
                 understood(graph="a matrix")
                 return np.nan_to_num(matrix, posinf=np.inf)
             raise VipfastError(
-                "a graph this small could be a matrix or an edge list; add a header of ids or 'from,to'"
+                "a graph this small could be a matrix or an edge list; add a header of ids or "
+                "'from,to'"
             )
         if named_edges is None and width not in (2, 3):
             raise VipfastError(
-                f"the graph has {len(rows)} rows of {width} cells; expected an edge list (from, to and "
+                f"the graph has {len(rows)} rows of {width} cells; expected an edge list (from, "
+                "to and "
                 f"an optional weight or distance) or a {n} x {n} matrix"
             )
         return self._edges(rows[0] if has_header else [""] * width, rows[has_header:], named_edges)
@@ -138,6 +138,10 @@ def positions(names: list[str], ids: list[str]) -> NDArray[np.int64]:
     """By id, or else by position from 0 throughout."""
     place = {name: position for position, name in enumerate(ids)}
     names = [name if name in place else re.sub(r"^(\d+)[.,]0+$", r"\1", name) for name in names]
+    if not set(names) <= set(place) and len(
+        plain := {plain_name(name): name for name in ids}
+    ) == len(ids):
+        names = [name if name in place else plain.get(plain_name(name), name) for name in names]
     unknown = sorted(set(names) - set(place))
     if not unknown:
         return np.array([place[name] for name in names], np.int64)

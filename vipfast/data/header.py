@@ -84,5 +84,6 @@ def _check_is_header(row: list[str], source: object) -> None:
         2 * fractions > len(cells) or len(set(cells)) < len(cells)
     ):
         raise VipfastError(
-            f"{source} starts with readings such as {cells[0]}; add a first row that names each location"
+            f"{source} starts with readings such as {cells[0]}; add a first row that names each "
+            "location"
         )

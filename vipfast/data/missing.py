@@ -38,7 +38,8 @@ def warn_of_undeclared_codes(values: NDArray[np.float32]) -> None:
         far = code < low - (high - low) / 2 or code > high + (high - low) or code < 0 <= low
         if far and (code in extremes or code in readings):
             repaired(
-                f"{code} lies apart from the other readings; if it means none, give --missing {code}"
+                f"{code} lies apart from the other readings; if it means none, give --missing "
+                f"{code}"
             )
     runs = np.cumsum(sample == 0, axis=0, dtype=np.int32)
     stuck = (runs[_ZERO_RUN:] - runs[:-_ZERO_RUN] == _ZERO_RUN).any(axis=0)

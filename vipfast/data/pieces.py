@@ -29,6 +29,7 @@ _QUANTITY_NAMES = (
     "unit",
     "units",
 )
+_MOST_LONG_COLUMNS = 4  # where a column of ids that are mostly numbers is looked for
 _INDEX_NAME = re.compile(r"|unnamed: \d+|index|no\.?|#|row")
 
 
@@ -55,8 +56,11 @@ class _Reader:
         if self.time:
             understood(time_column=" + ".join(sheet.names[c] or "(unnamed)" for c in self.time))
 
+    def _present(self, cells: list[str]) -> list[str]:
+        return [cell for cell in cells if cell.lower() not in self.words]
+
     def _is_text(self, cells: list[str]) -> bool:
-        present = [cell for cell in cells if cell.lower() not in self.words]
+        present = self._present(cells)
         dotted = bool(present) and present[0].count(".") == 2  # 01.02.2024 passes for a number
         return dotted or mostly(lambda cell: not looks_like_number(cell), present)
 
@@ -75,7 +79,11 @@ class _Reader:
         if not self.time or (self.only and not set(self.only).isdisjoint(sheet.names)):
             return None
         named = [c for c in self.rest if _ID_NAME.fullmatch(plain_name(sheet.names[c]))]
-        candidates = named or self.text
+        few = self.rest if len(self.rest) <= _MOST_LONG_COLUMNS else []
+        partly_text = [
+            c for c in few if not all(map(looks_like_number, self._present(sheet.sample(c))))
+        ]
+        candidates = named or self.text or partly_text
         if not candidates:
             if options.value is not None:
                 raise VipfastError("--value is for a long table; name its id column with --id")
@@ -135,7 +143,7 @@ class _Reader:
         return matches[labels.codes]
 
     def _strays(self, times: Labels, loaded: Columns) -> NDArray[np.bool_]:
-        """Blank rows, notes, totals and repeated headers: whatever has no digit where the time goes."""
+        """Blank rows, notes, totals and repeated headers: rows with no date for a time."""
         text = times.values.astype("str").fillna("")
         undated = ~np.asarray(text.str.match(r"(\w+,? )?(\w+\.? )?\d")) | np.asarray(
             text.str.match(r"(?i)(total|sum|mean|average|source|note)")
@@ -223,6 +231,9 @@ class _Reader:
             raise VipfastError(
                 f"some rows of {sheet.source} have nothing in {sheet.names[id_column]!r}"
             )
+        spellings = Counter(plain_name(name).rstrip(".") for name in places.values)
+        if alike := [name for name in places.values if spellings[plain_name(name).rstrip(".")] > 1]:
+            repaired(f"kept {some(alike)} as separate locations, though they are spelled alike")
         understood(
             layout="long", id_column=sheet.names[id_column], value_column=sheet.names[value_column]
         )

@@ -9,8 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from vipfast.data.cells import cell_text, plain_name, unescape_cell
-from vipfast.data.notes import understood
-from vipfast.data.numbers import find_decimal, parse_numbers
+from vipfast.data.numbers import parse_coded
 from vipfast.data.options import ReadOptions
 from vipfast.errors import VipfastError, some
 
@@ -130,16 +129,17 @@ class FrameSheet:
         )
         codes, cells = pd.factorize(stacked.fillna(""))
         codes = codes.reshape(len(columns), -1).T
-        decimal = self.options.decimal or find_decimal(cells, self.usual_decimal)
-        understood(decimal_mark=decimal)
-        numbers, bad = parse_numbers(cells, decimal, self.options.missing_words)
+        options = self.options
+        numbers, bad = parse_coded(
+            codes, cells, options.decimal, self.usual_decimal, options.missing_words
+        )
         faults = []
-        for row in np.flatnonzero(bad[codes].any(axis=1)):
-            column = bad[codes[row]].argmax()
+        for row in np.flatnonzero(bad.any(axis=1)):
+            column = bad[row].argmax()
             faults.append(
                 (
                     int(row),
                     f"column {self.names[columns[column]]!r} holds {cells[codes[row, column]]!r}",
                 )
             )
-        return numbers[codes], faults
+        return numbers, faults

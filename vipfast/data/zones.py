@@ -62,7 +62,8 @@ def zone_of_offsets(instants: NDArray[np.float64], offsets: NDArray[np.float64])
             for i in checked
         ):
             repaired(
-                f"the UTC offset changes as in {name}, so that zone is used; --timezone names another"
+                f"the UTC offset changes as in {name}, so that zone is used; --timezone names "
+                "another"
             )
             return name
     raise VipfastError(

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from vipfast.data.cells import cell_text, first_named, looks_like_number
 from vipfast.data.formats import small_table
-from vipfast.data.numbers import find_decimal, parse_numbers
+from vipfast.data.numbers import parse_table
 from vipfast.data.options import ReadOptions
 from vipfast.errors import VipfastError, some
 
@@ -33,8 +33,7 @@ def read_costs(source: Any, ids: list[str], needed: NDArray[np.int64]) -> NDArra
     cells = {cell_text(row[id_column]): row[column] for row in rows}
     if unknown := [name for name in cells if name not in known]:
         raise VipfastError(f"the costs name {some(unknown)}, which match no column of the data")
-    written = [cells.get(name, "") for name in ids]
-    costs = parse_numbers(written, find_decimal(written, usual_decimal))[0]
+    costs = parse_table([[cells.get(name, "")] for name in ids], None, usual_decimal)[0][:, 0]
     if bad := [ids[i] for i in needed if not 0 <= costs[i] < math.inf]:
         raise VipfastError(
             f"no cost of 0 or more is given for {some(bad)}; give one, or exclude them"

@@ -44,7 +44,8 @@ class Planner:
         )
         if amount < self.cost_of(self.kept):
             raise VipfastError(
-                f"the budget {budget} does not cover the {len(self.kept)} sensors to keep, which take "
+                f"the budget {budget} does not cover the {len(self.kept)} sensors to keep, "
+                "which take "
                 f"{self.cost_of(self.kept):g}"
             )
         return amount

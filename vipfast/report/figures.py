@@ -117,7 +117,8 @@ def traces(figure: Figure, findings: Findings) -> None:
         axes.plot(trace["forecast"], color=_BLUE, linewidth=1.6, label="forecast")
         sensor = "has a sensor" if place in findings.model.arrays["sensors"] else "no sensor"
         axes.set_title(
-            f"{example.label}: {_name(findings, place)} ({sensor}), MAE {findings.errors[place]:.3g}"
+            f"{example.label}: {_name(findings, place)} ({sensor}), MAE "
+            f"{findings.errors[place]:.3g}"
         )
     locator = AutoDateLocator()
     axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))

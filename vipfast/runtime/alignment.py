@@ -41,13 +41,15 @@ def read_for_model(
         sheets = open_sheets(source, options)
         pieces = [read_piece(s, _applicable(options, s, given), set(wanted)) for s in sheets]
         sensor_columns([name for piece in pieces for name in piece.ids], model.sensor_ids)
-        if pieces[0].times is None and options.start is None and model.reading.get("start"):
-            # Only the survey starts when the survey did; that start would misdate any other rows.
-            if opening_checksum(
-                read_piece(sheets[0], options, set(model.ids))
-            ) == model.reading.get("opening"):
-                options = replace(options, start=model.reading["start"])
+        if pieces[0].times is None and options.start is None:
+            options = replace(options, start=_survey_start(sheets[0], options, model))
         return to_readings(pieces, options, notes, model.config.step_seconds)
+
+
+def _survey_start(sheet: Sheet, options: ReadOptions, model: BakedModel) -> str | None:
+    """Only the survey starts when the survey did; that start would misdate any other rows."""
+    opening = opening_checksum(read_piece(sheet, _applicable(options, sheet, {}), set(model.ids)))
+    return model.reading.get("start") if opening == model.reading.get("opening") else None
 
 
 def _applicable(options: ReadOptions, sheet: Sheet, given: dict[str, Any]) -> ReadOptions:

@@ -70,7 +70,7 @@ class Config:
         return ~np.isfinite(values) | np.isin(values, np.array(self.missing_codes, np.float32))
 
     def operations(self) -> int:
-        """Multiplies and adds in one window's matrix products. Padding, exp and norms count nothing."""
+        """Multiplies and adds in one window's matrix products. Nothing else is counted."""
         n, m, steps, q = self.locations, self.sensors, self.history, self.width
         keys, width = self.key_width, self.head_width
         per_token = self.layers * q * (2 * keys + 2 * q + 2 * self.feed_forward) + q * width

@@ -13,6 +13,7 @@ _TUNING_LOCATIONS = 128
 _BASIS_LOCATIONS = 2048
 _REWEIGHTINGS = 2
 _OUTLIER = 0.7  # mean absolute residuals, past which a reading's weight falls
+_LEAST_OUTLIER = 0.05  # deviations, so that very regular data has no outliers
 _HALF_LIFE = 0.5  # of the rows fitted
 
 
@@ -44,7 +45,7 @@ class Smoothing:
 
 _CANDIDATES = {
     "steps": (0.3, 1.0, 2.0, 4.0, 8.0),
-    "day_type_prior": (0.3, 3.0, 30.0, 300.0),
+    "day_type_prior": (0.03, 0.3, 3.0, 30.0, 300.0),
     "weekday_prior": (1.0, 3.0, 10.0, 30.0, 1000.0),
 }
 
@@ -70,7 +71,7 @@ class _Days:
         self._weigh(readings, recency, count)
         for _ in range(_REWEIGHTINGS):
             error = np.abs(readings - self.week(smoothing)[slots]) * present
-            usual = np.maximum(_OUTLIER * error.sum(0) / count, 1e-6)
+            usual = np.maximum(_OUTLIER * error.sum(0) / count, _LEAST_OUTLIER)
             self._weigh(readings, recency / np.maximum(error / usual, 1), count)
 
     def _weigh(self, readings: Floats, weights: Floats, count: Floats) -> None:

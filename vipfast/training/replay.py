@@ -27,7 +27,7 @@ class ReplayBuffer:
         self.samples: list[Sample] = []
 
     def probabilities(self) -> NDArray[np.float64]:
-        """If prioritised, proportional to (1 / loss)^alpha: what was learned well is replayed first."""
+        """If prioritised, proportional to (1 / loss)^alpha: what was learned well goes first."""
         losses = np.maximum([sample.loss for sample in self.samples], _SMALLEST_LOSS)
         return softmax(self.power * np.log(losses))
 

@@ -22,7 +22,7 @@ class Settings(Architecture):
     final_epochs: float = 16.0
     most_steps: int = 3000  # in a phase, past which epochs are shortened; 0 is no limit
     batch_size: int = 32
-    batch_locations: int = 16384  # the most windows times locations in a batch; 0 is no limit
+    batch_locations: int = 8192  # the most windows times locations in a batch; 0 is no limit
     learning_rate: float = 3e-3
     mask_learning_rate: float = 1e-3
     weight_decay: float = 0.05

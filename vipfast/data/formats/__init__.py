@@ -126,15 +126,16 @@ def _frame_sheet(frame: pd.DataFrame, source: str, options: ReadOptions) -> Shee
     index = frame.index
     dated = looks_like_date(str(index[0])) or isinstance(index, pd.DatetimeIndex)
     if (dated or any(index.names)) and not isinstance(frame.columns, pd.MultiIndex):
-        levels = index.to_frame(
-            index=False, name=[cell_text(name) for name in index.names], allow_duplicates=True
-        )
-        frame = pd.concat([levels, frame.reset_index(drop=True)], axis=1)
+        levels = [
+            pd.Series(index.get_level_values(i), name=cell_text(name))
+            for i, name in enumerate(index.names)
+        ]
+        frame = pd.concat([*levels, frame.reset_index(drop=True)], axis=1)
     return FrameSheet(frame, source, options)
 
 
 def small_table(source: PathLike | pd.DataFrame, options: ReadOptions) -> tuple[Rows, str | None]:
-    """A graph or coordinate table as rows of text, its header included, and its usual decimal mark."""
+    """A graph or the like as rows of text, its header included, and its usual decimal mark."""
     if not isinstance(source, pd.DataFrame):
         path = existing_file(source)
         with reading(path, kind := file_kind(path)):

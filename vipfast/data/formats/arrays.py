@@ -49,7 +49,8 @@ def read_array(path: Path, channel: int | None) -> pd.DataFrame:
     array = open_array(path)
     if array.ndim not in (2, 3):
         raise VipfastError(
-            f"{path} has the shape {array.shape}; expected (time, location) or (time, location, channel)"
+            f"{path} has the shape {array.shape}; expected (time, location) or (time, location, "
+            "channel)"
         )
     check_shape(*array.shape[:2], path)
     array = np.atleast_3d(array)

@@ -211,7 +211,8 @@ def _padded(rows: Rows, width: int, source: str) -> pd.DataFrame:
             )
     if short := sum(len(row) < width and filled(row) > 1 for row in rows):
         repaired(
-            f"{short} rows of {source} are shorter than the header; their last cells count as missing"
+            f"{short} rows of {source} are shorter than the header; their last cells count as "
+            "missing"
         )
     return pd.DataFrame(
         [row[:width] + [""] * (width - len(row)) for row in rows], columns=range(width), dtype="str"

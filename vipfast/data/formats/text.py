@@ -82,7 +82,8 @@ class Utf8Source:
         guess = _other_script(content)
         understood(encoding=guess or "cp1252")
         repaired(
-            f"{self.path} is not in UTF-8; read it as {guess or 'cp1252'}. If ids look wrong, give --encoding"
+            f"{self.path} is not in UTF-8; read it as {guess or 'cp1252'}. If ids look wrong, "
+            "give --encoding"
         )
         # Decoding as UTF-8 first keeps the rest of a file in which only a few bytes are stray.
         return (
@@ -104,10 +105,8 @@ def _unicode_encoding(start: bytes) -> str | None:
 def _other_script(content: bytes) -> str | None:
     lines = [line for line in content[:_CHUNK].splitlines() if not line.isascii()][:500]
     text = b"\n".join(lines)
-    broken = re.findall("[\udc80-\udcff]+", text.decode("utf-8", "surrogateescape"))
-    if not broken or (
-        sum(map(len, broken)) < 2 * len(broken) and not re.search(rb"[\x80-\xff]{6}", text)
-    ):
+    as_utf8 = text.decode("utf-8", "surrogateescape")
+    if not re.search("([\udc80-\udcff][^\\s,;]?){4}", as_utf8):
         return None
     from charset_normalizer import from_bytes
 
