@@ -42,7 +42,7 @@ def test_one_sensor_goes_to_each_group_that_moves_together(method):
 
 def test_greedy_is_forward_selection_by_squared_error(survey):
     selector = selector_of(survey, 4)
-    probe, picks = selector.probe, []
+    probe, picks = selector.ranking_probe(), []
     for _ in range(4):
         rest = [place for place in range(13) if place not in picks]
         picks.append(

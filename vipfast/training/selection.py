@@ -73,19 +73,23 @@ class Selector:
 
     @cached_property
     def probe(self) -> LinearProbe:
-        # Validation rows count too. No profile was fitted to them, so they show which places drift.
-        windows = np.append(self.survey.train_windows, self.survey.validation_windows)
-        return LinearProbe(self.survey, windows)
+        """On training rows alone: links and their weights must leave validation rows unseen."""
+        return LinearProbe(self.survey, self.survey.train_windows)
 
     @cached_property
     def shortlist(self) -> Shortlist:
         return self.probe.shortlist(self.pool)
 
+    def ranking_probe(self) -> LinearProbe:
+        """Validation rows count too. No profile was fitted to them, so they show what drifts."""
+        windows = np.append(self.survey.train_windows, self.survey.validation_windows)
+        return LinearProbe(self.survey, windows)
+
     def greedy_order(self) -> Tensor:
         """Every place, best first: the budget's worth by forward selection, then the rest."""
-        costs = torch.ones(self.survey.locations, dtype=torch.float64)
-        picks, gain = self.probe.greedy(
-            self.shortlist, self.pool, self.kept, self.request.sensors, costs
+        probe, costs = self.ranking_probe(), torch.ones(self.survey.locations, dtype=torch.float64)
+        picks, gain = probe.greedy(
+            probe.shortlist(self.pool), self.pool, self.kept, self.request.sensors, costs
         )
         rest = gain.argsort(descending=True, stable=True)
         return torch.cat([picks, rest[~torch.isin(rest, picks)]])
