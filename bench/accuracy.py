@@ -42,11 +42,13 @@ def parse_arguments() -> argparse.Namespace:
 
 
 def read_set(arguments: argparse.Namespace, known: DataSet) -> Readings:
-    keywords = {"freq": known.freq, "missing": known.missing} | reading_keywords(arguments)
+    keywords: dict[str, Any] = {"freq": known.freq, "missing": known.missing}
+    keywords |= reading_keywords(arguments)
     try:
         return read(arguments.data, **keywords)
     except NoTimestamps:
-        return read(arguments.data, **{"start": known.start} | keywords)
+        keywords.setdefault("start", known.start)
+        return read(arguments.data, **keywords)
 
 
 def spread(values: list[float]) -> str:

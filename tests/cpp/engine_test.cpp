@@ -38,7 +38,8 @@ class RandomArrays : public ArraySource {
     for (Index i = static_cast<Index>(array.size()); i < size; ++i) {
       const Index offset = i ? array.back() + between(0, 5) : 0;
       const Index limit = name == "sensors" ? dims_.locations : dims_.sensors;
-      array.push_back(static_cast<int32_t>(name == "link_offsets" ? offset : between(0, limit - 1)));
+      array.push_back(
+          static_cast<int32_t>(name == "link_offsets" ? offset : between(0, limit - 1)));
     }
     return array.data();
   }
@@ -70,7 +71,8 @@ struct Inputs {
   Inputs(const Dims& d, Index batch) : values(batch * d.history * d.sensors), last(batch) {
     const float kinds[] = {NAN, INFINITY, -1.0f, 3e38f, 0.5f, -0.25f, 2.0f, 0.0f};
     for (float& value : values) value = kinds[between(0, 7)];
-    for (int64_t& time : last) time = std::array<int64_t, 3>{INT64_MIN, INT64_MAX, between(0, 1 << 30)}[between(0, 2)];
+    for (int64_t& time : last)
+      time = std::array<int64_t, 3>{INT64_MIN, INT64_MAX, between(0, 1 << 30)}[between(0, 2)];
   }
 
   std::vector<float> values;
@@ -104,19 +106,37 @@ bool engines_agree(const Dims& d, const RandomArrays& arrays, const Inputs& inpu
   return true;
 }
 
-bool token_stage_fills_its_outputs(const Dims& d, const RandomArrays& arrays, const Inputs& inputs) {
+bool token_stage_fills_its_outputs(const Dims& d, const RandomArrays& arrays,
+                                   const Inputs& inputs) {
   auto table = [&](const char* name) { return arrays.floats(name, 0); };  // as the engine sized it
   auto narrow = [](Index size) { return static_cast<int>(size); };
-  const TokenTables tables{
-      narrow(d.sensors), narrow(d.history), narrow(d.horizon), d.step_seconds, narrow(d.value_width),
-      narrow(d.location_width), narrow(d.time_width), narrow(d.weekday_width), narrow(d.embedding_steps),
-      narrow(d.rank()), {d.missing_codes.data(), 1, d.input_limit}, arrays.integers("sensors", 0),
-      table("offset"), table("scale"), table("profile_spread"), table("profile_basis"), table("profile_weights"),
-      table("value_weight"), table("sensor_embedding"), table("time_of_day"), table("weekday"), table("position")};
+  const TokenTables tables{narrow(d.sensors),
+                           narrow(d.history),
+                           narrow(d.horizon),
+                           d.step_seconds,
+                           narrow(d.value_width),
+                           narrow(d.location_width),
+                           narrow(d.time_width),
+                           narrow(d.weekday_width),
+                           narrow(d.embedding_steps),
+                           narrow(d.rank()),
+                           {d.missing_codes.data(), 1, d.input_limit},
+                           arrays.integers("sensors", 0),
+                           table("offset"),
+                           table("scale"),
+                           table("profile_spread"),
+                           table("profile_basis"),
+                           table("profile_weights"),
+                           table("value_weight"),
+                           table("sensor_embedding"),
+                           table("time_of_day"),
+                           table("weekday"),
+                           table("position")};
   const Index batch = static_cast<Index>(inputs.last.size());
   std::vector<float> tokens(inputs.values.size() * d.width(), NAN);
   std::vector<int32_t> slots(batch * (d.history + d.horizon), -1);
-  const TokenBatch all{batch, inputs.values.data(), inputs.last.data(), tokens.data(), slots.data()};
+  const TokenBatch all{batch, inputs.values.data(), inputs.last.data(), tokens.data(),
+                       slots.data()};
   for (int64_t i = 0; i < stage_elements(tables, all); ++i) stage_element(tables, all, i);
   for (int32_t slot : slots)
     if (slot < 0 || slot >= 7 * slots_per_day(d.step_seconds)) return false;
@@ -131,7 +151,8 @@ int main() {
     const Dims d = random_dims(number % 16 == 0);
     const RandomArrays arrays(d);
     const Inputs inputs(d, between(1, 3));
-    const bool sound = engines_agree(d, arrays, inputs) && token_stage_fills_its_outputs(d, arrays, inputs);
+    const bool sound =
+        engines_agree(d, arrays, inputs) && token_stage_fills_its_outputs(d, arrays, inputs);
     if (!sound) std::printf("case %d failed\n", number);
     ++(sound ? passed : failed);
   }

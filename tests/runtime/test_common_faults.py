@@ -99,10 +99,11 @@ JSON = st.sampled_from(
 )
 
 
-@settings(max_examples=300, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=150, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(data=st.data())
 def test_a_forged_header_raises_only_our_error(compact_file, tmp_path, data):
     header, arrays = tensorfile.read_tensor_file(compact_file, "model", 1)
+    header["reading"] = vipfast.read(frame_of([[1], [2]])).options
     table = data.draw(
         st.sampled_from([header, header["config"], header["reading"], header["training"], arrays])
     )

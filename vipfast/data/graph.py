@@ -33,7 +33,8 @@ def read_graph(source: Any, ids: list[str], options: ReadOptions | None = None) 
             elif kind == "pickle":
                 names, source = read_adjacency(path)
                 if names is not None:
-                    source = in_order(source, *[[cell_text(name) for name in names]] * 2, ids)
+                    names = [cell_text(name) for name in names]
+                    source = in_order(source, names, names, ids)
     if isinstance(source, str | os.PathLike | pd.DataFrame):
         rows, usual_decimal = small_table(source, options)
         if coordinate_columns(rows[0]):

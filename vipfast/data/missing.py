@@ -18,7 +18,7 @@ def blank_missing(values: NDArray[np.float32], codes: Sequence[float]) -> None:
     for start in range(0, len(values), rows):
         block = values[start : start + rows]
         blank = np.isinf(block)
-        infinite += np.count_nonzero(blank)
+        infinite += int(np.count_nonzero(blank))
         for code in codes:
             blank |= block == np.float32(code)
         block[blank] = np.nan

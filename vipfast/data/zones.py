@@ -55,11 +55,12 @@ def zone_of_offsets(instants: NDArray[np.float64], offsets: NDArray[np.float64])
     checked = np.unique(
         [*changes[:100], *(changes[:100] + 1), *np.linspace(0, len(order) - 1, 50).astype(int)]
     )
+    evidence = list(zip(instants[checked].tolist(), offsets[checked].tolist(), strict=True))
     for name in (*_FAMILIAR, *sorted(available_timezones())):
         zone = ZoneInfo(name)
         if all(
-            datetime.fromtimestamp(instants[i], zone).utcoffset() == timedelta(seconds=offsets[i])
-            for i in checked
+            datetime.fromtimestamp(at, zone).utcoffset() == timedelta(seconds=by)
+            for at, by in evidence
         ):
             repaired(
                 f"the UTC offset changes as in {name}, so that zone is used; --timezone names "

@@ -62,7 +62,7 @@ class Planner:
         for place in self.rng.permutation(np.setdiff1d(self.pool.numpy(), self.kept.numpy())):
             if self.costs[place] <= left:
                 picks.append(int(place))
-                left -= self.costs[place]
+                left -= float(self.costs[place])
         return torch.tensor(picks, dtype=torch.int64)
 
     def table(

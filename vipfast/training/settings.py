@@ -20,7 +20,7 @@ class Settings(Architecture):
     pretrain_epochs: float = 0.0
     round_epochs: float = 0.03
     final_epochs: float = 16.0
-    most_steps: int = 3000  # in a phase, past which epochs are shortened; 0 is no limit
+    most_steps: int = 1500  # in a phase, past which epochs are shortened; 0 is no limit
     batch_size: int = 32
     batch_locations: int = 8192  # the most windows times locations in a batch; 0 is no limit
     learning_rate: float = 3e-3

@@ -24,7 +24,7 @@ from vipfast.training.settings import Settings
 
 _SPARE_LINKS = 4  # stand in for links whose sensors a round masks
 # Windows times locations to validate on, when an error is only reported and when it picks an epoch.
-_REPORTED_VALIDATION, _COMPARED_VALIDATION = 1 << 14, 1 << 20
+_REPORTED_VALIDATION, _COMPARED_VALIDATION = 1 << 14, 1 << 18
 _GRADIENT_LIMIT = 50.0
 
 

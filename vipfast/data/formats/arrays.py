@@ -52,7 +52,7 @@ def read_array(path: Path, channel: int | None) -> pd.DataFrame:
             f"{path} has the shape {array.shape}; expected (time, location) or (time, location, "
             "channel)"
         )
-    check_shape(*array.shape[:2], path)
+    check_shape(len(array), array.shape[1], path)
     array = np.atleast_3d(array)
     channels = array.shape[2]
     if channel is None and channels > 1:

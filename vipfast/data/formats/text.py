@@ -5,7 +5,7 @@ import gzip
 import io
 import re
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from vipfast.data.limits import check_expansion
 from vipfast.data.notes import repaired, understood
@@ -30,10 +30,13 @@ _OTHER_SCRIPTS = [
     "cp949",
     "big5",
 ]
-codecs.register_error(
-    "vipfast-western",
-    lambda e: (e.object[e.start : e.end].decode("cp1252", "replace"), e.end),  # type: ignore[attr-defined]
-)
+
+
+def _as_western(error: Any) -> tuple[str, int]:
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("vipfast-western", _as_western)
 
 
 class Utf8Source:
