@@ -21,10 +21,10 @@ DATA_SETS = {
     "la-week": DataSet("2012-03-01", "5min", (), (0.7, 0.15, 0.15)),
 }
 
-# The `paper` preset, shrunk until a fit takes about half a minute on one core.
+# The `paper` preset, shrunk until a fit takes about 20 seconds on one core.
 SMALL = {
     **{"value_width": 4, "location_width": 8, "time_width": 2, "weekday_width": 2, "heads": 2},
-    **{"feed_forward": 32, "temporal_layers": 1, "spatial_layers": 1, "dropout": 0},
+    **{"feed_forward": 32, "temporal_layers": 1, "spatial_layers": 0, "dropout": 0},
     **{"bridge_rank": 16, "head_width": 32, "sensor_rate": 0.3, "column_rate": 0.15},
     **{"pretrain_epochs": 0.03, "round_epochs": 0.012, "final_epochs": 0.3, "batch_size": 8},
     **{"replay_size": 48, "learning_rate": 0.01, "mask_learning_rate": 0.01},

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 import zipfile
 
 import numpy as np
@@ -65,6 +66,12 @@ def test_grouped_counts_are_told_from_fixed_decimals(mark, read):
     assert read(column(counts)).values[:, 0].tolist() == [1234, 987, 2001, 3500, 12000]
     with pytest.raises(VipfastError, match="--decimal"):
         read(column([cell for cell in counts if mark in cell]))
+
+
+def test_points_in_a_file_with_tabs(read):
+    counts = "t\ta\tb\n2024-01-01\t987\t1.234\n2024-01-02\t1.050\t850\n2024-01-03\t1.310\t1.422\n"
+    assert read(counts).values[:, 0].tolist() == [987, 1050, 1310]
+    assert read("t\ta\n2024-01-01\t1.250\n2024-01-02\t2.500\n").values[:, 0].tolist() == [1.25, 2.5]
 
 
 def test_no_night_rows(read):
@@ -308,3 +315,65 @@ def test_agency_exports(pattern, keywords, shape, readings, total, real_data):
 def test_openaq_without_its_filter_names_the_column(real_data):
     with pytest.raises(VipfastError, match="parameter"):
         vipfast.read(real_data / "exports" / "openaq.csv", id="location")
+
+
+def rows_of(text):
+    """Rows are separated by " / ", and T0, T1 and T2 are the first hours of a day."""
+    return re.sub(r"\bT(\d)\b", r"2024-03-15 0\1:00", text).replace(" / ", "\n") + "\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id,time,road,speed / 1,T0,A,1 / 2,T1,A,2",
+        "time,station,NO / T0,A,1.0 / T1,A,2.0",
+        "Site,Date GMT,Time GMT,Date Local,Time Local,Value / A,2024-03-14,23:00,2024-03-15,00:00,1"
+        " / A,2024-03-15,00:00,2024-03-15,01:00,2",
+        "date,time,A / 2024-03-15,00:00-01:00,1 / 2024-03-15,01:00 - 02:00,2",
+        "date,time,A / 2024-03-15,0000,1 / 2024-03-15,0100,2",
+        "date,hour,site,value / 2024-03-15T00:00:00.000,0,A,1 / 2024-03-15T00:00:00.000,1,A,2",
+        "time,A / Fri 15/03/2024 12:00 a.m.,1 / Fri 15/03/2024 1:00 a.m.,2",
+        "time,A / Mar-15-2024 00:00,1 / Mar-15-2024 01:00,2",
+        "Date/Time,A / local,ppb / T0,1 / T1,2",
+        "Station,A / Latitude,48.1 / T0,1 / T1,2",
+        "time,A / T0,1 / T1,2 / Exported on 2024-03-16, / Page 1 of 1, / 2 rows selected",
+    ],
+)
+def test_more_ways_to_write_two_hours_at_one_place(text, read):
+    data = read(rows_of(text))
+    assert (data.ids, data.values.tolist()) == (["A"], [[1], [2]])
+    assert list(map(str, data.times)) == ["2024-03-15 00:00:00", "2024-03-15 01:00:00"]
+
+
+@pytest.mark.parametrize(
+    ("texts", "message"),
+    [
+        (["time,station,x,y,speed / T0,A,5,100,50 / T1,A,5,100,51"], "--value"),
+        (["time,station,NO,NO2 / T0,A,1,40 / T1,A,1,40"], "--value"),
+        (["time,site,parameter,value / T0,A,44201,0.03 / T0,A,42602,40"], "parameter"),
+        (["date,00:00,01:00 / 2024-03-15,1,2 / 2024-03-16,3,4"], "reshape"),
+        (["time,A,B / T0,1,100 / time,B,A / T1,100,1 / T2,100,1"], "second header"),
+        (["time,pm25 / T0,1 / T1,2", "time,pm25 / T0,30 / T1,40"], "name its column"),
+    ],
+)
+def test_what_could_be_misread_is_refused(texts, message, read):
+    with pytest.raises(VipfastError, match=message):
+        read(*map(rows_of, texts))
+
+
+def test_a_file_for_each_numbered_station(read):
+    data = read(*(rows_of(f"time,station_id,pm / T0,{s},{s} / T1,{s},0") for s in (101, 102)))
+    assert (data.ids, data.values.tolist()) == (["101", "102"], [[101, 102], [0, 0]])
+
+
+def test_a_column_named_utc_is_in_utc(read):
+    data = read(rows_of("time_utc,A / T0,1 / T1,2"), timezone="Europe/Paris")
+    assert str(data.times[0]) == "2024-03-15 01:00:00+01:00"
+
+
+def test_coordinates_are_matched_by_id_and_not_by_row_number(read):
+    places = pd.DataFrame({"no": [1, 2], "station": [2, 1], "lat": [20, 10], "lon": [21, 11]})
+    assert read(rows_of("time,1,2 / T0,1,2 / T1,3,4"), coords=places).coords[:, 0].tolist() == [
+        10,
+        20,
+    ]

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from vipfast import VipfastError
+from vipfast import VipfastError, VipfastWarning
 from vipfast.data.graph import normalised_adjacency, read_graph
 
 IDS = ["c", "a", "b", "d"]
@@ -54,6 +54,16 @@ def test_faults_name_their_cause(graph_of, text, message):
         graph_of(text)
 
 
+def test_an_unnamed_third_column_and_a_row_number(graph_of):
+    with pytest.warns(VipfastWarning, match="as distances"):
+        graph = graph_of("c,c,0\nc,a,100\na,b,9000\n")
+    assert graph[0, 1] > graph[1, 2]
+    np.testing.assert_array_equal(graph_of(",from,to\n0,c,a\n1,a,b\n"), PATH > 0)
+    np.testing.assert_array_equal(
+        read_graph(pd.DataFrame([(0, 1, 2), (1, 2, 3)]), IDS).toarray(), PATH
+    )
+
+
 def test_normalised_adjacency():
     # With self-loops the degrees are 3, 6, 4 and 1.
     adjacency = normalised_adjacency(read_graph(PATH, IDS), 4).toarray()
@@ -65,6 +75,7 @@ def test_normalised_adjacency():
 @pytest.mark.parametrize(
     "text",
     [
+        ",from,to,weight\n0,c,a,2\n1,a,b,3\n",
         "Road links\n\nWeight;To;From;Note\n2,0;a;c;x\n3,0;a;b;y\n",
         "source\ttarget\tweight\t\r\nc\ta\t2\t\r\n\r\nb\ta\t3\t\r\n",
         "from,to,weight\n0.0,1.0,2\n1.0,2.0,3\nTotal,,5\n",

@@ -1,6 +1,7 @@
 """Putting the pieces of a data set on one clock, with one column for each id."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ from vipfast.errors import VipfastError
 
 _YEARS_1700_TO_9999 = (-8.6e9, 2.534e11)
 _AGREEMENT = 0.3  # of the readings' own variation
-_EXPLAINED = 0.95  # of the repeats, past which a text column is taken to be their cause
+_EXPLAINED = 0.95  # of the repeats, past which a column is taken to be their cause
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,11 @@ def assemble(pieces: list[Piece], options: ReadOptions, usual: int | None) -> Gr
     for piece, label, parsed in zip(pieces, labels, stamps, strict=True):
         _check_read(parsed, label.values, piece.sheet.source)
 
+    if options.timezone:
+        stamps = [
+            replace(s, offset=np.nan_to_num(s.offset)) if piece.in_utc else s
+            for piece, s in zip(pieces, stamps, strict=True)
+        ]
     zone = _zone(stamps, options.timezone)
     timed = [_seconds(*each, zone) for each in zip(pieces, labels, stamps, strict=True)]
     seconds = np.concatenate([distinct for distinct, _ in timed])
@@ -177,6 +183,8 @@ def _fill(
     with np.errstate(invalid="ignore"):
         values /= counts
     message = f"averaged repeated readings at {np.count_nonzero(counts > 1)} times and locations"
+    if len(pieces) > 1 and np.count_nonzero(counts > 1) > 0.9 * np.count_nonzero(counts):
+        _refuse_rival_files(pieces, cells, values)
     for piece, row, cell in zip(pieces, rows, cells, strict=True):
         if cause := _cause_of_repeats(piece, row):
             # Twin monitors agree with each other. Two quantities do not, and have no mean.
@@ -193,13 +201,23 @@ def _fill(
     return values
 
 
+def _refuse_rival_files(pieces: list[Piece], cells: list[Any], means: NDArray[np.float32]) -> None:
+    """Files that cover the same times and ids with other readings are different locations."""
+    for piece, cell in zip(pieces, cells, strict=True):
+        if (np.abs(piece.values - means[cell]) > 1e-5 * np.abs(means[cell])).mean() > 0.5:
+            raise VipfastError(
+                f"the files give different readings for the same times and the same ids, such as "
+                f"{piece.ids[0]!r}; if each is another location, name its column after it"
+            )
+
+
 def _cause_of_repeats(piece: Piece, rows: NDArray[np.int32]) -> tuple[int, list[str]] | None:
-    """A text column that tells a long table's repeated rows apart, and its values."""
-    if piece.places is None or not piece.other_text:
+    """A column that tells a long table's repeated rows apart, and its values."""
+    if piece.places is None or not piece.unused:
         return None
     keys = pd.DataFrame({"time": rows, "place": piece.places})
     repeats = keys.duplicated().sum()
-    for column, labels in piece.sheet.load(piece.other_text, []).labels.items():
+    for column, labels in piece.sheet.load(piece.unused, []).labels.items():
         labels = labels if piece.kept is None else labels.rows(piece.kept)
         left = keys.assign(kind=labels.codes).duplicated().sum()
         common = repeats > len(keys) / 20 and len(labels.values) < len(keys) / 2

@@ -31,12 +31,15 @@ MISSING_WORDS = frozenset(
 )
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?:"
     r"\d{4}([-/.])\d\d?\1\d\d?(?!\d)|\d\d?([-/.])\d\d?\2(?:\d{4}|\d\d)(?!\d)"
     r"|\d{4}\u5e74\d|\d{8}[T ]\d\d"
-    rf"|(?:[a-z]+,? )?(?:\d\d?[-/. ]*{_MONTH}[-/, ]+\d\d|{_MONTH} +\d\d?\b.*\d{{4}})",
+    rf"|\d\d?[-/. ]*{_MONTH}[-/, ]+\d\d|{_MONTH}[- ]+\d\d?\b.*\d{{4}})",
     re.IGNORECASE,
 )
-_CLOCK = re.compile(r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[ap]m)?", re.IGNORECASE)
+_CLOCK = re.compile(
+    r"(?:0 days )?\d\d?:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[ap]\.?m\.?|- ?\d\d?:\d\d)?", re.IGNORECASE
+)
 _NUMBER = re.compile(
     r"[-+(\u2212]?[.,]?\d[\d.,'\u2019\s]*(?:e[-+]?\d+)?[-)]?|[-+]?inf(?:inity)?", re.IGNORECASE
 )

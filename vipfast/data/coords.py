@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from vipfast.data.cells import first_named
+from vipfast.data.cells import first_named, looks_like_number
+from vipfast.data.columns import COUNTER_NAME
 from vipfast.data.formats import small_table
 from vipfast.data.header import Rows
 from vipfast.data.notes import repaired
@@ -32,6 +33,9 @@ def read_coords(
 
 def coords_from_rows(rows: Rows, ids: list[str]) -> NDArray[np.float64]:
     """(n, 2) latitude and longitude in the order of `ids`, NaN where unknown."""
+    if len(rows[0]) == 3 and all(map(looks_like_number, rows[0][1:])):
+        repaired("the coordinates have no header; took their columns as id, latitude and longitude")
+        rows = [["id", "latitude", "longitude"], *rows]
     if (axes := coordinate_columns(rows[0])) is None:
         raise VipfastError(
             f"the coordinates need 'latitude' and 'longitude' columns, not {some(rows[0])}"
@@ -42,7 +46,10 @@ def coords_from_rows(rows: Rows, ids: list[str]) -> NDArray[np.float64]:
         raise VipfastError(
             f"no column of the coordinates holds the data's ids, such as {some(ids)}"
         )
-    id_column = matches.idxmax()
+    # A column that numbers the rows may match as well as the real ids do.
+    id_column = max(
+        matches.index, key=lambda c: (matches[c], not COUNTER_NAME.fullmatch(rows[0][c].lower()))
+    )
     cells = (
         table.drop_duplicates(id_column).set_index(id_column).reindex(ids)[axes].to_numpy().ravel()
     )

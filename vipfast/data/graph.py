@@ -46,7 +46,8 @@ def read_graph(source: Any, ids: list[str], options: ReadOptions | None = None) 
         raise VipfastError("the graph must be a file, a DataFrame or a square matrix") from None
     if matrix.shape != (len(ids), len(ids)):
         raise VipfastError(f"the graph has the shape {matrix.shape}, for {len(ids)} locations")
-    if not sparse.issparse(matrix) and _holds_distances(matrix):
+    if not sparse.issparse(matrix) and _holds_distances(both_ways := np.maximum(matrix, matrix.T)):
+        matrix = np.where(matrix > 0, matrix, both_ways)  # one triangle is enough
         repaired(f"read the graph as distances, and linked each location to its {_NEAREST} nearest")
         nearest = np.argsort(matrix + np.diag(np.full(len(ids), np.inf)), axis=1, kind="stable")[
             :, :_NEAREST

@@ -15,6 +15,7 @@ from vipfast.errors import VipfastError, some
 
 _START = re.compile(r"(from|source|src|origin|start)\b|u$")
 _END = re.compile(r"(to|target|dst|dest|destination|end)\b|v$")
+_EDGE_NUMBER = re.compile(r"|(edge |link )?(id|index|no)|unnamed: \d+")
 _LENGTH = re.compile(r"cost|dist|length|km|mile|metre|meter")
 _WEIGHT = re.compile(r"weight|strength|similarity|^w$")
 
@@ -49,6 +50,13 @@ class _Table:
             return in_order(
                 matrix, [row[0] for row in rows[1:]] if width > n else names, names, self.ids
             )
+        if (
+            width > 2
+            and _EDGE_NUMBER.fullmatch(plain_name(rows[0][0]))
+            and len({r[0] for r in rows}) == len(rows)
+        ):
+            self.rows = [row[1:] for row in rows]  # the first column only numbers the edges
+            return self.read()
         has_header = named_edges is not None or not any(
             c in self.known or looks_like_number(c) for c in rows[0]
         )
@@ -65,8 +73,7 @@ class _Table:
         if named_edges is None and width not in (2, 3):
             raise VipfastError(
                 f"the graph has {len(rows)} rows of {width} cells; expected an edge list (from, "
-                "to and "
-                f"an optional weight or distance) or a {n} x {n} matrix"
+                f"to, and an optional weight or distance) or a {n} x {n} matrix"
             )
         return self._edges(rows[0] if has_header else [""] * width, rows[has_header:], named_edges)
 
@@ -116,6 +123,16 @@ class _Table:
                     f"the graph's edge {edges[np.isnan(weights).argmax()]} has no weight"
                 )
             elif _LENGTH.search(others[column[0]]):
+                weights, meaning = closeness(weights), "with distances"
+            elif (
+                not named
+                and weights.max() > 1
+                and (loops := ends[:, 0] == ends[:, 1]).any()
+                and not weights[loops].any()
+            ):
+                repaired(
+                    "read the graph's third column as distances, since each place is 0 from itself"
+                )
                 weights, meaning = closeness(weights), "with distances"
         understood(graph=f"an edge list, {meaning}")
         ends, first = np.unique(ends, axis=0, return_index=True)  # a repeated edge counts once

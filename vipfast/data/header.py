@@ -1,14 +1,18 @@
 """Finding the header among a text table's first rows, past titles, notes and units."""
 
+import re
 from collections import Counter
 from statistics import median_low
 
 from vipfast.data.cells import looks_like_date, looks_like_number, plain_name
 from vipfast.data.notes import repaired
-from vipfast.data.time_columns import is_time_name
+from vipfast.data.time_columns import is_time_name, mostly
 from vipfast.errors import VipfastError
 
 Rows = list[list[str]]
+_UNIT_OR_FRACTION = re.compile(
+    r"(?i)-?\d+[.,]\d*[1-9]\d*|[(\[]?(\w{1,4}/\w{1,3}|pp[bm]|mph|%|°.)[)\]]?"
+)
 _DATE_COLUMNS = 40  # looked at from each end of a row
 
 
@@ -68,10 +72,13 @@ def _above_dates(rows: Rows, data: list[int], column: int, source: object) -> tu
     if any(filled(rows[i]) >= max(usual, 3) for i in data if i < first):
         raise VipfastError(f"{source} has readings above its header; move the header to the top")
 
-    def promise(index: int) -> tuple[int, bool, int]:
+    def promise(index: int) -> tuple[bool, bool, bool, int]:
         row = rows[index]
         names_time = len(row) > column and is_time_name(plain_name(row[column]))
-        return len(set(row) - {""}) + (row[0] == ""), names_time, index
+        names_things = not mostly(
+            lambda cell: bool(_UNIT_OR_FRACTION.fullmatch(cell)), row[:column] + row[column + 1 :]
+        )
+        return names_things, len(set(row) - {""}) >= filled(row), names_time, index
 
     return max((i for i in full if i < first), key=promise), first
 

@@ -3,34 +3,21 @@
 import re
 from collections import Counter
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from vipfast.data.cells import MISSING_WORDS, cell_text, first_named, looks_like_number, plain_name
+from vipfast.data.cells import cell_text, looks_like_clock, looks_like_date, plain_name
+from vipfast.data.columns import COUNTER_NAME, Roles
 from vipfast.data.notes import repaired, understood
 from vipfast.data.options import ReadOptions
-from vipfast.data.sheet import Columns, Labels, Sheet, required_column
-from vipfast.data.time_columns import find_time_columns, join_time_columns, mostly
+from vipfast.data.sheet import Columns, Labels, Sheet
+from vipfast.data.time_columns import join_time_columns, mostly, names_utc
 from vipfast.errors import VipfastError, some
 
-_PLACE = r"(sensor|station|location|site|detector|counter|node|device|monitor)"
-_ID_NAME = re.compile(rf"id|unique id|{_PLACE}( ?(id|code|name|number|no))?")
-_VALUE_NAMES = ("value", "y", "reading", "measurement")
-_QUANTITY_NAMES = (
-    "parameter",
-    "pollutant",
-    "variable",
-    "measure",
-    "metric",
-    "quantity",
-    "unit",
-    "units",
-)
-_MOST_LONG_COLUMNS = 4  # where a column of ids that are mostly numbers is looked for
-_INDEX_NAME = re.compile(r"|unnamed: \d+|index|no\.?|#|row")
+_TOTAL = re.compile(r"(?i)(grand |sub ?)?(total|sum)s?\b")
 
 
 @dataclass(frozen=True)
@@ -41,72 +28,35 @@ class Piece:
     values: NDArray[np.float32]  # wide: (rows, ids); long: (rows, 1)
     places: NDArray[np.int32] | None = None  # long: each row's position in `ids`
     kept: NDArray[np.bool_] | None = None  # which of the sheet's rows these are, if not all
-    other_text: tuple[int, ...] = ()  # unused text columns, which might explain repeated rows
+    in_utc: bool = False  # by the name of its time column
+    unused: tuple[int, ...] = ()  # a long table's other columns, which might explain repeated rows
 
 
 class _Reader:
     def __init__(self, sheet: Sheet, options: ReadOptions, only: Collection[str] | None) -> None:
-        self.sheet, self.options, self.only = sheet, options, only
-        self.words = MISSING_WORDS | {word.lower() for word in options.missing_words}
-        self.textual = [c for c in range(len(sheet.names)) if self._is_text(sheet.sample(c))]
-        self.time = find_time_columns(sheet, options, self.textual)
-        self.filters = {required_column(sheet, k, "--where"): v for k, v in options.where.items()}
-        self.rest = [c for c in range(len(sheet.names)) if c not in (*self.time, *self.filters)]
-        self.text = sorted(set(self.textual) & set(self.rest))
+        self.sheet, self.only, self.roles = sheet, only, Roles(sheet, options)
+        self.time, self.filters = self.roles.time, self.roles.filters
         if self.time:
             understood(time_column=" + ".join(sheet.names[c] or "(unnamed)" for c in self.time))
 
-    def _present(self, cells: list[str]) -> list[str]:
-        return [cell for cell in cells if cell.lower() not in self.words]
-
-    def _is_text(self, cells: list[str]) -> bool:
-        present = self._present(cells)
-        dotted = bool(present) and present[0].count(".") == 2  # 01.02.2024 passes for a number
-        return dotted or mostly(lambda cell: not looks_like_number(cell), present)
-
     def read(self) -> Piece:
-        id_column = self._id_column()
-        return self._wide() if id_column is None else self._long(id_column)
-
-    def _names(self, columns: list[int]) -> str:
-        return some([self.sheet.names[column] for column in columns], 8)
-
-    def _id_column(self) -> int | None:
-        """None for a wide table."""
-        sheet, options = self.sheet, self.options
-        if options.id is not None:
-            return required_column(sheet, options.id, "--id")
-        if not self.time or (self.only and not set(self.only).isdisjoint(sheet.names)):
-            return None
-        named = [c for c in self.rest if _ID_NAME.fullmatch(plain_name(sheet.names[c]))]
-        few = self.rest if len(self.rest) <= _MOST_LONG_COLUMNS else []
-        partly_text = [
-            c for c in few if not all(map(looks_like_number, self._present(sheet.sample(c))))
-        ]
-        candidates = named or self.text or partly_text
-        if not candidates:
-            if options.value is not None:
-                raise VipfastError("--value is for a long table; name its id column with --id")
-            return None
-        if options.value is None and not set(named) & set(self.text):
-            times = self._rows([], [])[0]
-            if times is None or len(times.values) > 0.9 * len(times.codes):
-                return None
-        if len(candidates) > 1:
-            raise VipfastError(
-                f"{sheet.source} has a row for each time and location; say which of "
-                f"{self._names(candidates)} names the location, with --id"
-            )
-        return candidates[0]
+        id_column = self.roles.id_column(self.only, lambda: self._rows([], [])[0])
+        piece = self._wide() if id_column is None else self._long(id_column)
+        return replace(piece, in_utc=names_utc(self.sheet, self.time))
 
     def _rows(
-        self, labels: list[int], numbers: list[int]
+        self, labels: list[int], numbers: list[int], id_column: int | None = None
     ) -> tuple[Labels | None, Columns, NDArray[np.bool_] | None]:
         """Loads columns, without the rows that are filtered out or are not data."""
         loaded = self.sheet.load(sorted({*self.time, *self.filters, *labels}), numbers)
         keep = np.ones(len(loaded.numbers), bool)
         for column, wanted in self.filters.items():
             keep &= self._matching(column, loaded.labels[column], wanted)
+        if id_column is not None and self.only:
+            ids = loaded.labels[id_column]
+            # With none of them there, all rows stay, and the caller names the absent sensors.
+            if (asked_for := np.asarray(ids.values.isin(self.only))).any():
+                keep &= asked_for[ids.codes]
         times = join_time_columns([loaded.labels[c] for c in self.time]) if self.time else None
         if times is not None:
             keep &= ~self._strays(times, loaded)
@@ -145,18 +95,26 @@ class _Reader:
     def _strays(self, times: Labels, loaded: Columns) -> NDArray[np.bool_]:
         """Blank rows, notes, totals and repeated headers: rows with no date for a time."""
         text = times.values.astype("str").fillna("")
-        undated = ~np.asarray(text.str.match(r"(\w+,? )?(\w+\.? )?\d")) | np.asarray(
-            text.str.match(r"(?i)(total|sum|mean|average|source|note)")
+        undated = ~np.asarray(
+            text.str.match(r"(?i)((mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?([a-z]{3,9}[-. ]+)?\d")
         )
+        # Words before or after a number make a note, unless the whole is a date.
+        worded = np.flatnonzero(text.str.contains(r"(?i)^[a-z]|^\d+ [a-z]{3}") & ~undated)
+        undated[worded] = [not looks_like_date(cell) for cell in text[worded]]
         rows = np.flatnonzero(undated[times.codes])
         last_dated = np.flatnonzero(~undated[times.codes]).max(initial=-1) if len(rows) else 0
         with_readings = rows[~np.isnan(loaded.numbers[rows]).all(axis=1)]
         header = self.sheet.names[self.time[0]]
-        for row in with_readings[with_readings < last_dated]:
-            if (cell := text[times.codes[row]]) != header and not re.search(r"(?i)total|sum", cell):
+        for row in with_readings:
+            cell = text[times.codes[row]]
+            if cell != header and not _TOTAL.search(cell) and (row < last_dated or last_dated < 0):
                 raise VipfastError(
-                    f"row {row + 1} of {self.sheet.source} has readings, and {cell!r} for its time"
+                    f"row {row + 1} of {self.sheet.source} has readings, and {cell!r} for its "
+                    "time; "
+                    "write times like 2024-03-01 08:05"
                 )
+        if header and header in text:
+            self._check_repeated_header(times.codes == text.get_loc(header))
         notes = [cell for cell in text[undated] if cell]
         if loaded.numbers.shape[1] and last_dated >= 0 and (notes or len(with_readings)):
             repaired(
@@ -164,14 +122,23 @@ class _Reader:
             )
         return undated[times.codes]
 
+    def _check_repeated_header(self, rows: NDArray[np.bool_]) -> None:
+        names = self.sheet.names
+        for column, labels in self.sheet.load(range(len(names)), []).labels.items():
+            if (labels.values[labels.codes[rows]] != names[column]).any():
+                raise VipfastError(
+                    f"{self.sheet.source} has a second header with other columns; split it there "
+                    "into separate files"
+                )
+
     def _wide(self) -> Piece:
-        names, text = self.sheet.names, set(self.text)
+        names, text = self.sheet.names, set(self.roles.text)
         if self.only:
-            columns = [c for c in self.rest if names[c] in self.only]
+            columns = [c for c in self.roles.rest if names[c] in self.only]
         else:
-            columns = [c for c in self.rest if c not in text]
+            columns = [c for c in self.roles.rest if c not in text]
             if text and columns:
-                repaired(f"ignored the text columns {self._names(self.text)}")
+                repaired(f"ignored the text columns {self.roles.names(self.roles.text)}")
         if not columns and not self.only:
             raise VipfastError(f"{self.sheet.source} has no column of readings, only {some(names)}")
         times, loaded, kept = self._rows([], columns)
@@ -195,12 +162,19 @@ class _Reader:
                 "location, name the columns with --id and --value, and if the time of day is in "
                 "a column of its own, name both with --time DATE,TIME"
             )
+        if len(ids) > 1 and mostly(looks_like_clock, ids):
+            raise VipfastError(
+                f"{self.sheet.source} has a column for each time of day; reshape it to have a row "
+                "for each time"
+            )
+        if totals := [name for name in ids if _TOTAL.fullmatch(name)]:
+            repaired(f"took {some(totals)} as a location; if it adds up the others, remove it")
         understood(layout="wide")
         return Piece(self.sheet, times, ids, values, kept=kept)
 
     def _is_spare(self, name: str, column: NDArray[np.float32]) -> bool:
         """An empty column without a name, or one that only counts the rows."""
-        if not _INDEX_NAME.fullmatch(name.lower()):
+        if not COUNTER_NAME.fullmatch(name.lower()):
             return False
         if np.isnan(column).all():
             return not name
@@ -219,10 +193,10 @@ class _Reader:
             raise VipfastError(
                 f"found no timestamps in {sheet.source}; name their column with --time"
             )
-        value_column = self._value_column(id_column)
-        others = [c for c in self.text if c not in (id_column, value_column)]
-        quantities = [c for c in others if plain_name(sheet.names[c]) in _QUANTITY_NAMES]
-        times, loaded, kept = self._rows([id_column, *quantities], [value_column])
+        value_column = self.roles.value_column(id_column)
+        others = [c for c in self.roles.rest if c not in (id_column, value_column)]
+        quantities = [c for c in self.roles.quantities() if c in others]
+        times, loaded, kept = self._rows([id_column, *quantities], [value_column], id_column)
         for column in quantities:
             if len(found := [name for name in loaded.labels[column].values if name]) > 1:
                 raise mixed_rows(sheet, column, found)
@@ -237,26 +211,8 @@ class _Reader:
         understood(
             layout="long", id_column=sheet.names[id_column], value_column=sheet.names[value_column]
         )
-        return Piece(
-            sheet, times, list(places.values), loaded.numbers, places.codes, kept, tuple(others)
-        )
-
-    def _value_column(self, id_column: int) -> int:
-        if self.options.value is not None:
-            return required_column(self.sheet, self.options.value, "--value")
-        names = self.sheet.names
-        numeric = [
-            c
-            for c in self.rest
-            if c != id_column and c not in self.text and not _INDEX_NAME.fullmatch(names[c].lower())
-        ]
-        named = first_named((names[column] for column in numeric), _VALUE_NAMES)
-        if named is None and len(numeric) != 1:
-            raise VipfastError(
-                f"say which column of {self.sheet.source} holds the readings, with --value; it has "
-                f"{self._names(numeric or self.rest)}"
-            )
-        return numeric[named or 0]
+        ids = list(places.values)
+        return Piece(sheet, times, ids, loaded.numbers, places.codes, kept, unused=tuple(others))
 
 
 def _distinct_rows(times: Labels, values: NDArray[np.float32]) -> int:

@@ -53,7 +53,7 @@ def parse_stamps(values: pd.Index, dayfirst: bool | None) -> Stamps:
         return _from_numbers(
             pd.to_numeric(text.str.replace(",", "."), errors="coerce").to_numpy(float)
         )
-    offset = no_offset
+    text, offset = _range_starts(text.str.replace(r"([AP])\.M\.?", r"\1M", regex=True)), no_offset
     if text.str.contains(r":\d\d.*(?:Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)$").any():
         parts = text.str.extract(_OFFSET)
         text, offset = (
@@ -61,11 +61,22 @@ def parse_stamps(values: pd.Index, dayfirst: bool | None) -> Stamps:
             parts[1].map(_offset_seconds, "ignore").to_numpy(float),
         )
     wall = no_offset.copy()
-    iso = text.str.match(r"\d{4}-\d\d-\d\d|\d{8}T").to_numpy()
+    iso = text.str.match(r"\d{4}-\d\d-\d\d|\d{8}[T ]").to_numpy()
     wall[iso] = _with_pandas(text[iso], "ISO8601")
     if (rest := np.isnan(wall)).any():
         wall[rest], dayfirst = _from_other_spellings(text[rest], dayfirst)
     return Stamps(wall, offset, None, dayfirst)
+
+
+def _range_starts(text: pd.Series) -> pd.Series:
+    """08:00-09:00 is a period, and not an offset, if the second part moves with the first."""
+    if not text.str.contains(r":\d\d ?- ?\d\d?:\d\d$").any():
+        return text
+    parts = text.str.extract(r"^(.*?(\d\d?):(\d\d)) ?- ?(\d\d?):(\d\d)$").dropna()
+    start, end = (60 * parts[i].astype(int) + parts[i + 1].astype(int) for i in (1, 3))
+    if end.nunique() > 1 and ((end - start) % 1440).nunique() == 1:
+        return parts[0].reindex(text.index).fillna(text)
+    return text
 
 
 def _offset_seconds(text: str) -> float:
@@ -111,6 +122,7 @@ def _from_other_spellings(
         .str.replace("\u65e5 ?", " ", regex=True)
         .str.strip()
     )
+    text = text.str.replace(r"^(MON|TUE|WED|THU|FRI|SAT|SUN)[A-Z]*,? ", "", regex=True)
     parts = text.str.extract(_NUMERIC)
     first, second, third, hour, minute, seconds = (
         pd.to_numeric(parts[i].astype("str").str.replace(",", ".")).to_numpy(float)

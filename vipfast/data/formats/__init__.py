@@ -124,7 +124,7 @@ def _frame_sheet(frame: pd.DataFrame, source: str, options: ReadOptions) -> Shee
     if isinstance(frame.index, pd.PeriodIndex):
         frame = frame.to_timestamp()
     index = frame.index
-    dated = looks_like_date(str(index[0])) or isinstance(index, pd.DatetimeIndex)
+    dated = looks_like_date(str(index[0])) or isinstance(index, pd.DatetimeIndex | pd.MultiIndex)
     if (dated or any(index.names)) and not isinstance(frame.columns, pd.MultiIndex):
         levels = [
             pd.Series(index.get_level_values(i), name=cell_text(name))
@@ -136,6 +136,8 @@ def _frame_sheet(frame: pd.DataFrame, source: str, options: ReadOptions) -> Shee
 
 def small_table(source: PathLike | pd.DataFrame, options: ReadOptions) -> tuple[Rows, str | None]:
     """A graph or the like as rows of text, its header included, and its usual decimal mark."""
+    if not isinstance(source, str | os.PathLike | pd.DataFrame):
+        raise VipfastError(f"expected a file or a DataFrame, not {type(source).__name__}")
     if not isinstance(source, pd.DataFrame):
         path = existing_file(source)
         with reading(path, kind := file_kind(path)):
@@ -145,10 +147,17 @@ def small_table(source: PathLike | pd.DataFrame, options: ReadOptions) -> tuple[
             if kind == "xlsx":
                 return _trimmed(_workbook_rows(path, ReadOptions()), path), "."
             source = _open_frame(path, kind, ReadOptions())
-    # The index may name the rows, as in a labelled matrix.
-    if source.index.name or set(map(str, source.index)) == set(map(str, source.columns)):
-        source = source.reset_index(names=source.index.name or "")
-    rows = [source.columns, *source.itertuples(index=False)]
+    numbered = isinstance(source.columns, pd.RangeIndex)
+    if not isinstance(source.index, pd.RangeIndex) or source.index.name:
+        names = [name or "" for name in source.index.names]
+        source = source.reset_index(names=names, allow_duplicates=True)
+    cells = source.astype(
+        {c: int for c, kind in source.dtypes.items() if kind.kind == "b"}
+    ).itertuples(index=False)
+    # Labels that only number the columns are no header.
+    rows = [*([] if numbered else [source.columns]), *cells]
+    if not rows:
+        raise VipfastError("the table has no rows")
     return [[cell_text(cell) for cell in row] for row in rows], "."
 
 

@@ -92,6 +92,9 @@ class DelimitedFile:
                 break
         header, first = find_header(rows, self.source)
         understood(separator=self.separator.replace("\t", "tab"))
+        # Excel writes tabs in any locale. A point is decimal, unless some numbers go without one.
+        if self.separator == "\t" and any(cell.isdecimal() for row in rows[first:] for cell in row):
+            self.usual_decimal = None
         check_shape(1, len(rows[header]), self.source)
         top = sum(
             len(line.encode())

@@ -2,7 +2,7 @@
 
 import warnings
 from contextlib import closing
-from datetime import date, time, timedelta
+from datetime import date, datetime, time, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -56,6 +56,8 @@ def _rows(sheet: Any, path: Path, most: int | None = None) -> Rows:
 
 def _text(cell: Any) -> str:
     value = cell.value
+    if isinstance(value, datetime) and value.year < 1905:  # how a time of 24:00 comes back
+        return f"{24 + value.hour}:{value.minute:02}"
     if isinstance(value, date | time):
         return value.isoformat()
     if isinstance(value, timedelta):
