@@ -3,6 +3,7 @@
 import argparse
 import json
 import textwrap
+from itertools import pairwise
 from typing import Any
 
 from vipfast import VipfastError, plan, read
@@ -56,11 +57,14 @@ def run(arguments: argparse.Namespace) -> None:
         by_chance = "" if row["random_mae"] is None else f"{row['random_mae']:10.4g}"
         print(f"{row['budget']:>12}{row['count']:9}{cost}{row['mae']:10.4g}{by_chance}")
     print("\nSensors, most useful first:")
-    for row in rows[1:-1]:
-        more = f", and {row['count'] - _LISTED_SENSORS} more (see --json)" * (
-            row["count"] > _LISTED_SENSORS
+    for smaller, row in pairwise(rows[:-1]):
+        nested = smaller["count"] and row["sensors"][: smaller["count"]] == smaller["sensors"]
+        added = row["sensors"][smaller["count"] if nested else 0 :]
+        more = f", and {len(added) - _LISTED_SENSORS} more (see --json)" * (
+            len(added) > _LISTED_SENSORS
         )
-        text = f"{row['budget']}: {', '.join(row['sensors'][:_LISTED_SENSORS])}{more}"
+        listed = ", ".join(added[:_LISTED_SENSORS]) or "none"
+        text = f"{row['budget']}: {'those, then ' if nested else ''}{listed}{more}"
         print(
             textwrap.fill(
                 text, 100, initial_indent="  ", subsequent_indent="    ", break_on_hyphens=False

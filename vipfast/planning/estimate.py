@@ -8,6 +8,8 @@ from vipfast.training.linear_probe import LinearProbe
 from vipfast.training.survey import Survey
 
 _LINKS = 8
+# On links to other places, which hold less well over time than a sensor's own. The best is taken.
+_PENALTIES = (0.0, 1.0, 8.0)
 
 
 class LinearEstimate:
@@ -25,12 +27,19 @@ class LinearEstimate:
         self.present = ~survey.values[held_out.target_rows].isnan().T
 
     def mae(self, sensors: Tensor) -> float:
-        error = self.labels
-        if len(sensors):
-            links = self.probe.shortlist(sensors, _LINKS)
-            weights = links.coefficients().contiguous()
-            error = error - F.embedding_bag(
+        if not len(sensors):
+            return self._mean(self.labels)
+        links = self.probe.shortlist(sensors, _LINKS)
+        elsewhere = torch.diag_embed(links.sources != torch.arange(len(links.sources))[:, None])
+        errors = []
+        for penalty in _PENALTIES:
+            weights = torch.linalg.solve(links.gram + penalty * elsewhere, links.cross).contiguous()
+            forecast = F.embedding_bag(
                 links.sources, self.recent, mode="sum", per_sample_weights=weights
             )
-        by_location = (error.abs() * self.present).sum(1, dtype=torch.float64)
+            errors.append(self._mean(self.labels - forecast))
+        return min(errors)
+
+    def _mean(self, error: Tensor) -> float:
+        by_location = (error.abs() * self.present).sum(1).double()
         return float(by_location @ self.probe.error_unit.double() / self.present.sum().clamp(min=1))
