@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -155,3 +156,16 @@ def test_format_1_still_gives_its_forecast(preset, backend):
         list(expected.columns),
     )
     np.testing.assert_allclose(forecast, expected, atol=1e-3)
+
+
+def test_a_format_1_checkpoint_still_resumes(tmp_path):
+    data, settings = (
+        vipfast.read(KEPT / "survey.csv"),
+        json.loads((KEPT / "settings.json").read_text()),
+    )
+    path = shutil.copy(KEPT / "format-1.checkpoint", tmp_path)
+    stored = tensorfile.read_tensor_file(path, "checkpoint", 1)[0]["log"]
+    stages = quick_fit(
+        data, 2, settings, preset="paper", checkpoint=path, resume=True
+    )._model.training["stages"]
+    assert (stages[:2], len(stages)) == (stored, 4)

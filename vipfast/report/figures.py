@@ -59,7 +59,7 @@ def _dots(axes: Any, points: Any, size: float, **style: Any) -> Any:
 
 def sensor_map(figure: Figure, findings: Findings) -> None:
     axes, points, errors = figure.subplots(), _positions(findings), findings.errors
-    size = float(np.clip(14_000 / len(points), 1.5, 70))
+    size = float(np.clip(30_000 / len(points), 1.5, 70))
     unscored, worst_last = np.isnan(errors), np.argsort(errors)[: np.isfinite(errors).sum()]
     if unscored.any():
         _dots(axes, points[unscored], size / 2, c="#d5d8dd", linewidths=0, label="no test readings")
@@ -121,7 +121,10 @@ def traces(figure: Figure, findings: Findings) -> None:
             f"{findings.errors[place]:.3g}"
         )
     locator = AutoDateLocator()
-    axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+    axes.xaxis.set(
+        major_locator=locator, major_formatter=ConciseDateFormatter(locator, show_offset=False)
+    )
+    axes.set_xlabel(f"{trace.index[0]:%Y-%m-%d %H:%M} to {trace.index[-1]:%Y-%m-%d %H:%M}")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=3)
 
 
@@ -172,15 +175,15 @@ def pruning_history(figure: Figure, findings: Findings) -> None:
     epochs = [stage["validation_mae"] for stage in stages if stage.get("phase") == "final"]
     kept, during, after = figure.subplots(1, 3)
     numbers = np.arange(len(rounds)) + 1
-    kept.plot(numbers, [stage["sensors"] for stage in rounds], ".-", color=_BLUE, label="sensors")
-    kept.plot(
-        numbers,
-        [stage["columns"] for stage in rounds],
-        ".-",
-        color=_GREY,
-        label="attention columns",
-    )
-    kept.set(title="Kept", xlabel="pruning round", ylim=0)
+    config = findings.model.config
+    for key, whole, colour, label in (
+        ("sensors", config.locations, _BLUE, "sensors"),
+        ("columns", config.width, _GREY, "attention columns"),
+    ):
+        kept.plot(
+            numbers, [100 * stage[key] / whole for stage in rounds], ".-", color=colour, label=label
+        )
+    kept.set(title="Kept, %", xlabel="pruning round", ylim=(0, 100))
     kept.legend()
     during.plot(numbers, [stage["validation_mae"] for stage in rounds], ".-", color=_BLUE)
     during.set(title="Validation MAE while pruning", xlabel="pruning round")
