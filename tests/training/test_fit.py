@@ -8,6 +8,7 @@ from scipy.signal import lfilter
 
 import vipfast
 from vipfast import VipfastError
+from vipfast.model.network import Network
 from vipfast.training.objective import Objective
 
 both_presets = pytest.mark.parametrize(
@@ -97,18 +98,28 @@ def test_awkward_columns_leave_training_finite(preset, settings, survey):
     assert np.isfinite(model.predict(survey).to_numpy()).all()
 
 
-def test_hiding_readings_makes_a_dead_sensor_cheap():
+def test_readings_are_hidden_in_training_and_not_in_validation(monkeypatch):
+    seen, forward = {True: [], False: []}, Network.forward
+
+    def recording(self, windows, *rest):
+        seen[self.training].append(windows.values.isnan())
+        return forward(self, windows, *rest)
+
+    monkeypatch.setattr(Network, "forward", recording)
+    quick_fit(planted(5), 1, QUICK | {"hide_rate": 0.2})
+    hidden = torch.cat(seen[True])
+    # A fifth of the sensors, and a tenth of the others' readings.
+    assert hidden.all(dim=1).float().mean() == pytest.approx(0.2, abs=0.02)
+    assert hidden.float().mean() == pytest.approx(0.28, abs=0.02)
+    assert not torch.cat(seen[False]).any()
+
+
+def test_with_its_only_sensor_dead_a_model_does_as_well_as_the_profile():
     data = planted(5)
-    blind = data.values.copy()
-    blind[:, 5] = np.nan
-
-    def error_without_the_sensor(hide_rate):
-        settings = QUICK | {"final_epochs": 3, "hide_rate": hide_rate}
-        model = quick_fit(data, 1, settings, history=4, horizon=4)
-        return model.evaluate(replace(data, values=blind))
-
-    hidden, plain = error_without_the_sensor(0.1), error_without_the_sensor(0)
-    assert hidden["mae"] < min(plain["mae"], 1.03 * hidden["profile"]["mae"])
+    model = quick_fit(data, 1, QUICK | {"final_epochs": 3}, history=4, horizon=4)
+    data.values[:, 5] = np.nan
+    scores = model.evaluate(data)
+    assert scores["mae"] < 1.03 * scores["profile"]["mae"]
 
 
 def test_the_profile_is_refreshed_with_validation_rows_unless_told_not_to(survey):
