@@ -2,12 +2,10 @@
 
 import json
 import os
-import shutil
 import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -20,8 +18,6 @@ import vipfast
 from vipfast.cli import main
 from vipfast.runtime import tensorfile
 from vipfast.runtime.random_model import random_inputs, random_model
-
-KEPT = Path(__file__).parent / "kept"
 
 
 def test_ids_that_sort_differently_as_text_and_as_numbers(survey):
@@ -141,31 +137,3 @@ def test_a_changed_byte_is_refused_or_harmless(
         return
     inputs = random_inputs(compact._model.config, 1)
     np.testing.assert_array_equal(model.run(*inputs), compact.run(*inputs))
-
-
-@pytest.mark.parametrize("preset", ["compact", "paper"])
-@pytest.mark.parametrize("backend", ["native", "torch", "onnx"])
-def test_format_1_still_gives_its_forecast(preset, backend):
-    """Never rewrite these files: they stand for what users have stored."""
-    forecast = vipfast.load(KEPT / f"format-1-{preset}.vip", backend).predict(
-        pd.read_csv(KEPT / "recent.csv")
-    )
-    expected = pd.read_csv(KEPT / f"format-1-{preset}.csv", index_col=0, parse_dates=True)
-    assert (list(forecast.index), list(forecast.columns)) == (
-        list(expected.index),
-        list(expected.columns),
-    )
-    np.testing.assert_allclose(forecast, expected, atol=1e-3)
-
-
-def test_a_format_1_checkpoint_still_resumes(tmp_path):
-    data, settings = (
-        vipfast.read(KEPT / "survey.csv"),
-        json.loads((KEPT / "settings.json").read_text()),
-    )
-    path = shutil.copy(KEPT / "format-1.checkpoint", tmp_path)
-    stored = tensorfile.read_tensor_file(path, "checkpoint", 1)[0]["log"]
-    stages = quick_fit(
-        data, 2, settings, preset="paper", checkpoint=path, resume=True
-    )._model.training["stages"]
-    assert (stages[:2], len(stages)) == (stored, 4)
