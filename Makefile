@@ -3,9 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 NATIVE_SOURCES := $(shell find csrc -type f)
-CPP_FILES := $(NATIVE_SOURCES) $(wildcard tests/cpp/*)
+CPP_FILES := $(NATIVE_SOURCES) $(wildcard tests/cpp/*.cpp)
 
-.PHONY: demo test lint format install sanitize
+.PHONY: demo test lint format install
 
 demo: install
 	$(BIN)/vipfast demo
@@ -38,23 +38,4 @@ $(VENV)/installed: pyproject.toml CMakeLists.txt $(NATIVE_SOURCES)
 		"triton==3.7.1; sys_platform == 'linux'"
 	touch $@
 
-# The C++ on its own, under AddressSanitizer and UBSan.
-SANITIZED_CXX := $(CXX) -std=c++17 -g1 -Icsrc -pthread -Wno-psabi \
-	-fsanitize=address,undefined -fno-sanitize-recover=all
-ifeq ($(shell uname -m),x86_64)
-SANITIZED_CXX += -DVIPFAST_X86
-KERNELS := avx2-8 avx512-16
-endif
-
-sanitize: build/sanitize/engine_test
-	$<
-
-build/sanitize/engine_test: tests/cpp/engine_test.cpp \
-		$(filter-out %/bindings.cpp,$(wildcard csrc/cpu/*.cpp)) \
-		$(patsubst %,build/sanitize/%.o,baseline-4 $(KERNELS))
-	$(SANITIZED_CXX) $^ -o $@
-
-build/sanitize/%.o: $(NATIVE_SOURCES)
-	mkdir -p $(@D)
-	$(SANITIZED_CXX) -c csrc/cpu/kernels/forward.cpp -o $@ \
-		-DVIPFAST_ISA=$(word 1,$(subst -, ,$*)) -DVIPFAST_LANES=$(word 2,$(subst -, ,$*))
+include tests/cpp/builds.mk

@@ -1,7 +1,11 @@
-// Runs the engine and the token stage on ragged shapes, for the sanitizers. Every input and output
-// is allocated at its exact size, and each instruction set and thread count must agree.
+// Runs the engine and the token stage on ragged shapes. Every input and output is allocated at its
+// exact size, for the sanitizers, and each instruction set and thread count must agree.
+//
+// `engine_test write FILE` keeps the forecasts, and `engine_test compare FILE` must reproduce them.
+// That holds another compiler or CPU to the build that the Python tests hold to the reference.
 #include <cmath>
 #include <cstdio>
+#include <fstream>
 #include <map>
 #include <random>
 #include <thread>
@@ -13,7 +17,7 @@ using namespace vipfast;
 
 namespace {
 
-std::mt19937_64 generator(0);
+std::mt19937_64 generator;
 
 Index between(Index least, Index most) {
   return std::uniform_int_distribution<Index>(least, most)(generator);
@@ -25,6 +29,7 @@ class RandomArrays : public ArraySource {
 
   const float* floats(const std::string& name, Index size) const override {
     std::vector<float>& array = floats_[name];
+    seed_for(name);
     const float centre = name == "scale" || name.find("gain") != name.npos ? 1.0f : 0.0f;
     std::uniform_real_distribution<float> values(centre - 0.3f, centre + 0.3f);
     array.reserve(size);
@@ -34,6 +39,7 @@ class RandomArrays : public ArraySource {
 
   const int32_t* integers(const std::string& name, Index size) const override {
     std::vector<int32_t>& array = integers_[name];
+    seed_for(name);
     array.reserve(size);
     for (Index i = static_cast<Index>(array.size()); i < size; ++i) {
       const Index offset = i ? array.back() + between(0, 5) : 0;
@@ -45,6 +51,12 @@ class RandomArrays : public ArraySource {
   }
 
  private:
+  // By name, because compilers differ in the order in which they ask for the arrays.
+  static void seed_for(const std::string& name) {
+    std::seed_seq letters(name.begin(), name.end());
+    generator.seed(letters);
+  }
+
   Dims dims_;
   mutable std::map<std::string, std::vector<float>> floats_;
   mutable std::map<std::string, std::vector<int32_t>> integers_;
@@ -92,11 +104,10 @@ bool agree(const std::vector<float>& first, const std::vector<float>& second) {
   return true;
 }
 
-bool engines_agree(const Dims& d, const RandomArrays& arrays, const Inputs& inputs) {
-  Engine plain(PackedModel(d, arrays), "baseline", 1);
-  const std::vector<float> expected = forecast(plain, inputs);
+bool engines_agree(const Dims& d, const RandomArrays& arrays, const Inputs& inputs,
+                   const std::vector<float>& expected, int threads) {
   for (const std::string& isa : instruction_sets()) {
-    Engine engine(PackedModel(d, arrays), isa, static_cast<int>(between(1, 4)));
+    Engine engine(PackedModel(d, arrays), isa, threads);
     std::vector<float> theirs;
     std::thread other([&] { theirs = forecast(engine, inputs); });
     const std::vector<float> ours = forecast(engine, inputs);
@@ -145,17 +156,32 @@ bool token_stage_fills_its_outputs(const Dims& d, const RandomArrays& arrays,
 
 }  // namespace
 
-int main() {
+int main(int count, char** arguments) {
+  const std::string mode = count == 3 ? arguments[1] : "";
+  if (mode != "write" && mode != "compare") {
+    std::fputs("usage: engine_test write|compare FILE\n", stderr);
+    return 2;
+  }
+  const bool writing = mode == "write";
+  std::fstream file(arguments[2], std::ios::binary | (writing ? std::ios::out : std::ios::in));
   int passed = 0, failed = 0;
   for (int number = 0; number < 48; ++number) {
+    generator.seed(number);
     const Dims d = random_dims(number % 16 == 0);
-    const RandomArrays arrays(d);
     const Inputs inputs(d, between(1, 3));
-    const bool sound =
-        engines_agree(d, arrays, inputs) && token_stage_fills_its_outputs(d, arrays, inputs);
+    const int threads = static_cast<int>(between(1, 4));
+    const RandomArrays arrays(d);
+    Engine plain(PackedModel(d, arrays), "baseline", 1);
+    std::vector<float> expected = forecast(plain, inputs);
+    char* bytes = reinterpret_cast<char*>(expected.data());
+    const std::streamsize size = expected.size() * sizeof(float);
+    const bool stored = writing ? file.write(bytes, size).good() : file.read(bytes, size).good();
+    const bool sound = stored && engines_agree(d, arrays, inputs, expected, threads) &&
+                       token_stage_fills_its_outputs(d, arrays, inputs);
     if (!sound) std::printf("case %d failed\n", number);
     ++(sound ? passed : failed);
   }
+  for (const std::string& isa : instruction_sets()) std::printf("%s ", isa.c_str());
   std::printf("%d passed, %d failed\n", passed, failed);
   return failed > 0;
 }

@@ -113,7 +113,7 @@ class Pass {
           project_keys_values(layers[i + 1], x, keys_values[(i + 1) % 2], block);
       });
     }
-    for_each_tile([&](const Tile& tile, Scratch& scratch) {
+    for_each_tile([&](const Tile& tile, Scratch&) {
       copy_tile(d_, tile, x, Copy::kToTile);
       summarise(model_, tile, summaries_);
     });

@@ -10,7 +10,8 @@ constexpr Index kLanes = VIPFAST_LANES;
 
 using Vec = float __attribute__((vector_size(kLanes * 4)));
 using IntVec = int32_t __attribute__((vector_size(kLanes * 4)));
-using UnalignedVec = float __attribute__((vector_size(kLanes * 4), aligned(4)));
+// Not `using`: there Clang 14 ignores the alignment, and its aligned moves crash.
+typedef float UnalignedVec __attribute__((vector_size(kLanes * 4), aligned(4)));
 
 VIPFAST_INLINE Vec splat(float x) { return x - Vec{}; }
 VIPFAST_INLINE Vec load(const float* from) { return *reinterpret_cast<const UnalignedVec*>(from); }

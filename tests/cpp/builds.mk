@@ -1,0 +1,46 @@
+# The C++ test, in three builds. Clang's and ARM's must give the forecasts of the sanitized one.
+.PHONY: test-cpp sanitize test-clang test-arm
+
+CPP_FLAGS := -std=c++17 -Icsrc -pthread -Wno-psabi
+# As CMakeLists.txt builds it, since a misaligned vector move shows only in optimised code.
+RELEASE_FLAGS := -O3 -ffp-contract=fast -fno-math-errno -Wall -Wextra -Werror
+ENGINE_SOURCES := $(filter-out %/bindings.cpp,$(wildcard csrc/cpu/*.cpp))
+FORECASTS := build/sanitize/forecasts
+
+# Instruction sets, each with its number of lanes.
+HOST_KERNELS := baseline-4
+ifeq ($(shell uname -m),x86_64)
+HOST_FLAGS := -DVIPFAST_X86
+HOST_KERNELS += avx2-8 avx512-16
+endif
+
+COMPILE_sanitize := $(CXX) $(HOST_FLAGS) -g1 -fsanitize=address,undefined -fno-sanitize-recover=all
+COMPILE_clang := clang++ $(HOST_FLAGS) $(RELEASE_FLAGS)
+COMPILE_arm := aarch64-linux-gnu-g++ -static $(RELEASE_FLAGS)
+
+test-cpp: sanitize test-clang test-arm
+
+sanitize: $(FORECASTS)
+
+test-clang: build/clang/engine_test $(FORECASTS)
+	$< compare $(FORECASTS)
+
+test-arm: build/arm/engine_test $(FORECASTS)
+	qemu-aarch64 $< compare $(FORECASTS)
+
+$(FORECASTS): build/sanitize/engine_test
+	$< write $@.part
+	mv $@.part $@
+
+build/sanitize/engine_test: $(HOST_KERNELS:%=build/sanitize/%.o)
+build/clang/engine_test: $(HOST_KERNELS:%=build/clang/%.o)
+build/arm/engine_test: build/arm/baseline-4.o
+
+build/%/engine_test: tests/cpp/engine_test.cpp $(ENGINE_SOURCES)
+	$(COMPILE_$*) $(CPP_FLAGS) $^ -o $@
+
+# The stem is BUILD/ISA-LANES.
+build/%.o: $(NATIVE_SOURCES)
+	mkdir -p $(@D)
+	$(COMPILE_$(*D)) $(CPP_FLAGS) -c csrc/cpu/kernels/forward.cpp -o $@ \
+		-DVIPFAST_ISA=$(word 1,$(subst -, ,$(*F))) -DVIPFAST_LANES=$(word 2,$(subst -, ,$(*F)))
