@@ -18,7 +18,7 @@ from harness.studies import DATA_SETS, SMALL, STUDIES, DataSet, Variant
 from harness.tables import markdown
 from vipfast import Readings, VipfastError, read
 from vipfast.cli.options import add_reading_options, key_value, numbers, reading_keywords
-from vipfast.data.clock import NoTimestamps
+from vipfast.data.time.clock import NoTimestamps
 
 _METRICS = ("mae", "rmse", "mape")
 _SIGNIFICANCE = 0.05

@@ -21,11 +21,11 @@ from typing import Any
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
+
+from vipfast.backends import thread_count
+from vipfast.backends.random_model import ARCHITECTURES, random_model
 from vipfast.kernels.launch import SHARED_MEMORY, STORAGE, Launch, Target
 from vipfast.kernels.pipeline import DeviceModel, Pipeline
-
-from vipfast.runtime.backends import thread_count
-from vipfast.runtime.random_model import ARCHITECTURES, random_model
 
 SIZES = (170, 100_000)
 _model = cache(random_model)

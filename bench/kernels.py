@@ -7,17 +7,17 @@ import argparse
 import sys
 
 from vipfast import VipfastError
-from vipfast.runtime.backends.base import Options, needing
-from vipfast.runtime.random_model import ARCHITECTURES, random_model
+from vipfast.backends.base import Options, needing
+from vipfast.backends.random_model import ARCHITECTURES, random_model
 
 
 def compare(preset: str, size: int, batch: int, precision: str) -> None:
     import torch
     from triton.testing import do_bench
-    from vipfast.kernels.checks import kernel_cases
 
-    from vipfast.runtime.backends.gpu import TritonBackend
-    from vipfast.runtime.reference import Reference
+    from vipfast.backends.gpu import TritonBackend
+    from vipfast.baked.reference import Reference
+    from vipfast.kernels.checks import kernel_cases
 
     model = random_model(preset, size)
     backend = TritonBackend(model, Options(1, precision=precision))
@@ -52,7 +52,7 @@ def main() -> None:
     arguments = parser.parse_args()
     try:
         with needing("triton", "vipfast with its gpu extra"):
-            from vipfast.runtime.backends.gpu import kernel_device
+            from vipfast.backends.gpu import kernel_device
         kernel_device(None)
     except VipfastError as problem:
         print(f"skipped: {problem}", file=sys.stderr)

@@ -21,10 +21,10 @@ from harness.race import Limits, race
 from harness.tables import render
 from harness.worker import Worker
 from vipfast import VipfastError
+from vipfast.backends import thread_count
+from vipfast.backends.random_model import ARCHITECTURES, random_model
+from vipfast.baked.modelfile import load_model, save_model
 from vipfast.files import check_writable, write_atomically
-from vipfast.runtime.backends import thread_count
-from vipfast.runtime.modelfile import load_model, save_model
-from vipfast.runtime.random_model import ARCHITECTURES, random_model
 
 _BATCH, _PEMS08_LOCATIONS, _MILLION = 64, 170, 1_000_000
 

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 from vipfast._native import Engine, instruction_sets
-from vipfast.runtime.probe import TOLERANCE
-from vipfast.runtime.random_model import random_inputs, random_model
-from vipfast.runtime.reference import exact_forecast
+from vipfast.backends.random_model import random_inputs, random_model
+from vipfast.backends.self_check import TOLERANCE
+from vipfast.baked.reference import exact_forecast
 
 NO_LAYERS = {"temporal_layers": 0, "spatial_layers": 0}
 ONE_TEMPORAL = {"temporal_layers": 1, "spatial_layers": 0}

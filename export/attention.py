@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 from onnx import TensorProto
-from vipfast.export.builder import Builder, even_tiles
 
-from vipfast.runtime.baked import NORM_EPSILON, BakedModel
+from vipfast.baked.model import NORM_EPSILON, BakedModel
+from vipfast.export.builder import Builder, even_tiles
 
 _MOST_SCORES = 1 << 21  # held at once for one window
 _FEWEST_QUERIES = 64  # in a tile; fewer make the products slow

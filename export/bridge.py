@@ -1,9 +1,9 @@
 """Both bridges in ONNX. Each takes (m, batch * width) summaries to (n, batch * width)."""
 
 import numpy as np
-from vipfast.export.builder import Builder
 
-from vipfast.runtime.baked import BakedModel
+from vipfast.baked.model import BakedModel
+from vipfast.export.builder import Builder
 
 _LINKS_AT_ONCE = 1 << 13
 _WEIGHTS_AT_ONCE = 1 << 18

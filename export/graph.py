@@ -2,12 +2,12 @@
 
 import numpy as np
 from onnx import TensorProto
+
+from vipfast.baked.calendar import DAY, EPOCH_WEEKDAY
+from vipfast.baked.model import FEATURES, BakedModel, Config
 from vipfast.export.attention import Form, Layers
 from vipfast.export.bridge import dense_bridge, sparse_bridge
 from vipfast.export.builder import Builder
-
-from vipfast.data.calendar import DAY, EPOCH_WEEKDAY
-from vipfast.runtime.baked import FEATURES, BakedModel, Config
 
 _WEEK = 7 * DAY
 

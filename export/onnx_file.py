@@ -7,12 +7,12 @@ from typing import Any, BinaryIO
 import onnx
 from numpy.typing import NDArray
 from onnx import TensorProto, helper, numpy_helper
-from vipfast.export.attention import Form
-from vipfast.export.graph import build_graph
 
 from vipfast import __version__
-from vipfast.runtime.baked import BakedModel
-from vipfast.runtime.onnx_metadata import model_metadata, signature
+from vipfast.baked.model import BakedModel
+from vipfast.baked.onnx_metadata import model_metadata, signature
+from vipfast.export.attention import Form
+from vipfast.export.graph import build_graph
 
 OPSET, IR_VERSION = 20, 9  # 20 is the first opset with Gelu
 _PROTOBUF_LIMIT = 2**31 - 2**24  # with room for the nodes

@@ -3,13 +3,12 @@
 import re
 from pathlib import Path
 
-from vipfast.export.attention import Form
-from vipfast.export.checked import export_onnx
-
+from vipfast.backends.checked_export import export_onnx
+from vipfast.baked.model import BakedModel, Config
+from vipfast.baked.onnx_metadata import signature
 from vipfast.errors import VipfastError, warn
+from vipfast.export.attention import Form
 from vipfast.files import staging_folder, write_atomically
-from vipfast.runtime.baked import BakedModel, Config
-from vipfast.runtime.onnx_metadata import signature
 
 _LARGEST_BATCH = 64
 _BATCH_ELEMENTS = 1 << 25  # in a batch's token and head activations together

@@ -7,12 +7,12 @@ from functools import partial
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+
+from vipfast.backends.self_check import probe_inputs
+from vipfast.baked.model import BakedModel
+from vipfast.baked.reference import Reference
 from vipfast.kernels.pipeline import Pipeline, Step
 from vipfast.kernels.runner import Runner
-
-from vipfast.runtime.baked import BakedModel
-from vipfast.runtime.probe import probe_inputs
-from vipfast.runtime.reference import Reference
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ With FACTORS > 0 the kernel also rebuilds GELU(U U^T) in tiles; the m x n matrix
 import triton
 import triton.language as tl
 from torch import Tensor
+
+from vipfast.baked.model import Config
 from vipfast.kernels.head import add_links, decode, gelu, head_arguments, head_constants
 from vipfast.kernels.launch import Launch, Target, block_for, blocks
 from vipfast.kernels.tiles import add_product, load_tile
-
-from vipfast.runtime.baked import Config
 
 
 @triton.jit(do_not_specialize=["locations", "sensors"])

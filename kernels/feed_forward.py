@@ -6,10 +6,10 @@ A row is held as a main block and a tail block, because blocks must be powers of
 import triton
 import triton.language as tl
 from torch import Tensor
+
+from vipfast.baked.model import NORM_EPSILON
 from vipfast.kernels.launch import SMALLEST_BLOCK, Launch, Target, blocks, split_blocks
 from vipfast.kernels.tiles import add_weighted, load_row, load_tile, store_tile
-
-from vipfast.runtime.baked import NORM_EPSILON
 
 _WEIGHTS = (
     *("out_weight", "out_bias", "attention_norm_gain", "attention_norm_bias"),

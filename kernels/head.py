@@ -5,10 +5,10 @@ from typing import Any
 import triton
 import triton.language as tl
 from torch import Tensor
+
+from vipfast.baked.model import Config
 from vipfast.kernels.launch import SMALLEST_BLOCK, Target, block_for
 from vipfast.kernels.tiles import add_product, add_weighted, load_row, load_tile
-
-from vipfast.runtime.baked import Config
 
 _LINKS = ("link_offsets", "link_sensors", "link_weights")
 _HEAD = (

@@ -4,11 +4,11 @@ from importlib import import_module
 
 import torch
 from torch import Tensor
-from vipfast.kernels.pipeline import DeviceModel, Pipeline
 
+from vipfast.baked.model import BakedModel
+from vipfast.baked.reference import InputReference
 from vipfast.errors import warn
-from vipfast.runtime.baked import BakedModel
-from vipfast.runtime.reference import InputReference
+from vipfast.kernels.pipeline import DeviceModel, Pipeline
 
 
 class CompiledInput:

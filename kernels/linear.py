@@ -7,6 +7,7 @@ switch that belongs to the whole process, and it would need further launches to 
 import triton
 import triton.language as tl
 from torch import Tensor
+
 from vipfast.kernels.launch import Launch, Target, block_for, blocks
 from vipfast.kernels.tiles import add_weighted, load_row, load_tile, store_tile
 

@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+
+from vipfast.baked.model import BakedModel, Config
 from vipfast.kernels.extrapolation import plan_extrapolation
 from vipfast.kernels.feed_forward import plan_feed_forward
 from vipfast.kernels.launch import Launch, Target
 from vipfast.kernels.linear import plan_linear
 from vipfast.kernels.spatial_attention import plan_spatial_attention
 from vipfast.kernels.temporal_attention import plan_temporal_attention, tokens_per_program
-
-from vipfast.runtime.baked import BakedModel, Config
 
 Allocate = Callable[[tuple[int, ...], torch.dtype], Tensor]
 _HEAD_ALIGNMENT = 8  # elements: every head then starts on 16 bytes, in fp16 too

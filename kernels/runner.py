@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+
+from vipfast.baked.model import BakedModel
+from vipfast.errors import warn
 from vipfast.kernels.capture import capture
 from vipfast.kernels.input_stage import open_input_stage
 from vipfast.kernels.launch import Target
 from vipfast.kernels.pipeline import Allocate, DeviceModel, Pipeline
-
-from vipfast.errors import warn
-from vipfast.runtime.baked import BakedModel
 
 _MOST_PLANS = 8
 _PLAN_BYTES = 256 << 20  # a larger batch goes in parts, which also keeps every grid in range

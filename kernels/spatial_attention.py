@@ -3,6 +3,7 @@
 import triton
 import triton.language as tl
 from torch import Tensor
+
 from vipfast.kernels.launch import Launch, Target, block_for, blocks, split_blocks
 from vipfast.kernels.tiles import add_product, load_tile, store_tile
 

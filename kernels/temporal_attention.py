@@ -3,6 +3,7 @@
 import triton
 import triton.language as tl
 from torch import Tensor
+
 from vipfast.kernels.launch import SMALLEST_BLOCK, Launch, Target, block_for, blocks
 from vipfast.kernels.tiles import add_product, add_weighted, load_row, load_tile, store_tile
 

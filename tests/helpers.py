@@ -6,10 +6,10 @@ import pandas as pd
 from hypothesis import strategies as st
 
 import vipfast
-from vipfast.runtime.backends import open_backend
-from vipfast.runtime.backends.base import Options
-from vipfast.runtime.random_model import TYPICAL_DEVIATION, random_inputs, random_model
-from vipfast.runtime.reference import exact_forecast
+from vipfast.backends import open_backend
+from vipfast.backends.base import Options
+from vipfast.backends.random_model import TYPICAL_DEVIATION, random_inputs, random_model
+from vipfast.baked.reference import exact_forecast
 
 TOLERANCE = 1e-4  # standard deviations of the data
 QUICK = {
@@ -82,10 +82,10 @@ def quick_fit(data, sensors=3, settings=QUICK, **keywords):
 def selector_of(data, sensors, method="vip", settings=None, keep=(), exclude=()):
     import torch
 
-    from vipfast.data.splits import split_rows
-    from vipfast.training.selection import Selector, make_request
+    from vipfast.data.time.splits import split_rows
+    from vipfast.training.selection.selector import Selector, make_request
     from vipfast.training.settings import Settings
-    from vipfast.training.survey import Survey
+    from vipfast.training.training_set import Survey
 
     rows = split_rows(len(data.values), (0.6, 0.2, 0.2), 12, 12)
     survey = Survey(data, rows, 12, 12, settings or Settings(), torch.device("cpu"))

@@ -9,7 +9,7 @@ from vipfast.api import fit, load, plan
 from vipfast.data.read import read
 from vipfast.data.readings import Readings
 from vipfast.errors import VipfastError, VipfastWarning
-from vipfast.runtime.forecaster import Forecaster
+from vipfast.forecast.forecaster import Forecaster
 
 __all__ = [
     "Forecaster",

@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from vipfast.backends import open_backend, thread_count
+from vipfast.backends.base import Options
+from vipfast.baked.modelfile import is_export, load_model
 from vipfast.data.readings import Readings
 from vipfast.errors import VipfastError
 from vipfast.files import PathLike
-from vipfast.runtime.backends import open_backend, thread_count
-from vipfast.runtime.backends.base import Options
-from vipfast.runtime.forecaster import Forecaster
-from vipfast.runtime.modelfile import is_export, load_model
+from vipfast.forecast.forecaster import Forecaster
 
 
 def fit(
@@ -125,7 +125,7 @@ def _load_export(path: Path, backend: str, options: Options) -> Forecaster:
             f"{path} runs on the onnx backend, as it was exported; for anything else, load the "
             ".vip file"
         )
-    from vipfast.runtime.backends.onnx_runtime import OnnxBackend
+    from vipfast.backends.onnx_runtime import OnnxBackend
 
     opened = OnnxBackend(path, options)
     return Forecaster(opened.model, opened)

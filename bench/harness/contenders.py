@@ -11,11 +11,11 @@ from typing import Any, Literal
 
 import vipfast
 from vipfast import Forecaster
-from vipfast.runtime.backends import gpu_is_usable
-from vipfast.runtime.backends.base import Options, needing
-from vipfast.runtime.baked import BakedModel
-from vipfast.runtime.modelfile import load_model
-from vipfast.runtime.random_model import random_model
+from vipfast.backends import gpu_is_usable
+from vipfast.backends.base import Options, needing
+from vipfast.backends.random_model import random_model
+from vipfast.baked.model import BakedModel
+from vipfast.baked.modelfile import load_model
 
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
@@ -49,8 +49,8 @@ def _load(backend: str, job: Job, **options: Any) -> Forecaster:
 
 
 def _torch(model: BakedModel, job: Job, device: str, forward: Callable[[Any], Any]) -> Forecaster:
-    from vipfast.runtime.backends.pytorch import TorchBackend
-    from vipfast.runtime.reference import Reference
+    from vipfast.backends.pytorch import TorchBackend
+    from vipfast.baked.reference import Reference
 
     backend = TorchBackend(model, Options(job.threads, device))
     backend.forward = forward(Reference(model, backend.device))
@@ -83,7 +83,7 @@ def _unpruned(job: Job) -> Forecaster:
 
 
 def _onnx_runtime(job: Job, fused: bool, device: str = "cpu") -> Forecaster:
-    from vipfast.runtime.backends.onnx_runtime import open_onnx
+    from vipfast.backends.onnx_runtime import open_onnx
 
     model = load_model(job.path)
     return Forecaster(model, open_onnx(model, Options(job.threads, device), fused))
@@ -93,6 +93,7 @@ def _openvino(job: Job) -> Forecaster:
     sys.modules["openvino_telemetry"] = None  # type: ignore[assignment]  # or it reports its use
     with needing("openvino", "vipfast with its cpu and bench extras"):
         import openvino
+
         from vipfast.export.attention import Form
         from vipfast.export.onnx_file import write_onnx
     model, core = load_model(job.path), openvino.Core()

@@ -4,8 +4,8 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 from vipfast import _native
-from vipfast.runtime.baked import INDEX_ARRAYS, BakedModel
-from vipfast.runtime.random_model import ARCHITECTURES
+from vipfast.backends.random_model import ARCHITECTURES
+from vipfast.baked.model import INDEX_ARRAYS, BakedModel
 
 _PEAK_ROUNDS = 8
 _PEAK_ITERATIONS = 20_000_000  # about a tenth of a second

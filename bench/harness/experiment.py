@@ -16,15 +16,15 @@ import vipfast
 from harness.ridge import fit_ridge
 from harness.studies import Variant
 from vipfast import Forecaster, Readings
-from vipfast.data.splits import split_rows
+from vipfast.backends import open_backend
+from vipfast.backends.base import Options
+from vipfast.baked.model import BakedModel
+from vipfast.data.time.splits import split_rows
 from vipfast.files import write_atomically
-from vipfast.runtime.backends import open_backend
-from vipfast.runtime.backends.base import Options
-from vipfast.runtime.baked import BakedModel
-from vipfast.training.budget import sensor_count
-from vipfast.training.selection import Selector, make_request
+from vipfast.training.selection.budget import sensor_count
+from vipfast.training.selection.selector import Selector, make_request
 from vipfast.training.settings import PRESETS, resolve_settings
-from vipfast.training.survey import Survey
+from vipfast.training.training_set import Survey
 
 Scores = dict[str, float]
 _WINDOW = 12

@@ -6,8 +6,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from vipfast.runtime.backends import gpu_is_usable
-from vipfast.runtime.backends.native import instruction_sets
+from vipfast.backends import gpu_is_usable
+from vipfast.backends.native import instruction_sets
 
 _PACKAGES = ("vipfast", "torch", "triton", "onnxruntime", "onnxruntime-gpu", "openvino")
 

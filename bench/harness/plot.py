@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from harness import published
 from harness.tables import by_group, mean_lead
+from vipfast.backends.random_model import ARCHITECTURES
 from vipfast.files import write_atomically
-from vipfast.runtime.random_model import ARCHITECTURES
 
 _STYLES: dict[str, dict[str, Any]] = {
     "ours": {"linewidth": 2.8, "marker": "o", "zorder": 3},

@@ -9,7 +9,7 @@ import numpy as np
 
 from harness.contenders import Job
 from harness.worker import Failure, Worker
-from vipfast.runtime.probe import TOLERANCE
+from vipfast.backends.self_check import TOLERANCE
 
 _ROUNDS = 5
 _ROUND_SECONDS = 0.1

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from vipfast.data.calendar import window_slots
-from vipfast.runtime.baked import BakedModel
-from vipfast.training.survey import Survey
+from vipfast.baked.calendar import window_slots
+from vipfast.baked.model import BakedModel
+from vipfast.training.training_set import Survey
 
 _PENALTIES = (0.003, 0.03, 0.3, 3.0)
 _SPANS = (1, 3, 12)  # each sensor's mean residual over this many steps is a feature

@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from vipfast.runtime.baked import BakedModel
-from vipfast.runtime.reference import Reference
+from vipfast.baked.model import BakedModel
+from vipfast.baked.reference import Reference
 
 
 def compiled(reference: Reference) -> Callable[..., Any]:

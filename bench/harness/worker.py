@@ -19,7 +19,7 @@ from tqdm import tqdm
 
 from harness.contenders import Contender, Job
 from vipfast import VipfastError
-from vipfast.runtime.random_model import random_inputs
+from vipfast.backends.random_model import random_inputs
 
 _MEMORY_SHARE = 0.5  # of the machine's, for one contender
 _POLL_SECONDS = 0.25

@@ -18,8 +18,8 @@ from harness.counting import parameters
 from harness.race import Limits, race
 from harness.torch_peers import Literal
 from harness.worker import Worker
-from vipfast.runtime.random_model import random_inputs, random_model
-from vipfast.runtime.reference import Reference
+from vipfast.backends.random_model import random_inputs, random_model
+from vipfast.baked.reference import Reference
 
 SCRIPT = Path(__file__).parents[2] / "bench" / "scalability.py"
 

@@ -7,13 +7,12 @@ from helpers import TOLERANCE, forecaster
 onnx = pytest.importorskip("onnx")
 ort = pytest.importorskip("onnxruntime")
 
-from vipfast.export import graph, onnx_file
-
 import vipfast
 from vipfast import VipfastError
+from vipfast.backends import onnx_runtime
+from vipfast.backends.random_model import random_inputs, random_model
 from vipfast.cli import main
-from vipfast.runtime.backends import onnx_runtime
-from vipfast.runtime.random_model import random_inputs, random_model
+from vipfast.export import graph, onnx_file
 
 
 @pytest.fixture

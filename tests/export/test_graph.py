@@ -19,15 +19,14 @@ from hypothesis import strategies as st
 onnx = pytest.importorskip("onnx")
 pytest.importorskip("onnxruntime")
 
+import vipfast
+from vipfast.backends import self_check
+from vipfast.backends.base import Options
+from vipfast.backends.onnx_runtime import open_onnx
+from vipfast.backends.random_model import random_inputs, random_model
 from vipfast.export import attention, bridge
 from vipfast.export.attention import Form
 from vipfast.export.onnx_file import write_onnx
-
-import vipfast
-from vipfast.runtime import probe
-from vipfast.runtime.backends.base import Options
-from vipfast.runtime.backends.onnx_runtime import open_onnx
-from vipfast.runtime.random_model import random_inputs, random_model
 
 awkward_models = pytest.mark.parametrize("case", AWKWARD_MODELS, ids=model_name)
 
@@ -126,7 +125,7 @@ def test_fp16(preset, fused, exported):
     onnx.checker.check_model(path, full_check=True)
     values, last = random_inputs(model.config, 2, missing=0)
     values[0, 5] *= 1000
-    assert 1e-5 < error_of(vipfast.load(path), model, values, last) < probe.TOLERANCE["fp16"]
+    assert 1e-5 < error_of(vipfast.load(path), model, values, last) < self_check.TOLERANCE["fp16"]
     graph = onnx.load(path).graph
     halves = {t.name for t in graph.initializer if t.data_type == onnx.TensorProto.FLOAT16}
     assert {node.op_type for node in graph.node if halves & set(node.input)} == {"MatMul", "Add"}

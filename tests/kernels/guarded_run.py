@@ -46,10 +46,9 @@ def edit_kernel(module, old, new, folder):
 
 
 def main():
+    from vipfast.backends.random_model import random_model
+    from vipfast.backends.self_check import probe_inputs
     from vipfast.kernels.runner import Runner
-
-    from vipfast.runtime.probe import probe_inputs
-    from vipfast.runtime.random_model import random_model
 
     for (preset, n, m, changes), storage in zip(
         MODELS, (torch.float32, torch.float32, torch.float16), strict=True

@@ -16,16 +16,17 @@ from helpers import (
 )
 from hypothesis import given, settings
 from hypothesis import strategies as st
+
+import vipfast
+from vipfast import backends
+from vipfast.backends import self_check
+from vipfast.backends.base import Options
+from vipfast.backends.gpu import TritonBackend
+from vipfast.backends.random_model import random_inputs, random_model
+from vipfast.cli import doctor, main
 from vipfast.kernels import input_stage, runner
 from vipfast.kernels.checks import kernel_errors
 from vipfast.kernels.launch import Launch, Target
-
-import vipfast
-from vipfast.cli import doctor, main
-from vipfast.runtime import backends, probe
-from vipfast.runtime.backends.base import Options
-from vipfast.runtime.backends.gpu import TritonBackend
-from vipfast.runtime.random_model import random_inputs, random_model
 
 CPU = torch.device("cpu")
 
@@ -113,7 +114,7 @@ def test_fp16_holds_its_tolerance_with_a_reading_1000_times_too_large(preset):
     values, last = random_inputs(model.config, 1, missing=0)
     values[0, 5] *= 1000
     error = error_of(unchecked(model, precision="fp16"), model, values, last)
-    assert 1e-5 < error < probe.TOLERANCE["fp16"]
+    assert 1e-5 < error < self_check.TOLERANCE["fp16"]
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -194,10 +195,10 @@ def test_a_broken_kernel_raises_by_name_and_warns_under_auto(
         vipfast.load(compact_file, "triton")
     # Stand the CPU in for the GPU that `auto` finds.
     monkeypatch.setattr(backends, "gpu_is_usable", lambda: True)
-    monkeypatch.setattr("vipfast.runtime.backends.gpu.kernel_device", lambda _: CPU)
+    monkeypatch.setattr("vipfast.backends.gpu.kernel_device", lambda _: CPU)
     asked = []
     monkeypatch.setattr(
-        "vipfast.runtime.backends.pytorch.torch_device", lambda name: asked.append(name) or CPU
+        "vipfast.backends.pytorch.torch_device", lambda name: asked.append(name) or CPU
     )
     with pytest.warns(vipfast.VipfastWarning, match=broken_kernel):
         assert vipfast.load(compact_file).backend == "torch"

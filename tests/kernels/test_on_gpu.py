@@ -19,9 +19,9 @@ from helpers import (
 )
 
 import vipfast
+from vipfast.backends import self_check
+from vipfast.backends.random_model import TYPICAL_DEVIATION, random_inputs, random_model
 from vipfast.cli import main
-from vipfast.runtime import probe
-from vipfast.runtime.random_model import TYPICAL_DEVIATION, random_inputs, random_model
 
 pytestmark = [
     pytest.mark.gpu,
@@ -40,7 +40,7 @@ def test_plain_runs_and_graph_replays_match_the_reference(case, precision):
     ours = on_gpu(model, precision=precision)
     for seed, batch in enumerate((1, 1, 5, 1, 5)):
         error = error_of(ours, model, *awkward_inputs(model.config, batch, seed))
-        assert error < probe.TOLERANCE[precision]
+        assert error < self_check.TOLERANCE[precision]
 
 
 @pytest.mark.parametrize(

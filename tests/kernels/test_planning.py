@@ -9,12 +9,11 @@ import torch
 
 pytest.importorskip("triton")
 
+import vipfast
+from vipfast.backends.random_model import random_model
 from vipfast.kernels.launch import MOST_PROGRAMS, SHARED_MEMORY, Target, split_blocks
 from vipfast.kernels.pipeline import DeviceModel, Pipeline
 from vipfast.kernels.runner import Runner
-
-import vipfast
-from vipfast.runtime.random_model import random_model
 
 
 def without_memory(shape, dtype):

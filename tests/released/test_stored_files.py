@@ -10,7 +10,7 @@ import pytest
 from helpers import quick_fit
 
 import vipfast
-from vipfast.runtime.tensorfile import read_tensor_file
+from vipfast.baked.tensorfile import read_tensor_file
 
 KEPT = Path(__file__).parent / "kept"
 

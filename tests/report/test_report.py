@@ -9,11 +9,11 @@ import pytest
 from helpers import forecaster, frame_of
 
 import vipfast
+from vipfast.backends.random_model import random_model
 from vipfast.cli import demo, main
 from vipfast.data.synthetic import road_network
+from vipfast.forecast.evaluation import LabelledWindows
 from vipfast.report import reliance
-from vipfast.runtime.evaluation import LabelledWindows
-from vipfast.runtime.random_model import random_model
 
 
 @contextmanager

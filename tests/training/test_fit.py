@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 import vipfast
 from vipfast import VipfastError
 from vipfast.model.network import Network
-from vipfast.training.objective import Objective
+from vipfast.training.vip.objective import Objective
 
 both_presets = pytest.mark.parametrize(
     ("preset", "settings"), [("compact", QUICK), ("paper", SMALL_PAPER)], ids=["compact", "paper"]

@@ -8,11 +8,11 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from vipfast.training.budget import sensor_count
-from vipfast.training.loss import absolute_error, co_optimised_loss, random_penalty
-from vipfast.training.pruning import jaccard_distance, round_quotas, strongest
-from vipfast.training.replay import ReplayBuffer, Sample
+from vipfast.training.selection.budget import sensor_count
 from vipfast.training.settings import Settings
+from vipfast.training.vip.loss import absolute_error, co_optimised_loss, random_penalty
+from vipfast.training.vip.pruning import jaccard_distance, round_quotas, strongest
+from vipfast.training.vip.replay import ReplayBuffer, Sample
 
 
 def test_counts_on_pems08():

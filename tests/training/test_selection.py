@@ -10,11 +10,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import vipfast
 from vipfast import VipfastError
 from vipfast.cli import main
-from vipfast.data.layout import plane_positions
+from vipfast.data.graph.layout import plane_positions
 from vipfast.data.synthetic import road_network
-from vipfast.training import linear_probe
-from vipfast.training.methods import METHODS
-from vipfast.training.selection import one_per_cell
+from vipfast.training.selection import regression
+from vipfast.training.selection.methods import METHODS
+from vipfast.training.selection.selector import one_per_cell
 
 UNTRAINED = QUICK | {"round_epochs": 0, "final_epochs": 0}
 
@@ -118,9 +118,9 @@ def test_impossible_requests_name_their_cause(survey, keywords, message):
 
 
 def test_compact_training_makes_no_m_by_n_tensor(monkeypatch):
-    monkeypatch.setattr(linear_probe, "_BLOCK_ELEMENTS", 1 << 18)
-    monkeypatch.setattr(linear_probe, "_GRAM_ELEMENTS", 1)
-    monkeypatch.setattr(linear_probe, "_FEWEST_CANDIDATES", 12)
+    monkeypatch.setattr(regression, "_BLOCK_ELEMENTS", 1 << 18)
+    monkeypatch.setattr(regression, "_GRAM_ELEMENTS", 1)
+    monkeypatch.setattr(regression, "_FEWEST_CANDIDATES", 12)
     n, m, sizes = 2000, 1000, []
 
     class Watch(TorchDispatchMode):

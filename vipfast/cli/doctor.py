@@ -8,10 +8,10 @@ from importlib.util import find_spec
 from itertools import product
 
 from vipfast import VipfastError, __version__
-from vipfast.runtime.backends import PRECISIONS, gpu_is_usable, open_backend, thread_count
-from vipfast.runtime.backends.base import Options, WrongResult, needing
-from vipfast.runtime.probe import TOLERANCE, largest_error
-from vipfast.runtime.random_model import ARCHITECTURES, random_model
+from vipfast.backends import PRECISIONS, gpu_is_usable, open_backend, thread_count
+from vipfast.backends.base import Options, WrongResult, needing
+from vipfast.backends.random_model import ARCHITECTURES, random_model
+from vipfast.backends.self_check import TOLERANCE, largest_error
 
 _PACKAGES = ("numpy", "pandas", "torch", "triton", "onnxruntime", "onnxruntime-gpu")
 # A single kernel's largest error, as a share of its output's deviation. A forecast averages it.
@@ -85,8 +85,8 @@ def _check_backend(name: str, options: Options) -> bool:
 def _check_triton() -> bool:
     try:
         with needing("triton", "vipfast with its gpu extra"):
+            from vipfast.backends.gpu import TritonBackend, kernel_device, kernel_failures
             from vipfast.kernels.checks import kernel_errors
-            from vipfast.runtime.backends.gpu import TritonBackend, kernel_device, kernel_failures
         on_gpu = kernel_device(None).type == "cuda"
     except VipfastError as problem:
         _line("triton", f"unavailable: {problem}")

@@ -3,10 +3,10 @@
 import argparse
 from pathlib import Path
 
+from vipfast.backends import PRECISIONS
+from vipfast.backends.base import ONNX_ADVICE, needing
+from vipfast.baked.modelfile import load_model
 from vipfast.cli.options import check_output
-from vipfast.runtime.backends import PRECISIONS
-from vipfast.runtime.backends.base import ONNX_ADVICE, needing
-from vipfast.runtime.modelfile import load_model
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,8 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     with needing("onnx", ONNX_ADVICE):
+        from vipfast.backends.checked_export import export_onnx
         from vipfast.export.attention import Form
-        from vipfast.export.checked import export_onnx
         from vipfast.export.repository import export_repository
     model, form = load_model(arguments.model), Form(arguments.fused, arguments.precision)
     if arguments.repository:

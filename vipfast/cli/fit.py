@@ -15,7 +15,7 @@ from vipfast.cli.options import (
     training_keywords,
 )
 from vipfast.cli.plan import planned_sensors
-from vipfast.training.methods import METHODS
+from vipfast.training.selection.methods import METHODS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from vipfast import Readings, VipfastError, VipfastWarning, load, read
+from vipfast.baked.model import BakedModel
+from vipfast.baked.modelfile import FORMAT_VERSION, is_export, load_model
+from vipfast.baked.tensorfile import is_tensor_file
 from vipfast.cli.options import add_reading_options, check_output, reading_keywords
-from vipfast.data.clock import describe_step
+from vipfast.data.time.clock import describe_step
 from vipfast.files import write_atomically
 from vipfast.report.sensor_files import sensors_csv, sensors_geojson
-from vipfast.runtime.baked import BakedModel
-from vipfast.runtime.modelfile import FORMAT_VERSION, is_export, load_model
-from vipfast.runtime.tensorfile import is_tensor_file
 
 _JSON_ONLY = ("ids", "stages")
 _LABEL_WIDTH = 20

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from vipfast import Forecaster, Readings, VipfastError, load
+from vipfast.backends import BACKENDS, PRECISIONS
 from vipfast.files import check_writable
-from vipfast.runtime.alignment import read_for_model
-from vipfast.runtime.backends import BACKENDS, PRECISIONS
+from vipfast.forecast.alignment import read_for_model
 
 _READ_KEYWORDS = (
     *("graph", "coords", "start", "freq", "missing"),

@@ -5,7 +5,7 @@ import argparse
 import pandas as pd
 
 from vipfast.cli.options import add_model_options, check_output, load_forecaster, model_data
-from vipfast.data.cells import escape_cell
+from vipfast.data.tables.cells import escape_cell
 from vipfast.files import write_atomically
 
 

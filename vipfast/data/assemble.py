@@ -8,7 +8,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from vipfast.data import limits
-from vipfast.data.clock import (
+from vipfast.data.notes import repaired
+from vipfast.data.options import ReadOptions
+from vipfast.data.tables.sheet import Labels
+from vipfast.data.tables.sheet_readings import Piece, mixed_rows
+from vipfast.data.time.clock import (
     NoTimestamps,
     describe_step,
     make_clock,
@@ -16,12 +20,8 @@ from vipfast.data.clock import (
     regular_clock,
     usual_step,
 )
-from vipfast.data.notes import repaired
-from vipfast.data.options import ReadOptions
-from vipfast.data.pieces import Piece, mixed_rows
-from vipfast.data.sheet import Labels
-from vipfast.data.stamps import Stamps, UnclearDates, parse_stamps
-from vipfast.data.zones import as_times, in_zone, offsets_in_zone, parse_zone, zone_of_offsets
+from vipfast.data.time.stamps import Stamps, UnclearDates, parse_stamps
+from vipfast.data.time.zones import as_times, in_zone, offsets_in_zone, parse_zone, zone_of_offsets
 from vipfast.errors import VipfastError
 
 _YEARS_1700_TO_9999 = (-8.6e9, 2.534e11)

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from vipfast.data.assemble import assemble
-from vipfast.data.coords import read_coords
 from vipfast.data.formats import Source, open_sheets
-from vipfast.data.graph import graph_from_coords, read_graph
-from vipfast.data.missing import blank_missing, warn_of_undeclared_codes
+from vipfast.data.graph.adjacency import graph_from_coords, read_graph
+from vipfast.data.graph.coords import read_coords
 from vipfast.data.notes import Notes, taking_notes
 from vipfast.data.options import ReadOptions, split_missing
-from vipfast.data.pieces import Piece, read_piece
 from vipfast.data.readings import Readings
+from vipfast.data.tables.missing import blank_missing, warn_of_undeclared_codes
+from vipfast.data.tables.sheet_readings import Piece, read_piece
 from vipfast.errors import VipfastError
 from vipfast.files import PathLike
 

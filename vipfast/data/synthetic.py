@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
-from vipfast.data.calendar import DAY
+from vipfast.baked.calendar import DAY
 from vipfast.data.readings import Readings
 
 _STEP_SECONDS = 300

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from vipfast.data.cells import cell_text, first_named, looks_like_number
 from vipfast.data.formats import small_table
-from vipfast.data.numbers import parse_table
 from vipfast.data.options import ReadOptions
+from vipfast.data.tables.cells import cell_text, first_named, looks_like_number
+from vipfast.data.tables.numbers import parse_table
 from vipfast.errors import VipfastError, some
 
 

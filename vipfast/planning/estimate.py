@@ -4,8 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from vipfast.training.linear_probe import LinearProbe
-from vipfast.training.survey import Survey
+from vipfast.training.selection.regression import LinearProbe
+from vipfast.training.training_set import Survey
 
 _LINKS = 8
 # On links to other places, which hold less well over time than a sensor's own. The best is taken.

@@ -14,10 +14,10 @@ from vipfast.data.readings import Readings
 from vipfast.errors import VipfastError
 from vipfast.planning.costs import money, read_costs
 from vipfast.planning.estimate import LinearEstimate
-from vipfast.training.budget import sensor_count
 from vipfast.training.fitting import Recipe, fit_model
-from vipfast.training.selection import Selector, make_request
-from vipfast.training.survey import Survey
+from vipfast.training.selection.budget import sensor_count
+from vipfast.training.selection.selector import Selector, make_request
+from vipfast.training.training_set import Survey
 
 _RANDOM_DRAWS = 5
 Scorer = Callable[[Tensor], float]

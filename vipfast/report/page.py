@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from jinja2 import Environment, PackageLoader
 
-from vipfast.data.clock import describe_step
+from vipfast.backends.base import Backend
+from vipfast.baked.model import BakedModel
 from vipfast.data.readings import Readings
+from vipfast.data.time.clock import describe_step
 from vipfast.files import PathLike, check_writable, write_atomically
 from vipfast.report import figures
 from vipfast.report.findings import LEVEL, Findings, gather_findings
 from vipfast.report.sensor_files import sensors_csv, sensors_geojson
-from vipfast.runtime.backends.base import Backend
-from vipfast.runtime.baked import BakedModel
 
 
 def write_report(

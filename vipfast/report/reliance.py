@@ -5,10 +5,10 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.special import ndtr
 
-from vipfast.runtime.backends.base import Backend
-from vipfast.runtime.baked import BakedModel
-from vipfast.runtime.evaluation import LabelledWindows
-from vipfast.runtime.metrics import ErrorTotals
+from vipfast.backends.base import Backend
+from vipfast.baked.model import BakedModel
+from vipfast.forecast.evaluation import LabelledWindows
+from vipfast.forecast.metrics import ErrorTotals
 
 _SHOWN = 4
 _BLOCK_ELEMENTS = 1 << 22

@@ -5,9 +5,9 @@ import json
 import numpy as np
 import pandas as pd
 
-from vipfast.data.cells import escape_cell
+from vipfast.baked.model import BakedModel
+from vipfast.data.tables.cells import escape_cell
 from vipfast.errors import VipfastError
-from vipfast.runtime.baked import BakedModel
 
 
 def sensors_csv(model: BakedModel) -> str:

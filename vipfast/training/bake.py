@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 from torch import Tensor, nn
 
+from vipfast.baked.model import BakedModel, Config
 from vipfast.data.readings import Readings
 from vipfast.model.architecture import INPUT_LIMIT
 from vipfast.model.attention import MaskedLayer, key_widths
 from vipfast.model.bridge import Links
 from vipfast.model.network import Masks, Network
-from vipfast.runtime.baked import BakedModel, Config
 from vipfast.training.profile import Profile
 
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from vipfast.runtime.backends import open_backend, thread_count
-from vipfast.runtime.backends.base import Options
-from vipfast.runtime.baked import BakedModel
-from vipfast.runtime.intervals import GROWTH_RANK, LEVELS, growth_by_step
+from vipfast.backends import open_backend, thread_count
+from vipfast.backends.base import Options
+from vipfast.baked.model import BakedModel
+from vipfast.forecast.intervals import GROWTH_RANK, LEVELS, growth_by_step
 from vipfast.training.moments import Floats
-from vipfast.training.survey import Survey
+from vipfast.training.training_set import Survey
 
 _MOST_ERRORS, _MOST_WINDOWS, _FEWEST_WINDOWS = 1 << 24, 1024, 32
 _FEWEST_LABELS = 30  # a location with fewer takes the others' quantiles, at its own scale

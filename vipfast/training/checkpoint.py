@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from vipfast.baked.tensorfile import read_tensor_file, write_tensor_file
 from vipfast.errors import VipfastError
 from vipfast.model.network import Masks
-from vipfast.runtime.tensorfile import read_tensor_file, write_tensor_file
-from vipfast.training.survey import Survey
 from vipfast.training.trainer import Trainer
+from vipfast.training.training_set import Survey
 
 CHECKPOINT_VERSION = 1
 

@@ -9,22 +9,22 @@ from typing import Any
 
 import torch
 
+from vipfast.baked.model import BakedModel
+from vipfast.baked.modelfile import MOST_STEPS
 from vipfast.data.readings import Readings
-from vipfast.data.splits import Split, split_rows
+from vipfast.data.time.splits import Split, split_rows
 from vipfast.errors import VipfastError, warn
 from vipfast.files import PathLike, check_writable
-from vipfast.runtime.baked import BakedModel
-from vipfast.runtime.modelfile import MOST_STEPS
 from vipfast.training.bake import bake
-from vipfast.training.budget import sensor_count
 from vipfast.training.calibration import calibrate
 from vipfast.training.checkpoint import restore_checkpoint, save_checkpoint, survey_digest
 from vipfast.training.progress import Progress
 from vipfast.training.ranks import join_ranks
-from vipfast.training.selection import Selector, make_request
+from vipfast.training.selection.budget import sensor_count
+from vipfast.training.selection.selector import Selector, make_request
 from vipfast.training.settings import Settings, resolve_settings
-from vipfast.training.survey import Survey
 from vipfast.training.trainer import Trainer
+from vipfast.training.training_set import Survey
 
 
 @dataclass(frozen=True)

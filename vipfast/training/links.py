@@ -4,8 +4,8 @@ import numpy as np
 import torch
 
 from vipfast.model.bridge import Links
-from vipfast.training.linear_probe import Shortlist
-from vipfast.training.survey import Survey
+from vipfast.training.selection.regression import Shortlist
+from vipfast.training.training_set import Survey
 
 
 def graph_links(survey: Survey) -> Links:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
-from vipfast.data.calendar import DAY, EPOCH_WEEKDAY, slots_per_day, week_slot
+from vipfast.baked.calendar import DAY, EPOCH_WEEKDAY, slots_per_day, week_slot
 from vipfast.training.moments import Floats, column_blocks, level_and_spread
 
 _TUNING_LOCATIONS = 128

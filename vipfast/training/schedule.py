@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-from vipfast.training.pruning import Quota, round_quotas
 from vipfast.training.settings import Settings
+from vipfast.training.vip.pruning import Quota, round_quotas
 
 Phase = Literal["pretrain", "prune", "final"]
 _FEWEST_ROUND_STEPS = 12  # so that the replay buffer fills even on a short survey

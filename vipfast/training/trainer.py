@@ -9,18 +9,18 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from vipfast.data.calendar import slots_per_day
+from vipfast.baked.calendar import slots_per_day
 from vipfast.errors import VipfastError
 from vipfast.model.bridge import Links
 from vipfast.model.network import Masks, Network
 from vipfast.training.links import graph_links, informative_links
-from vipfast.training.objective import Objective
-from vipfast.training.pruning import Round
 from vipfast.training.ranks import Ranks
-from vipfast.training.replay import ReplayBuffer
 from vipfast.training.schedule import Stage, batch_size, plan_stages
-from vipfast.training.selection import Selector
+from vipfast.training.selection.selector import Selector
 from vipfast.training.settings import Settings
+from vipfast.training.vip.objective import Objective
+from vipfast.training.vip.pruning import Round
+from vipfast.training.vip.replay import ReplayBuffer
 
 _SPARE_LINKS = 4  # stand in for links whose sensors a round masks
 # Windows times locations to validate on, when an error is only reported and when it picks an epoch.

@@ -11,14 +11,14 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import parquet
 
-from vipfast.data.cells import cell_text, looks_like_date
 from vipfast.data.formats.arrays import read_array
 from vipfast.data.formats.delimited import DelimitedFile, sheet_from_rows
-from vipfast.data.header import Rows, filled, first_full_row
 from vipfast.data.limits import check_expansion, check_shape
 from vipfast.data.notes import understood
 from vipfast.data.options import ReadOptions
-from vipfast.data.sheet import FrameSheet, Sheet
+from vipfast.data.tables.cells import cell_text, looks_like_date
+from vipfast.data.tables.header import Rows, filled, first_full_row
+from vipfast.data.tables.sheet import FrameSheet, Sheet
 from vipfast.errors import VipfastError
 from vipfast.files import PathLike, existing_file
 

@@ -14,14 +14,14 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from vipfast.data.cells import MISSING_WORDS, cell_text, looks_like_date, unescape_cell
 from vipfast.data.formats.text import Utf8Source
-from vipfast.data.header import Rows, filled, find_header
 from vipfast.data.limits import check_shape
 from vipfast.data.notes import repaired, understood
-from vipfast.data.numbers import proven_decimal
 from vipfast.data.options import ReadOptions
-from vipfast.data.sheet import SAMPLE_CELLS, SAMPLE_ROWS, Columns, FrameSheet, Labels, Sheet
+from vipfast.data.tables.cells import MISSING_WORDS, cell_text, looks_like_date, unescape_cell
+from vipfast.data.tables.header import Rows, filled, find_header
+from vipfast.data.tables.numbers import proven_decimal
+from vipfast.data.tables.sheet import SAMPLE_CELLS, SAMPLE_ROWS, Columns, FrameSheet, Labels, Sheet
 from vipfast.errors import VipfastError
 
 _SEPARATORS = "\t;|,"  # the comma last, since it may be a decimal mark

@@ -11,9 +11,9 @@ import h5py
 import numpy as np
 import pandas as pd
 
-from vipfast.data.cells import cell_text
 from vipfast.data.limits import check_expansion, check_shape
-from vipfast.data.zones import parse_zone
+from vipfast.data.tables.cells import cell_text
+from vipfast.data.time.zones import parse_zone
 from vipfast.errors import VipfastError, some
 
 

@@ -8,10 +8,10 @@ from typing import Any
 
 from openpyxl import load_workbook
 
-from vipfast.data.cells import cell_text, looks_like_number
-from vipfast.data.header import Rows, filled
 from vipfast.data.limits import MOST_WORKBOOK_CELLS
 from vipfast.data.notes import understood
+from vipfast.data.tables.cells import cell_text, looks_like_number
+from vipfast.data.tables.header import Rows, filled
 from vipfast.errors import VipfastError, some
 
 _SAMPLE_ROWS = 50

@@ -1,0 +1,67 @@
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import QUICK, forecaster, frame_of, quick_fit
+
+import vipfast
+from vipfast.backends.random_model import random_model
+from vipfast.cli import main
+
+DEVIATIONS = np.array([1, 1, 5, 20])
+
+
+@pytest.fixture(scope="module")
+def noise():
+    return vipfast.read(
+        frame_of(500 + DEVIATIONS * np.random.default_rng(0).normal(size=(6000, 4)), freq="1h")
+    )
+
+
+@pytest.fixture(scope="module")
+def model(noise):
+    return quick_fit(noise, 1, QUICK | {"round_epochs": 0})
+
+
+@pytest.mark.parametrize(("level", "z"), [(30, 0.385), (75, 1.150), (90, 1.645), (99, 2.576)])
+def test_normal_noise_gets_each_locations_own_width_and_the_stated_coverage(model, noise, level, z):
+    result = model.predict(noise, level=level)
+    half_width = (result["upper"] - result["lower"]).mean() / 2
+    assert half_width.to_numpy() == pytest.approx(z * DEVIATIONS, rel=0.15)
+    assert model.evaluate(noise, level=level)["coverage"] == pytest.approx(level, abs=2.5)
+    pd.testing.assert_frame_equal(result["forecast"], model.predict(noise))
+
+
+def test_a_sensed_random_walk_is_surer_of_its_next_step():
+    steps = np.random.default_rng(0).normal(size=4000)
+    walk = vipfast.read(frame_of(pd.Series(steps).ewm(alpha=0.05).mean().to_numpy()[:, None]))
+    result = quick_fit(walk, 1, QUICK | {"final_epochs": 2}).predict(walk, level=90)
+    width = (result["upper"] - result["lower"]).to_numpy()[:, 0]
+    assert width[0] < 0.6 * width[-1]
+    assert result["lower"].min(axis=None) < result["forecast"].min(axis=None)
+
+
+def test_counts_get_no_negative_bound():
+    counts = vipfast.read(frame_of(np.random.default_rng(0).exponential(size=(1500, 2))))
+    assert quick_fit(counts, 1).predict(counts, level=99)["lower"].min(axis=None) == 0
+
+
+def test_the_command_writes_a_long_table(model, noise, tmp_path, capsys):
+    model.save(tmp_path / "m.vip")
+    noise.to_frame().tail(20).to_csv(tmp_path / "r.csv")
+    assert main(["predict", str(tmp_path / "m.vip"), str(tmp_path / "r.csv"), "--level", "90"]) == 0
+    table = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    assert list(table.columns) == ["time", "id", "forecast", "lower", "upper"]
+    np.testing.assert_allclose(
+        table["upper"], model.predict(noise, 90)["upper"].to_numpy().ravel(), rtol=1e-6
+    )
+
+
+def test_refusals(model, noise):
+    for level in (0.9, 100, "high"):
+        with pytest.raises(vipfast.VipfastError, match="such as 90"):
+            model.predict(noise, level=level)
+    untrained = forecaster(random_model("compact", 4))
+    with pytest.raises(vipfast.VipfastError, match="no intervals"):
+        untrained.predict(frame_of(np.ones((12, 4)), untrained.locations), level=90)

@@ -1,0 +1,79 @@
+"""The `triton` backend: fused kernels on an NVIDIA GPU, or in Triton's interpreter on the CPU."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+import triton
+
+from vipfast.backends.base import BackendError, Options
+from vipfast.backends.self_check import TOLERANCE, self_check
+from vipfast.baked.model import BakedModel
+from vipfast.devices import torch_device
+from vipfast.errors import VipfastError
+from vipfast.kernels.launch import OLDEST_CAPABILITY, STORAGE, interpreting
+from vipfast.kernels.runner import Runner
+
+
+def kernel_device(name: str | None) -> torch.device:
+    if interpreting():
+        if name not in (None, "cpu"):
+            raise BackendError(
+                f"TRITON_INTERPRET is set, so triton runs on the CPU and not on {name}"
+            )
+        return torch.device("cpu")
+    if name == "cpu":
+        raise BackendError("triton needs a GPU; TRITON_INTERPRET=1 runs it, slowly, on the CPU")
+    device = torch_device(name or "cuda")
+    if torch.version.hip:
+        raise BackendError("the kernels are built for NVIDIA GPUs; use the torch backend")
+    if torch.cuda.get_device_capability(device) < divmod(OLDEST_CAPABILITY, 10):
+        raise BackendError(
+            f"{torch.cuda.get_device_name(device)} is older than sm_{OLDEST_CAPABILITY}"
+        )
+    return device
+
+
+@contextmanager
+def kernel_failures() -> Iterator[None]:
+    """Triton fails in many ways: its own errors, a missing C compiler, ptxas, the driver."""
+    try:
+        yield
+    except VipfastError:
+        raise
+    except Exception as error:
+        cause = str(error).strip()[-400:]
+        raise BackendError(f"the kernels could not run: {type(error).__name__}: {cause}") from error
+
+
+class TritonBackend:
+    name = "triton"
+
+    def __init__(self, model: BakedModel, options: Options) -> None:
+        self.device = kernel_device(options.device)
+        self.runner = Runner(model, self.device, STORAGE[options.precision])
+        where = "the interpreter" if interpreting() else torch.cuda.get_device_name(self.device)
+        self.detail = (
+            f"Triton {triton.__version__} on {where}, {options.precision}, "
+            f"input stage in {self.runner.input_stage.name}"
+        )
+
+    def run(self, values: Any, last: Any) -> Any:
+        return self.runner.run(values, last)
+
+    def run_on_device(self, values: Any, last: Any) -> Any:
+        return self.runner.run_on_device(values, last)
+
+
+def open_triton(model: BakedModel, options: Options) -> TritonBackend:
+    # The interpreter takes seconds a sensor on a wide model, and has no graph to replay.
+    effort = {"sensors": 2, "runs": 1} if interpreting() else {}
+    with kernel_failures():
+        self_check(
+            lambda corner: TritonBackend(corner, options),
+            model,
+            TOLERANCE[options.precision],
+            **effort,
+        )
+        return TritonBackend(model, options)

@@ -1,0 +1,45 @@
+"""The `torch` backend: the reference, on a CPU or a GPU."""
+
+from typing import Any
+
+import torch
+
+from vipfast.backends.base import BackendError, Options
+from vipfast.backends.self_check import TOLERANCE, self_check
+from vipfast.baked.model import BakedModel
+from vipfast.baked.reference import Reference
+from vipfast.devices import torch_device
+
+
+class TorchBackend:
+    name = "torch"
+
+    def __init__(self, model: BakedModel, options: Options) -> None:
+        self.device = torch_device(options.device or "cpu")
+        self.threads = options.threads
+        self.forward = Reference(model, self.device).forward
+        self.detail = f"PyTorch {torch.__version__} on {self.device}"
+
+    def run(self, values: Any, last: Any) -> Any:
+        return self.run_on_device(torch.tensor(values, device=self.device), last).cpu().numpy()
+
+    def run_on_device(self, values: Any, last: Any) -> Any:
+        # PyTorch's thread count belongs to the host program, so it is put back.
+        previous = torch.get_num_threads()
+        if previous != self.threads:
+            torch.set_num_threads(self.threads)
+        try:
+            with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+                return self.forward(values, torch.tensor(last, device=self.device)).contiguous()
+        finally:
+            if previous != self.threads:
+                torch.set_num_threads(previous)
+
+
+def open_torch(model: BakedModel, options: Options) -> TorchBackend:
+    try:
+        if options.device not in (None, "cpu"):
+            self_check(lambda probe: TorchBackend(probe, options), model, TOLERANCE["fp32"])
+        return TorchBackend(model, options)
+    except RuntimeError as error:  # a GPU that is full, or too old for this build of PyTorch
+        raise BackendError(f"PyTorch cannot run the model: {error}") from error

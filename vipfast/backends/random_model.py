@@ -1,0 +1,90 @@
+"""Untrained but well-scaled models of any size, for probes, tests and benchmarks."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vipfast.baked.model import BakedModel, Config
+from vipfast.model.architecture import INPUT_LIMIT, PAPER, Architecture
+
+ARCHITECTURES = {"compact": Architecture(), "paper": PAPER}
+TYPICAL_LEVEL, TYPICAL_DEVIATION = 200.0, 50.0
+_ROUNDS_AT_TEN_PERCENT, _COLUMN_RATE = 22, 0.05
+_GRAPH_DEGREE = 4
+
+
+def random_model(
+    preset: str, locations: int, sensors: int | None = None, seed: int = 0, **changes: Any
+) -> BakedModel:
+    """Masks are at the published sparsity. `changes` override fields of the config."""
+    rng = np.random.default_rng(seed)
+    arch, m = ARCHITECTURES[preset], sensors or max(locations // 10, 1)
+    kept = int(arch.width * (1 - _COLUMN_RATE) ** _ROUNDS_AT_TEN_PERCENT)
+    heads = rng.choice(arch.width, kept, replace=False) // (arch.width // arch.heads)
+    if arch.neighbours:
+        degrees = np.full(locations, min(arch.neighbours, m))
+    else:
+        degrees = rng.binomial(_GRAPH_DEGREE + 1, m / locations, locations)
+    config = Config(
+        locations=locations,
+        sensors=m,
+        history=12,
+        horizon=12,
+        step_seconds=300,
+        embedding_steps=changes.get("history", 12) if arch.embedding_per_step else 1,
+        key_widths=tuple(np.bincount(heads, minlength=arch.heads).tolist()),
+        links=int(degrees.sum()),
+        profile_rank=arch.profile_rank,
+        missing_codes=(),
+        input_limit=INPUT_LIMIT,
+        **arch.baked_sizes(),
+    )
+    config = replace(config, **changes)
+    arrays = {
+        name: _random_array(name, shape, config, rng) for name, shape in config.shapes().items()
+    }
+    arrays["sensors"] = np.sort(rng.choice(locations, m, replace=False)).astype(np.int32)
+    arrays["link_offsets"] = np.concatenate([[0], np.cumsum(degrees)]).astype(np.int32)
+    # Anywhere in the table, which is the worst case for a cache.
+    arrays["link_sensors"] = rng.integers(m, size=config.links, dtype=np.int32)
+    training = {"preset": preset, "random_weights": True, "deviation": TYPICAL_DEVIATION}
+    return BakedModel(config, arrays, [str(i) for i in range(locations)], {}, training)
+
+
+def _random_array(
+    name: str, shape: tuple[int, ...], config: Config, rng: np.random.Generator
+) -> NDArray[Any]:
+    noise = rng.standard_normal(shape, np.float32)
+    if name in ("offset", "profile_level"):
+        return TYPICAL_LEVEL + 0.2 * TYPICAL_DEVIATION * noise
+    if name in ("scale", "profile_spread"):
+        return TYPICAL_DEVIATION * np.exp(0.1 * noise)
+    if name.endswith("_gain"):
+        return 1 + 0.1 * noise
+    if name.endswith("_bias") or name == "position":
+        return 0.1 * noise
+    if name.endswith("qkv_weight"):
+        noise[:, : config.key_width] *= (config.width / config.heads) ** -0.5
+    if name == "summary_weight" and config.dense_rank:
+        noise *= 2 / config.sensors  # the dense bridge adds up every sensor, with no norm
+    if name.endswith("_weight"):
+        return noise * float(max(shape[0], 1) ** -0.5)
+    scales = {
+        "profile_weights": 0.5 * config.profile_rank**-0.5,
+        "bridge_factors": max(config.dense_rank, 1) ** -0.25,
+        "link_weights": 0.35,
+    }
+    return noise * scales.get(name, 1.0)
+
+
+def random_inputs(
+    config: Config, batch: int, seed: int = 0, missing: float = 0.05
+) -> tuple[NDArray[np.float32], NDArray[np.datetime64]]:
+    """Readings that suit `random_model`, some of them NaN, at any time of the week."""
+    rng = np.random.default_rng(seed)
+    values = rng.standard_normal((batch, config.history, config.sensors), np.float32)
+    values = TYPICAL_LEVEL + TYPICAL_DEVIATION * values
+    values[rng.random(values.shape) < missing] = np.nan
+    return values, rng.integers(1_400_000_000, 1_800_000_000, batch).astype("datetime64[s]")

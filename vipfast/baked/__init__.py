@@ -1,0 +1,4 @@
+"""The baked model: its config, arrays, calendar, file and PyTorch reference.
+
+Only `reference` imports more than NumPy and safetensors.
+"""

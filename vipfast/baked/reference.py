@@ -1,0 +1,211 @@
+"""The baked model in plain PyTorch: one reference for each operation that a backend fuses."""
+
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from numpy.typing import NDArray
+from torch import Tensor
+
+from vipfast.baked.calendar import DAY, EPOCH_WEEKDAY
+from vipfast.baked.model import NORM_EPSILON, BakedModel
+
+# Of GELU(U U^T) held at once: about a cache's worth, or enough to hide a GPU's launch time.
+_BRIDGE_TILE_ELEMENTS = {"cpu": 1 << 20, "cuda": 1 << 25}
+_FEWEST_TILE_ROWS = 256
+_SHORT_SEQUENCE = 32  # up to here, plain products beat the CPU's fused attention
+_VALUE_ALIGNMENT = 8  # fused attention on a GPU needs widths that are multiples of this
+_INPUT_TABLES = (
+    *("profile_basis", "value_weight", "sensor_embedding"),
+    *("time_of_day", "weekday", "position"),
+)
+_SENSOR_TABLES = ("offset", "scale", "profile_spread", "profile_weights")
+
+
+class InputReference:
+    """The input stage alone."""
+
+    def __init__(
+        self,
+        model: BakedModel,
+        device: torch.device | str = "cpu",
+        dtype: torch.dtype = torch.float32,
+    ) -> None:
+        self.config, self.device, self.dtype = model.config, device, dtype
+        self.w: dict[str, Tensor] = {}
+        arrays = model.arrays
+        self._add({name: arrays[name] for name in _INPUT_TABLES})
+        self._add({f"sensor_{name}": arrays[name][arrays["sensors"]] for name in _SENSOR_TABLES})
+
+    def _add(self, arrays: dict[str, NDArray[Any]]) -> None:
+        for name, array in arrays.items():
+            dtype = self.dtype if array.dtype.kind == "f" else None
+            self.w[name] = torch.tensor(array, dtype=dtype, device=self.device)
+
+    def calendar(self, last: Tensor) -> Tensor:
+        """(batch, history + horizon) week slots."""
+        config = self.config
+        steps = torch.arange(1 - config.history, config.horizon + 1, device=last.device)
+        seconds = last[:, None] + steps * config.step_seconds
+        weekday = (seconds // DAY + EPOCH_WEEKDAY) % 7
+        return weekday * config.slots_per_day + seconds % DAY // config.step_seconds
+
+    def embed(self, values: Tensor, slots: Tensor) -> Tensor:
+        """(batch, history, m) readings to (batch, m, history, q) tokens."""
+        config, w = self.config, self.w
+        slots = slots[:, : config.history]
+        missing = ~values.isfinite()
+        for code in config.missing_codes:
+            missing = missing | (values == code)
+        values = values.to(self.dtype)  # only now, so that codes compare in the readings' own type
+        shape = torch.zeros_like(values)
+        if config.seasonal:
+            shape = w["profile_basis"][slots] @ w["sensor_profile_weights"].T
+        residual = (values - w["sensor_offset"] - w["sensor_profile_spread"] * shape) / w[
+            "sensor_scale"
+        ]
+        residual = residual.clamp(-config.input_limit, config.input_limit).masked_fill(missing, 0)
+        features = torch.stack([residual, missing.to(values.dtype), shape], -1).transpose(1, 2)
+        parts = [
+            features @ w["value_weight"],
+            w["sensor_embedding"],
+            w["time_of_day"][slots % config.slots_per_day][:, None],
+            w["weekday"][slots // config.slots_per_day][:, None],
+        ]
+        return (
+            torch.cat([part.expand(*features.shape[:3], -1) for part in parts], -1) + w["position"]
+        )
+
+
+class Reference(InputReference):
+    def __init__(
+        self,
+        model: BakedModel,
+        device: torch.device | str = "cpu",
+        dtype: torch.dtype = torch.float32,
+    ) -> None:
+        super().__init__(model, device, dtype)
+        config, w = self.config, self.w
+        arrays = {name: model.arrays[name] for name in config.shapes() if name not in w}
+        self.head_widths = [self._head_widths(index) for index in range(config.layers)]
+        for index, (keys, values) in enumerate(self.head_widths):
+            prefix = f"layers.{index}."
+            weight, bias = model.padded_qkv(index, keys, values)
+            arrays |= {f"{prefix}qkv_weight": weight, f"{prefix}qkv_bias": bias}
+            arrays[f"{prefix}out_weight"] = model.padded_out(index, values)
+        self._add(arrays)
+        elements = _BRIDGE_TILE_ELEMENTS[torch.device(device).type]
+        self.bridge_tile_rows = max(_FEWEST_TILE_ROWS, elements // config.sensors)
+        w["sensor_bridge_factors"] = w["bridge_factors"][w["sensors"]]
+        if config.seasonal:
+            by_location = w["context_weight"][: config.location_width]
+            w["location_bias"] = w["location_embedding"] @ by_location + w["context_bias"]
+
+    def _is_short(self, index: int) -> bool:
+        config = self.config
+        return (
+            config.history if index < config.temporal_layers else config.sensors
+        ) <= _SHORT_SEQUENCE
+
+    def _head_widths(self, index: int) -> tuple[int, int]:
+        values = self.config.width // self.config.heads
+        if self._is_short(index):
+            return max(*self.config.key_widths, 1), values
+        # Fused attention, which never builds the scores, takes only equal widths on a CPU.
+        aligned = -(-values // _VALUE_ALIGNMENT) * _VALUE_ALIGNMENT
+        return aligned, aligned
+
+    def forward(self, values: Tensor, last: Tensor) -> Tensor:
+        return self.extrapolate(*self.encode(values, last))
+
+    def encode(self, values: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
+        """Each sensor's summary, and the week slots."""
+        slots = self.calendar(last)
+        x = self.embed(values, slots)
+        for index in range(self.config.temporal_layers):
+            x = self.finish_layer(index, x, self.attend(index, x))
+        if self.config.spatial_layers:
+            x = x.transpose(1, 2).contiguous()
+            for index in range(self.config.temporal_layers, self.config.layers):
+                x = self.finish_layer(index, x, self.attend(index, x))
+            x = x.transpose(1, 2)
+        return self.summarise(x), slots
+
+    def extrapolate(self, summary: Tensor, slots: Tensor) -> Tensor:
+        bridged = self.sparse_bridge(summary)
+        if self.config.dense_rank:
+            bridged = bridged + self.dense_bridge(summary)
+        return self.decode(bridged, slots)
+
+    def attend(self, index: int, x: Tensor) -> Tensor:
+        """Attention over the second-to-last axis. Heads come back side by side, as padded."""
+        heads, (keys, values) = self.config.heads, self.head_widths[index]
+        projected = self._linear(f"layers.{index}.qkv", x.flatten(0, 1))
+        query, key, value = (
+            part.unflatten(-1, (heads, -1)).transpose(1, 2)
+            for part in projected.split([heads * keys, heads * keys, heads * values], -1)
+        )
+        if self._is_short(index):
+            mixed = (key @ query.mT).softmax(-2).mT @ value
+        else:
+            mixed = F.scaled_dot_product_attention(query, key, value, scale=1.0)
+        return mixed.transpose(1, 2).reshape(*x.shape[:-1], heads * values)
+
+    def finish_layer(self, index: int, x: Tensor, mixed: Tensor) -> Tensor:
+        layer = f"layers.{index}"
+        x = self._norm(f"{layer}.attention_norm", self._linear(f"{layer}.out", mixed).add_(x))
+        change = self._linear(f"{layer}.contract", self._linear(f"{layer}.expand", x).relu_())
+        return self._norm(f"{layer}.feed_forward_norm", change.add_(x))
+
+    def summarise(self, x: Tensor) -> Tensor:
+        """(batch, m, history, q) to (batch, m, head width)."""
+        return x.flatten(2) @ self.w["summary_weight"]
+
+    def sparse_bridge(self, summary: Tensor) -> Tensor:
+        """(batch, m, head width) to (batch, n, head width), along the links."""
+        w = self.w
+        spread = F.embedding_bag(
+            w["link_sensors"],
+            summary.transpose(0, 1).flatten(1),
+            w["link_offsets"][:-1],
+            mode="sum",
+            per_sample_weights=w["link_weights"],
+        )
+        return spread.unflatten(1, (len(summary), -1)).transpose(0, 1)
+
+    def dense_bridge(self, summary: Tensor) -> Tensor:
+        """The same through GELU(U U^T), rebuilt a tile of locations at a time."""
+        table, factors = summary.transpose(0, 1).flatten(1), self.w["bridge_factors"]
+        tiles = [self.dense_tile(tile, table) for tile in factors.split(self.bridge_tile_rows)]
+        return torch.cat(tiles).unflatten(1, (len(summary), -1)).transpose(0, 1)
+
+    def dense_tile(self, factors: Tensor, table: Tensor) -> Tensor:
+        return F.gelu(factors @ self.w["sensor_bridge_factors"].T) @ table
+
+    def decode(self, bridged: Tensor, slots: Tensor) -> Tensor:
+        """(batch, n, head width) to (batch, horizon, n) in original units."""
+        config, w = self.config, self.w
+        base, bias = w["offset"], w["context_bias"]
+        if config.seasonal:
+            shape = w["profile_basis"][slots[:, config.history - 1 :]] @ w["profile_weights"].T
+            base = base + w["profile_spread"] * shape[:, 1:]
+            bias = w["location_bias"] + shape.mT @ w["context_weight"][config.location_width :]
+        hidden = F.gelu(self._linear("hidden", F.gelu(bias + bridged)))
+        residual = w["output_weight"].T @ hidden.mT + w["output_bias"][:, None]
+        return torch.addcmul(base, w["scale"], residual)
+
+    def _linear(self, name: str, x: Tensor) -> Tensor:
+        return F.linear(x, self.w[f"{name}_weight"].T, self.w[f"{name}_bias"])
+
+    def _norm(self, name: str, x: Tensor) -> Tensor:
+        gain, bias = self.w[f"{name}_gain"], self.w[f"{name}_bias"]
+        return F.layer_norm(x, gain.shape, gain, bias, NORM_EPSILON)
+
+
+def exact_forecast(
+    model: BakedModel, values: NDArray[np.float32], last: NDArray[np.int64]
+) -> NDArray[np.float64]:
+    """The reference in float64 on the CPU, for checking a backend."""
+    reference = Reference(model, dtype=torch.float64)
+    return reference.forward(*(torch.tensor(x, device="cpu") for x in (values, last))).numpy()

@@ -1,0 +1,1 @@
+"""Where the locations are, and which are linked."""

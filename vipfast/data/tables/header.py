@@ -1,0 +1,96 @@
+"""Finding the header among a text table's first rows, past titles, notes and units."""
+
+import re
+from collections import Counter
+from statistics import median_low
+
+from vipfast.data.notes import repaired
+from vipfast.data.tables.cells import looks_like_date, looks_like_number, plain_name
+from vipfast.data.tables.time_columns import is_time_name, mostly
+from vipfast.errors import VipfastError
+
+Rows = list[list[str]]
+_UNIT_OR_FRACTION = re.compile(
+    r"(?i)-?\d+[.,]\d*[1-9]\d*|[(\[]?(\w{1,4}/\w{1,3}|pp[bm]|mph|%|°.)[)\]]?"
+)
+_DATE_COLUMNS = 40  # looked at from each end of a row
+
+
+def filled(row: list[str]) -> int:
+    return sum(map(bool, row))
+
+
+def find_header(rows: Rows, source: object) -> tuple[int, int]:
+    """The header's row and the first data row."""
+    if not any(map(filled, rows)):
+        raise VipfastError(f"{source} is empty")
+    dated = [_date_columns(row) for row in rows]
+    column, count = max(
+        Counter(c for found in dated for c in found).items(), key=lambda e: e[1], default=(0, 0)
+    )
+    data = [i for i, found in enumerate(dated) if column in found]
+    # A date or two may belong to a title.
+    if count >= 3 or (data and not any(map(filled, rows[data[-1] + 1 :]))):
+        header, first = _above_dates(rows, data, column, source)
+    else:
+        header = first_full_row(rows)
+        first = header + 1
+        _check_is_header(rows[header], source)
+    if skipped := sum(filled(row) > 0 for row in rows[:first]) - 1:
+        repaired(f"skipped {skipped} title or unit rows at the top of {source}")
+    return header, first
+
+
+def first_full_row(rows: Rows) -> int:
+    """The first row with about as many cells as most rows."""
+    used = [row for row in rows if filled(row)]
+    usual = median_low(map(filled, used[len(used) // 2 :]))
+    return next(i for i, row in enumerate(rows) if _is_full(row, usual))
+
+
+def _is_full(row: list[str], usual: int) -> bool:
+    # A table's index column often has no name.
+    return filled(row) >= max(usual - (row[:1] == [""]), 1) and not row[0].startswith("# ")
+
+
+def _date_columns(row: list[str]) -> set[int]:
+    near_ends = {*range(len(row))[:_DATE_COLUMNS], *range(len(row))[-_DATE_COLUMNS:]}
+    return {column for column in near_ends if looks_like_date(row[column])}
+
+
+def _above_dates(rows: Rows, data: list[int], column: int, source: object) -> tuple[int, int]:
+    usual, dated = median_low(filled(rows[i]) for i in data), set(data)
+    for least in (usual, 2):  # the second allows columns without a name
+        full = [
+            i for i, row in enumerate(rows[: data[-1]]) if i not in dated and _is_full(row, least)
+        ]
+        if full:
+            break
+    else:
+        raise VipfastError(f"{source} has no header; add a first row that names each column")
+    first = next(i for i in data if i > full[0])
+    if any(filled(rows[i]) >= max(usual, 3) for i in data if i < first):
+        raise VipfastError(f"{source} has readings above its header; move the header to the top")
+
+    def promise(index: int) -> tuple[bool, bool, bool, int]:
+        row = rows[index]
+        names_time = len(row) > column and is_time_name(plain_name(row[column]))
+        names_things = not mostly(
+            lambda cell: bool(_UNIT_OR_FRACTION.fullmatch(cell)), row[:column] + row[column + 1 :]
+        )
+        return names_things, len(set(row) - {""}) >= filled(row), names_time, index
+
+    return max((i for i in full if i < first), key=promise), first
+
+
+def _check_is_header(row: list[str], source: object) -> None:
+    """Whole numbers may be ids. A row of fractions is readings."""
+    cells = [cell for cell in row if cell]
+    fractions = sum(not cell.replace(".0", "").isdecimal() for cell in cells)
+    if all(map(looks_like_number, cells)) and (
+        2 * fractions > len(cells) or len(set(cells)) < len(cells)
+    ):
+        raise VipfastError(
+            f"{source} starts with readings such as {cells[0]}; add a first row that names each "
+            "location"
+        )

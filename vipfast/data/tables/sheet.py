@@ -1,0 +1,145 @@
+"""A table with a header, whose columns are loaded as labels or as numbers on demand."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from vipfast.data.options import ReadOptions
+from vipfast.data.tables.cells import cell_text, plain_name, unescape_cell
+from vipfast.data.tables.numbers import parse_coded
+from vipfast.errors import VipfastError, some
+
+SAMPLE_ROWS, SAMPLE_CELLS = 200, 200_000
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A column as its distinct values, and which of them each row holds."""
+
+    codes: NDArray[np.int32]
+    values: pd.Index  # of text, or of times if the file stores them as times
+
+    @staticmethod
+    def of(codes: NDArray[np.integer], values: pd.Index) -> "Labels":
+        """Values that differ only in padding become one."""
+        if isinstance(values, pd.DatetimeIndex):
+            return Labels(codes.astype(np.int32, copy=False), values)
+        merged, text = pd.factorize(
+            pd.Index([unescape_cell(cell_text(v)) for v in values], dtype="str")
+        )
+        return Labels(merged.astype(np.int32)[codes], text)
+
+    def rows(self, keep: NDArray[np.bool_]) -> "Labels":
+        """Values that no row holds any more are dropped."""
+        codes, used = pd.factorize(self.codes[keep])
+        return Labels(codes.astype(np.int32), self.values[used])
+
+
+@dataclass(frozen=True)
+class Columns:
+    labels: dict[int, Labels]
+    numbers: NDArray[np.float32]  # (rows, columns), the caller's to change
+    # Cells that are not numbers, as (row, message). They matter only in rows that are kept.
+    faults: Sequence[tuple[int, str]] = ()
+
+
+class Sheet(Protocol):
+    source: str
+    names: list[str]
+
+    def sample(self, column: int) -> list[str]:
+        """The column's first few cells as text, or nothing if it is stored as numbers."""
+
+    def load(self, labels: Sequence[int], numbers: Sequence[int]) -> Columns: ...
+
+
+def column_named(sheet: Sheet, name: str) -> int | None:
+    """An exact match, or else the only match that ignores case and spacing."""
+    if (exact := cell_text(name)) in sheet.names:
+        return sheet.names.index(exact)
+    loose = [i for i, other in enumerate(sheet.names) if plain_name(other) == plain_name(exact)]
+    return loose[0] if len(loose) == 1 else None
+
+
+def required_column(sheet: Sheet, name: str, option: str) -> int:
+    if (column := column_named(sheet, name)) is None:
+        raise VipfastError(
+            f"{sheet.source} has no column {name!r} for {option}; it has {some(sheet.names, 12)}"
+        )
+    return column
+
+
+class FrameSheet:
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        source: str,
+        options: ReadOptions,
+        usual_decimal: str | None = ".",
+    ) -> None:
+        if isinstance(frame.columns, pd.MultiIndex):
+            raise VipfastError(
+                f"{source} has several levels of column names; keep the one with the ids"
+            )
+        self.frame, self.source, self.options, self.usual_decimal = (
+            frame,
+            source,
+            options,
+            usual_decimal,
+        )
+        self.names = [cell_text(name) for name in frame.columns]
+        self.typed = np.array([dtype.kind in "fiub" for dtype in frame.dtypes], bool)
+
+    def sample(self, column: int) -> list[str]:
+        if self.typed[column]:
+            return []
+        rows = min(SAMPLE_ROWS, max(SAMPLE_CELLS // len(self.names), 4))
+        return [cell_text(cell) for cell in self.frame.iloc[:rows, column]]
+
+    def load(self, labels: Sequence[int], numbers: Sequence[int]) -> Columns:
+        try:
+            found = {
+                i: Labels.of(*pd.factorize(self.frame.iloc[:, i], use_na_sentinel=False))
+                for i in labels
+            }
+        except TypeError:
+            raise VipfastError(
+                f"{self.source} has a column of lists or other nested values"
+            ) from None
+        wanted = np.array(numbers, int)
+        values, typed = np.empty((len(self.frame), len(wanted)), np.float32), self.typed[wanted]
+        with np.errstate(over="ignore"):
+            values[:, typed] = self.frame.iloc[:, wanted[typed]].to_numpy(
+                np.float32, na_value=np.nan
+            )
+            if typed.all():
+                return Columns(found, values)
+            values[:, ~typed], faults = self._parse(wanted[~typed])
+        return Columns(found, values, faults)
+
+    def _parse(
+        self, columns: NDArray[np.int64]
+    ) -> tuple[NDArray[np.float64], list[tuple[int, str]]]:
+        stacked = pd.concat(
+            [self.frame.iloc[:, i].astype("str") for i in columns], ignore_index=True
+        )
+        codes, cells = pd.factorize(stacked.fillna(""))
+        codes = codes.reshape(len(columns), -1).T
+        options = self.options
+        numbers, bad = parse_coded(
+            codes, cells, options.decimal, self.usual_decimal, options.missing_words
+        )
+        faults = []
+        for row in np.flatnonzero(bad.any(axis=1)):
+            column = bad[row].argmax()
+            faults.append(
+                (
+                    int(row),
+                    f"column {self.names[columns[column]]!r} holds {cells[codes[row, column]]!r}",
+                )
+            )
+        return numbers, faults

@@ -1,0 +1,136 @@
+"""The regular clock that a set of times lies on."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from vipfast.baked.calendar import DAY, SHORTEST_STEP
+from vipfast.data.limits import MOST_ROWS
+from vipfast.data.notes import repaired
+from vipfast.data.time.zones import as_times, parse_zone
+from vipfast.errors import VipfastError
+
+_JITTER = 15.0  # seconds
+_STRAY_TIMES, _STRAY_DAYS = 3, 60  # so few times, so far from the rest, are a mistake
+
+
+class NoTimestamps(VipfastError):
+    """The data has no timestamps, and no start was given."""
+
+
+def parse_step(freq: Any) -> int:
+    text = str(getattr(freq, "freqstr", freq)).strip()
+    try:
+        # "D" and "h" are pandas frequencies but not durations.
+        seconds = pd.Timedelta(text if text[:1].isdigit() else f"1{text}").total_seconds()
+    except (ValueError, OverflowError):
+        raise VipfastError(f"cannot read the step {freq!r}; write it like 5min, 1h or 1D") from None
+    return _checked_step(seconds, f"the step {freq!r}")
+
+
+def _checked_step(seconds: float, subject: str) -> int:
+    if not SHORTEST_STEP <= seconds <= DAY or seconds % 1:
+        raise VipfastError(
+            f"{subject} is {seconds:g} s; steps must be whole seconds, from 1min to 1D. "
+            "Resample the data first"
+        )
+    return int(seconds)
+
+
+def describe_step(seconds: int) -> str:
+    for unit, length in (("D", DAY), ("h", 3600), ("min", 60)):
+        if seconds % length == 0:
+            return f"{seconds // length}{unit}"
+    return f"{seconds}s"
+
+
+def make_clock(start: pd.Timestamp, rows: int, step_seconds: int) -> pd.DatetimeIndex:
+    if step_seconds < DAY or start.tz is None:
+        return pd.date_range(start, periods=rows, freq=f"{step_seconds}s")
+    # Days keep their time of day when the clocks change.
+    days = pd.date_range(start.tz_localize(None), periods=rows, freq="D")
+    return days.tz_localize(start.tz, np.ones(rows, bool), "shift_forward")
+
+
+def usual_step(seconds: NDArray[np.float64]) -> int | None:
+    """The commonest gap, or a smaller common one that divides it. None for a single time."""
+    gaps = np.diff(np.unique(seconds))
+    if not len(gaps) or gaps.sum() <= 2 * _JITTER:
+        return None
+    apart = gaps[gaps > 2 * _JITTER]
+    if not len(apart) or np.ptp(seconds) / (len(apart) + 1) > 4 * apart.max():
+        return _checked_step(float(np.median(gaps)), "the usual gap between rows")
+    exact = len(apart) == len(gaps) and not (apart % apart.min()).any()
+    sizes, counts = np.unique(apart if exact else np.round(apart / 60) * 60, return_counts=True)
+    commonest = sizes[counts.argmax()]
+    step = sizes[(counts >= counts.max() / 5) & (commonest % sizes == 0)].min()
+    if abs(step - DAY) <= 3600 or (step > DAY and sizes[0] == DAY):
+        return DAY
+    return _checked_step(float(step), "the usual gap between rows")
+
+
+def regular_clock(
+    seconds: NDArray[np.float64], step: int, zone: str | None
+) -> tuple[pd.DatetimeIndex, NDArray[np.int64]]:
+    """The clock that covers some times, and each one's place on it.
+
+    `seconds` are UTC instants if there is a zone, and wall-clock times if not.
+    """
+    shown = as_times(seconds)
+    if zone:
+        shown = shown.tz_localize("UTC").tz_convert(parse_zone(zone))
+    by_wall_clock = zone and step == DAY
+    if by_wall_clock:
+        seconds = (shown.tz_localize(None) - pd.Timestamp(0)).total_seconds().to_numpy()
+    _refuse_strays(seconds, shown)
+    phase = _phase(seconds, step)
+    ticks = np.round((seconds - phase) / step)
+    error = np.abs(seconds - phase - ticks * step)
+    if error.max() > _JITTER:
+        raise VipfastError(
+            f"the time {shown[error.argmax()]} is not on the {describe_step(step)} clock of the "
+            "others; resample the data, or give its step with --freq"
+        )
+    if error.max() >= 1:
+        repaired(f"moved times by up to {error.max():.0f} s onto the {describe_step(step)} clock")
+    places = (ticks - ticks.min()).astype(np.int64)
+    if places.max() >= MOST_ROWS:
+        raise VipfastError(
+            f"{shown.min()} to {shown.max()} is more than {MOST_ROWS:,} steps of "
+            f"{describe_step(step)}; look for a mistyped date"
+        )
+    start = as_times(np.array([ticks.min() * step + phase]))
+    if by_wall_clock:
+        start = start.tz_localize(shown.tz, np.ones(1, bool), "shift_forward")
+    elif zone:
+        start = start.tz_localize("UTC").tz_convert(shown.tz)
+    return make_clock(start[0], int(places.max()) + 1, step), places
+
+
+def _phase(seconds: NDArray[np.float64], step: int) -> float:
+    """Where in a step the clock ticks. With jitter, a nearby whole minute is preferred."""
+    reference = seconds[len(seconds) // 2]
+    deviations = (seconds - reference + step / 2) % step - step / 2
+    typical = reference + np.sort(deviations)[len(seconds) // 2]
+    minute = np.round(typical / 60) * 60
+    return float(
+        (minute if deviations.any() and abs(typical - minute) <= _JITTER else np.round(typical))
+        % step
+    )
+
+
+def _refuse_strays(seconds: NDArray[np.float64], shown: pd.DatetimeIndex) -> None:
+    distinct, first_seen = np.unique(seconds, return_index=True)
+    if len(distinct) < 3:
+        return
+    gaps = np.diff(distinct)
+    before = int(gaps.argmax()) + 1
+    fewer = min(before, len(distinct) - before)
+    if fewer <= _STRAY_TIMES and gaps.max() > max(_STRAY_DAYS * DAY, 2 * (gaps.sum() - gaps.max())):
+        stray = shown[first_seen[before - 1 if before == fewer else before]]
+        raise VipfastError(
+            f"the time {stray} lies {gaps.max() / DAY:,.0f} days from the others; correct or "
+            "remove it"
+        )

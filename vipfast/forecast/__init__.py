@@ -1,0 +1,1 @@
+"""Around a backend: lining up recent readings, intervals and scores."""

@@ -1,0 +1,139 @@
+"""Scoring a model against readings, beside its seasonal profile."""
+
+import math
+from collections.abc import Iterator
+from copy import copy
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from vipfast.backends.base import Backend
+from vipfast.baked.calendar import wall_seconds, window_slots
+from vipfast.baked.model import BakedModel
+from vipfast.data.readings import Readings
+from vipfast.data.time.splits import window_ends
+from vipfast.errors import VipfastError, some, warn
+from vipfast.forecast.alignment import check_step, in_model_zone, sensor_columns
+from vipfast.forecast.intervals import Intervals, check_level, has_intervals
+from vipfast.forecast.metrics import ErrorTotals
+
+ROW_CHOICES = ("test", "validation", "train", "all")
+_BATCH_ELEMENTS = 1 << 19
+
+
+class LabelledWindows:
+    """The windows of a data set that a model can be scored on, in the model's order of ids."""
+
+    def __init__(self, model: BakedModel, data: Readings, rows: str) -> None:
+        if not isinstance(data, Readings):
+            raise VipfastError(f"expected the result of vipfast.read, not {type(data).__name__}")
+        check_step(data.step_seconds, model)
+        sensor_columns(data.ids, model.sensor_ids)
+        self.config, self.sensors, self.rows = model.config, model.arrays["sensors"], rows
+        self.times = in_model_zone(data.times, model)
+        start, stop = _row_range(model, self.times, rows)
+        self.ends = window_ends(start, stop, self.config.history, self.config.horizon)
+        if not len(self.ends):
+            raise VipfastError(
+                f"the data ({self.times[0]} to {self.times[-1]}) holds no whole window of {rows} "
+                f"rows; the model's validation ended at {model.training.get('validation_until')}. "
+                "Give more rows, or choose others with --rows"
+            )
+        self.seconds = wall_seconds(self.times)
+        columns = pd.Index(data.ids).get_indexer(model.ids)
+        self.values = data.values.take(columns, axis=1)
+        if (absent := columns < 0).any():
+            warn(f"not scored, for want of a column: {some(np.array(model.ids)[absent].tolist())}")
+            self.values[:, absent] = np.nan
+        self.values[self.config.missing(self.values)] = np.nan
+
+    def thinned(self, most: int) -> "LabelledWindows":
+        return self._with(self.ends[:: math.ceil(len(self.ends) / most)])
+
+    def latest(self, most: int) -> "LabelledWindows":
+        return self._with(self.ends[-most:])
+
+    def _with(self, ends: NDArray[np.int64]) -> "LabelledWindows":
+        fewer = copy(self)
+        fewer.ends = ends
+        return fewer
+
+    def batches(
+        self,
+    ) -> Iterator[tuple[NDArray[np.float32], NDArray[np.int64], NDArray[np.float32]]]:
+        """Inputs, the times of their last rows, and labels."""
+        config = self.config
+        size = max(1, _BATCH_ELEMENTS // (config.horizon * config.locations))
+        inputs = self.values.take(self.sensors, axis=1)
+        for first in range(0, len(self.ends), size):
+            ends = self.ends[first : first + size, None]
+            labels = self.values[ends + np.arange(1, config.horizon + 1)]
+            yield inputs[ends + np.arange(1 - config.history, 1)], self.seconds[ends[:, 0]], labels
+
+
+def _row_range(model: BakedModel, times: pd.DatetimeIndex, rows: str) -> tuple[int, int]:
+    if rows not in ROW_CHOICES:
+        raise VipfastError(f"unknown rows {rows!r}; choose {', '.join(ROW_CHOICES)}")
+
+    def after(key: str) -> int:
+        if key not in model.training:
+            return 0
+        moment = pd.Timestamp(model.training[key])
+        return int(((times if moment.tz else times.tz_localize(None)) <= moment).sum())
+
+    train, validation = after("train_until"), after("validation_until")
+    ranges = {
+        "train": (0, train),
+        "validation": (train, validation),
+        "test": (validation, len(times)),
+    }
+    return ranges.get(rows, (0, len(times)))
+
+
+class Evaluation:
+    def __init__(
+        self, model: BakedModel, backend: Backend, windows: LabelledWindows, level: float
+    ) -> None:
+        self.backend, self.windows, self.level = backend, windows, check_level(level)
+        config = model.config
+        self.ours, self.profile = (ErrorTotals(config.horizon, config.locations) for _ in range(2))
+        intervals = Intervals(model, level) if has_intervals(model) else None
+        for values, last, labels in windows.batches():
+            forecast = backend.run(values, last)
+            self.ours.add(forecast, labels)
+            if intervals:
+                self.ours.add_interval(*intervals.around(forecast), labels)
+            if model.has_weights:
+                slots = window_slots(last, 0, config.horizon, config.step_seconds)
+                self.profile.add(model.profile(slots), labels)
+        if not self.ours.count.any():
+            raise VipfastError(f"the {windows.rows} rows hold no readings to score against")
+
+    def summary(self) -> dict[str, Any]:
+        windows = self.windows
+        return {
+            "backend": self.backend.name,
+            "rows": windows.rows,
+            "windows": len(windows.ends),
+            "first": windows.times[windows.ends[0] + 1].isoformat(),
+            "last": windows.times[windows.ends[-1] + windows.config.horizon].isoformat(),
+            "level": self.level,
+            **self._breakdown(self.ours),
+            "profile": self._breakdown(self.profile),
+        }
+
+    def _breakdown(self, totals: ErrorTotals) -> dict[str, Any]:
+        config = self.windows.config
+        sensed, steps = (
+            np.isin(np.arange(config.locations), self.windows.sensors),
+            range(config.horizon),
+        )
+        return {
+            **totals.scores(),
+            "sensed": totals.scores(np.s_[:, sensed]),
+            "unsensed": totals.scores(np.s_[:, ~sensed]),
+            "by_horizon": [totals.scores(step) for step in steps],
+            "sensed_by_horizon": [totals.scores(np.s_[step, sensed]) for step in steps],
+        }

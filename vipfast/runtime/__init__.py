@@ -1,1 +1,0 @@
-"""The baked model, its file and the backends that run it."""

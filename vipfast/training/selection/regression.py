@@ -1,0 +1,137 @@
+"""A linear view of who informs whom: it ranks sensors and picks each location's links.
+
+Each location looks at a short list of candidates, found a block of locations at a time. So nothing
+here grows with n * n or m * n, once n is past a few hundred.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from vipfast.training.training_set import Survey
+
+_CLIP = 10.0  # residual deviations: enough for a real incident, and not for a wild reading
+_RECENT_STEPS = 3
+_MOST_ROWS = 4096
+_BLOCK_ELEMENTS = 1 << 23
+_GRAM_ELEMENTS = 1 << 24  # shared by all locations' candidate-by-candidate matrices
+_FEWEST_CANDIDATES = 40
+_RIDGE = 0.05
+
+
+@dataclass(frozen=True)
+class Shortlist:
+    """Each location's candidates, most telling first."""
+
+    sources: Tensor  # (n, k)
+    cross: Tensor  # (n, k) their covariance with the location's future
+    gram: Tensor  # (n, k, k) their ridged covariance with each other
+
+    def among(self, places: Tensor, count: int) -> "Shortlist":
+        """The first `count` that are in `places`. If too few are, the rest get no weight."""
+        n, live = len(self.sources), torch.isin(self.sources, places)
+        order = live.byte().argsort(dim=1, descending=True, stable=True)[:, :count]
+        live = live.gather(1, order)
+        gram = self.gram[torch.arange(n)[:, None, None], order[:, :, None], order[:, None, :]]
+        gram = torch.where(live[:, :, None] & live[:, None, :], gram, torch.eye(order.shape[1]))
+        return Shortlist(self.sources.gather(1, order), self.cross.gather(1, order) * live, gram)
+
+    def coefficients(self) -> Tensor:
+        return torch.linalg.solve(self.gram, self.cross)
+
+
+class LinearProbe:
+    """Pairs each place's recent residual with each location's residual half a horizon later."""
+
+    def __init__(self, survey: Survey, windows: NDArray[np.int64]) -> None:
+        ends = torch.from_numpy(windows)
+        ends = ends[:: -(-len(ends) // _MOST_ROWS)]
+        steps = min(_RECENT_STEPS, survey.history)
+
+        def at(rows: Tensor) -> Tensor:
+            return survey.residual[rows].clamp_(-_CLIP, _CLIP)
+
+        recent = at(ends)
+        for lag in range(1, steps):
+            recent += at(ends - lag)
+        # Both are (n, rows), scaled so that a dot product is a covariance.
+        self.recent = recent.div_(steps * len(ends) ** 0.5).T.contiguous()
+        self.target_rows = ends + (survey.horizon + 1) // 2
+        self.ahead = at(self.target_rows).div_(len(ends) ** 0.5).T.contiguous()
+        self.error_unit = torch.from_numpy(survey.residual_scale)
+        self.locations = survey.locations
+
+    def _blocks(self, elements_each: int) -> Iterator[slice]:
+        size = max(1, _BLOCK_ELEMENTS // elements_each)
+        return (slice(start, start + size) for start in range(0, self.locations, size))
+
+    def shortlist(self, among: Tensor, count: int | None = None) -> Shortlist:
+        """Each location's `count` most telling places of `among`; by default, as many as fit."""
+        n = self.locations
+        count = min(len(among), count or max(_FEWEST_CANDIDATES, int((_GRAM_ELEMENTS / n) ** 0.5)))
+        places = self.recent[among]
+        strength = (places.square().sum(1) + _RIDGE).rsqrt()
+        ranks, cross = torch.empty(n, count, dtype=torch.int64), torch.empty(n, count)
+        for block in self._blocks(len(among)):
+            covariance = self.ahead[block] @ places.T
+            ranks[block] = (covariance.abs() * strength).topk(count).indices
+            cross[block] = covariance.gather(1, ranks[block])
+        return Shortlist(
+            among[ranks], cross, self._gram(places, ranks).add_(_RIDGE * torch.eye(count))
+        )
+
+    def _gram(self, places: Tensor, ranks: Tensor) -> Tensor:
+        if len(places) <= 2 * ranks.shape[1]:  # so few that all pairs are cheaper
+            return (places @ places.T)[ranks[:, :, None], ranks[:, None, :]]
+        gram = torch.empty(*ranks.shape, ranks.shape[1])
+        for block in self._blocks(ranks.shape[1] * places.shape[1]):
+            picked = places[ranks[block]]
+            gram[block] = picked @ picked.mT
+        return gram
+
+    def explained(self, shortlist: Shortlist) -> float:
+        """The squared error that regressing on a shortlist removes, in original units."""
+        return float((shortlist.coefficients() * shortlist.cross).sum(1) @ self.error_unit.square())
+
+    def greedy(
+        self, shortlist: Shortlist, pool: Tensor, first: Tensor, budget: float, costs: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Forward selection: `first`, then whichever place of `pool` removes the most squared error
+        for its cost, while one is affordable. Returns the picks, and what the others would add."""
+        n, sources = self.locations, shortlist.sources
+        cross, gram = shortlist.cross.clone(), shortlist.gram.clone()
+        gain = torch.full((n,), -np.inf, dtype=torch.float64).index_fill_(0, pool, 0)
+        listings = (
+            sources.flatten()
+            .argsort(stable=True)
+            .split(sources.flatten().bincount(minlength=n).tolist())
+        )
+
+        def add_gains(rows: Tensor, sign: int) -> None:
+            variance = gram.diagonal(dim1=1, dim2=2)[rows].clamp(min=1e-6)
+            gains = (self.error_unit[rows, None] * cross[rows]).double().square() / variance
+            gain.index_add_(0, sources[rows].flatten(), gains.flatten(), alpha=sign)
+
+        add_gains(torch.arange(n), 1)
+        picks: list[int] = []
+        while True:
+            if len(picks) < len(first):
+                pick = int(first[len(picks)])
+            else:
+                worth = (gain / costs.clamp(min=1e-30)).masked_fill_(costs > budget + 1e-9, -np.inf)
+                if worth[pick := int(worth.argmax())] == -np.inf:
+                    return torch.tensor(picks, dtype=torch.int64), gain
+            picks.append(pick)
+            budget -= float(costs[pick])
+            rows, place = listings[pick] // sources.shape[1], listings[pick] % sources.shape[1]
+            add_gains(rows, -1)
+            pivot = gram[rows, place, place].clamp(min=1e-6).sqrt()[:, None]
+            column, step = gram[rows, place] / pivot, cross[rows, place][:, None] / pivot
+            gram[rows] -= column[:, :, None] * column[:, None, :]
+            cross[rows] -= step * column
+            add_gains(rows, 1)
+            gain[pick] = -np.inf

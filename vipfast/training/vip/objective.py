@@ -1,0 +1,71 @@
+"""One step's loss, as a single module, so that DistributedDataParallel sees all of it."""
+
+import math
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+from vipfast.model.bridge import Links
+from vipfast.model.network import Masks, Network, Windows
+from vipfast.training.ranks import Ranks
+from vipfast.training.settings import Settings
+from vipfast.training.training_set import Survey
+from vipfast.training.vip.loss import absolute_error, co_optimised_loss
+from vipfast.training.vip.pruning import Round
+from vipfast.training.vip.replay import Sample
+
+
+class Objective(nn.Module):
+    def __init__(self, network: Network, survey: Survey, settings: Settings, ranks: Ranks) -> None:
+        super().__init__()
+        self.network, self.survey, self.settings, self.ranks = network, survey, settings, ranks
+
+    def forward(
+        self, windows: NDArray[np.int64], masks: Masks, links: Links, pruning: Round | None
+    ) -> Tensor:
+        """With `pruning`, this is one pass of the loop in the paper's Algorithm 1."""
+        if pruning is None:
+            return self.forecast_loss(windows, masks, links)
+        b_hat, p_hat = self.network.b_hat, self.network.p_hat
+        masks = pruning.masks(b_hat, p_hat)
+        pruning.visited.append(masks.sensors)
+        main, replayed = self.forecast_loss(windows, masks, links), None
+        if old := pruning.replay.make_room(pruning.rng):
+            replayed = self.forecast_loss(old.windows, pruning.masks(old.b_hat, old.p_hat), links)
+        # Every rank stores the whole batch and its whole loss, so that all draw the same replays.
+        loss = self.ranks.total(main).item() / self.ranks.count
+        pruning.replay.add(Sample(windows, b_hat.detach().clone(), p_hat.detach().clone(), loss))
+        return co_optimised_loss(main, replayed, b_hat, p_hat, self.settings, pruning.rng)
+
+    def forecast_loss(self, ends: NDArray[np.int64], masks: Masks, links: Links) -> Tensor:
+        """This rank's share of the batch. The mean over the ranks is the batch's MAE."""
+        windows, labels = self.survey.batch(ends[self.ranks.rank :: self.ranks.count])
+        total, count = absolute_error(self.network(self._hide(windows), masks, links), labels)
+        # In percent of the data's deviation, so that the L1 terms weigh the same in any unit.
+        unit = 100 / self.survey.deviation * self.ranks.count
+        return total / self.ranks.total(count).clamp(min=1) * unit
+
+    def _hide(self, windows: Windows) -> Windows:
+        """Blanks whole sensors and single readings, so that a failure in service costs little."""
+        if not self.settings.hide_rate:
+            return windows
+        values = windows.values
+        dead = torch.rand_like(values[:, :1]) < self.settings.hide_rate
+        lost = torch.rand_like(values) < self.settings.hide_rate / 2
+        return Windows(values.masked_fill(dead | lost, math.nan), windows.slots, windows.shape)
+
+    @torch.no_grad()
+    def validation_mae(
+        self, ends: NDArray[np.int64], batch: int, masks: Masks, links: Links
+    ) -> float:
+        self.eval()
+        totals = torch.zeros(2, dtype=torch.float64, device=self.ranks.device)
+        for start in range(self.ranks.rank * batch, len(ends), self.ranks.count * batch):
+            windows, labels = self.survey.batch(ends[start : start + batch])
+            error, count = absolute_error(self.network(windows, masks, links), labels)
+            totals += torch.stack([error.double(), count.double()])
+        self.train()
+        total, present = self.ranks.total(totals).tolist()
+        return total / present
