@@ -85,7 +85,7 @@ def main_table(experiment: Experiment, arguments: argparse.Namespace) -> str:
     rows = [[label, *cells(found)] for label, found in runs.items() if found]
     for label, figures in published.ACCURACY.get(arguments.name, {}).items():
         rows.append([f"Published: {label}", *(f"{figure:.2f}" for figure in figures)])
-    coverage = experiment.survey.coverage[model._model.arrays["sensors"]].min()
+    coverage = experiment.training_set.coverage[model._model.arrays["sensors"]].min()
     ours = runs[f"vipfast {arguments.preset}"]
     covered = [
         spread([run[part]["coverage"] or 0 for run in ours]) for part in ("sensed", "unsensed")

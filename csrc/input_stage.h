@@ -13,7 +13,7 @@ namespace vipfast {
 
 constexpr int64_t kDay = 86400;
 constexpr int kEpochWeekday = 3;  // 1970-01-01 was a Thursday, and Monday is 0
-constexpr int kFeatures = 3;      // scaled residual, missing flag, profile shape
+constexpr int kFeatures = 3;      // scaled residual, missing flag, seasonal value
 
 struct Slot {
   int weekday;

@@ -42,15 +42,15 @@ VIPFAST_SHARED int week_slot(const TokenTables& t, Slot slot) {
 
 VIPFAST_SHARED float value_feature(const TokenTables& t, float value, int64_t location, Slot slot,
                                    int feature) {
-  float shape = 0.0f;
+  float seasonal = 0.0f;
   const int64_t basis_row = int64_t{week_slot(t, slot)} * t.rank;
   for (int r = 0; r < t.rank; ++r)
-    shape += t.profile_basis[basis_row + r] * t.profile_weights[location * t.rank + r];
-  const float base = t.offset[location] + t.profile_spread[location] * shape;
+    seasonal += t.profile_basis[basis_row + r] * t.profile_weights[location * t.rank + r];
+  const float base = t.offset[location] + t.profile_spread[location] * seasonal;
   const Reading reading = scale_reading(value, base, t.scale[location], t.rules);
   const float* weight = t.value_weight + feature;
   return reading.residual * weight[0] + reading.missing * weight[t.value_width] +
-         shape * weight[2 * t.value_width];
+         seasonal * weight[2 * t.value_width];
 }
 
 // Writes element `index` of the tokens or, past their end, of the slots.

@@ -68,12 +68,12 @@ def _embed(g: Builder, model: BakedModel, weekday: str, of_day: str, basis: str 
     missing = g.Or(g.IsNaN("values"), g.IsInf("values"))
     for code in config.missing_codes:
         missing = g.Or(missing, g.Equal("values", np.float32(code)))
-    base, shapes = g.constant(arrays["offset"][sensors]), []
+    base, seasonal = g.constant(arrays["offset"][sensors]), []
     if basis:
-        shapes.append(g.MatMul(past(basis), arrays["profile_weights"][sensors].T))
-        base = g.Add(base, g.Mul(shapes[0], arrays["profile_spread"][sensors]))
+        seasonal.append(g.MatMul(past(basis), arrays["profile_weights"][sensors].T))
+        base = g.Add(base, g.Mul(seasonal[0], arrays["profile_spread"][sensors]))
     residual = g.Div(g.Sub(g.Where(missing, base, "values"), base), arrays["scale"][sensors])
-    features = [g.Clip(residual, -limit, limit), g.Cast(missing, to=TensorProto.FLOAT), *shapes]
+    features = [g.Clip(residual, -limit, limit), g.Cast(missing, to=TensorProto.FLOAT), *seasonal]
     stacked = g.Concat(*(g.Unsqueeze(feature, [3]) for feature in features), axis=3)
 
     # Each part is padded to the full width, so that adding them stands in for concatenating.
@@ -108,11 +108,13 @@ def _decode(g: Builder, model: BakedModel, bridged: str, basis: str | None) -> N
         from_last_step = g.Slice(
             basis, [config.history - 1], [config.history + config.horizon], [1]
         )
-        shape = g.MatMul(from_last_step, arrays["profile_weights"].T)
-        base = g.Add(base, g.Mul(g.Slice(shape, [1], [ahead], [1]), arrays["profile_spread"]))
+        seasonal_values = g.MatMul(from_last_step, arrays["profile_weights"].T)
+        base = g.Add(
+            base, g.Mul(g.Slice(seasonal_values, [1], [ahead], [1]), arrays["profile_spread"])
+        )
         by_location, by_step = np.split(arrays["context_weight"], [config.location_width])
         bias = g.Add(g.MatMul(arrays["location_embedding"].reshape(n, 1, -1), by_location), bias)
-        bridged = g.Add(bridged, g.MatMul(g.Transpose(shape, perm=[2, 0, 1]), by_step))
+        bridged = g.Add(bridged, g.MatMul(g.Transpose(seasonal_values, perm=[2, 0, 1]), by_step))
     hidden = g.Gelu(linear("hidden", g.Gelu(g.Add(bridged, bias))))
     residual = g.Transpose(linear("output", hidden), perm=[1, 2, 0])
     g.Add(g.Mul(residual, arrays["scale"]), base, output="forecast")

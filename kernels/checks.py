@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from vipfast.backends.self_check import probe_inputs
+from vipfast.backends.self_check import check_inputs
 from vipfast.baked.model import BakedModel
 from vipfast.baked.reference import Reference
 from vipfast.kernels.pipeline import Pipeline, Step
@@ -38,7 +38,7 @@ def kernel_cases(
     """In the order of a forward pass. Check each before taking the next, inside `runner.turn()`."""
     pipeline = Pipeline(runner.model, batch)
     values, last = (
-        torch.tensor(array, device=runner.device) for array in probe_inputs(model, batch)
+        torch.tensor(array, device=runner.device) for array in check_inputs(model, batch)
     )
     yield Case(
         "input stage",

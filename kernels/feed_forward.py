@@ -110,9 +110,9 @@ def feed_forward(
         if BLOCK + TAIL > STEP:
             for first_column in range(0, WIDTH, STEP):
                 inputs = first_column + tl.arange(0, STEP)
-                piece = load_tile(x, WIDTH, rows, live, inputs, WIDTH)
+                tile = load_tile(x, WIDTH, rows, live, inputs, WIDTH)
                 hidden = add_weighted(
-                    hidden, piece, expand_weight, HIDDEN, inputs, WIDTH, units, HIDDEN, PRECISION
+                    hidden, tile, expand_weight, HIDDEN, inputs, WIDTH, units, HIDDEN, PRECISION
                 )
         else:
             hidden = add_weighted(

@@ -71,7 +71,7 @@ def decode(
     context_weight, context_bias, hidden_weight, hidden_bias, output_weight, output_bias = head[6:]
     live = rows < locations
     columns, steps = tl.arange(0, bridged.shape[1]), tl.arange(0, STEP_BLOCK)
-    shape = tl.zeros((bridged.shape[0], STEP_BLOCK), tl.float32)
+    seasonal_values = tl.zeros((bridged.shape[0], STEP_BLOCK), tl.float32)
     if RANK > 0:
         # The last input step goes after the horizon, so that the other columns line up with it.
         known = steps <= HORIZON
@@ -81,15 +81,15 @@ def decode(
             depths = start + tl.arange(0, STEP)
             left = load_tile(weights, RANK, rows, live, depths, RANK)
             right = load_tile(basis, RANK, slot, known, depths, RANK)
-            shape = add_product(shape, left, tl.trans(right), PRECISION)
+            seasonal_values = add_product(seasonal_values, left, tl.trans(right), PRECISION)
         by_step = load_tile(context_weight, WIDTH, EMBEDDING + order, known, columns, WIDTH)
-        bridged = add_product(bridged, shape, by_step, PRECISION)
+        bridged = add_product(bridged, seasonal_values, by_step, PRECISION)
         for start in range(0, EMBEDDING, 16):
             features = start + tl.arange(0, 16)
-            piece = load_tile(embedding, EMBEDDING, rows, live, features, EMBEDDING)
+            tile = load_tile(embedding, EMBEDDING, rows, live, features, EMBEDDING)
             bridged = add_weighted(
                 bridged,
-                piece,
+                tile,
                 context_weight,
                 WIDTH,
                 features,
@@ -118,7 +118,7 @@ def decode(
         + tl.load(scale + rows, mask=live)[:, None] * residual
     )
     if RANK > 0:
-        value += tl.load(spread + rows, mask=live)[:, None] * shape
+        value += tl.load(spread + rows, mask=live)[:, None] * seasonal_values
     places = steps.to(tl.int64)[None, :] * locations + rows[:, None]
     tl.store(forecast + places, value, mask=live[:, None] & (steps < HORIZON)[None, :])
 

@@ -85,11 +85,11 @@ def selector_of(data, sensors, method="vip", settings=None, keep=(), exclude=())
     from vipfast.data.time.splits import split_rows
     from vipfast.training.selection.selector import Selector, make_request
     from vipfast.training.settings import Settings
-    from vipfast.training.training_set import Survey
+    from vipfast.training.training_set import TrainingSet
 
     rows = split_rows(len(data.values), (0.6, 0.2, 0.2), 12, 12)
-    survey = Survey(data, rows, 12, 12, settings or Settings(), torch.device("cpu"))
-    return Selector(data, survey, make_request(data, sensors, method, keep, exclude))
+    training_set = TrainingSet(data, rows, 12, 12, settings or Settings(), torch.device("cpu"))
+    return Selector(data, training_set, make_request(data, sensors, method, keep, exclude))
 
 
 def interrupt_after(monkeypatch, stages):
@@ -97,8 +97,8 @@ def interrupt_after(monkeypatch, stages):
 
     save = fitting.save_checkpoint
 
-    def save_then_stop(path, trainer, recipe):
-        save(path, trainer, recipe)
+    def save_then_stop(path, trainer, identity):
+        save(path, trainer, identity)
         if len(trainer.log) == stages:
             raise KeyboardInterrupt
 

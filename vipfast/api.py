@@ -50,10 +50,12 @@ def fit(
         resume: continue from `checkpoint`.
         progress: show a progress bar on standard error.
     """
-    from vipfast.training.fitting import Recipe, fit_model  # imports torch
+    from vipfast.training.fitting import FitArguments, fit_model  # imports torch
 
-    recipe = Recipe(preset, seed, split, history, horizon, keep, exclude, device, settings or {})
-    model = fit_model(data, sensors, select, recipe, checkpoint, resume, progress)
+    arguments = FitArguments(
+        preset, seed, split, history, horizon, keep, exclude, device, settings or {}
+    )
+    model = fit_model(data, sensors, select, arguments, checkpoint, resume, progress)
     return Forecaster(model, open_backend("auto", model, Options(thread_count(None), "cpu")))
 
 
@@ -86,11 +88,13 @@ def plan(
     most useful first, which `fit` takes as its `sensors`.
     """
     from vipfast.planning.planner import make_plan  # imports torch
-    from vipfast.training.fitting import Recipe
+    from vipfast.training.fitting import FitArguments
 
     listed = str(budgets).split(",") if isinstance(budgets, str | int | float) else budgets
-    recipe = Recipe(preset, seed, split, history, horizon, keep, exclude, device, settings or {})
-    return make_plan(data, listed, costs, train, recipe, progress)
+    arguments = FitArguments(
+        preset, seed, split, history, horizon, keep, exclude, device, settings or {}
+    )
+    return make_plan(data, listed, costs, train, arguments, progress)
 
 
 def load(

@@ -24,7 +24,7 @@ from vipfast.files import write_atomically
 from vipfast.training.selection.budget import sensor_count
 from vipfast.training.selection.selector import Selector, make_request
 from vipfast.training.settings import PRESETS, resolve_settings
-from vipfast.training.training_set import Survey
+from vipfast.training.training_set import TrainingSet
 
 Scores = dict[str, float]
 _WINDOW = 12
@@ -40,13 +40,15 @@ class Experiment:
         folder.mkdir(parents=True, exist_ok=True)
 
     @cached_property
-    def survey(self) -> Survey:
+    def training_set(self) -> TrainingSet:
         rows = split_rows(len(self.data.values), self.split, _WINDOW, _WINDOW)
-        return Survey(self.data, rows, _WINDOW, _WINDOW, PRESETS["compact"], torch.device("cpu"))
+        return TrainingSet(
+            self.data, rows, _WINDOW, _WINDOW, PRESETS["compact"], torch.device("cpu")
+        )
 
     def chosen_by(self, method: str, count: int, seed: int = 0) -> list[int]:
         request = make_request(self.data, count, method, (), ())
-        return Selector(self.data, self.survey, request).starting_sensors(seed).tolist()
+        return Selector(self.data, self.training_set, request).starting_sensors(seed).tolist()
 
     def fitted(
         self, preset: str, variant: Variant, seed: int, device: str
@@ -81,7 +83,9 @@ class Experiment:
 
     def with_training_profile(self, model: Forecaster) -> Scores:
         """The same weights, on a profile that never saw the validation rows."""
-        baked = replace(model._model, arrays=model._model.arrays | self.survey.profile.arrays())
+        baked = replace(
+            model._model, arrays=model._model.arrays | self.training_set.profile.arrays()
+        )
         backend = open_backend("auto", baked, Options(torch.get_num_threads()))
         return Forecaster(baked, backend).evaluate(self.data)
 
@@ -96,7 +100,7 @@ class Experiment:
     def ridge(self, model: BakedModel, method: str, seed: int) -> Scores:
         sensors = np.array(self.chosen_by(method, model.config.sensors, seed), np.int32)
         moved = replace(model, arrays=model.arrays | {"sensors": sensors})
-        return Forecaster(moved, fit_ridge(self.survey, moved)).evaluate(self.data)
+        return Forecaster(moved, fit_ridge(self.training_set, moved)).evaluate(self.data)
 
 
 class _Blinded:

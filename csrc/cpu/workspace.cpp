@@ -42,7 +42,7 @@ Scratch::Scratch(const Dims& d) : calendar(d) {
   scores.reserve(std::max(kKeyTile * kWidestPanel, d.history * d.history * kLine));
   softmax.reserve(2 * kBlockStride);
   attended.reserve(q / d.heads() * kTokenBlock);
-  shape.reserve(
+  seasonal.reserve(
       std::max(kFeatures * d.history * kLine, (d.context_width() + d.horizon) * kLocationBlock));
   bridged.reserve(kHeadBlocks * d.summary_stride() * kLocationBlock);
   gathered.reserve(kLine * d.summary_stride());

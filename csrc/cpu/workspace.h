@@ -34,7 +34,7 @@ struct Scratch {
   explicit Scratch(const Dims& dims);
 
   Calendar calendar;
-  Buffer tokens, projected, mixed, hidden, scores, softmax, attended, shape, bridged, gathered;
+  Buffer tokens, projected, mixed, hidden, scores, softmax, attended, seasonal, bridged, gathered;
 };
 
 struct Workspace {

@@ -22,7 +22,10 @@ def test_masked_network_and_every_backend_agree(preset, overrides, n, m, empty_h
     data, settings = road_network(n, 5), resolve_settings(preset, overrides)
     data.values[-450:-400, ::2] = np.nan
     selector = selector_of(data, m, settings=settings)
-    trainer, survey = Trainer(selector, settings, 1, Ranks(torch.device("cpu"))), selector.survey
+    trainer, training_set = (
+        Trainer(selector, settings, 1, Ranks(torch.device("cpu"))),
+        selector.training_set,
+    )
     network, q = trainer.network.eval(), settings.width
     with torch.no_grad():
         for parameter in network.parameters():  # so that nothing hides behind a zero or a one
@@ -30,11 +33,11 @@ def test_masked_network_and_every_backend_agree(preset, overrides, n, m, empty_h
     first_column = q // settings.heads if empty_head else 0
     columns = first_column + torch.randperm(q - first_column)[: q // 3]
     trainer.masks = Masks(torch.randperm(n)[:m].sort().values, columns.sort().values)
-    model = bake(network, trainer.masks, trainer.links(), survey.profile, data, {})
+    model = bake(network, trainer.masks, trainer.links(), training_set.profile, data, {})
     assert (model.config.key_widths[0] == 0) == empty_head
 
-    ends = survey.validation_windows[20::55]
-    windows, _ = survey.batch(ends)
+    ends = training_set.validation_windows[20::55]
+    windows, _ = training_set.batch(ends)
     with torch.no_grad():
         expected = network(windows, trainer.masks, trainer.links()).numpy()
     values = windows.values[:, :, trainer.masks.sensors].numpy()
@@ -43,4 +46,4 @@ def test_masked_network_and_every_backend_agree(preset, overrides, n, m, empty_h
         *(forecaster(model, isa=i) for i in instruction_sets()),
     ]:
         forecast = runner.run(values, data.times[ends].to_numpy())
-        assert np.abs(forecast - expected).max() < TOLERANCE * survey.deviation
+        assert np.abs(forecast - expected).max() < TOLERANCE * training_set.deviation

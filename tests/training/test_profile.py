@@ -10,8 +10,8 @@ TRAIN_END = 24 * 28
 
 def profile_of(values):
     fitter = ProfileFitter(np.float32(values), wall_seconds(TIMES), 3600, TRAIN_END, 8)
-    profile, shape = fitter.fit_for_training()
-    return profile.level + profile.spread * shape
+    profile, seasonal_values = fitter.fit_for_training()
+    return profile.level + profile.spread * seasonal_values
 
 
 def test_a_weekly_pattern_is_recovered():

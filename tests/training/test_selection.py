@@ -42,11 +42,11 @@ def test_one_sensor_goes_to_each_group_that_moves_together(method):
 
 def test_greedy_is_forward_selection_by_squared_error(survey):
     selector = selector_of(survey, 4)
-    probe, picks = selector.ranking_probe(), []
+    lagged, picks = selector.ranking_regression(), []
     for _ in range(4):
         rest = [place for place in range(13) if place not in picks]
         picks.append(
-            max(rest, key=lambda p: probe.explained(probe.shortlist(torch.tensor([*picks, p]))))
+            max(rest, key=lambda p: lagged.explained(lagged.shortlist(torch.tensor([*picks, p]))))
         )
     assert selector.greedy_order()[:4].tolist() == picks
 
@@ -83,7 +83,7 @@ def test_every_method_obeys_keep_and_exclude_and_shuns_empty_places(method, surv
 
 
 def test_a_pinned_sensor_survives_pruning_with_the_weakest_b_hat(survey):
-    weakest = survey.ids[selector_of(survey, 3).survey.adjacency.sum(axis=1).argmin()]
+    weakest = survey.ids[selector_of(survey, 3).training_set.adjacency.sum(axis=1).argmin()]
     assert weakest in quick_fit(survey, 2, SMALL_PAPER, preset="paper", keep=weakest).sensors
 
 

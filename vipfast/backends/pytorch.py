@@ -39,7 +39,7 @@ class TorchBackend:
 def open_torch(model: BakedModel, options: Options) -> TorchBackend:
     try:
         if options.device not in (None, "cpu"):
-            self_check(lambda probe: TorchBackend(probe, options), model, TOLERANCE["fp32"])
+            self_check(lambda corner: TorchBackend(corner, options), model, TOLERANCE["fp32"])
         return TorchBackend(model, options)
     except RuntimeError as error:  # a GPU that is full, or too old for this build of PyTorch
         raise BackendError(f"PyTorch cannot run the model: {error}") from error

@@ -1,4 +1,4 @@
-"""Untrained but well-scaled models of any size, for probes, tests and benchmarks."""
+"""Untrained but well-scaled models of any size, for `doctor`, tests and benchmarks."""
 
 from dataclasses import replace
 from typing import Any

@@ -38,7 +38,7 @@ def corner_of(model: BakedModel, sensors: int, others: int) -> BakedModel:
     return replace(model, config=config, arrays=corner, ids=[model.ids[i] for i in kept])
 
 
-def probe_inputs(
+def check_inputs(
     model: BakedModel, batch: int, seed: int = 0
 ) -> tuple[NDArray[np.float32], NDArray[np.int64]]:
     """Plausible readings with gaps, missing codes and one wild value.
@@ -62,7 +62,7 @@ def largest_error(backend: Backend, model: BakedModel, batch: int = 2, seed: int
     """The distance from the reference in float64, in standard deviations. NaN if not finite."""
     from vipfast.baked.reference import exact_forecast  # imports torch
 
-    inputs = probe_inputs(model, batch, seed)
+    inputs = check_inputs(model, batch, seed)
     difference = backend.run(*inputs) - exact_forecast(model, *inputs)
     return float(np.abs(difference).max()) / model.deviation
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from vipfast.baked.calendar import slots_per_day
 
 NORM_EPSILON = 1e-5
-FEATURES = 3  # of a reading: its scaled residual, a missing flag, and the profile's shape
+FEATURES = 3  # of a reading: its scaled residual, a missing flag, and its seasonal value
 BY_LOCATION = (
     *("offset", "scale", "profile_level", "profile_spread", "profile_weights"),
     *("bridge_factors", "location_embedding"),

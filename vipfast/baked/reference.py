@@ -59,14 +59,16 @@ class InputReference:
         for code in config.missing_codes:
             missing = missing | (values == code)
         values = values.to(self.dtype)  # only now, so that codes compare in the readings' own type
-        shape = torch.zeros_like(values)
+        seasonal_values = torch.zeros_like(values)
         if config.seasonal:
-            shape = w["profile_basis"][slots] @ w["sensor_profile_weights"].T
-        residual = (values - w["sensor_offset"] - w["sensor_profile_spread"] * shape) / w[
+            seasonal_values = w["profile_basis"][slots] @ w["sensor_profile_weights"].T
+        residual = (values - w["sensor_offset"] - w["sensor_profile_spread"] * seasonal_values) / w[
             "sensor_scale"
         ]
         residual = residual.clamp(-config.input_limit, config.input_limit).masked_fill(missing, 0)
-        features = torch.stack([residual, missing.to(values.dtype), shape], -1).transpose(1, 2)
+        features = torch.stack([residual, missing.to(values.dtype), seasonal_values], -1).transpose(
+            1, 2
+        )
         parts = [
             features @ w["value_weight"],
             w["sensor_embedding"],
@@ -188,9 +190,14 @@ class Reference(InputReference):
         config, w = self.config, self.w
         base, bias = w["offset"], w["context_bias"]
         if config.seasonal:
-            shape = w["profile_basis"][slots[:, config.history - 1 :]] @ w["profile_weights"].T
-            base = base + w["profile_spread"] * shape[:, 1:]
-            bias = w["location_bias"] + shape.mT @ w["context_weight"][config.location_width :]
+            seasonal_values = (
+                w["profile_basis"][slots[:, config.history - 1 :]] @ w["profile_weights"].T
+            )
+            base = base + w["profile_spread"] * seasonal_values[:, 1:]
+            bias = (
+                w["location_bias"]
+                + seasonal_values.mT @ w["context_weight"][config.location_width :]
+            )
         hidden = F.gelu(self._linear("hidden", F.gelu(bias + bridged)))
         residual = w["output_weight"].T @ hidden.mT + w["output_bias"][:, None]
         return torch.addcmul(base, w["scale"], residual)

@@ -1,4 +1,4 @@
-"""Putting the pieces of a data set on one clock, with one column for each id."""
+"""Putting the tables of a data set on one clock, with one column for each id."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,7 +11,7 @@ from vipfast.data import limits
 from vipfast.data.notes import repaired
 from vipfast.data.options import ReadOptions
 from vipfast.data.tables.sheet import Labels
-from vipfast.data.tables.sheet_readings import Piece, mixed_rows
+from vipfast.data.tables.sheet_readings import SheetReadings, mixed_rows
 from vipfast.data.time.clock import (
     NoTimestamps,
     describe_step,
@@ -39,28 +39,28 @@ class Grid:
     dayfirst: bool | None
 
 
-def assemble(pieces: list[Piece], options: ReadOptions, usual: int | None) -> Grid:
+def assemble(tables: list[SheetReadings], options: ReadOptions, usual: int | None) -> Grid:
     """`usual` is the step to assume where the rows do not show one."""
     step = None if options.freq is None else parse_step(options.freq)
-    labels = [piece.times for piece in pieces if piece.times is not None]
+    labels = [table.times for table in tables if table.times is not None]
     stamps = _parse_all(labels, options.dayfirst)
     # A column called "time" may just count the rows.
     if not labels or (options.start is not None and all(np.isnan(s.wall).all() for s in stamps)):
-        return _undated(pieces, options, step or usual)
-    if len(labels) < len(pieces):
+        return _undated(tables, options, step or usual)
+    if len(labels) < len(tables):
         raise VipfastError("some of the files have timestamps and some have none")
     if options.start is not None:
         raise VipfastError("the data has its own timestamps; leave out --start")
-    for piece, label, parsed in zip(pieces, labels, stamps, strict=True):
-        _check_read(parsed, label.values, piece.sheet.source)
+    for table, label, parsed in zip(tables, labels, stamps, strict=True):
+        _check_read(parsed, label.values, table.sheet.source)
 
     if options.timezone:
         stamps = [
-            replace(s, offset=np.nan_to_num(s.offset)) if piece.in_utc else s
-            for piece, s in zip(pieces, stamps, strict=True)
+            replace(s, offset=np.nan_to_num(s.offset)) if table.in_utc else s
+            for table, s in zip(tables, stamps, strict=True)
         ]
     zone = _zone(stamps, options.timezone)
-    timed = [_seconds(*each, zone) for each in zip(pieces, labels, stamps, strict=True)]
+    timed = [_seconds(*each, zone) for each in zip(tables, labels, stamps, strict=True)]
     seconds = np.concatenate([distinct for distinct, _ in timed])
     step = step or usual_step(seconds) or usual
     if step is None:
@@ -68,14 +68,14 @@ def assemble(pieces: list[Piece], options: ReadOptions, usual: int | None) -> Gr
     times, places = regular_clock(seconds, step, zone)
     if absent := len(times) - len(np.unique(places)):
         repaired(f"{absent} of {len(times)} times have no row; their readings count as missing")
-    by_piece = np.split(
+    by_table = np.split(
         places.astype(np.int32), np.cumsum([len(distinct) for distinct, _ in timed])
     )
-    rows = [place[codes] for place, (_, codes) in zip(by_piece, timed, strict=False)]
-    ids = list(dict.fromkeys(name for piece in pieces for name in piece.ids))
-    _check_size(pieces, times, len(ids), step)
+    rows = [place[codes] for place, (_, codes) in zip(by_table, timed, strict=False)]
+    ids = list(dict.fromkeys(name for table in tables for name in table.ids))
+    _check_size(tables, times, len(ids), step)
     dayfirst = next((s.dayfirst for s in stamps if s.dayfirst is not None), options.dayfirst)
-    return Grid(_fill(pieces, rows, len(times), ids), times, ids, step, zone, dayfirst)
+    return Grid(_fill(tables, rows, len(times), ids), times, ids, step, zone, dayfirst)
 
 
 def _parse_all(labels: list[Labels], dayfirst: bool | None) -> list[Stamps]:
@@ -116,9 +116,9 @@ def _zone(stamps: list[Stamps], asked: str | None) -> str | None:
 
 
 def _seconds(
-    piece: Piece, labels: Labels, stamps: Stamps, zone: str | None
+    table: SheetReadings, labels: Labels, stamps: Stamps, zone: str | None
 ) -> tuple[NDArray[np.float64], NDArray[np.int32]]:
-    """A piece's distinct times, as instants if there is a zone, and which one each row has."""
+    """A table's distinct times, as instants if there is a zone, and which one each row has."""
     wall, codes = stamps.wall, labels.codes
     if zone is None:
         return wall, codes
@@ -131,7 +131,7 @@ def _seconds(
     # In the hour that happens twice, a location's later row is the second time.
     twice = np.flatnonzero((first != second)[codes])
     keys = pd.DataFrame(
-        {"time": codes[twice], "place": 0 if piece.places is None else piece.places[twice]}
+        {"time": codes[twice], "place": 0 if table.places is None else table.places[twice]}
     )
     later = twice[keys.duplicated(keep="last" if wall[codes[0]] > wall[codes[-1]] else "first")]
     doubled, new_codes = np.unique(codes[later], return_inverse=True)
@@ -140,8 +140,10 @@ def _seconds(
     return np.append(first, second[doubled]), codes
 
 
-def _check_size(pieces: list[Piece], times: pd.DatetimeIndex, locations: int, step: int) -> None:
-    given = sum(piece.values.size for piece in pieces)
+def _check_size(
+    tables: list[SheetReadings], times: pd.DatetimeIndex, locations: int, step: int
+) -> None:
+    given = sum(table.values.size for table in tables)
     if len(times) * locations > max(limits.SMALL_CELLS, limits.MOST_STRETCH * given):
         raise VipfastError(
             f"{given:,} readings would be spread over {len(times):,} steps of "
@@ -153,72 +155,76 @@ def _check_size(pieces: list[Piece], times: pd.DatetimeIndex, locations: int, st
 
 
 def _fill(
-    pieces: list[Piece], rows: list[NDArray[np.int32]], length: int, ids: list[str]
+    tables: list[SheetReadings], rows: list[NDArray[np.int32]], length: int, ids: list[str]
 ) -> NDArray[np.float32]:
-    if len(pieces) == 1 and pieces[0].places is None and np.array_equal(rows[0], np.arange(length)):
-        return pieces[0].values
+    if len(tables) == 1 and tables[0].places is None and np.array_equal(rows[0], np.arange(length)):
+        return tables[0].values
     index = pd.Index(ids)
     cells = []
-    for piece, row in zip(pieces, rows, strict=True):
-        columns = index.get_indexer(piece.ids).astype(np.int32)
+    for table, row in zip(tables, rows, strict=True):
+        columns = index.get_indexer(table.ids).astype(np.int32)
         cells.append(
             (
                 row[:, None],
-                columns[None] if piece.places is None else columns[piece.places][:, None],
+                columns[None] if table.places is None else columns[table.places][:, None],
             )
         )
     values = np.full((length, len(ids)), np.nan, np.float32)
-    for piece, cell in zip(pieces, cells, strict=True):
-        values[cell] = piece.values
-    given = sum(np.count_nonzero(~np.isnan(piece.values)) for piece in pieces)
+    for table, cell in zip(tables, cells, strict=True):
+        values[cell] = table.values
+    given = sum(np.count_nonzero(~np.isnan(table.values)) for table in tables)
     if np.count_nonzero(~np.isnan(values)) == given:
         return values
 
     # Some cell was written twice.
     counts = np.zeros(values.shape, np.int32)
     values[:] = 0
-    for piece, cell in zip(pieces, cells, strict=True):
-        np.add.at(values, cell, np.nan_to_num(piece.values))
-        np.add.at(counts, cell, ~np.isnan(piece.values))
+    for table, cell in zip(tables, cells, strict=True):
+        np.add.at(values, cell, np.nan_to_num(table.values))
+        np.add.at(counts, cell, ~np.isnan(table.values))
     with np.errstate(invalid="ignore"):
         values /= counts
     message = f"averaged repeated readings at {np.count_nonzero(counts > 1)} times and locations"
-    if len(pieces) > 1 and np.count_nonzero(counts > 1) > 0.9 * np.count_nonzero(counts):
-        _refuse_rival_files(pieces, cells, values)
-    for piece, row, cell in zip(pieces, rows, cells, strict=True):
-        if cause := _cause_of_repeats(piece, row):
+    if len(tables) > 1 and np.count_nonzero(counts > 1) > 0.9 * np.count_nonzero(counts):
+        _refuse_rival_files(tables, cells, values)
+    for table, row, cell in zip(tables, rows, cells, strict=True):
+        if cause := _cause_of_repeats(table, row):
             # Twin monitors agree with each other. Two quantities do not, and have no mean.
-            repeated = (counts[cell] > 1) & ~np.isnan(piece.values)
-            readings = piece.values[repeated]
+            repeated = (counts[cell] > 1) & ~np.isnan(table.values)
+            readings = table.values[repeated]
             disagreement = np.abs(readings - values[cell][repeated]).sum()
             if (
                 readings.size
                 and disagreement > _AGREEMENT * np.abs(readings - readings.mean()).sum()
             ):
-                raise mixed_rows(piece.sheet, *cause)
-            message += f"; --where could choose by {piece.sheet.names[cause[0]]!r} instead"
+                raise mixed_rows(table.sheet, *cause)
+            message += f"; --where could choose by {table.sheet.names[cause[0]]!r} instead"
     repaired(message)
     return values
 
 
-def _refuse_rival_files(pieces: list[Piece], cells: list[Any], means: NDArray[np.float32]) -> None:
+def _refuse_rival_files(
+    tables: list[SheetReadings], cells: list[Any], means: NDArray[np.float32]
+) -> None:
     """Files that cover the same times and ids with other readings are different locations."""
-    for piece, cell in zip(pieces, cells, strict=True):
-        if (np.abs(piece.values - means[cell]) > 1e-5 * np.abs(means[cell])).mean() > 0.5:
+    for table, cell in zip(tables, cells, strict=True):
+        if (np.abs(table.values - means[cell]) > 1e-5 * np.abs(means[cell])).mean() > 0.5:
             raise VipfastError(
                 f"the files give different readings for the same times and the same ids, such as "
-                f"{piece.ids[0]!r}; if each is another location, name its column after it"
+                f"{table.ids[0]!r}; if each is another location, name its column after it"
             )
 
 
-def _cause_of_repeats(piece: Piece, rows: NDArray[np.int32]) -> tuple[int, list[str]] | None:
+def _cause_of_repeats(
+    table: SheetReadings, rows: NDArray[np.int32]
+) -> tuple[int, list[str]] | None:
     """A column that tells a long table's repeated rows apart, and its values."""
-    if piece.places is None or not piece.unused:
+    if table.places is None or not table.unused:
         return None
-    keys = pd.DataFrame({"time": rows, "place": piece.places})
+    keys = pd.DataFrame({"time": rows, "place": table.places})
     repeats = keys.duplicated().sum()
-    for column, labels in piece.sheet.load(piece.unused, []).labels.items():
-        labels = labels if piece.kept is None else labels.rows(piece.kept)
+    for column, labels in table.sheet.load(table.unused, []).labels.items():
+        labels = labels if table.kept is None else labels.rows(table.kept)
         left = keys.assign(kind=labels.codes).duplicated().sum()
         common = repeats > len(keys) / 20 and len(labels.values) < len(keys) / 2
         if common and left < (1 - _EXPLAINED) * repeats:
@@ -226,20 +232,20 @@ def _cause_of_repeats(piece: Piece, rows: NDArray[np.int32]) -> tuple[int, list[
     return None
 
 
-def _undated(pieces: list[Piece], options: ReadOptions, step: int | None) -> Grid:
+def _undated(tables: list[SheetReadings], options: ReadOptions, step: int | None) -> Grid:
     if options.start is None or step is None:
         raise NoTimestamps(
             "found no timestamps; name their column with --time, or date the rows with --start "
             "and --freq (such as --start 2016-07-01 --freq 5min)"
         )
-    ids = pieces[0].ids
-    if any(set(piece.ids) != set(ids) for piece in pieces):
+    ids = tables[0].ids
+    if any(set(table.ids) != set(ids) for table in tables):
         raise VipfastError(
             "files without timestamps are read one after another, so they need the same columns"
         )
-    values = pieces[0].values
-    if len(pieces) > 1:
-        values = np.concatenate([p.values[:, pd.Index(p.ids).get_indexer(ids)] for p in pieces])
+    values = tables[0].values
+    if len(tables) > 1:
+        values = np.concatenate([t.values[:, pd.Index(t.ids).get_indexer(ids)] for t in tables])
     written = pd.Index([str(options.start)], dtype="str")
     stamps = parse_stamps(written, options.dayfirst)
     _check_read(stamps, written, "--start")

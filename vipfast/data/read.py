@@ -16,7 +16,7 @@ from vipfast.data.notes import Notes, taking_notes
 from vipfast.data.options import ReadOptions, split_missing
 from vipfast.data.readings import Readings
 from vipfast.data.tables.missing import blank_missing, warn_of_undeclared_codes
-from vipfast.data.tables.sheet_readings import Piece, read_piece
+from vipfast.data.tables.sheet_readings import SheetReadings, read_sheet
 from vipfast.errors import VipfastError
 from vipfast.files import PathLike
 
@@ -79,8 +79,8 @@ def read(
         **split_missing(missing),
     )
     with taking_notes() as notes:
-        pieces = [read_piece(found, options, None) for found in open_sheets(source, options)]
-        data = to_readings(pieces, options, notes)
+        tables = [read_sheet(found, options, None) for found in open_sheets(source, options)]
+        data = to_readings(tables, options, notes)
         if not data.ids:
             raise VipfastError("the data has no column of readings")
         warn_of_undeclared_codes(data.values)
@@ -98,19 +98,19 @@ def _name(name: Any) -> str | None:
     return None if name is None else str(name)
 
 
-def opening_checksum(piece: Piece) -> int:
+def opening_checksum(table: SheetReadings) -> int:
     """Recognises a table without timestamps by its first rows, and so by its start."""
-    opening = np.nan_to_num(piece.values[:_OPENING_ROWS]).astype("<f4")
+    opening = np.nan_to_num(table.values[:_OPENING_ROWS]).astype("<f4")
     return zlib.crc32(opening.tobytes())
 
 
 def to_readings(
-    pieces: list[Piece], options: ReadOptions, notes: Notes, usual_step: int | None = None
+    tables: list[SheetReadings], options: ReadOptions, notes: Notes, usual_step: int | None = None
 ) -> Readings:
-    opening = opening_checksum(pieces[0])
-    for piece in pieces:
-        blank_missing(piece.values, options.missing)
-    grid = assemble(pieces, options, usual_step)
+    opening = opening_checksum(tables[0])
+    for table in tables:
+        blank_missing(table.values, options.missing)
+    grid = assemble(tables, options, usual_step)
     remembered = asdict(replace(options, start=None, freq=None, where={})) | {
         "where": {
             str(k): list(map(str, v)) if isinstance(v, list | tuple) else str(v)

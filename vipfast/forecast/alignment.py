@@ -14,7 +14,7 @@ from vipfast.data.options import ReadOptions, split_missing
 from vipfast.data.read import opening_checksum, to_readings
 from vipfast.data.readings import Readings
 from vipfast.data.tables.sheet import Sheet, column_named
-from vipfast.data.tables.sheet_readings import read_piece
+from vipfast.data.tables.sheet_readings import read_sheet
 from vipfast.data.time.clock import describe_step
 from vipfast.data.time.zones import in_zone
 from vipfast.errors import VipfastError, some, warn
@@ -39,16 +39,16 @@ def read_for_model(
     options = ReadOptions(**remembered | given)
     with taking_notes() as notes:
         sheets = open_sheets(source, options)
-        pieces = [read_piece(s, _applicable(options, s, given), set(wanted)) for s in sheets]
-        sensor_columns([name for piece in pieces for name in piece.ids], model.sensor_ids)
-        if pieces[0].times is None and options.start is None:
+        tables = [read_sheet(s, _applicable(options, s, given), set(wanted)) for s in sheets]
+        sensor_columns([name for table in tables for name in table.ids], model.sensor_ids)
+        if tables[0].times is None and options.start is None:
             options = replace(options, start=_survey_start(sheets[0], options, model))
-        return to_readings(pieces, options, notes, model.config.step_seconds)
+        return to_readings(tables, options, notes, model.config.step_seconds)
 
 
 def _survey_start(sheet: Sheet, options: ReadOptions, model: BakedModel) -> str | None:
     """Only the survey starts when the survey did; that start would misdate any other rows."""
-    opening = opening_checksum(read_piece(sheet, _applicable(options, sheet, {}), set(model.ids)))
+    opening = opening_checksum(read_sheet(sheet, _applicable(options, sheet, {}), set(model.ids)))
     return model.reading.get("start") if opening == model.reading.get("opening") else None
 
 

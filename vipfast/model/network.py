@@ -25,12 +25,14 @@ class Windows:
 
     values: Tensor  # (batch, history, n) in original units, NaN where missing
     slots: Tensor  # (batch, history) week slots
-    shape: Tensor | None  # (batch, history + horizon, n) standardised profile, if seasonal
+    seasonal_values: (
+        Tensor | None
+    )  # (batch, history + horizon, n) standardised profile, if seasonal
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """Per location: reading = offset + spread * profile shape + scale * residual."""
+    """Per location: reading = offset + spread * seasonal value + scale * residual."""
 
     offset: Tensor
     spread: Tensor
@@ -88,20 +90,23 @@ class Network(nn.Module):
         # The head's first linear layer commutes with the bridge, and is cheaper ahead of it.
         summary = self.summary(x.flatten(2))
         return self.decode(
-            self.bridge(summary, self.location, self.b_hat, masks.sensors, links), windows.shape
+            self.bridge(summary, self.location, self.b_hat, masks.sensors, links),
+            windows.seasonal_values,
         )
 
     def embed(self, windows: Windows, sensors: Tensor) -> Tensor:
         """(batch, m, history, q) tokens."""
         values = windows.values[:, :, sensors]
-        if windows.shape is None:
-            shape = torch.zeros_like(values)
+        if windows.seasonal_values is None:
+            seasonal_values = torch.zeros_like(values)
         else:
-            shape = windows.shape[:, : self.history, sensors]
-        base = self.offset[sensors] + self.spread[sensors] * shape
+            seasonal_values = windows.seasonal_values[:, : self.history, sensors]
+        base = self.offset[sensors] + self.spread[sensors] * seasonal_values
         residual = ((values - base) / self.scale[sensors]).clamp(-INPUT_LIMIT, INPUT_LIMIT)
         missing = ~values.isfinite()
-        features = torch.stack([residual.masked_fill(missing, 0), missing.float(), shape], -1)
+        features = torch.stack(
+            [residual.masked_fill(missing, 0), missing.float(), seasonal_values], -1
+        )
 
         slots_per_day = len(self.time_of_day)
         parts = [
@@ -113,15 +118,15 @@ class Network(nn.Module):
         tokens = torch.cat([part.expand(*parts[0].shape[:3], -1) for part in parts], -1)
         return tokens if self.position is None else tokens + self.position
 
-    def decode(self, bridged: Tensor, shape: Tensor | None) -> Tensor:
+    def decode(self, bridged: Tensor, seasonal_values: Tensor | None) -> Tensor:
         base, bias = self.offset, self.context_bias
-        if shape is not None:
-            ahead = shape[:, self.history - 1 :]
+        if seasonal_values is not None:
+            ahead = seasonal_values[:, self.history - 1 :]
             base = base + self.spread * ahead[:, 1:]
-            location_weight, shape_weight = self.context_weight.split(
+            location_weight, seasonal_weight = self.context_weight.split(
                 [self.arch.location_width, self.horizon + 1]
             )
-            bias = bias + self.location.mean(1) @ location_weight + ahead.mT @ shape_weight
+            bias = bias + self.location.mean(1) @ location_weight + ahead.mT @ seasonal_weight
         hidden = F.gelu(self.hidden(F.gelu(bias + bridged)))
         residual: Tensor = self.output(hidden)
         return base + self.scale * residual.mT

@@ -14,10 +14,10 @@ from vipfast.data.readings import Readings
 from vipfast.errors import VipfastError
 from vipfast.planning.costs import money, read_costs
 from vipfast.planning.estimate import LinearEstimate
-from vipfast.training.fitting import Recipe, fit_model
+from vipfast.training.fitting import FitArguments, fit_model
 from vipfast.training.selection.budget import sensor_count
 from vipfast.training.selection.selector import Selector, make_request
-from vipfast.training.training_set import Survey
+from vipfast.training.training_set import TrainingSet
 
 _RANDOM_DRAWS = 5
 Scorer = Callable[[Tensor], float]
@@ -30,8 +30,8 @@ class Planner:
         self.costs: NDArray[np.float64] = np.ones(len(data.ids))
         if self.in_money:
             self.costs = read_costs(costs, data.ids, self.pool.numpy())
-        self.estimate = LinearEstimate(selector.survey)
-        self.shortlist = self.estimate.probe.shortlist(self.pool)
+        self.estimate = LinearEstimate(selector.training_set)
+        self.shortlist = self.estimate.regression.shortlist(self.pool)
 
     def cost_of(self, sensors: Tensor) -> float:
         return float(self.costs[sensors.numpy()].sum())
@@ -52,7 +52,7 @@ class Planner:
 
     def chosen(self, allowance: float) -> Tensor:
         """In order of usefulness: by gain for each unit of cost, after the sensors to keep."""
-        picks, _ = self.estimate.probe.greedy(
+        picks, _ = self.estimate.regression.greedy(
             self.shortlist, self.pool, self.kept, allowance, torch.from_numpy(self.costs)
         )
         return picks
@@ -95,20 +95,27 @@ class Planner:
 
 
 def make_plan(
-    data: Readings, budgets: Sequence[Any], costs: Any, train: bool, recipe: Recipe, progress: bool
+    data: Readings,
+    budgets: Sequence[Any],
+    costs: Any,
+    train: bool,
+    arguments: FitArguments,
+    progress: bool,
 ) -> dict[str, Any]:
-    recipe, settings, rows = recipe.checked(data)
+    arguments, settings, rows = arguments.checked(data)
     request = make_request(
-        data, max(len(set(recipe.keep)), 1), "greedy", recipe.keep, recipe.exclude
+        data, max(len(set(arguments.keep)), 1), "greedy", arguments.keep, arguments.exclude
     )
-    survey = Survey(data, rows, recipe.history, recipe.horizon, settings, torch.device("cpu"))
+    training_set = TrainingSet(
+        data, rows, arguments.history, arguments.horizon, settings, torch.device("cpu")
+    )
 
     def trained(sensors: Tensor) -> float:
         names = [data.ids[index] for index in sensors.tolist()]
-        return fit_model(data, names, "vip", recipe, progress=progress).validation_mae
+        return fit_model(data, names, "vip", arguments, progress=progress).validation_mae
 
-    planner = Planner(data, Selector(data, survey, request), costs, recipe.seed)
+    planner = Planner(data, Selector(data, training_set, request), costs, arguments.seed)
     return {
-        "method": f"trained {recipe.preset} models" if train else "a quick linear estimate",
+        "method": f"trained {arguments.preset} models" if train else "a quick linear estimate",
         "budgets": planner.table(budgets, trained if train else None, progress),
     }

@@ -11,45 +11,50 @@ from vipfast.backends.base import Options
 from vipfast.baked.model import BakedModel
 from vipfast.forecast.intervals import GROWTH_RANK, LEVELS, growth_by_step
 from vipfast.training.moments import Floats
-from vipfast.training.training_set import Survey
+from vipfast.training.training_set import TrainingSet
 
 _MOST_ERRORS, _MOST_WINDOWS, _FEWEST_WINDOWS = 1 << 24, 1024, 32
 _FEWEST_LABELS = 30  # a location with fewer takes the others' quantiles, at its own scale
 _SMALLEST_ERROR = 1e-3  # of a location's scale
 
 
-def calibrate(model: BakedModel, survey: Survey) -> dict[str, NDArray[Any]]:
+def calibrate(model: BakedModel, training_set: TrainingSet) -> dict[str, NDArray[Any]]:
     """`model` must not have seen the validation rows, in its weights or in its profile."""
-    errors = _errors(model, survey) / survey.residual_scale
+    errors = _errors(model, training_set) / training_set.residual_scale
     present = ~np.isnan(errors)
     by_step = np.nansum(errors, 0) / np.maximum(present.sum(0, dtype=np.float32), 1)
     enough = present.any(0).all(0) & (by_step.mean(0) > _SMALLEST_ERROR)
     growth = np.where(enough, by_step / np.maximum(by_step.mean(0), _SMALLEST_ERROR), 1).T
-    steps = np.zeros((GROWTH_RANK, survey.horizon), np.float32)
+    steps = np.zeros((GROWTH_RANK, training_set.horizon), np.float32)
     directions = np.linalg.svd(growth, full_matrices=False)[2][:GROWTH_RANK]
     steps[: len(directions)] = directions
     arrays = {"interval_growth": (growth @ steps.T).astype(np.float32), "interval_steps": steps}
 
     errors /= growth_by_step(arrays)
     quantiles = _quantiles(errors)
-    sensed = np.isin(np.arange(survey.locations), model.arrays["sensors"])
+    sensed = np.isin(np.arange(training_set.locations), model.arrays["sensors"])
     for group in (sensed, ~sensed):
         quantiles[group] *= _allowance(errors[:, :, group])
-    quantiles = np.maximum.accumulate(quantiles, axis=1) * survey.residual_scale[:, None]
+    quantiles = np.maximum.accumulate(quantiles, axis=1) * training_set.residual_scale[:, None]
     return arrays | {"interval_quantiles": quantiles.astype(np.float32)}
 
 
-def _errors(model: BakedModel, survey: Survey) -> Floats:
+def _errors(model: BakedModel, training_set: TrainingSet) -> Floats:
     """(windows, horizon, n) absolute errors, NaN where there is no label."""
     most = min(
-        max(_MOST_ERRORS // (survey.horizon * survey.locations), _FEWEST_WINDOWS), _MOST_WINDOWS
+        max(_MOST_ERRORS // (training_set.horizon * training_set.locations), _FEWEST_WINDOWS),
+        _MOST_WINDOWS,
     )
-    ends = survey.validation_windows[:: math.ceil(len(survey.validation_windows) / most)]
-    values = survey.values.cpu().numpy()
-    inputs = values[:, model.arrays["sensors"]][ends[:, None] + np.arange(1 - survey.history, 1)]
+    ends = training_set.validation_windows[
+        :: math.ceil(len(training_set.validation_windows) / most)
+    ]
+    values = training_set.values.cpu().numpy()
+    inputs = values[:, model.arrays["sensors"]][
+        ends[:, None] + np.arange(1 - training_set.history, 1)
+    ]
     backend = open_backend("auto", model, Options(thread_count(None), "cpu"))
-    forecast = backend.run(np.ascontiguousarray(inputs), survey.seconds[ends])
-    return np.abs(forecast - values[ends[:, None] + np.arange(1, survey.horizon + 1)])
+    forecast = backend.run(np.ascontiguousarray(inputs), training_set.seconds[ends])
+    return np.abs(forecast - values[ends[:, None] + np.arange(1, training_set.horizon + 1)])
 
 
 def _quantiles(errors: Floats) -> Floats:

@@ -12,18 +12,18 @@ from vipfast.baked.tensorfile import read_tensor_file, write_tensor_file
 from vipfast.errors import VipfastError
 from vipfast.model.network import Masks
 from vipfast.training.trainer import Trainer
-from vipfast.training.training_set import Survey
+from vipfast.training.training_set import TrainingSet
 
 CHECKPOINT_VERSION = 1
 
 
-def survey_digest(survey: Survey) -> str:
+def training_digest(training_set: TrainingSet) -> str:
     """Identifies the rows, clock and graph that training sees."""
     digest = hashlib.sha256()
-    graph = survey.adjacency
+    graph = training_set.adjacency
     for array in (
-        survey.values.cpu().numpy(),
-        survey.seconds,
+        training_set.values.cpu().numpy(),
+        training_set.seconds,
         graph.indices.astype(int),
         graph.data,
     ):
@@ -31,7 +31,7 @@ def survey_digest(survey: Survey) -> str:
     return digest.hexdigest()
 
 
-def save_checkpoint(path: Path, trainer: Trainer, recipe: dict[str, Any]) -> None:
+def save_checkpoint(path: Path, trainer: Trainer, identity: dict[str, Any]) -> None:
     groups = {
         "network": trainer.network.state_dict(),
         "best": trainer.best,
@@ -46,13 +46,13 @@ def save_checkpoint(path: Path, trainer: Trainer, recipe: dict[str, Any]) -> Non
         for group, tensors in groups.items()
         for name, tensor in tensors.items()
     }
-    header = {"recipe": recipe, "log": trainer.log}
+    header = {"recipe": identity, "log": trainer.log}
     write_tensor_file(path, "checkpoint", CHECKPOINT_VERSION, header, arrays)
 
 
-def restore_checkpoint(path: Path, trainer: Trainer, recipe: dict[str, Any]) -> None:
+def restore_checkpoint(path: Path, trainer: Trainer, identity: dict[str, Any]) -> None:
     header, arrays = read_tensor_file(path, "checkpoint", CHECKPOINT_VERSION)
-    wanted = json.loads(json.dumps(recipe))
+    wanted = json.loads(json.dumps(identity))
     if changed := [key for key, value in header["recipe"].items() if wanted.get(key) != value]:
         raise VipfastError(
             f"{path} comes from a fit with other {', '.join(changed)}; repeat that fit's "
@@ -61,7 +61,7 @@ def restore_checkpoint(path: Path, trainer: Trainer, recipe: dict[str, Any]) -> 
 
     def group(prefix: str) -> dict[str, Tensor]:
         return {
-            name.partition("/")[2]: torch.tensor(array, device=trainer.survey.device)
+            name.partition("/")[2]: torch.tensor(array, device=trainer.training_set.device)
             for name, array in arrays.items()
             if name.partition("/")[0] == prefix
         }

@@ -17,18 +17,18 @@ from vipfast.errors import VipfastError, warn
 from vipfast.files import PathLike, check_writable
 from vipfast.training.bake import bake
 from vipfast.training.calibration import calibrate
-from vipfast.training.checkpoint import restore_checkpoint, save_checkpoint, survey_digest
+from vipfast.training.checkpoint import restore_checkpoint, save_checkpoint, training_digest
 from vipfast.training.progress import Progress
 from vipfast.training.ranks import join_ranks
 from vipfast.training.selection.budget import sensor_count
 from vipfast.training.selection.selector import Selector, make_request
 from vipfast.training.settings import Settings, resolve_settings
 from vipfast.training.trainer import Trainer
-from vipfast.training.training_set import Survey
+from vipfast.training.training_set import TrainingSet
 
 
 @dataclass(frozen=True)
-class Recipe:
+class FitArguments:
     """The arguments that `fit` and `plan` share."""
 
     preset: str
@@ -41,61 +41,65 @@ class Recipe:
     device: str
     settings: Mapping[str, Any]
 
-    def checked(self, data: Readings) -> tuple["Recipe", Settings, Split]:
+    def checked(self, data: Readings) -> tuple["FitArguments", Settings, Split]:
         if not isinstance(data, Readings):
             raise VipfastError(f"expected the result of vipfast.read, not {type(data).__name__}")
-        recipe = replace(
+        arguments = replace(
             self,
             seed=_whole("seed", self.seed, 0, 2**63 - 1),
             history=_whole("history", self.history, 1, MOST_STEPS),
             horizon=_whole("horizon", self.horizon, 1, MOST_STEPS),
             keep=[self.keep] if isinstance(self.keep, str) else list(self.keep),
         )
-        rows = split_rows(len(data.values), self.split, recipe.history, recipe.horizon)
-        return recipe, resolve_settings(self.preset, self.settings), rows
+        rows = split_rows(len(data.values), self.split, arguments.history, arguments.horizon)
+        return arguments, resolve_settings(self.preset, self.settings), rows
 
 
 def fit_model(
     data: Readings,
     sensors: int | str | Sequence[str],
     select: str,
-    recipe: Recipe,
+    arguments: FitArguments,
     checkpoint: PathLike | None = None,
     resume: bool = False,
     progress: bool = False,
 ) -> BakedModel:
-    recipe, settings, rows = recipe.checked(data)
-    keep = recipe.keep
+    arguments, settings, rows = arguments.checked(data)
+    keep = arguments.keep
     if isinstance(sensors, Iterable) and not isinstance(sensors, str):
         named = set(map(str, sensors))
         sensors, keep = len(named), [*named, *keep]
-    request = make_request(data, sensor_count(sensors, len(data.ids)), select, keep, recipe.exclude)
+    request = make_request(
+        data, sensor_count(sensors, len(data.ids)), select, keep, arguments.exclude
+    )
     path = _checkpoint_path(checkpoint, resume)
 
-    with join_ranks(recipe.device) as ranks, _own_torch_state(ranks.device):
-        survey = Survey(data, rows, recipe.history, recipe.horizon, settings, ranks.device)
-        identity = {"data": survey_digest(survey), "seed": recipe.seed}
-        identity |= {"history": recipe.history, "horizon": recipe.horizon}
+    with join_ranks(arguments.device) as ranks, _own_torch_state(ranks.device):
+        training_set = TrainingSet(
+            data, rows, arguments.history, arguments.horizon, settings, ranks.device
+        )
+        identity = {"data": training_digest(training_set), "seed": arguments.seed}
+        identity |= {"history": arguments.history, "horizon": arguments.horizon}
         identity |= {**asdict(request), **asdict(rows), **asdict(settings)}
-        trainer = Trainer(Selector(data, survey, request), settings, recipe.seed, ranks)
+        trainer = Trainer(Selector(data, training_set, request), settings, arguments.seed, ranks)
         _train(trainer, identity, path, progress and ranks.rank == 0)
         links = trainer.links()
     record = {
-        "preset": recipe.preset,
-        "seed": recipe.seed,
+        "preset": arguments.preset,
+        "seed": arguments.seed,
         "select": select,
         "settings": asdict(settings),
-        "deviation": survey.deviation,
-        "never_negative": not bool((survey.values < 0).any()),
+        "deviation": training_set.deviation,
+        "never_negative": not bool((training_set.values < 0).any()),
         "train_until": data.times[rows.train_end - 1].isoformat(),
         "validation_until": data.times[rows.validation_end - 1].isoformat(),
         "stages": trainer.log,
     }
-    model = bake(trainer.network, trainer.masks, links, survey.profile, data, record)
+    model = bake(trainer.network, trainer.masks, links, training_set.profile, data, record)
     # In this order: once the profile has seen the validation rows, they no longer show its errors.
-    model.arrays.update(calibrate(model, survey))
+    model.arrays.update(calibrate(model, training_set))
     if settings.refresh_profile:
-        model.arrays.update(survey.profiles.fit(rows.validation_end).arrays())
+        model.arrays.update(training_set.profiles.fit(rows.validation_end).arrays())
     return model
 
 

@@ -156,13 +156,13 @@ class ProfileFitter:
         return Profile(self.level, self.spread, basis, week.T @ basis)
 
     def fit_for_training(self) -> tuple[Profile, Floats]:
-        """The training rows' profile, and its standardised shape at every row.
+        """The training rows' profile, and the (rows, n) seasonal values.
 
         A training row's own day is left out, so that residuals in training are as large as they
         will be in service.
         """
-        shape = np.empty_like(self.values)
-        profile = self.fit(self.train_end, shape[: self.train_end])
+        seasonal_values = np.empty_like(self.values)
+        profile = self.fit(self.train_end, seasonal_values[: self.train_end])
         later = week_slot(self.seconds[self.train_end :], self.step)
-        shape[self.train_end :] = profile.basis[later] @ profile.weights.T
-        return profile, shape
+        seasonal_values[self.train_end :] = profile.basis[later] @ profile.weights.T
+        return profile, seasonal_values

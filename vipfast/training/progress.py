@@ -26,11 +26,11 @@ class Progress:
             self.bar.mininterval = self.bar.maxinterval = 15  # a log file keeps every refresh
 
     def _step_cost(self, stage: Stage) -> int:
-        settings, survey = self.trainer.settings, self.trainer.survey
+        settings, training_set = self.trainer.settings, self.trainer.training_set
         layers = settings.temporal_layers + settings.spatial_layers
         per_token = layers * settings.width * (4 * settings.width + 2 * settings.feed_forward)
-        cost = stage.quota.sensors * survey.history * per_token
-        cost += survey.locations * settings.head_width**2 * 2
+        cost = stage.quota.sensors * training_set.history * per_token
+        cost += training_set.locations * settings.head_width**2 * 2
         return int(cost * (_REPLAY_COST if stage.phase == "prune" else 1))
 
     def step(self, stage: Stage) -> None:

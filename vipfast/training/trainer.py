@@ -38,17 +38,17 @@ def _seed(seed: int, device: torch.device) -> None:
 class Trainer:
     def __init__(self, selector: Selector, settings: Settings, seed: int, ranks: Ranks) -> None:
         self.selector, self.settings, self.seed, self.ranks = selector, settings, seed, ranks
-        self.survey = survey = selector.survey
+        self.training_set = training_set = selector.training_set
         _seed(seed, ranks.device)
-        shape = survey.history, survey.horizon, slots_per_day(survey.step_seconds)
-        self.network = Network(settings, survey.scaling(), *shape).to(ranks.device)
-        self.objective = Objective(self.network, survey, settings, ranks)
+        shape = training_set.history, training_set.horizon, slots_per_day(training_set.step_seconds)
+        self.network = Network(settings, training_set.scaling(), *shape).to(ranks.device)
+        self.objective = Objective(self.network, training_set, settings, ranks)
         importance = [self.network.b_hat, self.network.p_hat]
         weights = [p for name, p in self.network.named_parameters() if not name.endswith("_hat")]
         self.optimiser = torch.optim.AdamW(weights, weight_decay=settings.weight_decay, fused=True)
         self.optimiser.add_param_group({"params": importance, "weight_decay": 0.0})
 
-        n, windows = survey.locations, len(survey.train_windows)
+        n, windows = training_set.locations, len(training_set.train_windows)
         self.batch = max(batch_size(n, windows, settings), ranks.count)
         sensors = ranks.agree(selector.starting_sensors(seed))
         self.masks = Masks(sensors, torch.arange(settings.width, device=ranks.device))
@@ -59,9 +59,9 @@ class Trainer:
         self.best: dict[str, Tensor] = {}  # the phase's best weights by validation error
 
     def start_importance(self) -> None:
-        n, m = self.survey.locations, self.selector.request.sensors
+        n, m = self.training_set.locations, self.selector.request.sensors
         if not self.settings.ranked_start:
-            b_hat = torch.from_numpy(self.survey.adjacency.sum(axis=1))
+            b_hat = torch.from_numpy(self.training_set.adjacency.sum(axis=1))
         elif len(self.masks.sensors) == m:
             b_hat = torch.ones(n)
         else:
@@ -73,12 +73,12 @@ class Trainer:
     def links(self, final: bool = True) -> Links:
         count, sensors = self.settings.neighbours, self.masks.sensors.cpu()
         if not count:
-            return graph_links(self.survey)
+            return graph_links(self.training_set)
         if final:
-            shortlist = self.selector.probe.shortlist(sensors, count)
+            shortlist = self.selector.regression.shortlist(sensors, count)
         else:  # from the first shortlist, since a new one each round would be quadratic in n
             shortlist = self.selector.shortlist.among(sensors, count + _SPARE_LINKS)
-        links = informative_links(self.survey, shortlist)
+        links = informative_links(self.training_set, shortlist)
         return Links(*map(self.ranks.agree, vars(links).values()))
 
     def run(self, on_step: Callable[[Stage], None]) -> Iterator[Stage]:
@@ -110,7 +110,7 @@ class Trainer:
         return Round(self.masks, stage.quota, self.selector.kept.to(self.ranks.device), replay, rng)
 
     def _batches(self, stage: Stage, rng: np.random.Generator) -> NDArray[np.int64]:
-        windows, needed = self.survey.train_windows, stage.steps * self.batch
+        windows, needed = self.training_set.train_windows, stage.steps * self.batch
         passes = [rng.permutation(windows) for _ in range(needed // len(windows) + 1)]
         return np.concatenate(passes)[:needed].reshape(stage.steps, self.batch)
 
@@ -133,9 +133,11 @@ class Trainer:
         if pruning:
             self.masks = pruning.masks(self.network.b_hat, self.network.p_hat)
             entry["jaccard_distance"] = pruning.diversity()
-        windows = self.survey.validation_windows
+        windows = self.training_set.validation_windows
         budget = _REPORTED_VALIDATION if pruning or stage.count == 1 else _COMPARED_VALIDATION
-        windows = windows[:: math.ceil(len(windows) / max(budget // self.survey.locations, 2))]
+        windows = windows[
+            :: math.ceil(len(windows) / max(budget // self.training_set.locations, 2))
+        ]
         error = self.objective.validation_mae(windows, self.batch, self.masks, links)
         if not math.isfinite(error):
             raise VipfastError("training diverged; lower it with --set learning_rate=...")

@@ -18,7 +18,7 @@ from vipfast.training.settings import Settings
 _SCALE_FLOOR = 0.05  # of a location's spread, for one that follows its profile almost exactly
 
 
-class Survey:
+class TrainingSet:
     """Holds the training and validation rows once; windows are cut from them batch by batch."""
 
     def __init__(
@@ -47,10 +47,10 @@ class Survey:
         self.profiles = ProfileFitter(
             values, self.seconds, data.step_seconds, split.train_end, settings.profile_rank
         )
-        self.profile, shape = self.profiles.fit_for_training()
+        self.profile, seasonal_values = self.profiles.fit_for_training()
         self.mean, self.deviation = overall_moments(values[: split.train_end])
         residual = values - self.profile.level
-        residual -= self.profile.spread * shape
+        residual -= self.profile.spread * seasonal_values
         count, bias, variance = column_moments(residual[: split.train_end])
         # The smaller share, so that a station that has since gone quiet does not look reliable.
         self.coverage = np.minimum(
@@ -63,7 +63,9 @@ class Survey:
         residual /= self.residual_scale
         self.residual = torch.from_numpy(np.nan_to_num(residual, copy=False))
         self.values = torch.from_numpy(values).to(device)
-        self.shape = torch.from_numpy(shape).to(device) if self.seasonal else None
+        self.seasonal_values = (
+            torch.from_numpy(seasonal_values).to(device) if self.seasonal else None
+        )
 
     def _windows(
         self, labelled: NDArray[np.bool_], start: int, stop: int, name: str
@@ -91,6 +93,6 @@ class Survey:
         windows = Windows(
             self.values[rows[:, : self.history]],
             torch.from_numpy(slots).to(self.device),
-            None if self.shape is None else self.shape[rows],
+            None if self.seasonal_values is None else self.seasonal_values[rows],
         )
         return windows, self.values[rows[:, self.history :]]

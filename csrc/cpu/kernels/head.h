@@ -79,14 +79,14 @@ inline void decode(const PackedModel& model, const float* summaries, Index first
   const Index vectors = ceil_div(count, kLanes);
   const float* table = model.location_table.at(first, 0);
   auto row = [&](Index index) { return table + index * kLocationBlock; };
-  const Rows context{scratch.shape.data(), kPanel}, hidden{scratch.hidden.data(), kPanel};
+  const Rows context{scratch.seasonal.data(), kPanel}, hidden{scratch.hidden.data(), kPanel};
   const Rows residual = context.from(d.context_width());
   if (d.seasonal) {
     for (Index f = 0; f < d.location_width; ++f)
       for (Index i = 0; i < count; i += kLanes)
         store(context.at(f, i), load(row(kProfileRows + d.rank() + f) + i));
-    profile_shape(d, scratch.calendar, d.history - 1, d.horizon + 1,
-                  {row(kProfileRows), kLocationBlock}, vectors, context.from(d.location_width));
+    seasonal_values(d, scratch.calendar, d.history - 1, d.horizon + 1,
+                    {row(kProfileRows), kLocationBlock}, vectors, context.from(d.location_width));
   }
   const Index next = first + count, next_end = smaller(next + kPanel, d.locations);
   const int32_t* links = model.link_sensors.data();

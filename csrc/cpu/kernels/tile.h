@@ -32,12 +32,12 @@ inline void embed_run(const PackedModel& model, const Request& request, const Ti
   auto row = [&](Index index) { return table + index * kSensorBlock; };
   scratch.calendar.update(model, request.last[run.window]);
 
-  const Rows shape{scratch.shape.data(), kLanes};
-  const Rows residual = shape.from(steps), missing = shape.from(2 * steps);
-  profile_shape(d, scratch.calendar, 0, steps, {row(kProfileRows), kSensorBlock}, 1, shape);
+  const Rows seasonal{scratch.seasonal.data(), kLanes};
+  const Rows residual = seasonal.from(steps), missing = seasonal.from(2 * steps);
+  seasonal_values(d, scratch.calendar, 0, steps, {row(kProfileRows), kSensorBlock}, 1, seasonal);
   for (Index t = 0; t < steps; ++t) {
     const float* values = request.values + (run.window * steps + t) * d.sensors + run.sensor;
-    const Vec base = load(row(kOffsetRow)) + load(row(kSpreadRow)) * load(shape.at(t));
+    const Vec base = load(row(kOffsetRow)) + load(row(kSpreadRow)) * load(seasonal.at(t));
     for (Index i = 0; i < run.count; ++i) {
       const Reading reading = scale_reading(values[i], base[i], row(kScaleRow)[i], rules);
       *residual.at(t, i) = reading.residual;
@@ -50,7 +50,7 @@ inline void embed_run(const PackedModel& model, const Request& request, const Ti
     const float* shared = scratch.calendar.tokens.data() + t * q;
     const float* embedding =
         row(kProfileRows + d.rank() + (d.embedding_steps > 1 ? t * d.location_width : 0));
-    const Vec r = load(residual.at(t)), flag = load(missing.at(t)), s = load(shape.at(t));
+    const Vec r = load(residual.at(t)), flag = load(missing.at(t)), s = load(seasonal.at(t));
     const Rows x = tile.x.from(0, t * tile.count + run.lane);
     Index f = 0;
     for (; f < value_end; ++f) {

@@ -21,7 +21,7 @@ _TOTAL = re.compile(r"(?i)(grand |sub ?)?(total|sum)s?\b")
 
 
 @dataclass(frozen=True)
-class Piece:
+class SheetReadings:
     sheet: Sheet
     times: Labels | None
     ids: list[str]
@@ -39,10 +39,10 @@ class _Reader:
         if self.time:
             understood(time_column=" + ".join(sheet.names[c] or "(unnamed)" for c in self.time))
 
-    def read(self) -> Piece:
+    def read(self) -> SheetReadings:
         id_column = self.roles.id_column(self.only, lambda: self._rows([], [])[0])
-        piece = self._wide() if id_column is None else self._long(id_column)
-        return replace(piece, in_utc=names_utc(self.sheet, self.time))
+        table = self._wide() if id_column is None else self._long(id_column)
+        return replace(table, in_utc=names_utc(self.sheet, self.time))
 
     def _rows(
         self, labels: list[int], numbers: list[int], id_column: int | None = None
@@ -131,7 +131,7 @@ class _Reader:
                     "into separate files"
                 )
 
-    def _wide(self) -> Piece:
+    def _wide(self) -> SheetReadings:
         names, text = self.sheet.names, set(self.roles.text)
         if self.only:
             columns = [c for c in self.roles.rest if names[c] in self.only]
@@ -170,7 +170,7 @@ class _Reader:
         if totals := [name for name in ids if _TOTAL.fullmatch(name)]:
             repaired(f"took {some(totals)} as a location; if it adds up the others, remove it")
         understood(layout="wide")
-        return Piece(self.sheet, times, ids, values, kept=kept)
+        return SheetReadings(self.sheet, times, ids, values, kept=kept)
 
     def _is_spare(self, name: str, column: NDArray[np.float32]) -> bool:
         """An empty column without a name, or one that only counts the rows."""
@@ -187,7 +187,7 @@ class _Reader:
             )
         return False
 
-    def _long(self, id_column: int) -> Piece:
+    def _long(self, id_column: int) -> SheetReadings:
         sheet = self.sheet
         if not self.time:
             raise VipfastError(
@@ -212,7 +212,9 @@ class _Reader:
             layout="long", id_column=sheet.names[id_column], value_column=sheet.names[value_column]
         )
         ids = list(places.values)
-        return Piece(sheet, times, ids, loaded.numbers, places.codes, kept, unused=tuple(others))
+        return SheetReadings(
+            sheet, times, ids, loaded.numbers, places.codes, kept, unused=tuple(others)
+        )
 
 
 def _distinct_rows(times: Labels, values: NDArray[np.float32]) -> int:
@@ -227,6 +229,6 @@ def mixed_rows(sheet: Sheet, column: int, found: list[str]) -> VipfastError:
     )
 
 
-def read_piece(sheet: Sheet, options: ReadOptions, only: Collection[str] | None) -> Piece:
+def read_sheet(sheet: Sheet, options: ReadOptions, only: Collection[str] | None) -> SheetReadings:
     """With `only`, a wide table's other columns are not read, and so cannot be at fault."""
     return _Reader(sheet, options, only).read()

@@ -12,7 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from vipfast.training.training_set import Survey
+from vipfast.training.training_set import TrainingSet
 
 _CLIP = 10.0  # residual deviations: enough for a real incident, and not for a wild reading
 _RECENT_STEPS = 3
@@ -44,26 +44,26 @@ class Shortlist:
         return torch.linalg.solve(self.gram, self.cross)
 
 
-class LinearProbe:
+class LaggedRegression:
     """Pairs each place's recent residual with each location's residual half a horizon later."""
 
-    def __init__(self, survey: Survey, windows: NDArray[np.int64]) -> None:
+    def __init__(self, training_set: TrainingSet, windows: NDArray[np.int64]) -> None:
         ends = torch.from_numpy(windows)
         ends = ends[:: -(-len(ends) // _MOST_ROWS)]
-        steps = min(_RECENT_STEPS, survey.history)
+        steps = min(_RECENT_STEPS, training_set.history)
 
         def at(rows: Tensor) -> Tensor:
-            return survey.residual[rows].clamp_(-_CLIP, _CLIP)
+            return training_set.residual[rows].clamp_(-_CLIP, _CLIP)
 
         recent = at(ends)
         for lag in range(1, steps):
             recent += at(ends - lag)
         # Both are (n, rows), scaled so that a dot product is a covariance.
         self.recent = recent.div_(steps * len(ends) ** 0.5).T.contiguous()
-        self.target_rows = ends + (survey.horizon + 1) // 2
+        self.target_rows = ends + (training_set.horizon + 1) // 2
         self.ahead = at(self.target_rows).div_(len(ends) ** 0.5).T.contiguous()
-        self.error_unit = torch.from_numpy(survey.residual_scale)
-        self.locations = survey.locations
+        self.error_unit = torch.from_numpy(training_set.residual_scale)
+        self.locations = training_set.locations
 
     def _blocks(self, elements_each: int) -> Iterator[slice]:
         size = max(1, _BLOCK_ELEMENTS // elements_each)

@@ -13,8 +13,8 @@ from vipfast.data.graph.layout import plane_positions
 from vipfast.data.readings import Readings
 from vipfast.errors import VipfastError, some, warn
 from vipfast.training.selection.methods import METHODS
-from vipfast.training.selection.regression import LinearProbe, Shortlist
-from vipfast.training.training_set import Survey
+from vipfast.training.selection.regression import LaggedRegression, Shortlist
+from vipfast.training.training_set import TrainingSet
 
 _LEAST_COVERAGE = 0.5
 _POPULATION, _GENERATIONS, _MUTATION, _GENETIC_LINKS = 24, 30, 0.1, 8
@@ -60,10 +60,10 @@ def _positions(ids: list[str], names: Sequence[str], option: str) -> tuple[int, 
 
 
 class Selector:
-    def __init__(self, data: Readings, survey: Survey, request: Request) -> None:
-        self.data, self.survey, self.request = data, survey, request
+    def __init__(self, data: Readings, training_set: TrainingSet, request: Request) -> None:
+        self.data, self.training_set, self.request = data, training_set, request
         self.kept = torch.tensor(request.keep, dtype=torch.int64)
-        coverage = survey.coverage.copy()
+        coverage = training_set.coverage.copy()
         if sparse := [data.ids[i] for i in request.keep if coverage[i] < _LEAST_COVERAGE]:
             warn(f"keeping {some(sparse)} as asked, though most of their readings are missing")
         coverage[list(request.keep)], coverage[list(request.exclude)] = 2, -1
@@ -72,24 +72,27 @@ class Selector:
         self.pool = torch.from_numpy(np.sort(np.argsort(-coverage, kind="stable")[:count]))
 
     @cached_property
-    def probe(self) -> LinearProbe:
+    def regression(self) -> LaggedRegression:
         """On training rows alone: links and their weights must leave validation rows unseen."""
-        return LinearProbe(self.survey, self.survey.train_windows)
+        return LaggedRegression(self.training_set, self.training_set.train_windows)
 
     @cached_property
     def shortlist(self) -> Shortlist:
-        return self.probe.shortlist(self.pool)
+        return self.regression.shortlist(self.pool)
 
-    def ranking_probe(self) -> LinearProbe:
+    def ranking_regression(self) -> LaggedRegression:
         """Validation rows count too. No profile was fitted to them, so they show what drifts."""
-        windows = np.append(self.survey.train_windows, self.survey.validation_windows)
-        return LinearProbe(self.survey, windows)
+        windows = np.append(self.training_set.train_windows, self.training_set.validation_windows)
+        return LaggedRegression(self.training_set, windows)
 
     def greedy_order(self) -> Tensor:
         """Every place, best first: the budget's worth by forward selection, then the rest."""
-        probe, costs = self.ranking_probe(), torch.ones(self.survey.locations, dtype=torch.float64)
-        picks, gain = probe.greedy(
-            probe.shortlist(self.pool), self.pool, self.kept, self.request.sensors, costs
+        regression, costs = (
+            self.ranking_regression(),
+            torch.ones(self.training_set.locations, dtype=torch.float64),
+        )
+        picks, gain = regression.greedy(
+            regression.shortlist(self.pool), self.pool, self.kept, self.request.sensors, costs
         )
         rest = gain.argsort(descending=True, stable=True)
         return torch.cat([picks, rest[~torch.isin(rest, picks)]])
@@ -111,8 +114,8 @@ class Selector:
             return rng.choice(free, count, replace=False)
         if method == "genetic":
             return self._evolve(free, count, rng)
-        degree = np.zeros(self.survey.locations) if graph is None else np.diff(graph.indptr)
-        score = self.survey.profile.level if method == "max-value" else degree
+        degree = np.zeros(self.training_set.locations) if graph is None else np.diff(graph.indptr)
+        score = self.training_set.profile.level if method == "max-value" else degree
         ranked = free[np.argsort(-score[free], kind="stable")]
         if method != "grid":
             return ranked[:count]
@@ -121,11 +124,11 @@ class Selector:
         return ranked[one_per_cell(positions[ranked], count)]
 
     def _evolve(self, free: Indices, count: int, rng: np.random.Generator) -> Indices:
-        """Keeps the fitter half, and refills with their children. Fitness is the linear probe's."""
+        """Keeps the fitter half, and refills with their children. Fitness is the regression's."""
 
         def scored(genes: Indices) -> tuple[float, Indices]:
             sensors = torch.cat([self.kept, torch.tensor(genes)])
-            return self.probe.explained(self.shortlist.among(sensors, _GENETIC_LINKS)), genes
+            return self.regression.explained(self.shortlist.among(sensors, _GENETIC_LINKS)), genes
 
         def child(parents: list[tuple[float, Indices]]) -> Indices:
             first, second = rng.choice(len(parents), 2, replace=False)

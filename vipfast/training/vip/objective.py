@@ -11,16 +11,23 @@ from vipfast.model.bridge import Links
 from vipfast.model.network import Masks, Network, Windows
 from vipfast.training.ranks import Ranks
 from vipfast.training.settings import Settings
-from vipfast.training.training_set import Survey
+from vipfast.training.training_set import TrainingSet
 from vipfast.training.vip.loss import absolute_error, co_optimised_loss
 from vipfast.training.vip.pruning import Round
 from vipfast.training.vip.replay import Sample
 
 
 class Objective(nn.Module):
-    def __init__(self, network: Network, survey: Survey, settings: Settings, ranks: Ranks) -> None:
+    def __init__(
+        self, network: Network, training_set: TrainingSet, settings: Settings, ranks: Ranks
+    ) -> None:
         super().__init__()
-        self.network, self.survey, self.settings, self.ranks = network, survey, settings, ranks
+        self.network, self.training_set, self.settings, self.ranks = (
+            network,
+            training_set,
+            settings,
+            ranks,
+        )
 
     def forward(
         self, windows: NDArray[np.int64], masks: Masks, links: Links, pruning: Round | None
@@ -41,10 +48,10 @@ class Objective(nn.Module):
 
     def forecast_loss(self, ends: NDArray[np.int64], masks: Masks, links: Links) -> Tensor:
         """This rank's share of the batch. The mean over the ranks is the batch's MAE."""
-        windows, labels = self.survey.batch(ends[self.ranks.rank :: self.ranks.count])
+        windows, labels = self.training_set.batch(ends[self.ranks.rank :: self.ranks.count])
         total, count = absolute_error(self.network(self._hide(windows), masks, links), labels)
         # In percent of the data's deviation, so that the L1 terms weigh the same in any unit.
-        unit = 100 / self.survey.deviation * self.ranks.count
+        unit = 100 / self.training_set.deviation * self.ranks.count
         return total / self.ranks.total(count).clamp(min=1) * unit
 
     def _hide(self, windows: Windows) -> Windows:
@@ -54,7 +61,9 @@ class Objective(nn.Module):
         values = windows.values
         dead = torch.rand_like(values[:, :1]) < self.settings.hide_rate
         lost = torch.rand_like(values) < self.settings.hide_rate / 2
-        return Windows(values.masked_fill(dead | lost, math.nan), windows.slots, windows.shape)
+        return Windows(
+            values.masked_fill(dead | lost, math.nan), windows.slots, windows.seasonal_values
+        )
 
     @torch.no_grad()
     def validation_mae(
@@ -63,7 +72,7 @@ class Objective(nn.Module):
         self.eval()
         totals = torch.zeros(2, dtype=torch.float64, device=self.ranks.device)
         for start in range(self.ranks.rank * batch, len(ends), self.ranks.count * batch):
-            windows, labels = self.survey.batch(ends[start : start + batch])
+            windows, labels = self.training_set.batch(ends[start : start + batch])
             error, count = absolute_error(self.network(windows, masks, links), labels)
             totals += torch.stack([error.double(), count.double()])
         self.train()
