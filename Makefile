@@ -4,8 +4,11 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 NATIVE_SOURCES := $(shell find csrc -type f)
 CPP_FILES := $(NATIVE_SOURCES) $(wildcard tests/cpp/*.cpp)
+# With the packages of $(VENV), but without the hook that sends `import vipfast` to this checkout.
+UNHOOKED_PYTHON = PYTHONPATH=$(abspath $(wildcard $(VENV)/lib/python*/site-packages)) \
+	$(abspath $(BIN))/python -S
 
-.PHONY: demo test lint format install
+.PHONY: demo test test-wheel lint format install
 
 demo: install
 	$(BIN)/vipfast demo
@@ -13,14 +16,27 @@ demo: install
 test: install
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 
+# A wheel from Clang, installed as docs/serving.md says for a lean server.
+test-wheel: install
+	rm -rf build/wheel
+	CXX=clang++ $(BIN)/pip wheel --quiet --no-deps --wheel-dir build/wheel . \
+		-Cbuild-dir=build/wheel/cmake -Ccmake.define.VIPFAST_CUDA=OFF -Cinstall.strip=false
+	$(PYTHON) -m venv build/wheel/lean
+	build/wheel/lean/bin/pip install --quiet numpy safetensors
+	build/wheel/lean/bin/pip install --quiet --no-deps build/wheel/*.whl
+	VIPFAST_LEAN_VENV=$(abspath build/wheel/lean) $(BIN)/pytest tests/wheel/wheel_cases.py
+
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/clang-format --dry-run --Werror $(CPP_FILES)
-	# mypy does not follow the build's mapping of kernels/ and export/ into the package.
-	rm -rf build/mypy && mkdir -p build/mypy && cp -r vipfast build/mypy
-	cp -r kernels export build/mypy/vipfast && cp -r bench/* build/mypy
-	cd build/mypy && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml \
+	# Neither tool below follows the build's mapping of kernels/ and export/ into the package.
+	rm -rf build/lint && mkdir -p build/lint && cp -r vipfast build/lint
+	cp -r kernels export build/lint/vipfast && cp -r bench/* build/lint
+	cd build/lint/vipfast && cp _native.pyi _native.py && cp _cuda.pyi _cuda.py
+	cd build/lint && $(UNHOOKED_PYTHON) $(abspath $(BIN))/lint-imports \
+		../../pyproject.toml --no-cache --no-logo
+	cd build/lint && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml \
 		--cache-dir ../../.mypy_cache .
 
 format: install

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from onnx import TensorProto
 
-from vipfast.baked.model import NORM_EPSILON, BakedModel
+from vipfast.baked.config import NORM_EPSILON
+from vipfast.baked.model import BakedModel
 from vipfast.export.builder import Builder, even_tiles
 
 _MOST_SCORES = 1 << 21  # held at once for one window

@@ -4,7 +4,8 @@ import numpy as np
 from onnx import TensorProto
 
 from vipfast.baked.calendar import DAY, EPOCH_WEEKDAY
-from vipfast.baked.model import FEATURES, BakedModel, Config
+from vipfast.baked.config import FEATURES, Config
+from vipfast.baked.model import BakedModel
 from vipfast.export.attention import Form, Layers
 from vipfast.export.bridge import dense_bridge, sparse_bridge
 from vipfast.export.builder import Builder

@@ -8,11 +8,11 @@ import onnx
 from numpy.typing import NDArray
 from onnx import TensorProto, helper, numpy_helper
 
-from vipfast import __version__
 from vipfast.baked.model import BakedModel
 from vipfast.baked.onnx_metadata import model_metadata, signature
 from vipfast.export.attention import Form
 from vipfast.export.graph import build_graph
+from vipfast.installation import VERSION
 
 OPSET, IR_VERSION = 20, 9  # 20 is the first opset with Gelu
 _PROTOBUF_LIMIT = 2**31 - 2**24  # with room for the nodes
@@ -37,7 +37,7 @@ def write_onnx(model: BakedModel, form: Form, path: Path) -> list[Path]:
         opset_imports=opsets,
         ir_version=IR_VERSION,
         producer_name="vipfast",
-        producer_version=__version__,
+        producer_version=VERSION,
     )
     helper.set_model_props(proto, metadata)
 

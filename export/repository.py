@@ -1,13 +1,12 @@
 """A model repository for NVIDIA's Triton Inference Server."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 
-from vipfast.backends.checked_export import export_onnx
-from vipfast.baked.model import BakedModel, Config
+from vipfast.baked.config import Config
 from vipfast.baked.onnx_metadata import signature
 from vipfast.errors import VipfastError, warn
-from vipfast.export.attention import Form
 from vipfast.files import staging_folder, write_atomically
 
 _LARGEST_BATCH = 64
@@ -16,23 +15,28 @@ _QUEUE_MICROSECONDS = 100
 _TYPES = {"float32": "TYPE_FP32", "int64": "TYPE_INT64"}
 
 
-def export_repository(model: BakedModel, root: Path, name: str, form: Form) -> tuple[Path, float]:
-    """Adds the model as the next version of `name`. Returns its file and the check's difference."""
+def export_repository(
+    config: Config, root: Path, name: str, export: Callable[[Path], float]
+) -> tuple[Path, float]:
+    """Adds what `export` writes as the next version of `name`.
+
+    Returns that file, and the difference from the model that `export` found.
+    """
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]*", name):
         raise VipfastError(
             f"{name!r} cannot name a served model; give --name letters, digits, '_', '.' and '-'"
         )
-    folder, text = root / name, server_config(model.config, name).encode()
+    folder, text = root / name, server_config(config, name).encode()
     # Staged beside the repository, since a server would try to load a folder inside it.
     with staging_folder(root.resolve()) as staging:
         (staging / "version").mkdir()
-        difference = export_onnx(model, staging / "version" / "model.onnx", form)
+        difference = export(staging / "version" / "model.onnx")
         folder.mkdir(parents=True, exist_ok=True)
-        config = folder / "config.pbtxt"
-        if config.exists() and config.read_bytes() != text:
-            warn(f"kept {config}, which differs from config.pbtxt.new, written for this version")
-            config = folder / "config.pbtxt.new"
-        write_atomically(config, text)
+        pbtxt = folder / "config.pbtxt"
+        if pbtxt.exists() and pbtxt.read_bytes() != text:
+            warn(f"kept {pbtxt}, which differs from config.pbtxt.new, written for this version")
+            pbtxt = folder / "config.pbtxt.new"
+        write_atomically(pbtxt, text)
         versions = [int(entry.name) for entry in folder.iterdir() if entry.name.isdecimal()]
         version = folder / str(max(versions, default=0) + 1)
         (staging / "version").rename(version)

@@ -8,9 +8,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from vipfast.backends.self_check import check_inputs
 from vipfast.baked.model import BakedModel
 from vipfast.baked.reference import Reference
+from vipfast.baked.trial_inputs import trial_inputs
 from vipfast.kernels.pipeline import Pipeline, Step
 from vipfast.kernels.runner import Runner
 
@@ -38,7 +38,7 @@ def kernel_cases(
     """In the order of a forward pass. Check each before taking the next, inside `runner.turn()`."""
     pipeline = Pipeline(runner.model, batch)
     values, last = (
-        torch.tensor(array, device=runner.device) for array in check_inputs(model, batch)
+        torch.tensor(array, device=runner.device) for array in trial_inputs(model, batch)
     )
     yield Case(
         "input stage",

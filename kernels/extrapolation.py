@@ -7,7 +7,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from vipfast.baked.model import Config
+from vipfast.baked.config import Config
 from vipfast.kernels.head import add_links, decode, gelu, head_arguments, head_constants
 from vipfast.kernels.launch import Launch, Target, block_for, blocks
 from vipfast.kernels.tiles import add_product, load_tile

@@ -7,7 +7,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from vipfast.baked.model import NORM_EPSILON
+from vipfast.baked.config import NORM_EPSILON
 from vipfast.kernels.launch import SMALLEST_BLOCK, Launch, Target, blocks, split_blocks
 from vipfast.kernels.tiles import add_weighted, load_row, load_tile, store_tile
 

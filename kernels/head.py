@@ -6,7 +6,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from vipfast.baked.model import Config
+from vipfast.baked.config import Config
 from vipfast.kernels.launch import SMALLEST_BLOCK, Target, block_for
 from vipfast.kernels.tiles import add_product, add_weighted, load_row, load_tile
 

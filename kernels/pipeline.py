@@ -10,7 +10,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from vipfast.baked.model import BakedModel, Config
+from vipfast.baked.config import Config
+from vipfast.baked.model import BakedModel
 from vipfast.kernels.extrapolation import plan_extrapolation
 from vipfast.kernels.feed_forward import plan_feed_forward
 from vipfast.kernels.launch import Launch, Target

@@ -1,15 +1,14 @@
 """Choose a few sensors, forecast every location from them, and do it fast.
 
 The names in `__all__` are the public interface. Every submodule is private.
+Importing this, `load` and `Forecaster.run` need only NumPy and safetensors.
 """
 
-from importlib.metadata import version
-
-from vipfast.api import fit, load, plan
+from vipfast.api import Forecaster, fit, load, plan
 from vipfast.data.read import read
 from vipfast.data.readings import Readings
 from vipfast.errors import VipfastError, VipfastWarning
-from vipfast.forecast.forecaster import Forecaster
+from vipfast.installation import VERSION
 
 __all__ = [
     "Forecaster",
@@ -21,4 +20,4 @@ __all__ = [
     "plan",
     "read",
 ]
-__version__ = version("vipfast")
+__version__ = VERSION

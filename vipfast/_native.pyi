@@ -1,6 +1,6 @@
 from typing import Any
 
-from vipfast.baked.model import Config
+from vipfast.baked.config import Config
 
 def instruction_sets() -> list[str]: ...
 def multiply_add_loop(isa: str, iterations: int, /) -> float: ...

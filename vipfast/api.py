@@ -1,16 +1,167 @@
-"""`vipfast.fit`, `vipfast.plan` and `vipfast.load`."""
+"""`Forecaster`, and the functions that make one or plan for one.
+
+A server imports this, so whatever `load` and `run` do not need is imported where it is used.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
 
 from vipfast.backends import open_backend, thread_count
-from vipfast.backends.base import Options
-from vipfast.baked.modelfile import is_export, load_model
+from vipfast.backends.base import ONNX_ADVICE, Backend, DeviceBackend, Options, needing
+from vipfast.baked.model import BakedModel
+from vipfast.baked.modelfile import is_export, load_model, save_model
 from vipfast.data.readings import Readings
 from vipfast.errors import VipfastError
 from vipfast.files import PathLike
-from vipfast.forecast.forecaster import Forecaster
+from vipfast.forecast.last_times import last_seconds
+from vipfast.installation import needing_full_install
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Forecaster:
+    """Forecasts every location from the chosen sensors. `fit` and `load` make one.
+
+    This is the paper's trained model F(X[b], A[b], Θ[p]), with the masks b and p applied for good:
+
+        (batch, history, m) readings at `sensors` -> (batch, horizon, n) forecasts at `locations`
+
+    Both are in original units. `vipfast.baked.reference` has the formulas.
+    """
+
+    def __init__(self, model: BakedModel, backend: Backend) -> None:
+        self._model, self._backend = model, backend
+        self._window_shape = (model.config.history, model.config.sensors)
+
+    @cached_property
+    def sensors(self) -> list[str]:
+        """The m input ids, in the order of `run`'s last input axis."""
+        return self._model.sensor_ids
+
+    @cached_property
+    def locations(self) -> list[str]:
+        """The n output ids, in the order of the forecast's last axis."""
+        return list(self._model.ids)
+
+    @property
+    def history(self) -> int:
+        """Steps in: the paper's l."""
+        return self._model.config.history
+
+    @property
+    def horizon(self) -> int:
+        """Steps out: the paper's l'."""
+        return self._model.config.horizon
+
+    @property
+    def backend(self) -> str:
+        """The one that runs: "native", "triton", "torch" or "onnx"."""
+        return self._backend.name
+
+    def run(self, values: Any, last: Any) -> Any:
+        """Forecast a batch of windows.
+
+        Args:
+            values: (batch, history, m) readings in original units, NaN where missing.
+            last: (batch,) datetime64, the local wall-clock time of each window's last row.
+
+        Returns:
+            (batch, horizon, n) float32, in original units. On `triton` and `torch`, a tensor on
+            the backend's device is read in place and gives a tensor; anything else gives an array.
+        """
+        on_device = hasattr(values, "data_ptr") and self._takes_tensor(values)
+        try:
+            values = (
+                values.detach().float().contiguous()
+                if on_device
+                else np.ascontiguousarray(values, np.float32)
+            )
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise VipfastError(f"values must be an array of numbers: {error}") from None
+        if values.shape[1:] != self._window_shape:
+            raise VipfastError(
+                f"values has the shape {tuple(values.shape)}; expected (batch, {self.history}, "
+                f"{len(self.sensors)}), with columns in the order of model.sensors"
+            )
+        seconds = last_seconds(last, self._model)
+        if seconds.shape != values.shape[:1]:
+            raise VipfastError(f"last has the shape {seconds.shape}; expected ({len(values)},)")
+        if not len(values):
+            shape = (0, self.horizon, self._model.config.locations)
+            return values.new_empty(shape) if on_device else np.empty(shape, np.float32)
+        if on_device:
+            return cast(DeviceBackend, self._backend).run_on_device(values, seconds)
+        return self._backend.run(values, seconds)
+
+    def _takes_tensor(self, tensor: Any) -> bool:
+        if isinstance(self._backend, DeviceBackend) and tensor.device == self._backend.device:
+            return True
+        if tensor.device.type != "cpu":
+            raise VipfastError(f"values is on {tensor.device}, where {self!r} cannot read it")
+        return False
+
+    def predict(self, frame: pd.DataFrame | Readings, level: float | None = None) -> pd.DataFrame:
+        """Forecast from the latest rows. Columns are matched by id, and the others ignored.
+
+        With a `level` such as 90, the result has three groups of columns: `result["forecast"]`,
+        `result["lower"]` and `result["upper"]`.
+        """
+        with needing_full_install():
+            from vipfast.forecast.prediction import forecast_table
+
+        return forecast_table(self._model, self._backend, frame, level)
+
+    def evaluate(self, data: Readings, rows: str = "test", level: float = 90) -> dict[str, Any]:
+        """Errors beside the seasonal profile's, and the intervals' coverage and width at `level`,
+        as `vipfast evaluate --json` prints them.
+
+        Test rows are all those later than the rows that the model was trained and validated on.
+        """
+        with needing_full_install():
+            from vipfast.forecast.evaluation import Evaluation, LabelledWindows
+
+        windows = LabelledWindows(self._model, data, rows)
+        return Evaluation(self._model, self._backend, windows, level).summary()
+
+    def report(self, data: Readings, path: PathLike, *, note: str = "") -> None:
+        """Write the HTML page of `vipfast report`, with `note` at its top."""
+        with needing_full_install():
+            from vipfast.report.page import write_report
+
+        write_report(self._whole_model(), self._backend, data, path, note)
+
+    def save(self, path: PathLike) -> None:
+        """Write a `.vip` file. A failed write leaves the previous file whole."""
+        save_model(self._whole_model(), path)
+
+    def export(self, path: PathLike, *, fused: bool = False, precision: str = "fp32") -> float:
+        """Write ONNX, as `vipfast export` does.
+
+        Returns its largest difference from the model, in standard deviations of the data.
+        """
+        with needing("onnx", ONNX_ADVICE):
+            from vipfast.backends.checked_export import export_onnx
+            from vipfast.export.attention import Form
+        return export_onnx(self._whole_model(), Path(path), Form(fused, precision))
+
+    def _whole_model(self) -> BakedModel:
+        if not self._model.has_weights:
+            raise VipfastError("this model came from an ONNX file; load its .vip file instead")
+        return self._model
+
+    def __repr__(self) -> str:
+        config = self._model.config
+        return (
+            f"Forecaster({config.sensors} sensors, {config.locations} locations, "
+            f"{self.backend}: {self._backend.detail})"
+        )
 
 
 def fit(
@@ -50,7 +201,8 @@ def fit(
         resume: continue from `checkpoint`.
         progress: show a progress bar on standard error.
     """
-    from vipfast.training.fitting import FitArguments, fit_model  # imports torch
+    with needing_full_install():
+        from vipfast.training.fitting import FitArguments, fit_model
 
     arguments = FitArguments(
         preset, seed, split, history, horizon, keep, exclude, device, settings or {}
@@ -87,8 +239,9 @@ def plan(
     The other arguments are those of `fit`. Each entry of the result's "budgets" has "sensors",
     most useful first, which `fit` takes as its `sensors`.
     """
-    from vipfast.planning.planner import make_plan  # imports torch
-    from vipfast.training.fitting import FitArguments
+    with needing_full_install():
+        from vipfast.planning.planner import make_plan
+        from vipfast.training.fitting import FitArguments
 
     listed = str(budgets).split(",") if isinstance(budgets, str | int | float) else budgets
     arguments = FitArguments(

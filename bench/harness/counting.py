@@ -5,7 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 from vipfast import _native
 from vipfast.backends.random_model import ARCHITECTURES
-from vipfast.baked.model import INDEX_ARRAYS, BakedModel
+from vipfast.baked.config import INDEX_ARRAYS
+from vipfast.baked.model import BakedModel
 
 _PEAK_ROUNDS = 8
 _PEAK_ITERATIONS = 20_000_000  # about a tenth of a second

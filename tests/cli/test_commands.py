@@ -8,7 +8,7 @@ import pytest
 from helpers import QUICK, forecaster
 
 import vipfast
-from vipfast.cli import demo, main
+from vipfast.cli import main
 from vipfast.data.synthetic import road_network
 
 QUICK_FLAGS = [f"--set={key}={value}" for key, value in QUICK.items()]
@@ -84,7 +84,7 @@ def test_doctor(run):
 
 
 def test_demo(run, tmp_path, monkeypatch):
-    monkeypatch.setattr(demo, "road_network", lambda: road_network(10, 3))
+    monkeypatch.setattr("vipfast.data.synthetic.road_network", lambda: road_network(10, 3))
     output = run("demo", "--out", tmp_path / "demo").out
     assert "synthetic" in output
     assert vipfast.read(tmp_path / "demo" / "forecast.csv").values.shape == (12, 10)

@@ -47,14 +47,14 @@ def edit_kernel(module, old, new, folder):
 
 def main():
     from vipfast.backends.random_model import random_model
-    from vipfast.backends.self_check import check_inputs
+    from vipfast.baked.trial_inputs import trial_inputs
     from vipfast.kernels.runner import Runner
 
     for (preset, n, m, changes), storage in zip(
         MODELS, (torch.float32, torch.float32, torch.float16), strict=True
     ):
         model = random_model(preset, n, m, **changes)
-        values, last = check_inputs(model, 2)
+        values, last = trial_inputs(model, 2)
         last[-1] = 4 * 86400 - 1  # the last slot of a week, and so of every calendar table
         forecast = Runner(model, torch.device("cpu"), storage, guarded).run(values, last)
         assert np.isfinite(forecast).all()

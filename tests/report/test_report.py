@@ -10,7 +10,7 @@ from helpers import forecaster, frame_of
 
 import vipfast
 from vipfast.backends.random_model import random_model
-from vipfast.cli import demo, main
+from vipfast.cli import main
 from vipfast.data.synthetic import road_network
 from vipfast.forecast.evaluation import LabelledWindows
 from vipfast.report import reliance
@@ -39,7 +39,7 @@ def in_chromium(path):
 
 
 def test_the_demos_report_opens_cleanly(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(demo, "road_network", lambda: road_network(20, 3))
+    monkeypatch.setattr("vipfast.data.synthetic.road_network", lambda: road_network(20, 3))
     assert main(["demo", "--out", str(tmp_path)]) == 0
     model = vipfast.load(tmp_path / "model.vip")
     scores = model.evaluate(vipfast.read(tmp_path / "readings.csv"))

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 
-from vipfast.baked.calendar import wall_seconds
+from vipfast.data.time.clock import wall_seconds
 from vipfast.training.profile import ProfileFitter
 
 TIMES = pd.date_range("2024-01-01", periods=24 * 35, freq="1h")

@@ -7,8 +7,9 @@ import numpy as np
 from vipfast.backends import open_backend, thread_count
 from vipfast.backends.base import Options
 from vipfast.backends.onnx_runtime import OnnxBackend
-from vipfast.backends.self_check import TOLERANCE, check_inputs
+from vipfast.backends.self_check import TOLERANCE
 from vipfast.baked.model import BakedModel
+from vipfast.baked.trial_inputs import trial_inputs
 from vipfast.errors import VipfastError
 from vipfast.export.attention import Form
 from vipfast.export.onnx_file import write_onnx
@@ -41,6 +42,6 @@ def export_onnx(model: BakedModel, path: Path, form: Form) -> float:
 def _difference(model: BakedModel, path: Path) -> float:
     config, options = model.config, Options(thread_count(None), "cpu")
     windows = _CHECK_TOKENS // (config.sensors * config.history + config.locations)
-    inputs = check_inputs(model, min(max(windows, 1), _CHECK_WINDOWS))
+    inputs = trial_inputs(model, min(max(windows, 1), _CHECK_WINDOWS))
     expected = open_backend("native", model, options).run(*inputs)
     return float(np.abs(OnnxBackend(path, options).run(*inputs) - expected).max()) / model.deviation

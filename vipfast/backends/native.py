@@ -9,8 +9,8 @@ from vipfast.baked.model import BakedModel
 def instruction_sets() -> list[str]:
     """What this CPU can run, fastest first."""
     with needing("the compiled kernels", "vipfast again with pip"):
-        from vipfast import _native
-    return _native.instruction_sets()
+        from vipfast._native import instruction_sets as usable_sets
+    return usable_sets()
 
 
 class NativeBackend:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from vipfast.baked.model import BakedModel, Config
+from vipfast.baked.config import Config
+from vipfast.baked.model import BakedModel
 from vipfast.model.architecture import INPUT_LIMIT, PAPER, Architecture
 
 ARCHITECTURES = {"compact": Architecture(), "paper": PAPER}

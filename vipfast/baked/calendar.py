@@ -1,7 +1,6 @@
 """Where a wall-clock time falls in the week."""
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 DAY = 86_400
@@ -13,9 +12,11 @@ def slots_per_day(step_seconds: int) -> int:
     return -(-DAY // step_seconds)
 
 
-def wall_seconds(times: pd.DatetimeIndex) -> NDArray[np.int64]:
-    """Local wall-clock time as seconds since 1970-01-01 00:00."""
-    return times.tz_localize(None).to_numpy().astype("datetime64[s]").astype(np.int64)
+def describe_step(seconds: int) -> str:
+    for unit, length in (("D", DAY), ("h", 3600), ("min", 60)):
+        if seconds % length == 0:
+            return f"{seconds // length}{unit}"
+    return f"{seconds}s"
 
 
 def week_slot(seconds: NDArray[np.int64], step_seconds: int) -> NDArray[np.int64]:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from vipfast.baked.calendar import DAY, SHORTEST_STEP
-from vipfast.baked.model import INDEX_ARRAYS, BakedModel, Config
+from vipfast.baked.config import INDEX_ARRAYS, Config
+from vipfast.baked.model import BakedModel
 from vipfast.baked.tensorfile import is_tensor_file, read_tensor_file, write_tensor_file
 from vipfast.errors import VipfastError
 from vipfast.files import PathLike, existing_file
-from vipfast.forecast.intervals import interval_shapes
 
 FORMAT_VERSION = 1
 MOST_STEPS = 1024  # of history, and of horizon
@@ -107,8 +107,8 @@ def _check_arrays(model: BakedModel) -> None:
     if "graph_edges" in arrays:
         edges = len(arrays["graph_edges"])
         shapes |= {"graph_edges": (edges, 2), "graph_weights": (edges,)}
-    if any(name in arrays for name in interval_shapes(config)):
-        shapes |= interval_shapes(config)
+    if any(name in arrays for name in config.interval_shapes()):
+        shapes |= config.interval_shapes()
     if "coords" in arrays:
         shapes["coords"] = (n, 2)
     for name, shape in shapes.items():

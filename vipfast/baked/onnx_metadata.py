@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from vipfast.baked.model import BakedModel, Config
+from vipfast.baked.config import Config
+from vipfast.baked.model import BakedModel
 from vipfast.baked.modelfile import check_description, config_from_json
 from vipfast.errors import VipfastError
 from vipfast.files import PathLike

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from vipfast.baked.calendar import DAY, EPOCH_WEEKDAY
-from vipfast.baked.model import NORM_EPSILON, BakedModel
+from vipfast.baked.config import NORM_EPSILON
+from vipfast.baked.model import BakedModel
 
 # Of GELU(U U^T) held at once: about a cache's worth, or enough to hide a GPU's launch time.
 _BRIDGE_TILE_ELEMENTS = {"cpu": 1 << 20, "cuda": 1 << 25}

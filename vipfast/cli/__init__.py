@@ -1,4 +1,8 @@
-"""The `vipfast` command: thin wrappers over the Python API."""
+"""The `vipfast` command: thin wrappers over the Python API.
+
+Every command's module is imported for its flags, also in a lean install. So each imports what needs
+more than NumPy inside its functions.
+"""
 
 import argparse
 import os
@@ -9,6 +13,7 @@ from typing import Any
 
 from vipfast import VipfastError, VipfastWarning, __version__
 from vipfast.cli import demo, doctor, evaluate, export, fit, inspect, plan, predict, report
+from vipfast.installation import needing_full_install
 
 _COMMANDS = (demo, plan, fit, evaluate, predict, report, export, inspect, doctor)
 _INTERRUPTED, _PIPE_CLOSED = 130, 141
@@ -39,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # our commands contact no one
     arguments = _parser().parse_args(argv)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), needing_full_install():
             warnings.simplefilter("always", VipfastWarning)
             warnings.showwarning = _show_warning
             status: int | None = arguments.run(arguments)

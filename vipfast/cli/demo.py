@@ -4,13 +4,8 @@ import argparse
 import sys
 from pathlib import Path
 
-import pandas as pd
-from scipy import sparse
-
-from vipfast import Readings, VipfastError, fit, load, read
+from vipfast import VipfastError, fit, load, read
 from vipfast.cli.evaluate import print_scores
-from vipfast.cli.predict import to_csv
-from vipfast.data.synthetic import road_network
 from vipfast.files import write_atomically
 
 _SHORT_SCHEDULE = {"final_epochs": 8, "sensor_rate": 0.25, "column_rate": 0.12}
@@ -22,6 +17,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from vipfast.cli.csv_output import to_csv, write_survey
+    from vipfast.data.synthetic import road_network
+
     folder = Path(arguments.out)
     readings, roads, coords, saved, forecast, report = files = [
         folder / name
@@ -36,7 +34,7 @@ def run(arguments: argparse.Namespace) -> None:
     ]
     _claim(folder, files)
     print("This demo uses synthetic data: a made-up road network with rush hours and jams.")
-    _write_survey(road_network(), readings, roads, coords)
+    write_survey(road_network(), readings, roads, coords)
     data = read(readings, graph=roads, coords=coords)
     print(f"read {data}", file=sys.stderr)
     fit(data, "10%", settings=_SHORT_SCHEDULE).save(saved)
@@ -61,15 +59,3 @@ def _claim(folder: Path, files: list[Path]) -> None:
     if not (folder / _MARKER).exists() and (taken := [path for path in files if path.exists()]):
         raise VipfastError(f"the demo would replace {taken[0]}; choose another folder with --out")
     write_atomically(folder / _MARKER, b"Written by `vipfast demo`. The data is made up.\n")
-
-
-def _write_survey(survey: Readings, readings: Path, roads: Path, coords: Path) -> None:
-    ids = pd.Index(survey.ids, name="id")
-    edges = sparse.triu(survey.graph, format="coo")
-    tables = {
-        readings: to_csv(survey.to_frame().round(1)),
-        roads: pd.DataFrame({"from": ids[edges.row], "to": ids[edges.col]}).to_csv(index=False),
-        coords: pd.DataFrame(survey.coords, ids, ["latitude", "longitude"]).round(6).to_csv(),
-    }
-    for path, text in tables.items():
-        write_atomically(path, text.encode())

@@ -3,13 +3,14 @@
 import argparse
 import platform
 from collections.abc import Iterator
-from importlib import metadata
+from importlib import import_module, metadata
 from importlib.util import find_spec
 from itertools import product
 
 from vipfast import VipfastError, __version__
 from vipfast.backends import PRECISIONS, gpu_is_usable, open_backend, thread_count
 from vipfast.backends.base import Options, WrongResult, needing
+from vipfast.backends.known_answer import known_answer_error
 from vipfast.backends.random_model import ARCHITECTURES, random_model
 from vipfast.backends.self_check import TOLERANCE, largest_error
 
@@ -28,8 +29,10 @@ def run(arguments: argparse.Namespace) -> int:
     print(f"GPU: {_gpus()}")
     built = find_spec("vipfast._cuda") is not None
     print(f"CUDA C++ input stage: {'built' if built else 'not built, so PyTorch does that stage'}")
-    print("\nErrors are against the reference in float64, in standard deviations.")
-    sound = [_check_backend(name, options) for name, options in _candidates()]
+    live = _reference_runs()
+    reference = "the reference" if live else "a stored forecast of the reference"
+    print(f"\nErrors are against {reference} in float64, in standard deviations.")
+    sound = [_check_backend(name, options, live) for name, options in _candidates()]
     return 0 if all([*sound, _check_triton()]) else 1
 
 
@@ -39,6 +42,14 @@ def _versions() -> Iterator[str]:
             yield f"{package} {metadata.version(package)}"
         except metadata.PackageNotFoundError:
             yield f"no {package}"
+
+
+def _reference_runs() -> bool:
+    try:
+        import_module("vipfast.baked.reference")
+    except ImportError:  # a lean install has no PyTorch
+        return False
+    return True
 
 
 def _gpus() -> str:
@@ -69,12 +80,14 @@ def _verdict(label: str, errors: list[float], tolerance: float) -> bool:
     return agrees
 
 
-def _check_backend(name: str, options: Options) -> bool:
+def _check_backend(name: str, options: Options, live_reference: bool) -> bool:
     label = f"{name} ({options.isa or options.device})"
-    models = [random_model(preset, 53, 19) for preset in ARCHITECTURES]
     try:
-        with needing("torch", "torch, which computes the reference"):
+        if live_reference:
+            models = [random_model(preset, 53, 19) for preset in ARCHITECTURES]
             errors = [largest_error(open_backend(name, model, options), model) for model in models]
+        else:
+            errors = [known_answer_error(name, options)]
     except VipfastError as problem:
         wrong = isinstance(problem, WrongResult)
         _line(label, f"{'WRONG' if wrong else 'unavailable'}: {problem}")

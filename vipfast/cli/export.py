@@ -1,6 +1,7 @@
 """Write a model as ONNX, checked against the model, for serving with ONNX Runtime alone."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 from vipfast.backends import PRECISIONS
@@ -29,7 +30,9 @@ def run(arguments: argparse.Namespace) -> None:
     model, form = load_model(arguments.model), Form(arguments.fused, arguments.precision)
     if arguments.repository:
         name = arguments.name or Path(arguments.model).stem
-        path, difference = export_repository(model, Path(arguments.repository), name, form)
+        path, difference = export_repository(
+            model.config, Path(arguments.repository), name, partial(export_onnx, model, form=form)
+        )
     else:
         check_output(arguments.out, [arguments.model])
         path = Path(arguments.out)

@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 
 from vipfast import Readings, VipfastError, VipfastWarning, load, read
+from vipfast.baked.calendar import describe_step
 from vipfast.baked.model import BakedModel
 from vipfast.baked.modelfile import FORMAT_VERSION, is_export, load_model
 from vipfast.baked.tensorfile import is_tensor_file
 from vipfast.cli.options import add_reading_options, check_output, reading_keywords
-from vipfast.data.time.clock import describe_step
 from vipfast.files import write_atomically
-from vipfast.report.sensor_files import sensors_csv, sensors_geojson
 
 _JSON_ONLY = ("ids", "stages")
 _LABEL_WIDTH = 20
@@ -52,6 +51,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _write_sensors(models: list[BakedModel], path: str, inputs: list[str]) -> None:
+    from vipfast.report.sensor_files import sensors_csv, sensors_geojson
+
     if len(models) != 1:
         raise VipfastError("--sensors-out takes exactly one model")
     check_output(path, inputs)

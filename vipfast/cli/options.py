@@ -9,7 +9,6 @@ from typing import Any
 from vipfast import Forecaster, Readings, VipfastError, load
 from vipfast.backends import BACKENDS, PRECISIONS
 from vipfast.files import check_writable
-from vipfast.forecast.alignment import read_for_model
 
 _READ_KEYWORDS = (
     *("graph", "coords", "start", "freq", "missing"),
@@ -131,6 +130,8 @@ def reading_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def model_data(arguments: argparse.Namespace, model: Forecaster, wanted: list[str]) -> Readings:
+    from vipfast.forecast.alignment import read_for_model
+
     return read_for_model(arguments.data, model._model, wanted, reading_keywords(arguments))
 
 

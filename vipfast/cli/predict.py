@@ -2,10 +2,7 @@
 
 import argparse
 
-import pandas as pd
-
 from vipfast.cli.options import add_model_options, check_output, load_forecaster, model_data
-from vipfast.data.tables.cells import escape_cell
 from vipfast.files import write_atomically
 
 
@@ -16,6 +13,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from vipfast.cli.csv_output import to_csv
+
     if arguments.out:
         check_output(arguments.out, [arguments.model, *arguments.data])
     model = load_forecaster(arguments)
@@ -29,9 +28,3 @@ def run(arguments: argparse.Namespace) -> None:
         write_atomically(arguments.out, forecast.to_parquet())
     else:
         write_atomically(arguments.out, to_csv(forecast).encode())
-
-
-def to_csv(frame: pd.DataFrame) -> str:
-    if "id" in frame and frame["id"].dtype.kind == "O":
-        frame = frame.assign(id=frame["id"].map(escape_cell))
-    return frame.rename(columns=escape_cell).to_csv(index_label="time")

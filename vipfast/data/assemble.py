@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from vipfast.baked.calendar import describe_step
 from vipfast.data import limits
 from vipfast.data.notes import repaired
 from vipfast.data.options import ReadOptions
@@ -14,7 +15,6 @@ from vipfast.data.tables.sheet import Labels
 from vipfast.data.tables.sheet_readings import SheetReadings, mixed_rows
 from vipfast.data.time.clock import (
     NoTimestamps,
-    describe_step,
     make_clock,
     parse_step,
     regular_clock,

@@ -1,32 +1,56 @@
 """A survey: one value per time and location."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
-from scipy import sparse
 
 from vipfast.data.notes import Notes
+from vipfast.errors import VipfastError
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from scipy import sparse
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Readings:
-    """What `vipfast.read` returns."""
+    """What `vipfast.read` returns: the paper's value matrix X and adjacency matrix A.
 
-    values: NDArray[np.float32]  # (time, n), NaN where missing
-    times: pd.DatetimeIndex  # on a regular clock
+    Attributes:
+        values: (time, n) float32 in original units, NaN where missing. This is X, transposed.
+        times: (time,) on a regular clock.
+        ids: the n locations, spelled as in the file.
+        step_seconds: the time between rows.
+        graph: (n, n) symmetric link strengths, if a graph or coordinates were given. This is A.
+        coords: (n, 2) latitude and longitude, NaN where unknown.
+        options: the keywords of `read` that a model remembers.
+        notes: what was understood, and what was repaired.
+    """
+
+    values: NDArray[np.float32]
+    times: pd.DatetimeIndex
     ids: list[str]
     step_seconds: int
-    graph: sparse.csr_array | None = None  # (n, n), symmetric link strengths
-    coords: NDArray[np.float64] | None = None  # (n, 2) latitude and longitude, NaN where unknown
-    options: dict[str, Any] = field(default_factory=dict)  # the `read` keywords a model remembers
-    notes: Notes = field(default_factory=Notes)  # what was understood, and what was repaired
+    graph: sparse.csr_array | None = None
+    coords: NDArray[np.float64] | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    notes: Notes = field(default_factory=Notes)
 
     def to_frame(self) -> pd.DataFrame:
+        """`values`, with a row for each time and a column for each id."""
+        import pandas as pd
+
         return pd.DataFrame(self.values, index=self.times, columns=self.ids)
 
     def __repr__(self) -> str:
         rows, locations = self.values.shape
         return f"Readings({rows} rows x {locations} locations, {self.times[0]} to {self.times[-1]})"
+
+
+def require_readings(data: object) -> None:
+    if not isinstance(data, Readings):
+        raise VipfastError(f"expected the result of vipfast.read, not {type(data).__name__}")

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from vipfast.baked.calendar import describe_step
 from vipfast.baked.model import BakedModel
 from vipfast.data.formats import Source, open_sheets
+from vipfast.data.gather import opening_checksum, to_readings
 from vipfast.data.notes import taking_notes
 from vipfast.data.options import ReadOptions, split_missing
-from vipfast.data.read import opening_checksum, to_readings
 from vipfast.data.readings import Readings
 from vipfast.data.tables.sheet import Sheet, column_named
 from vipfast.data.tables.sheet_readings import read_sheet
-from vipfast.data.time.clock import describe_step
 from vipfast.data.time.zones import in_zone
 from vipfast.errors import VipfastError, some, warn
 

@@ -10,16 +10,16 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from vipfast.backends.base import Backend
-from vipfast.baked.calendar import wall_seconds, window_slots
+from vipfast.baked.calendar import window_slots
 from vipfast.baked.model import BakedModel
-from vipfast.data.readings import Readings
-from vipfast.data.time.splits import window_ends
+from vipfast.data.readings import Readings, require_readings
+from vipfast.data.time.clock import wall_seconds
+from vipfast.data.time.splits import ROW_CHOICES, window_ends
 from vipfast.errors import VipfastError, some, warn
 from vipfast.forecast.alignment import check_step, in_model_zone, sensor_columns
 from vipfast.forecast.intervals import Intervals, check_level, has_intervals
 from vipfast.forecast.metrics import ErrorTotals
 
-ROW_CHOICES = ("test", "validation", "train", "all")
 _BATCH_ELEMENTS = 1 << 19
 
 
@@ -27,8 +27,7 @@ class LabelledWindows:
     """The windows of a data set that a model can be scored on, in the model's order of ids."""
 
     def __init__(self, model: BakedModel, data: Readings, rows: str) -> None:
-        if not isinstance(data, Readings):
-            raise VipfastError(f"expected the result of vipfast.read, not {type(data).__name__}")
+        require_readings(data)
         check_step(data.step_seconds, model)
         sensor_columns(data.ids, model.sensor_ids)
         self.config, self.sensors, self.rows = model.config, model.arrays["sensors"], rows

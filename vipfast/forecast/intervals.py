@@ -10,20 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from vipfast.baked.model import BakedModel, Config
+from vipfast.baked.config import INTERVAL_LEVELS
+from vipfast.baked.model import BakedModel
 from vipfast.errors import VipfastError
 
-LEVELS = (50, 68, 80, 90, 95, 98, 99)
-GROWTH_RANK = 2
 _LEAST_GROWTH = 0.05
-
-
-def interval_shapes(config: Config) -> dict[str, tuple[int, ...]]:
-    return {
-        "interval_quantiles": (config.locations, len(LEVELS)),
-        "interval_growth": (config.locations, GROWTH_RANK),
-        "interval_steps": (GROWTH_RANK, config.horizon),
-    }
 
 
 def growth_by_step(arrays: dict[str, NDArray[Any]]) -> NDArray[np.float32]:
@@ -36,9 +27,10 @@ def has_intervals(model: BakedModel) -> bool:
 
 
 def check_level(level: Any) -> float:
-    if not isinstance(level, Real) or not 1 < float(level) <= LEVELS[-1]:
+    if not isinstance(level, Real) or not 1 < float(level) <= INTERVAL_LEVELS[-1]:
         raise VipfastError(
-            f"level is a percentage above 1 and up to {LEVELS[-1]}, such as 90; not {level!r}"
+            f"level is a percentage above 1 and up to {INTERVAL_LEVELS[-1]}, such as 90; "
+            f"not {level!r}"
         )
     return float(level)
 
@@ -49,7 +41,7 @@ class Intervals:
             raise VipfastError("this model holds no intervals; use the .vip file that `fit` wrote")
         # Between the stored levels, a quantile is linear in the normal distribution's.
         known, wanted = (
-            ndtri(0.5 + np.array([0, *LEVELS]) / 200),
+            ndtri(0.5 + np.array([0, *INTERVAL_LEVELS]) / 200),
             ndtri(0.5 + check_level(level) / 200),
         )
         shares = np.array(

@@ -7,9 +7,9 @@ import numpy as np
 from jinja2 import Environment, PackageLoader
 
 from vipfast.backends.base import Backend
+from vipfast.baked.calendar import describe_step
 from vipfast.baked.model import BakedModel
 from vipfast.data.readings import Readings
-from vipfast.data.time.clock import describe_step
 from vipfast.files import PathLike, check_writable, write_atomically
 from vipfast.report import figures
 from vipfast.report.findings import LEVEL, Findings, gather_findings

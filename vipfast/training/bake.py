@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from torch import Tensor, nn
 
-from vipfast.baked.model import BakedModel, Config
+from vipfast.baked.config import Config
+from vipfast.baked.model import BakedModel
 from vipfast.data.readings import Readings
 from vipfast.model.architecture import INPUT_LIMIT
 from vipfast.model.attention import MaskedLayer, key_widths

@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from vipfast.backends import open_backend, thread_count
 from vipfast.backends.base import Options
+from vipfast.baked.config import GROWTH_RANK, INTERVAL_LEVELS
 from vipfast.baked.model import BakedModel
-from vipfast.forecast.intervals import GROWTH_RANK, LEVELS, growth_by_step
+from vipfast.forecast.intervals import growth_by_step
 from vipfast.training.moments import Floats
 from vipfast.training.training_set import TrainingSet
 
@@ -61,10 +62,12 @@ def _quantiles(errors: Floats) -> Floats:
     """(n, levels) of each location's errors, by the rank that split conformal prediction takes."""
     ordered = np.sort(errors.reshape(-1, errors.shape[2]).T, axis=1)  # NaN goes last
     count = (~np.isnan(ordered)).sum(1)[:, None]
-    ranks = np.minimum(np.ceil((count + 1) * np.array(LEVELS) / 100).astype(int), count) - 1
+    ranks = (
+        np.minimum(np.ceil((count + 1) * np.array(INTERVAL_LEVELS) / 100).astype(int), count) - 1
+    )
     quantiles = np.take_along_axis(ordered, np.maximum(ranks, 0), 1)
     if (few := count[:, 0] < _FEWEST_LABELS).any():
-        quantiles[few] = np.nanpercentile(errors, LEVELS) if count.any() else 1
+        quantiles[few] = np.nanpercentile(errors, INTERVAL_LEVELS) if count.any() else 1
     return np.maximum(quantiles, _SMALLEST_ERROR)
 
 
@@ -73,12 +76,12 @@ def _allowance(errors: Floats) -> Floats:
     widening, for each level, with which each half of the rows covers the other."""
     halves = np.array_split(errors, 2)
     if len(errors) < 2 or any(np.isnan(half).all() for half in halves):
-        return np.ones(len(LEVELS), np.float32)
+        return np.ones(len(INTERVAL_LEVELS), np.float32)
     fitted = [_quantiles(half) for half in reversed(halves)]
     needed = [
         np.nanpercentile(
             np.concatenate([half / q[:, i] for half, q in zip(halves, fitted, strict=True)]), level
         )
-        for i, level in enumerate(LEVELS)
+        for i, level in enumerate(INTERVAL_LEVELS)
     ]
     return np.maximum(np.array(needed, np.float32), 1)

@@ -11,7 +11,7 @@ import torch
 
 from vipfast.baked.model import BakedModel
 from vipfast.baked.modelfile import MOST_STEPS
-from vipfast.data.readings import Readings
+from vipfast.data.readings import Readings, require_readings
 from vipfast.data.time.splits import Split, split_rows
 from vipfast.errors import VipfastError, warn
 from vipfast.files import PathLike, check_writable
@@ -42,8 +42,7 @@ class FitArguments:
     settings: Mapping[str, Any]
 
     def checked(self, data: Readings) -> tuple["FitArguments", Settings, Split]:
-        if not isinstance(data, Readings):
-            raise VipfastError(f"expected the result of vipfast.read, not {type(data).__name__}")
+        require_readings(data)
         arguments = replace(
             self,
             seed=_whole("seed", self.seed, 0, 2**63 - 1),

@@ -5,9 +5,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from vipfast.baked.calendar import wall_seconds, window_slots
+from vipfast.baked.calendar import window_slots
 from vipfast.data.graph.adjacency import normalised_adjacency
 from vipfast.data.readings import Readings
+from vipfast.data.time.clock import wall_seconds
 from vipfast.data.time.splits import Split, window_ends
 from vipfast.errors import VipfastError
 from vipfast.model.network import Scaling, Windows

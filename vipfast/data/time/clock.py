@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from vipfast.baked.calendar import DAY, SHORTEST_STEP
+from vipfast.baked.calendar import DAY, SHORTEST_STEP, describe_step
 from vipfast.data.limits import MOST_ROWS
 from vipfast.data.notes import repaired
 from vipfast.data.time.zones import as_times, parse_zone
@@ -39,11 +39,9 @@ def _checked_step(seconds: float, subject: str) -> int:
     return int(seconds)
 
 
-def describe_step(seconds: int) -> str:
-    for unit, length in (("D", DAY), ("h", 3600), ("min", 60)):
-        if seconds % length == 0:
-            return f"{seconds // length}{unit}"
-    return f"{seconds}s"
+def wall_seconds(times: pd.DatetimeIndex) -> NDArray[np.int64]:
+    """Local wall-clock time as seconds since 1970-01-01 00:00."""
+    return times.tz_localize(None).to_numpy().astype("datetime64[s]").astype(np.int64)
 
 
 def make_clock(start: pd.Timestamp, rows: int, step_seconds: int) -> pd.DatetimeIndex:

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from vipfast.errors import VipfastError
 
+ROW_CHOICES = ("test", "validation", "train", "all")
+
 
 @dataclass(frozen=True)
 class Split:

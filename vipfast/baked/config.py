@@ -1,0 +1,143 @@
+"""A baked model's sizes, and the name and shape of each of its arrays."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vipfast.baked.calendar import slots_per_day
+
+NORM_EPSILON = 1e-5
+FEATURES = 3  # of a reading: its scaled residual, a missing flag, and its seasonal value
+BY_LOCATION = (
+    *("offset", "scale", "profile_level", "profile_spread", "profile_weights"),
+    *("bridge_factors", "location_embedding"),
+)
+INDEX_ARRAYS = ("sensors", "link_offsets", "link_sensors", "graph_edges")
+INTERVAL_LEVELS = (50, 68, 80, 90, 95, 98, 99)  # percent; others are interpolated
+GROWTH_RANK = 2  # factors that give each location's growth of error with the horizon
+
+
+@dataclass(frozen=True)
+class Config:
+    locations: int
+    sensors: int
+    history: int
+    horizon: int
+    step_seconds: int
+    value_width: int
+    location_width: int
+    time_width: int
+    weekday_width: int
+    embedding_steps: int  # 1 or `history`
+    key_widths: tuple[int, ...]  # the query and key columns that pruning left in each head
+    feed_forward: int
+    temporal_layers: int
+    spatial_layers: int
+    head_width: int
+    dense_rank: int  # 0 without the dense bridge
+    links: int
+    profile_rank: int
+    seasonal: bool
+    missing_codes: tuple[float, ...]
+    input_limit: float
+
+    @property
+    def width(self) -> int:
+        return self.value_width + self.location_width + self.time_width + self.weekday_width
+
+    @property
+    def heads(self) -> int:
+        return len(self.key_widths)
+
+    @property
+    def key_width(self) -> int:
+        return sum(self.key_widths)
+
+    @property
+    def layers(self) -> int:
+        return self.temporal_layers + self.spatial_layers
+
+    @property
+    def slots_per_day(self) -> int:
+        return slots_per_day(self.step_seconds)
+
+    @property
+    def context_width(self) -> int:
+        return self.location_width + self.horizon + 1 if self.seasonal else 0
+
+    def missing(self, values: NDArray[np.float32]) -> NDArray[np.bool_]:
+        """Where a reading is NaN, infinite or one of the codes for "no reading"."""
+        return ~np.isfinite(values) | np.isin(values, np.array(self.missing_codes, np.float32))
+
+    def operations(self) -> int:
+        """Multiplies and adds in one window's matrix products. Nothing else is counted."""
+        n, m, steps, q = self.locations, self.sensors, self.history, self.width
+        keys, width = self.key_width, self.head_width
+        per_token = self.layers * q * (2 * keys + 2 * q + 2 * self.feed_forward) + q * width
+        per_token += (keys + q) * (self.temporal_layers * steps + self.spatial_layers * m)
+        per_location = width * (self.context_width + width + self.horizon)
+        if self.seasonal:
+            per_token += self.profile_rank
+            per_location += self.profile_rank * (self.horizon + 1)
+        if self.dense_rank:
+            per_location += m * (self.dense_rank + width)
+        return 2 * (m * steps * per_token + n * per_location + self.links * width)
+
+    def layer_shapes(self) -> dict[str, tuple[int, ...]]:
+        q = self.width
+        return {
+            **_linear("qkv", q, 2 * self.key_width + q),
+            **_linear("out", q, q),
+            **_linear("expand", q, self.feed_forward),
+            **_linear("contract", self.feed_forward, q),
+            **{
+                f"{norm}_norm_{part}": (q,)
+                for norm in ("attention", "feed_forward")
+                for part in ("gain", "bias")
+            },
+        }
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Every array that a forecast reads. Weights are (inputs, outputs)."""
+        n, m, q = self.locations, self.sensors, self.width
+        return {
+            "sensors": (m,),
+            "offset": (n,),
+            "scale": (n,),
+            "profile_level": (n,),
+            "profile_spread": (n,),
+            "profile_basis": (7 * self.slots_per_day, self.profile_rank),
+            "profile_weights": (n, self.profile_rank),
+            "value_weight": (FEATURES, self.value_width),
+            "sensor_embedding": (m, self.embedding_steps, self.location_width),
+            "time_of_day": (self.slots_per_day, self.time_width),
+            "weekday": (7, self.weekday_width),
+            "position": (self.history, q),
+            **{
+                f"layers.{index}.{name}": shape
+                for index in range(self.layers)
+                for name, shape in self.layer_shapes().items()
+            },
+            "summary_weight": (self.history * q, self.head_width),
+            "link_offsets": (n + 1,),
+            "link_sensors": (self.links,),
+            "link_weights": (self.links,),
+            "bridge_factors": (n, self.dense_rank),
+            "location_embedding": (n, self.location_width if self.seasonal else 0),
+            **_linear("context", self.context_width, self.head_width),
+            **_linear("hidden", self.head_width, self.head_width),
+            **_linear("output", self.head_width, self.horizon),
+        }
+
+    def interval_shapes(self) -> dict[str, tuple[int, ...]]:
+        """The arrays of the prediction intervals, which a model may lack."""
+        return {
+            "interval_quantiles": (self.locations, len(INTERVAL_LEVELS)),
+            "interval_growth": (self.locations, GROWTH_RANK),
+            "interval_steps": (GROWTH_RANK, self.horizon),
+        }
+
+
+def _linear(name: str, inputs: int, outputs: int) -> dict[str, tuple[int, ...]]:
+    return {f"{name}_weight": (inputs, outputs), f"{name}_bias": (outputs,)}

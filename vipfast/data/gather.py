@@ -1,0 +1,68 @@
+"""The steps of a read: open the files, read each sheet, put them on a clock, add the graph."""
+
+import zlib
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vipfast.data.assemble import assemble
+from vipfast.data.formats import Source, open_sheets
+from vipfast.data.graph.adjacency import graph_from_coords, read_graph
+from vipfast.data.graph.coords import read_coords
+from vipfast.data.notes import Notes, taking_notes
+from vipfast.data.options import ReadOptions
+from vipfast.data.readings import Readings
+from vipfast.data.tables.missing import blank_missing, warn_of_undeclared_codes
+from vipfast.data.tables.sheet_readings import SheetReadings, read_sheet
+from vipfast.errors import VipfastError
+from vipfast.files import PathLike
+
+_OPENING_ROWS = 4
+
+
+def read_survey(
+    source: Source, options: ReadOptions, graph: Any, coords: PathLike | pd.DataFrame | None
+) -> Readings:
+    with taking_notes() as notes:
+        tables = [read_sheet(found, options, None) for found in open_sheets(source, options)]
+        data = to_readings(tables, options, notes)
+        if not data.ids:
+            raise VipfastError("the data has no column of readings")
+        warn_of_undeclared_codes(data.values)
+        positions = None if coords is None else read_coords(coords, data.ids, options)
+        if graph is not None:
+            graph = read_graph(graph, data.ids, options)
+        elif positions is not None:
+            graph = graph_from_coords(positions)
+        return replace(data, graph=graph, coords=positions)
+
+
+def opening_checksum(table: SheetReadings) -> int:
+    """Recognises a table without timestamps by its first rows, and so by its start."""
+    opening = np.nan_to_num(table.values[:_OPENING_ROWS]).astype("<f4")
+    return zlib.crc32(opening.tobytes())
+
+
+def to_readings(
+    tables: list[SheetReadings], options: ReadOptions, notes: Notes, usual_step: int | None = None
+) -> Readings:
+    opening = opening_checksum(tables[0])
+    for table in tables:
+        blank_missing(table.values, options.missing)
+    grid = assemble(tables, options, usual_step)
+    remembered = asdict(replace(options, start=None, freq=None, where={})) | {
+        "where": {
+            str(k): list(map(str, v)) if isinstance(v, list | tuple) else str(v)
+            for k, v in options.where.items()
+        },
+        "id": options.id or notes.understood.get("id_column"),
+        "value": options.value or notes.understood.get("value_column"),
+        "channel": None if options.channel is None else int(options.channel),
+        "timezone": grid.zone,
+        "dayfirst": grid.dayfirst,
+    }
+    if options.start is not None:
+        remembered |= {"start": grid.times[0].isoformat(), "opening": opening}
+    return Readings(grid.values, grid.times, grid.ids, grid.step, options=remembered, notes=notes)
