@@ -83,7 +83,8 @@ def selector_of(data, sensors, method="vip", settings=None, keep=(), exclude=())
     import torch
 
     from vipfast.data.time.splits import split_rows
-    from vipfast.training.selection.selector import Selector, make_request
+    from vipfast.training.selection.request import make_request
+    from vipfast.training.selection.selector import Selector
     from vipfast.training.settings import Settings
     from vipfast.training.training_set import TrainingSet
 

@@ -40,7 +40,8 @@ def parameters(model: BakedModel) -> dict[str, int]:
         )
     sizes = {name: parameter.numel() for name, parameter in network.named_parameters()}
     embeddings = sizes.pop("location")
-    del sizes["b_hat"], sizes["bridge.correction"]  # both are part of the bridge's weights
+    for name in ("b_hat", "bridge.correction"):  # both are part of the bridge's weights
+        sizes.pop(name, None)
     pruned = config.layers * 2 * (config.width - config.key_width) * (config.width + 1)
     return {
         "embeddings": embeddings,

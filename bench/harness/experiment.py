@@ -22,7 +22,8 @@ from vipfast.baked.model import BakedModel
 from vipfast.data.time.splits import split_rows
 from vipfast.files import write_atomically
 from vipfast.training.selection.budget import sensor_count
-from vipfast.training.selection.selector import Selector, make_request
+from vipfast.training.selection.request import make_request
+from vipfast.training.selection.selector import Selector
 from vipfast.training.settings import PRESETS, resolve_settings
 from vipfast.training.training_set import TrainingSet
 

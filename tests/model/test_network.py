@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 
 from vipfast.model.attention import MaskedLayer
-from vipfast.model.bridge import Bridge, Links
+from vipfast.model.bridge import DenseBridge, Links, SparseBridge
 
 
 @pytest.mark.parametrize("columns", [[0, 1, 2, 3, 4, 5, 6, 7], [1, 2, 3, 6], [5]])
@@ -37,7 +37,7 @@ def test_dynamic_extrapolation(neighbours):
     n, sensors = 6, torch.tensor([1, 3, 4])
     adjacency, b_hat = torch.rand(n, n), torch.randn(n)
     embedding, summary = torch.randn(n, 2, 4), torch.randn(2, 3, 5)
-    bridge = Bridge(n, 8, 3, neighbours)
+    bridge = SparseBridge(8, 3, n, neighbours) if neighbours else DenseBridge(8, 3)
     locations, sources = torch.ones(n, n).nonzero().T
     links = Links(locations, sources, adjacency[sources, locations], torch.zeros(n * n))
 
@@ -50,3 +50,13 @@ def test_dynamic_extrapolation(neighbours):
     else:
         fused = b_hat[sensors, None] * adjacency[sensors] + similarity
     torch.testing.assert_close(bridge(summary, embedding, b_hat, sensors, links), fused.T @ summary)
+
+
+@pytest.mark.parametrize("final", [False, True])
+def test_a_links_correction_counts_only_once_the_links_are_final(final):
+    # Every link is live and has a correction, so nothing but `final` tells the phases apart.
+    bridge, sensors = SparseBridge(4, 3, 2, 2), torch.arange(2)
+    links = Links(*torch.ones(2, 2).nonzero().T, torch.ones(4), torch.zeros(4), final)
+    bridge.correction.data = torch.tensor([1.0, 2.0, 3.0, 4.0])
+    rows = bridge.sparse_part(torch.zeros(2, 3), torch.ones(2), sensors, links)
+    assert rows.weights.tolist() == ([2, 3, 4, 5] if final else [1, 1, 1, 1])

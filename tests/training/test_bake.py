@@ -33,13 +33,13 @@ def test_masked_network_and_every_backend_agree(preset, overrides, n, m, empty_h
     first_column = q // settings.heads if empty_head else 0
     columns = first_column + torch.randperm(q - first_column)[: q // 3]
     trainer.masks = Masks(torch.randperm(n)[:m].sort().values, columns.sort().values)
-    model = bake(network, trainer.masks, trainer.links(), training_set.profile, data, {})
+    model = bake(network, trainer.masks, trainer.final_links, training_set.profile, data, {})
     assert (model.config.key_widths[0] == 0) == empty_head
 
     ends = training_set.validation_windows[20::55]
     windows, _ = training_set.batch(ends)
     with torch.no_grad():
-        expected = network(windows, trainer.masks, trainer.links()).numpy()
+        expected = network(windows, trainer.masks, trainer.final_links).numpy()
     values = windows.values[:, :, trainer.masks.sensors].numpy()
     for runner in [
         forecaster(model, "torch"),

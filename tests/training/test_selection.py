@@ -1,4 +1,5 @@
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,11 +11,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import vipfast
 from vipfast import VipfastError
 from vipfast.cli import main
+from vipfast.data.graph import layout
 from vipfast.data.graph.layout import plane_positions
 from vipfast.data.synthetic import road_network
 from vipfast.training.selection import regression
+from vipfast.training.selection.grid import one_per_cell
 from vipfast.training.selection.methods import METHODS
-from vipfast.training.selection.selector import one_per_cell
 
 UNTRAINED = QUICK | {"round_epochs": 0, "final_epochs": 0}
 
@@ -49,6 +51,30 @@ def test_greedy_is_forward_selection_by_squared_error(survey):
             max(rest, key=lambda p: lagged.explained(lagged.shortlist(torch.tensor([*picks, p]))))
         )
     assert selector.greedy_order()[:4].tolist() == picks
+
+
+@pytest.mark.parametrize("most_rows", [4096, 700], ids=["nested", "sampled differently"])
+def test_two_shortlists_found_together_are_those_found_apart(most_rows, survey, monkeypatch):
+    monkeypatch.setattr(regression, "_MOST_ROWS", most_rows)
+    monkeypatch.setattr(regression, "_BLOCK_ELEMENTS", 50)
+    selector = selector_of(survey, 4, exclude=["road-03"])
+    both = selector.regression, selector.ranking_regression()
+    for one, together in zip(both, regression.nested_shortlists(*both, selector.pool), strict=True):
+        torch.testing.assert_close(vars(together), vars(one.shortlist(selector.pool)))
+
+
+@pytest.mark.parametrize(("method", "layouts"), [("vip", 0), ("grid", 1)])
+def test_a_fit_repeats_no_search_and_no_layout(method, layouts, survey):
+    search = regression.LaggedRegression.shortlist
+    with (
+        mock.patch.object(regression.LaggedRegression, "shortlist", autospec=True) as searched,
+        mock.patch.object(layout, "_graph_layout", wraps=layout._graph_layout) as laid_out,
+    ):
+        searched.side_effect = search
+        quick_fit(replace(survey, coords=None), 3, QUICK | {"final_epochs": 0.1}, select=method)
+    # VIP's search of all 13 is shared with its ranking. The 3 are the final sensors.
+    among = [len(call.args[1]) for call in searched.call_args_list]
+    assert (among, laid_out.call_count) == ([3] if method == "vip" else [13, 3], layouts)
 
 
 def test_grid_takes_the_first_point_of_each_cell():

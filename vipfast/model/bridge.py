@@ -1,6 +1,8 @@
-"""Dynamic extrapolation: from the chosen sensors to every location."""
+"""Dynamic extrapolation, Eq. 13 to 15: from the m sensors to all n locations."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -9,70 +11,124 @@ from torch import Tensor, nn
 
 @dataclass(frozen=True)
 class Links:
-    """Links from locations to the places they may draw on, sorted by location, best first."""
+    """Links from locations to the places they may draw on, sorted by location, best first.
+
+    Each tensor has one entry for each link.
+    """
 
     locations: Tensor
     sources: Tensor
-    adjacency: Tensor  # the normalised adjacency's entry for each link
+    adjacency: Tensor  # the entry of Â, the normalised adjacency
     prior: Tensor  # a starting weight learned from the data; zero for the dense bridge
+    final: bool = False  # these are the links of the final sensors, and will not change
 
 
-class Bridge(nn.Module):
-    """The paper's A' = b_hat * A + GELU(U U^T), whole or kept to `neighbours` links a location."""
+class SparseRows(NamedTuple):
+    """An (n, m) matrix in compressed rows: the sparse part of A', transposed."""
 
-    def __init__(self, locations: int, embedding: int, rank: int, neighbours: int) -> None:
+    offsets: Tensor  # (n + 1,) where each location's entries start
+    sensors: Tensor  # (entries,) positions among the m sensors
+    weights: Tensor  # (entries,)
+
+    def times(self, table: Tensor) -> Tensor:
+        """(m, columns) to (n, columns)."""
+        return F.embedding_bag(
+            self.sensors, table, self.offsets[:-1], mode="sum", per_sample_weights=self.weights
+        )
+
+
+class Bridge(nn.Module, ABC):
+    """Eq. 15, H_N = A'ᵀ H_N[b]. Each subclass has its own (m, n) matrix A'.
+
+    Shapes:
+        summary: (batch, m, width), the sensors' features H_N[b]
+        embedding: (n, steps, location width), the node embedding E
+        b_hat: (n,)
+        sensors: (m,), the set bits of b
+        result: (batch, n, width)
+    """
+
+    def __init__(self, embedding: int, rank: int) -> None:
         super().__init__()
-        self.neighbours = neighbours
         self.project = nn.Linear(embedding, rank)
-        # Each link's own correction. It trains once the sensors, and so the links, are final.
+
+    def factors(self, embedding: Tensor) -> Tensor:
+        """(n, rank): U = FC(E), so that Eq. 13 reads B̂ = GELU(U[b] Uᵀ)."""
+        factors: Tensor = self.project(embedding.flatten(1))
+        return factors
+
+    @abstractmethod
+    def sparse_part(
+        self, factors: Tensor, b_hat: Tensor, sensors: Tensor, links: Links
+    ) -> SparseRows:
+        """The entries of A' that a baked model stores one by one."""
+
+
+class DenseBridge(Bridge):
+    """The paper's bridge. Eq. 14: A' = b̂[b] ⊙ Â[b] + GELU(U[b] Uᵀ)."""
+
+    def forward(
+        self, summary: Tensor, embedding: Tensor, b_hat: Tensor, sensors: Tensor, links: Links
+    ) -> Tensor:
+        table, factors = _by_sensor(summary), self.factors(embedding)
+        along_the_graph = self.sparse_part(factors, b_hat, sensors, links).times(table)
+        by_similarity = F.gelu(factors @ factors[sensors].T) @ table
+        return _by_window(along_the_graph + by_similarity, len(summary))
+
+    def sparse_part(
+        self, factors: Tensor, b_hat: Tensor, sensors: Tensor, links: Links
+    ) -> SparseRows:
+        position = _position_among(sensors, len(b_hat))
+        live = position[links.sources] >= 0
+        return _gated_rows(links, live, links.adjacency[live], b_hat, position)
+
+
+class SparseBridge(Bridge):
+    """Eq. 14 on each location's first `neighbours` links to a sensor, and 0 elsewhere:
+
+        A'[i, j] = b̂[i] (Â[i, j] + GELU(U[i] · U[j]) + prior[i, j] + correction[i, j])
+
+    for sensor i and location j. The cost is linear in n, and b̂ gates a sensor's whole row. Every
+    location must have as many `links` as the others.
+    """
+
+    def __init__(self, embedding: int, rank: int, locations: int, neighbours: int) -> None:
+        super().__init__(embedding, rank)
+        self.neighbours = neighbours
+        # It belongs to a link's place in the list, so it counts only once the links are final.
         self.correction = nn.Parameter(torch.zeros(locations * neighbours))
 
     def forward(
         self, summary: Tensor, embedding: Tensor, b_hat: Tensor, sensors: Tensor, links: Links
     ) -> Tensor:
-        """(batch, m, width) to (batch, n, width)."""
-        batch, m, width = summary.shape
-        table = summary.transpose(0, 1).reshape(m, batch * width)
-        factors = self.factors(embedding)
-        offsets, ranks, weights = self.live_links(factors, b_hat, sensors, links)
-        spread = F.embedding_bag(ranks, table, offsets[:-1], mode="sum", per_sample_weights=weights)
-        if not self.neighbours:
-            spread = spread + F.gelu(factors @ factors[sensors].T) @ table
-        return spread.view(-1, batch, width).transpose(0, 1)
+        table, factors = _by_sensor(summary), self.factors(embedding)
+        rows = self.sparse_part(factors, b_hat, sensors, links)
+        return _by_window(rows.times(table), len(summary))
 
-    def factors(self, embedding: Tensor) -> Tensor:
-        """The paper's U = FC(E)."""
-        factors: Tensor = self.project(embedding.flatten(1))
-        return factors
-
-    def live_links(
+    def sparse_part(
         self, factors: Tensor, b_hat: Tensor, sensors: Tensor, links: Links
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The sparse part of A' by location: row offsets, positions in `sensors`, and weights."""
+    ) -> SparseRows:
         n = len(b_hat)
-        rank = torch.full((n,), -1, device=sensors.device)
-        rank[sensors] = torch.arange(len(sensors), device=sensors.device)
-        live = rank[links.sources] >= 0
-        if self.neighbours:
-            live &= (live.view(n, -1).cumsum(1) <= self.neighbours).flatten()
-        locations, sources = links.locations[live], links.sources[live]
-        weights = links.adjacency[live]
-        if self.neighbours:
-            similarity = (
-                factors.index_select(0, locations) * factors.index_select(0, sources)
-            ).sum(1)
-            weights = weights + F.gelu(similarity) + links.prior[live]
-            if len(live) <= len(self.correction) and bool(live.all()):
-                weights = weights + self.correction[: len(live)]
-        offsets = F.pad(torch.bincount(locations, minlength=n).cumsum(0), (1, 0))
-        return offsets, rank[sources], b_hat.index_select(0, sources) * weights
+        position = _position_among(sensors, n)
+        live = position[links.sources] >= 0
+        live &= (live.view(n, -1).cumsum(1) <= self.neighbours).flatten()
+        own, theirs = (
+            factors.index_select(0, end[live]) for end in (links.locations, links.sources)
+        )
+        weights = links.adjacency[live] + F.gelu((own * theirs).sum(1)) + links.prior[live]
+        if links.final:
+            weights = weights + self.correction[: len(weights)]  # m may be below `neighbours`
+        return _gated_rows(links, live, weights, b_hat, position)
 
 
 class PlainMap(Bridge):
-    """The paper's variant without extrapolation: one free weight for each sensor and location."""
+    """The paper's ablation without extrapolation: A' = b̂[b] ⊙ W[b], for a free (n, n) W.
 
-    def __init__(self, locations: int, embedding: int, rank: int, neighbours: int) -> None:
-        super().__init__(locations, embedding, rank, neighbours)
+    U goes unused, and stays because stored checkpoints hold its weights.
+    """
+
+    def __init__(self, embedding: int, rank: int, locations: int) -> None:
+        super().__init__(embedding, rank)
         self.weight = nn.Parameter(torch.randn(locations, locations) / locations)
 
     def forward(
@@ -80,9 +136,36 @@ class PlainMap(Bridge):
     ) -> Tensor:
         return (self.weight[:, sensors] * b_hat[sensors]) @ summary
 
-    def live_links(
+    def sparse_part(
         self, factors: Tensor, b_hat: Tensor, sensors: Tensor, links: Links
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    ) -> SparseRows:
         n, m = len(b_hat), len(sensors)
         steps = torch.arange(n + 1, device=sensors.device)
-        return m * steps, steps[:m].repeat(n), (self.weight[:, sensors] * b_hat[sensors]).flatten()
+        weights = self.weight[:, sensors] * b_hat[sensors]
+        return SparseRows(m * steps, steps[:m].repeat(n), weights.flatten())
+
+
+def _position_among(sensors: Tensor, locations: int) -> Tensor:
+    """(n,): each location's place in `sensors`, or -1."""
+    position = torch.full((locations,), -1, device=sensors.device)
+    position[sensors] = torch.arange(len(sensors), device=sensors.device)
+    return position
+
+
+def _gated_rows(
+    links: Links, live: Tensor, weights: Tensor, b_hat: Tensor, position: Tensor
+) -> SparseRows:
+    """The `live` links, each with its weight times its sensor's b̂."""
+    locations, sources = links.locations[live], links.sources[live]
+    offsets = F.pad(torch.bincount(locations, minlength=len(b_hat)).cumsum(0), (1, 0))
+    return SparseRows(offsets, position[sources], b_hat.index_select(0, sources) * weights)
+
+
+def _by_sensor(summary: Tensor) -> Tensor:
+    """(batch, m, width) to (m, batch * width), so that one product serves every window."""
+    return summary.transpose(0, 1).flatten(1)
+
+
+def _by_window(table: Tensor, batch: int) -> Tensor:
+    """(n, batch * width) to (batch, n, width)."""
+    return table.unflatten(1, (batch, -1)).transpose(0, 1)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from vipfast.model.architecture import INPUT_LIMIT, Architecture
 from vipfast.model.attention import MaskedLayer
-from vipfast.model.bridge import Bridge, Links, PlainMap
+from vipfast.model.bridge import Bridge, DenseBridge, Links, PlainMap, SparseBridge
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,14 @@ class Scaling:
     offset: Tensor
     spread: Tensor
     scale: Tensor
+
+
+def _bridge(arch: Architecture, locations: int, embedding: int) -> Bridge:
+    if not arch.extrapolation:
+        return PlainMap(embedding, arch.bridge_rank, locations)
+    if arch.neighbours:
+        return SparseBridge(embedding, arch.bridge_rank, locations, arch.neighbours)
+    return DenseBridge(embedding, arch.bridge_rank)
 
 
 class Network(nn.Module):
@@ -71,8 +79,7 @@ class Network(nn.Module):
         self.p_hat = nn.Parameter(torch.randn(q))
 
         self.summary = nn.Linear(history * q, arch.head_width, bias=False)
-        sizes = n, steps * arch.location_width, arch.bridge_rank, arch.neighbours
-        self.bridge = Bridge(*sizes) if arch.extrapolation else PlainMap(*sizes)
+        self.bridge = _bridge(arch, n, steps * arch.location_width)
         context = arch.location_width + horizon + 1 if arch.seasonal else 0
         self.context_weight = nn.Parameter(0.1 * torch.randn(context, arch.head_width))
         self.context_bias = nn.Parameter(torch.zeros(arch.head_width))

@@ -16,7 +16,8 @@ from vipfast.planning.costs import money, read_costs
 from vipfast.planning.estimate import LinearEstimate
 from vipfast.training.fitting import FitArguments, fit_model
 from vipfast.training.selection.budget import sensor_count
-from vipfast.training.selection.selector import Selector, make_request
+from vipfast.training.selection.request import make_request
+from vipfast.training.selection.selector import Selector
 from vipfast.training.training_set import TrainingSet
 
 _RANDOM_DRAWS = 5

@@ -29,9 +29,7 @@ def bake(
 ) -> BakedModel:
     arch, history = network.arch, network.history
     factors = network.bridge.factors(network.location)
-    offsets, link_sensors, link_weights = network.bridge.live_links(
-        factors, network.b_hat, masks.sensors, links
-    )
+    sparse_part = network.bridge.sparse_part(factors, network.b_hat, masks.sensors, links)
     config = Config(
         locations=len(data.ids),
         sensors=len(masks.sensors),
@@ -40,7 +38,7 @@ def bake(
         step_seconds=data.step_seconds,
         embedding_steps=network.location.shape[1],
         key_widths=tuple(key_widths(masks.columns, arch.width, arch.heads)),
-        links=len(link_sensors),
+        links=len(sparse_part.sensors),
         profile_rank=profile.basis.shape[1],
         missing_codes=tuple(data.options.get("missing", ())),
         input_limit=INPUT_LIMIT,
@@ -60,9 +58,9 @@ def bake(
         "weekday": network.weekday,
         "position": position,
         "summary_weight": network.summary.weight.T,
-        "link_offsets": offsets,
-        "link_sensors": link_sensors,
-        "link_weights": link_weights,
+        "link_offsets": sparse_part.offsets,
+        "link_sensors": sparse_part.sensors,
+        "link_weights": sparse_part.weights,
         "bridge_factors": factors[:, : config.dense_rank],
         "location_embedding": network.location.mean(1)[:, : None if arch.seasonal else 0],
         "context_weight": network.context_weight,

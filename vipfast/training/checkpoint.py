@@ -66,7 +66,11 @@ def restore_checkpoint(path: Path, trainer: Trainer, identity: dict[str, Any]) -
             if name.partition("/")[0] == prefix
         }
 
-    trainer.network.load_state_dict(group("network"))
-    trainer.best, trainer.masks, trainer.log = group("best"), Masks(**group("masks")), header["log"]
+    network, trainer.best = group("network"), group("best")
+    if not trainer.settings.neighbours:  # such a bridge may be stored with an empty correction
+        for weights in (network, trainer.best):
+            weights.pop("bridge.correction", None)
+    trainer.network.load_state_dict(network)
+    trainer.masks, trainer.log = Masks(**group("masks")), header["log"]
     for name, parameter in trainer.network.named_parameters():
         trainer.optimiser.state[parameter] = group(f"optimiser.{name}")

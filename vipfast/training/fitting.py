@@ -21,7 +21,8 @@ from vipfast.training.checkpoint import restore_checkpoint, save_checkpoint, tra
 from vipfast.training.progress import Progress
 from vipfast.training.ranks import join_ranks
 from vipfast.training.selection.budget import sensor_count
-from vipfast.training.selection.selector import Selector, make_request
+from vipfast.training.selection.request import make_request
+from vipfast.training.selection.selector import Selector
 from vipfast.training.settings import Settings, resolve_settings
 from vipfast.training.trainer import Trainer
 from vipfast.training.training_set import TrainingSet
@@ -48,7 +49,8 @@ class FitArguments:
             seed=_whole("seed", self.seed, 0, 2**63 - 1),
             history=_whole("history", self.history, 1, MOST_STEPS),
             horizon=_whole("horizon", self.horizon, 1, MOST_STEPS),
-            keep=[self.keep] if isinstance(self.keep, str) else list(self.keep),
+            keep=_id_list(self.keep),
+            exclude=_id_list(self.exclude),
         )
         rows = split_rows(len(data.values), self.split, arguments.history, arguments.horizon)
         return arguments, resolve_settings(self.preset, self.settings), rows
@@ -82,7 +84,7 @@ def fit_model(
         identity |= {**asdict(request), **asdict(rows), **asdict(settings)}
         trainer = Trainer(Selector(data, training_set, request), settings, arguments.seed, ranks)
         _train(trainer, identity, path, progress and ranks.rank == 0)
-        links = trainer.links()
+        links = trainer.final_links
     record = {
         "preset": arguments.preset,
         "seed": arguments.seed,
@@ -129,6 +131,11 @@ def _train(trainer: Trainer, identity: dict[str, Any], path: Path | None, progre
             meter.stage_finished()
             if path and ranks.rank == 0:
                 save_checkpoint(path, trainer, identity)
+
+
+def _id_list(ids: Sequence[str]) -> list[str]:
+    """A lone id is one id, and not its letters."""
+    return [ids] if isinstance(ids, str) else list(map(str, ids))
 
 
 def _whole(name: str, value: Any, least: int, most: int) -> int:

@@ -8,6 +8,13 @@ from scipy.sparse.csgraph import dijkstra
 _PIVOTS = 32
 
 
+def has_positions(coords: NDArray[np.float64] | None, graph: sparse.csr_array | None) -> bool:
+    """Whether `plane_positions` would give any, without the work of a layout."""
+    return bool(
+        (coords is not None and np.isfinite(coords).any()) or (graph is not None and graph.nnz)
+    )
+
+
 def plane_positions(
     coords: NDArray[np.float64] | None, graph: sparse.csr_array | None
 ) -> NDArray[np.float64] | None:

@@ -45,7 +45,14 @@ class Shortlist:
 
 
 class LaggedRegression:
-    """Pairs each place's recent residual with each location's residual half a horizon later."""
+    """Pairs each place's recent residual with each location's residual half a horizon later.
+
+    For location j and its candidate places S, over the sampled windows:
+
+        ahead[j] ≈ w · recent[S],  with  w = (cov(recent[S]) + ridge I)⁻¹ cov(recent[S], ahead[j])
+
+    A residual is a reading less its profile, over the location's scale. This is not in the paper.
+    """
 
     def __init__(self, training_set: TrainingSet, windows: NDArray[np.int64]) -> None:
         ends = torch.from_numpy(windows)
@@ -65,33 +72,12 @@ class LaggedRegression:
         self.error_unit = torch.from_numpy(training_set.residual_scale)
         self.locations = training_set.locations
 
-    def _blocks(self, elements_each: int) -> Iterator[slice]:
-        size = max(1, _BLOCK_ELEMENTS // elements_each)
-        return (slice(start, start + size) for start in range(0, self.locations, size))
-
     def shortlist(self, among: Tensor, count: int | None = None) -> Shortlist:
         """Each location's `count` most telling places of `among`; by default, as many as fit."""
-        n = self.locations
-        count = min(len(among), count or max(_FEWEST_CANDIDATES, int((_GRAM_ELEMENTS / n) ** 0.5)))
-        places = self.recent[among]
-        strength = (places.square().sum(1) + _RIDGE).rsqrt()
-        ranks, cross = torch.empty(n, count, dtype=torch.int64), torch.empty(n, count)
-        for block in self._blocks(len(among)):
-            covariance = self.ahead[block] @ places.T
-            ranks[block] = (covariance.abs() * strength).topk(count).indices
-            cross[block] = covariance.gather(1, ranks[block])
-        return Shortlist(
-            among[ranks], cross, self._gram(places, ranks).add_(_RIDGE * torch.eye(count))
-        )
-
-    def _gram(self, places: Tensor, ranks: Tensor) -> Tensor:
-        if len(places) <= 2 * ranks.shape[1]:  # so few that all pairs are cheaper
-            return (places @ places.T)[ranks[:, :, None], ranks[:, None, :]]
-        gram = torch.empty(*ranks.shape, ranks.shape[1])
-        for block in self._blocks(ranks.shape[1] * places.shape[1]):
-            picked = places[ranks[block]]
-            gram[block] = picked @ picked.mT
-        return gram
+        search = _Search(self, among, count)
+        for block in _blocks(self.locations, len(among)):
+            search.take_best(block, self.ahead[block] @ search.places.T)
+        return search.shortlist()
 
     def explained(self, shortlist: Shortlist) -> float:
         """The squared error that regressing on a shortlist removes, in original units."""
@@ -135,3 +121,60 @@ class LaggedRegression:
             cross[rows] -= step * column
             add_gains(rows, 1)
             gain[pick] = -np.inf
+
+
+def nested_shortlists(
+    shorter: LaggedRegression, longer: LaggedRegression, among: Tensor
+) -> tuple[Shortlist, Shortlist]:
+    """Both regressions' shortlists. The covariance of all pairs is nearly all the work, and is a
+    sum over rows, so it is taken only once for the rows that both start with."""
+    shared = len(shorter.target_rows)
+    if not torch.equal(longer.target_rows[:shared], shorter.target_rows):  # sampled differently
+        return shorter.shortlist(among), longer.shortlist(among)
+    first, second = _Search(shorter, among), _Search(longer, among)
+    share = shared / len(longer.target_rows)
+    for block in _blocks(shorter.locations, len(among)):
+        covariance = shorter.ahead[block] @ first.places.T
+        first.take_best(block, covariance)
+        covariance.addmm_(longer.ahead[block, shared:], second.places[:, shared:].T, beta=share)
+        second.take_best(block, covariance)
+    return first.shortlist(), second.shortlist()
+
+
+class _Search:
+    """A shortlist in the making, a block of locations at a time."""
+
+    def __init__(
+        self, regression: LaggedRegression, among: Tensor, count: int | None = None
+    ) -> None:
+        n = regression.locations
+        count = min(len(among), count or max(_FEWEST_CANDIDATES, int((_GRAM_ELEMENTS / n) ** 0.5)))
+        self.among, self.count = among, count
+        everywhere = len(among) == n and torch.equal(among, torch.arange(n))  # which needs no copy
+        self.places = regression.recent if everywhere else regression.recent[among]
+        self.strength = (self.places.square().sum(1) + _RIDGE).rsqrt()
+        self.ranks, self.cross = torch.empty(n, count, dtype=torch.int64), torch.empty(n, count)
+
+    def take_best(self, block: slice, covariance: Tensor) -> None:
+        """`covariance` is (the block's locations, places)."""
+        self.ranks[block] = (covariance.abs() * self.strength).topk(self.count).indices
+        self.cross[block] = covariance.gather(1, self.ranks[block])
+
+    def shortlist(self) -> Shortlist:
+        gram = self._gram().add_(_RIDGE * torch.eye(self.count))
+        return Shortlist(self.among[self.ranks], self.cross, gram)
+
+    def _gram(self) -> Tensor:
+        places, ranks = self.places, self.ranks
+        if len(places) <= 2 * self.count:  # so few that all pairs are cheaper
+            return (places @ places.T)[ranks[:, :, None], ranks[:, None, :]]
+        gram = torch.empty(*ranks.shape, self.count)
+        for block in _blocks(len(ranks), self.count * places.shape[1]):
+            picked = places[ranks[block]]
+            gram[block] = picked @ picked.mT
+        return gram
+
+
+def _blocks(locations: int, elements_each: int) -> Iterator[slice]:
+    size = max(1, _BLOCK_ELEMENTS // elements_each)
+    return (slice(start, start + size) for start in range(0, locations, size))
