@@ -53,7 +53,9 @@ VIPFAST_SHARED float value_feature(const TokenTables& t, float value, int64_t lo
          seasonal * weight[2 * t.value_width];
 }
 
-// Writes element `index` of the tokens or, past their end, of the slots.
+// Writes element `index` of the tokens or, past their end, of the slots. By Eq. 1 and 2,
+//
+//   token = ([residual, missing, seasonal value] W || E_node || E_tod || E_dow) + position
 VIPFAST_SHARED void stage_element(const TokenTables& t, const TokenBatch& batch, int64_t index) {
   if (const int64_t entry = index - token_elements(t, batch); entry >= 0) {
     const int steps = t.history + t.horizon, step = static_cast<int>(entry % steps);

@@ -17,12 +17,17 @@ _FUSED_ALIGNMENT = 8
 
 @dataclass(frozen=True)
 class Form:
+    """How the graph writes its attention layers: with which operators, and in which precision."""
+
     fused: bool = False
     precision: str = "fp32"
 
 
 class Layers:
-    """In fp16 only the products are in half precision; residuals and norms stay in fp32."""
+    """The layers of Eq. 3, by the formulas of `Reference.attend` and `Reference.finish_layer`.
+
+    In fp16 only the products are in half precision; residuals and norms stay in fp32.
+    """
 
     def __init__(self, g: Builder, model: BakedModel, form: Form) -> None:
         self.g, self.model, self.fused = g, model, form.fused

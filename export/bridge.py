@@ -1,4 +1,4 @@
-"""Both bridges in ONNX. Each takes (m, batch * width) summaries to (n, batch * width)."""
+"""Eq. 13 to 15 in ONNX. Each bridge takes (m, batch * width) summaries to (n, batch * width)."""
 
 import numpy as np
 

@@ -59,7 +59,7 @@ def _calendar(g: Builder, config: Config) -> tuple[str, str]:
 
 
 def _embed(g: Builder, model: BakedModel, weekday: str, of_day: str, basis: str | None) -> str:
-    """(batch, m, history, q) tokens."""
+    """Eq. 1 and 2: (batch, m, history, q) tokens."""
     config, arrays = model.config, model.arrays
     sensors, limit = arrays["sensors"], np.float32(config.input_limit)
 
@@ -97,7 +97,7 @@ def _embed(g: Builder, model: BakedModel, weekday: str, of_day: str, basis: str 
 
 
 def _decode(g: Builder, model: BakedModel, bridged: str, basis: str | None) -> None:
-    """`bridged` is (n, batch, head width)."""
+    """The rest of Eq. 6. `bridged` is (n, batch, head width)."""
     config, arrays = model.config, model.arrays
     n, ahead = config.locations, config.horizon + 1
 

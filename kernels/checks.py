@@ -17,6 +17,8 @@ from vipfast.kernels.runner import Runner
 
 @dataclass(frozen=True)
 class Case:
+    """One launch of a forward pass, beside the reference operation that it must equal."""
+
     name: str
     launch: Callable[[], None]
     reference: Callable[[], Tensor]  # the same operation in PyTorch, on the same input

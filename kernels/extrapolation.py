@@ -37,6 +37,21 @@ def extrapolation(
     STEP: tl.constexpr,
     PRECISION: tl.constexpr,
 ):
+    """Eq. 13 to 15, and then the rest of Eq. 6. For each window:
+
+        bridged = (the links + GELU(factors @ sensor_factorsᵀ)) @ summary
+        forecast = decode(bridged)
+
+    Shapes:
+        summary: (batch, sensors, WIDTH)
+        factors: (locations, FACTORS), the U of Eq. 13. FACTORS is 0 for the sparse bridge
+        sensor_factors: (sensors, FACTORS), U[b]
+        links, head: tuples, as `add_links` and `decode` take them
+        slots: (batch, HISTORY + HORIZON)
+        forecast: (batch, HORIZON, locations), written
+
+    A program takes ROWS locations of one window.
+    """
     row_blocks = (locations + ROWS - 1) // ROWS
     window = (tl.program_id(0) // row_blocks).to(tl.int64)
     rows = (tl.program_id(0) % row_blocks).to(tl.int64) * ROWS + tl.arange(0, ROWS)

@@ -72,6 +72,20 @@ def feed_forward(
     EPSILON: tl.constexpr,
     PRECISION: tl.constexpr,
 ):
+    """What follows attention in each ATT of Eq. 3. Every product has its bias.
+
+        x = LayerNorm(x + mixed @ out_weight)
+        x = LayerNorm(x + ReLU(x @ expand_weight) @ contract_weight)
+
+    Shapes:
+        x: (count, WIDTH), updated in place, where count = batch * m * history
+        mixed: (count, MIXED), the padded heads side by side
+        out_weight: (MIXED, WIDTH)
+        expand_weight: (WIDTH, HIDDEN)
+        contract_weight: (HIDDEN, WIDTH)
+
+    A program takes ROWS tokens.
+    """
     # The 64-bit part of each offset goes into the pointers once, which saves many registers.
     first_row = tl.program_id(0).to(tl.int64) * ROWS
     x += first_row * WIDTH

@@ -33,12 +33,19 @@ _HEAD = (
 
 @triton.jit
 def gelu(x):
+    """x Φ(x), exactly and not by tanh."""
     return 0.5 * x * (1.0 + tl.erf(x * 0.7071067811865476))
 
 
 @triton.jit
 def add_links(total, summary, links, rows, live, columns, WIDTH: tl.constexpr):
-    """Adds each location's weighted sum of its linked sensors' summaries."""
+    """Eq. 15 for the stored entries of A': adds each location's weighted sum of summaries.
+
+    Shapes:
+        total: (rows, columns)
+        summary: (m, WIDTH), of one window
+        links: offsets (n + 1,), sensors (links,) and weights (links,), as compressed rows
+    """
     offsets, sensors, weights = links
     first = tl.load(offsets + rows, mask=live, other=0)
     count = tl.load(offsets + rows + 1, mask=live, other=0) - first
@@ -66,7 +73,20 @@ def decode(
     STEP: tl.constexpr,
     PRECISION: tl.constexpr,
 ):
-    """Writes one window's forecast for `rows`. `slots` starts at the window's last input step."""
+    """The rest of Eq. 6. Writes one window's forecast for the locations `rows`.
+
+        s = weights @ basis[slots]ᵀ, the seasonal values
+        first = GELU(bridged + [embedding, s] @ context_weight)
+        forecast = offset + spread * s + scale * (GELU(first @ hidden_weight) @ output_weight)
+
+    Every product but the first has its bias. RANK is 0 unless the model is seasonal.
+
+    Shapes:
+        bridged: (rows, WIDTH), padded to a block
+        head: the arrays of `_HEAD`, as `Config.shapes` gives them
+        slots: (1 + HORIZON,), from the window's last input step
+        forecast: (HORIZON, locations)
+    """
     offset, scale, spread, weights, basis, embedding = head[:6]
     context_weight, context_bias, hidden_weight, hidden_bias, output_weight, output_bias = head[6:]
     live = rows < locations

@@ -12,7 +12,10 @@ from vipfast.kernels.pipeline import DeviceModel, Pipeline
 
 
 class CompiledInput:
-    """On the CPU, for Triton's interpreter, this runs the CUDA kernel's body in a plain loop."""
+    """Eq. 1 and 2: (batch, history, m) readings to (batch, m, history, q) tokens.
+
+    On the CPU, for Triton's interpreter, this runs the CUDA kernel's body in a plain loop.
+    """
 
     def __init__(self, model: DeviceModel, device: torch.device) -> None:
         self.device, self.weights = device, model.weights  # held, since C++ has only the addresses
@@ -33,6 +36,8 @@ class CompiledInput:
 
 
 class TorchInput:
+    """The same stage in PyTorch, for a build without the CUDA C++."""
+
     def __init__(self, model: BakedModel, device: torch.device, reason: str) -> None:
         self.name = f"PyTorch ({reason})"
         self.reference = InputReference(model, device)

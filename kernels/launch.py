@@ -31,6 +31,8 @@ SHARED_MEMORY = {
 
 @dataclass(frozen=True)
 class Target:
+    """The GPU architecture that launches are planned for."""
+
     capability: int  # 86 for sm_86
 
     @property
@@ -58,6 +60,8 @@ class Target:
 
 @dataclass(frozen=True)
 class Launch:
+    """A kernel with its grid and its arguments, ready to be called again and again."""
+
     kernel: Any
     programs: int
     arguments: tuple[Any, ...]

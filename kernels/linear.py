@@ -28,6 +28,16 @@ def linear(
     STEP: tl.constexpr,
     PRECISION: tl.constexpr,
 ):
+    """out = x @ weight + bias: Eq. 9 to 11 in a spatial layer, or the first layer of Eq. 6.
+
+    Shapes:
+        x: (count, DEPTH)
+        weight: (DEPTH, WIDTH)
+        bias: (WIDTH,)
+        out: (count, WIDTH), written
+
+    A program takes a tile of ROWS by COLUMNS.
+    """
     # Neighbouring programs share their rows of x, and so find them in L2.
     column_blocks: tl.constexpr = (WIDTH + COLUMNS - 1) // COLUMNS
     rows = (tl.program_id(0) // column_blocks).to(tl.int64) * ROWS + tl.arange(0, ROWS)

@@ -92,6 +92,8 @@ class DeviceModel:
 
 @dataclass(frozen=True)
 class Step:
+    """One launch of the forward pass, named for people."""
+
     name: str
     launch: Launch
     output: str  # the buffer that it writes

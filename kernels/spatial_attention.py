@@ -24,6 +24,17 @@ def spatial_attention(
     STEP: tl.constexpr,
     PRECISION: tl.constexpr,
 ):
+    """Eq. 12 along the sensors, with an online softmax. For each step and each head:
+
+        mixed = softmax(Q Kᵀ) V
+
+    Shapes:
+        projected: (batch, length, INTERLEAVED, HEADS * (2 KEYS + VALUES)), holding [Q, K, V]
+        mixed: (batch, length, INTERLEAVED, HEADS, VALUES), written
+
+    In a spatial layer, length is m and INTERLEAVED is the history. A program takes ROWS queries of
+    one head, and walks over the keys STEP at a time.
+    """
     # Neighbouring programs share a sequence and a head, and so find its keys in L2.
     row_blocks = (length + ROWS - 1) // ROWS
     head = tl.program_id(0) // row_blocks % HEADS

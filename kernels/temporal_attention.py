@@ -31,6 +31,19 @@ def temporal_attention(
     STEP: tl.constexpr,
     PRECISION: tl.constexpr,
 ):
+    """Eq. 9 to 12 along the steps. For each sensor's window and each head:
+
+        [Q, K, V] = x @ weight + bias
+        mixed = softmax(Q Kᵀ) V
+
+    Shapes:
+        x: (count, WIDTH), where count = batch * m * STEPS
+        weight: (WIDTH, HEADS * (2 KEYS + VALUES)), with p, p̂ and 1 / √d baked in
+        bias: (HEADS * (2 KEYS + VALUES),)
+        mixed: (count, HEADS, VALUES), written
+
+    A program takes one head of as many whole sequences as fit in ROWS.
+    """
     used: tl.constexpr = ROWS // STEPS * STEPS
     stride: tl.constexpr = HEADS * (2 * KEYS + VALUES)
     head = tl.program_id(0) % HEADS

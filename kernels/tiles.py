@@ -6,12 +6,14 @@ import triton.language as tl
 
 @triton.jit
 def load_tile(matrix, stride, rows, live_rows, columns, width):
+    """matrix[rows, columns], with zeros for dead rows and for columns past `width`."""
     mask = live_rows[:, None] & (columns < width)[None, :]
     return tl.load(matrix + rows[:, None] * stride + columns[None, :], mask=mask, other=0.0)
 
 
 @triton.jit
 def store_tile(matrix, stride, rows, live_rows, columns, width, tile):
+    """matrix[rows, columns] = tile, but for dead rows and columns past `width`."""
     mask = live_rows[:, None] & (columns < width)[None, :]
     pointers = matrix + rows[:, None] * stride + columns[None, :]
     tl.store(pointers, tile.to(matrix.dtype.element_ty), mask=mask)
@@ -19,6 +21,7 @@ def store_tile(matrix, stride, rows, live_rows, columns, width, tile):
 
 @triton.jit
 def load_row(vector, columns, width):
+    """vector[columns] as one row, with zeros past `width`."""
     return tl.load(vector + columns, mask=columns < width, other=0.0)[None, :]
 
 

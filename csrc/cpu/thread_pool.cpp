@@ -12,12 +12,14 @@ namespace {
 
 // Long enough to bridge the gap between loops and between back-to-back forecasts.
 constexpr std::chrono::microseconds kSpinTime{200};
+// Reading the clock costs more than a check, so it is read once for this many.
+constexpr int kChecksPerClockRead = 32;
 
 template <class Condition>
 bool spin_until(Condition condition) {
   const auto deadline = std::chrono::steady_clock::now() + kSpinTime;
   do {
-    for (int i = 0; i < 32; ++i) {
+    for (int i = 0; i < kChecksPerClockRead; ++i) {
       if (condition()) return true;
 #ifdef __x86_64__
       _mm_pause();
@@ -30,7 +32,12 @@ bool spin_until(Condition condition) {
 }  // namespace
 
 #ifdef __x86_64__
-FlushDenormals::FlushDenormals() : saved_(_mm_getcsr()) { _mm_setcsr(saved_ | 0x8040); }
+// Two bits of the MXCSR register: one zeroes denormal results, and the other denormal inputs.
+constexpr unsigned kFlushToZero = 1 << 15, kDenormalsAreZero = 1 << 6;
+
+FlushDenormals::FlushDenormals() : saved_(_mm_getcsr()) {
+  _mm_setcsr(saved_ | kFlushToZero | kDenormalsAreZero);
+}
 FlushDenormals::~FlushDenormals() { _mm_setcsr(saved_); }
 #else
 FlushDenormals::FlushDenormals() = default;

@@ -38,6 +38,7 @@ class ThreadPool {
   Task task_ = nullptr;
   const void* context_ = nullptr;
   Index count_ = 0;
+  // Every thread writes these two, so each has a cache line to itself.
   alignas(64) std::atomic<Index> unclaimed_{0};
   alignas(64) std::atomic<Index> unfinished_{0};
 };

@@ -20,6 +20,8 @@ class WrongResult(BackendError):
 
 @dataclass(frozen=True)
 class Options:
+    """Where and how to run: the keywords of `vipfast.load`."""
+
     threads: int
     device: str | None = None
     isa: str | None = None
@@ -27,6 +29,8 @@ class Options:
 
 
 class Backend(Protocol):
+    """Anything that computes what `Reference.forward` does."""
+
     name: str
     detail: str  # where and how it runs, for people
 

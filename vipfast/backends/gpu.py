@@ -48,6 +48,8 @@ def kernel_failures() -> Iterator[None]:
 
 
 class TritonBackend:
+    """The forecast by the kernels of `vipfast.kernels`. `open_triton` checks them first."""
+
     name = "triton"
 
     def __init__(self, model: BakedModel, options: Options) -> None:

@@ -14,6 +14,8 @@ def instruction_sets() -> list[str]:
 
 
 class NativeBackend:
+    """The forecast by the C++ engine, on one instruction set. `run` is the engine's own."""
+
     name = "native"
 
     def __init__(self, model: BakedModel, options: Options) -> None:

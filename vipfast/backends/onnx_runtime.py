@@ -21,6 +21,8 @@ _ERRORS_ONLY = 3
 
 
 class OnnxBackend:
+    """The forecast by ONNX Runtime, from an exported file. `model` is what its metadata says."""
+
     name = "onnx"
 
     def __init__(self, path: Path, options: Options) -> None:

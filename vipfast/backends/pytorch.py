@@ -12,6 +12,8 @@ from vipfast.devices import torch_device
 
 
 class TorchBackend:
+    """The forecast by `Reference`, in fp32."""
+
     name = "torch"
 
     def __init__(self, model: BakedModel, options: Options) -> None:

@@ -20,6 +20,13 @@ GROWTH_RANK = 2  # factors that give each location's growth of error with the ho
 
 @dataclass(frozen=True)
 class Config:
+    """The sizes of a baked model. In the paper's letters:
+
+    n = locations    m = sensors    l = history    l' = horizon
+    q = width = value_width + location_width + time_width + weekday_width
+    q' = key_width = the sum of key_widths
+    """
+
     locations: int
     sensors: int
     history: int

@@ -11,6 +11,11 @@ from vipfast.baked.config import Config
 
 @dataclass(frozen=True, eq=False)
 class BakedModel:
+    """F(X[b], A[b], Θ[p]) as NumPy arrays, with the masked rows and columns sliced away.
+
+    `Config.shapes` gives each array's shape, and `Reference` the formulas that use them.
+    """
+
     config: Config
     arrays: dict[str, NDArray[Any]]  # `config.shapes()`, and the graph and coordinates if known
     ids: list[str]
@@ -63,7 +68,7 @@ class BakedModel:
         return np.pad(by_head, padding).reshape(-1, config.width)
 
     def profile(self, slots: NDArray[np.int64], locations: Any = ...) -> NDArray[np.float32]:
-        """The seasonal profile at the given week slots."""
+        """(*slots.shape, locations): level + spread * (basis[slot] @ weights[location])."""
         level, spread, weights = (
             self.arrays[f"profile_{name}"][locations] for name in ("level", "spread", "weights")
         )

@@ -25,7 +25,7 @@ _SENSOR_TABLES = ("offset", "scale", "profile_spread", "profile_weights")
 
 
 class InputReference:
-    """The input stage alone."""
+    """The input stage alone: from readings and times to week slots and tokens."""
 
     def __init__(
         self,
@@ -53,7 +53,12 @@ class InputReference:
         return weekday * config.slots_per_day + seconds % DAY // config.step_seconds
 
     def embed(self, values: Tensor, slots: Tensor) -> Tensor:
-        """(batch, history, m) readings to (batch, m, history, q) tokens."""
+        """Eq. 1 and 2, from (batch, history, m) readings to (batch, m, history, q) tokens.
+
+        s = profile_basis[slot] @ profile_weights[sensor], or 0 if not seasonal
+        r = clip((reading - offset - profile_spread * s) / scale), or 0 if missing
+        token = ([r, missing, s] W ‖ E_node ‖ E_tod ‖ E_dow) + position
+        """
         config, w = self.config, self.w
         slots = slots[:, : config.history]
         missing = ~values.isfinite()
@@ -63,13 +68,11 @@ class InputReference:
         seasonal_values = torch.zeros_like(values)
         if config.seasonal:
             seasonal_values = w["profile_basis"][slots] @ w["sensor_profile_weights"].T
-        residual = (values - w["sensor_offset"] - w["sensor_profile_spread"] * seasonal_values) / w[
-            "sensor_scale"
-        ]
+        departure = values - w["sensor_offset"] - w["sensor_profile_spread"] * seasonal_values
+        residual = departure / w["sensor_scale"]
         residual = residual.clamp(-config.input_limit, config.input_limit).masked_fill(missing, 0)
-        features = torch.stack([residual, missing.to(values.dtype), seasonal_values], -1).transpose(
-            1, 2
-        )
+        features = torch.stack([residual, missing.to(values.dtype), seasonal_values], -1)
+        features = features.transpose(1, 2)
         parts = [
             features @ w["value_weight"],
             w["sensor_embedding"],
@@ -82,6 +85,15 @@ class InputReference:
 
 
 class Reference(InputReference):
+    """The whole forecast, which every backend must reproduce.
+
+    x = embed(values)                              Eq. 1, 2    (batch, m, history, q)
+    x = finish_layer(x, attend(x)), each layer     Eq. 3       (batch, m, history, q)
+    S = summarise(x)                               Eq. 6       (batch, m, head width)
+    Z = sparse_bridge(S) + dense_bridge(S)         Eq. 15      (batch, n, head width)
+    forecast = decode(Z)                           Eq. 6       (batch, horizon, n)
+    """
+
     def __init__(
         self,
         model: BakedModel,
@@ -120,10 +132,11 @@ class Reference(InputReference):
         return aligned, aligned
 
     def forward(self, values: Tensor, last: Tensor) -> Tensor:
+        """(batch, history, m) readings and (batch,) seconds to (batch, horizon, n)."""
         return self.extrapolate(*self.encode(values, last))
 
     def encode(self, values: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
-        """Each sensor's summary, and the week slots."""
+        """Eq. 1 to 3: each sensor's summary, and the week slots."""
         slots = self.calendar(last)
         x = self.embed(values, slots)
         for index in range(self.config.temporal_layers):
@@ -136,13 +149,18 @@ class Reference(InputReference):
         return self.summarise(x), slots
 
     def extrapolate(self, summary: Tensor, slots: Tensor) -> Tensor:
+        """Eq. 15 and 6: (batch, m, head width) summaries to the (batch, horizon, n) forecast."""
         bridged = self.sparse_bridge(summary)
         if self.config.dense_rank:
             bridged = bridged + self.dense_bridge(summary)
         return self.decode(bridged, slots)
 
     def attend(self, index: int, x: Tensor) -> Tensor:
-        """Attention over the second-to-last axis. Heads come back side by side, as padded."""
+        """Eq. 9 to 12 over the second-to-last axis: softmax(Q Kᵀ) V, for [Q, K, V] = x W + bias.
+
+        Bake has cut W to the mask p, and folded p̂ and 1 / √d into it. x is (batch, sequences,
+        length, q), and the heads come back side by side, as padded.
+        """
         heads, (keys, values) = self.config.heads, self.head_widths[index]
         projected = self._linear(f"layers.{index}.qkv", x.flatten(0, 1))
         query, key, value = (
@@ -156,17 +174,25 @@ class Reference(InputReference):
         return mixed.transpose(1, 2).reshape(*x.shape[:-1], heads * values)
 
     def finish_layer(self, index: int, x: Tensor, mixed: Tensor) -> Tensor:
+        """What follows attention, on (..., q).
+
+        x = LayerNorm(x + mixed W_out)
+        x = LayerNorm(x + ReLU(x W_expand) W_contract)
+        """
         layer = f"layers.{index}"
         x = self._norm(f"{layer}.attention_norm", self._linear(f"{layer}.out", mixed).add_(x))
         change = self._linear(f"{layer}.contract", self._linear(f"{layer}.expand", x).relu_())
         return self._norm(f"{layer}.feed_forward_norm", change.add_(x))
 
     def summarise(self, x: Tensor) -> Tensor:
-        """(batch, m, history, q) to (batch, m, head width)."""
+        """The first layer of Eq. 6: (batch, m, history, q) to (batch, m, head width)."""
         return x.flatten(2) @ self.w["summary_weight"]
 
     def sparse_bridge(self, summary: Tensor) -> Tensor:
-        """(batch, m, head width) to (batch, n, head width), along the links."""
+        """Eq. 15 for the stored entries of A': (batch, m, head width) to (batch, n, head width).
+
+        Z[location] = the sum over its links of link weight * S[link sensor]
+        """
         w = self.w
         spread = F.embedding_bag(
             w["link_sensors"],
@@ -178,7 +204,7 @@ class Reference(InputReference):
         return spread.unflatten(1, (len(summary), -1)).transpose(0, 1)
 
     def dense_bridge(self, summary: Tensor) -> Tensor:
-        """The same through GELU(U U^T), rebuilt a tile of locations at a time."""
+        """Eq. 15 for the B̂ of Eq. 13: GELU(U U[b]ᵀ) S, a tile of locations at a time."""
         table, factors = summary.transpose(0, 1).flatten(1), self.w["bridge_factors"]
         tiles = [self.dense_tile(tile, table) for tile in factors.split(self.bridge_tile_rows)]
         return torch.cat(tiles).unflatten(1, (len(summary), -1)).transpose(0, 1)
@@ -187,7 +213,14 @@ class Reference(InputReference):
         return F.gelu(factors @ self.w["sensor_bridge_factors"].T) @ table
 
     def decode(self, bridged: Tensor, slots: Tensor) -> Tensor:
-        """(batch, n, head width) to (batch, horizon, n) in original units."""
+        """The rest of Eq. 6: (batch, n, head width) to (batch, horizon, n) in original units.
+
+            context = [E_node, s from the last input step on] W_context + bias
+            residual = GELU(GELU(Z + context) W_hidden) W_output
+            forecast = offset + profile_spread * s + scale * residual
+
+        s are the seasonal values. Unless the model is seasonal, s is 0 and the context is its bias.
+        """
         config, w = self.config, self.w
         base, bias = w["offset"], w["context_bias"]
         if config.seasonal:

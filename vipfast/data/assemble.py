@@ -31,6 +31,8 @@ _EXPLAINED = 0.95  # of the repeats, past which a column is taken to be their ca
 
 @dataclass(frozen=True)
 class Grid:
+    """(time, n) readings on a regular clock, and what was settled about that clock."""
+
     values: NDArray[np.float32]
     times: pd.DatetimeIndex
     ids: list[str]

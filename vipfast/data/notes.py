@@ -10,6 +10,8 @@ from vipfast.errors import warn
 
 @dataclass
 class Notes:
+    """Facts about a read by name, and a message for each repair."""
+
     understood: dict[str, str] = field(default_factory=dict)
     repairs: list[str] = field(default_factory=list)
 

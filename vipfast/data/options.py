@@ -11,6 +11,8 @@ from vipfast.errors import VipfastError
 
 @dataclass(frozen=True)
 class ReadOptions:
+    """`read` describes each field. Its `missing` is split here into numbers and words."""
+
     start: Any = None
     freq: Any = None
     missing: tuple[float, ...] = ()

@@ -92,6 +92,8 @@ def _row_range(model: BakedModel, times: pd.DatetimeIndex, rows: str) -> tuple[i
 
 
 class Evaluation:
+    """Runs every window, and totals the errors of the model and of its profile alone."""
+
     def __init__(
         self, model: BakedModel, backend: Backend, windows: LabelledWindows, level: float
     ) -> None:

@@ -36,6 +36,8 @@ def check_level(level: Any) -> float:
 
 
 class Intervals:
+    """forecast ± `half_width`, which is (horizon, n), for one level."""
+
     def __init__(self, model: BakedModel, level: float) -> None:
         if not has_intervals(model):
             raise VipfastError("this model holds no intervals; use the .vip file that `fit` wrote")

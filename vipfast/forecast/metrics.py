@@ -7,7 +7,12 @@ from numpy.typing import NDArray
 
 
 class ErrorTotals:
-    """Sums by horizon step and location. Missing labels are skipped; a NaN forecast is not."""
+    """Sums by horizon step and location, from (batch, horizon, n) forecasts and labels.
+
+        MAE = mean |error|    RMSE = √(mean error²)    MAPE = 100 mean |error / label|
+
+    Missing labels are skipped, and MAPE skips zeros too. A NaN forecast is not skipped.
+    """
 
     def __init__(self, horizon: int, locations: int) -> None:
         self.count, self.absolute, self.squared, self.relative, self.nonzero = np.zeros(

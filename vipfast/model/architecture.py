@@ -11,16 +11,16 @@ INPUT_LIMIT = 32.0
 class Architecture:
     """The defaults are the `compact` preset."""
 
-    value_width: int = 8
-    location_width: int = 16
-    time_width: int = 4
-    weekday_width: int = 4
+    value_width: int = 8  # d
+    location_width: int = 16  # d_v
+    time_width: int = 4  # d_tod
+    weekday_width: int = 4  # d_dow
     embedding_per_step: bool = False  # else one per location, and a shared position embedding
     heads: int = 2
     feed_forward: int = 64
     temporal_layers: int = 1
     spatial_layers: int = 0
-    bridge_rank: int = 16
+    bridge_rank: int = 16  # the columns of FC in Eq. 13
     neighbours: int = 8  # sensors that each location draws on; 0 is the dense bridge
     extrapolation: bool = True  # else a plain learned matrix maps the sensors to the locations
     head_width: int = 64

@@ -11,7 +11,18 @@ def key_widths(columns: Tensor, width: int, heads: int) -> list[int]:
 
 
 class MaskedLayer(nn.Module):
-    """Attention over the second-to-last axis, then a feed-forward block."""
+    """One ATT of Eq. 3: attention over the second-to-last axis, then a feed-forward block.
+
+        x = LayerNorm(x + attend(x) W_out)
+        x = LayerNorm(x + ReLU(x W_expand) W_contract)
+
+    The paper's equations show only `attend`. The rest is that of its base model, STAEformer.
+
+    Shapes:
+        x and the result: (..., length, q). The length is `history` in ATT_t, and m in ATT_s
+        columns: (q',), the set bits of p
+        p_hat: (q,)
+    """
 
     def __init__(self, width: int, heads: int, feed_forward: int, dropout: float) -> None:
         super().__init__()
@@ -29,7 +40,10 @@ class MaskedLayer(nn.Module):
         return result
 
     def projection(self, columns: Tensor, p_hat: Tensor) -> tuple[Tensor, Tensor]:
-        """The weight and bias that give Q[p], K[p] and p_hat * V side by side."""
+        """Eq. 9 to 11 as one linear layer, with a (2 q' + q, q) weight and its bias.
+
+        Q̂ = x W_Q[p] / √d    K̂ = x W_K[p]    V̂ = p̂ ⊙ (x W_V)    for d = q / heads
+        """
         scale = (self.width // self.heads) ** -0.5  # stays that of the unpruned head
         query, key, value = self.query, self.key, self.value
         return (
@@ -40,6 +54,10 @@ class MaskedLayer(nn.Module):
         )
 
     def attend(self, x: Tensor, columns: Tensor, p_hat: Tensor) -> Tensor:
+        """Eq. 12 for each head, softmax(Q̂ K̂ᵀ) V̂, side by side as (..., length, q).
+
+        With every column kept and p̂ = 1, this is Eq. 4 and 5.
+        """
         widths = (
             key_widths(columns, self.width, self.heads) * 2
             + [self.width // self.heads] * self.heads

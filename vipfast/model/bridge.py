@@ -1,7 +1,7 @@
 """Dynamic extrapolation, Eq. 13 to 15: from the m sensors to all n locations."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
@@ -20,7 +20,7 @@ class Links:
     sources: Tensor
     adjacency: Tensor  # the entry of Â, the normalised adjacency
     prior: Tensor  # a starting weight learned from the data; zero for the dense bridge
-    final: bool = False  # these are the links of the final sensors, and will not change
+    final: bool = field(default=False, kw_only=True)  # pruning is over, so they will not change
 
 
 class SparseRows(NamedTuple):
@@ -70,6 +70,7 @@ class DenseBridge(Bridge):
     def forward(
         self, summary: Tensor, embedding: Tensor, b_hat: Tensor, sensors: Tensor, links: Links
     ) -> Tensor:
+        """Eq. 13 to 15, with the whole of B̂ built."""
         table, factors = _by_sensor(summary), self.factors(embedding)
         along_the_graph = self.sparse_part(factors, b_hat, sensors, links).times(table)
         by_similarity = F.gelu(factors @ factors[sensors].T) @ table
@@ -101,6 +102,7 @@ class SparseBridge(Bridge):
     def forward(
         self, summary: Tensor, embedding: Tensor, b_hat: Tensor, sensors: Tensor, links: Links
     ) -> Tensor:
+        """Eq. 15 along the links."""
         table, factors = _by_sensor(summary), self.factors(embedding)
         rows = self.sparse_part(factors, b_hat, sensors, links)
         return _by_window(rows.times(table), len(summary))

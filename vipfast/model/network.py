@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from vipfast.baked.config import FEATURES
 from vipfast.model.architecture import INPUT_LIMIT, Architecture
 from vipfast.model.attention import MaskedLayer
 from vipfast.model.bridge import Bridge, DenseBridge, Links, PlainMap, SparseBridge
@@ -15,24 +16,29 @@ from vipfast.model.bridge import Bridge, DenseBridge, Links, PlainMap, SparseBri
 class Masks:
     """The set bits of the paper's b and p, each in rising order."""
 
-    sensors: Tensor
-    columns: Tensor
+    sensors: Tensor  # (m,) of the n locations
+    columns: Tensor  # (q',) of the q attention columns
 
 
 @dataclass(frozen=True)
 class Windows:
-    """A batch of inputs, over all n locations."""
+    """A batch of inputs, over all n locations.
 
-    values: Tensor  # (batch, history, n) in original units, NaN where missing
-    slots: Tensor  # (batch, history) week slots
-    seasonal_values: (
-        Tensor | None
-    )  # (batch, history + horizon, n) standardised profile, if seasonal
+    Attributes:
+        values: (batch, history, n) in original units, NaN where missing. The paper's X.
+        slots: (batch, history) steps since Monday 00:00.
+        seasonal_values: (batch, history + horizon, n), each location's usual reading at those
+            times, standardised. None unless the model is seasonal.
+    """
+
+    values: Tensor
+    slots: Tensor
+    seasonal_values: Tensor | None
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """Per location: reading = offset + spread * seasonal value + scale * residual."""
+    """Each is (n,), and reading = offset + spread * seasonal value + scale * residual."""
 
     offset: Tensor
     spread: Tensor
@@ -48,6 +54,18 @@ def _bridge(arch: Architecture, locations: int, embedding: int) -> Bridge:
 
 
 class Network(nn.Module):
+    """The paper's F(X[b], A[b], Θ[p]), for both presets.
+
+        E = embed(X[b])                    Eq. 1, 2    (batch, m, history, q)
+        H = ATT_s(... ATT_t(E) ...)        Eq. 3       (batch, m, history, q)
+        S = flatten(H) W_summary           Eq. 6       (batch, m, head width)
+        Z = A'ᵀ S                          Eq. 15      (batch, n, head width)
+        forecast = decode(Z)               Eq. 6       (batch, horizon, n)
+
+    The paper applies all of Eq. 6 after Eq. 15. Its first layer is linear, so it gives the same
+    result ahead of the bridge, where it is cheaper.
+    """
+
     offset: Tensor
     spread: Tensor
     scale: Tensor
@@ -62,7 +80,7 @@ class Network(nn.Module):
             self.register_buffer(name, tensor, persistent=False)
 
         steps = history if arch.embedding_per_step else 1
-        self.value = nn.Linear(3, arch.value_width)
+        self.value = nn.Linear(FEATURES, arch.value_width)
         self.location = nn.Parameter(0.1 * torch.randn(n, steps, arch.location_width))
         # Zeros, so that a weekday or a time that training never saw stays neutral.
         self.time_of_day = nn.Parameter(torch.zeros(slots_per_day, arch.time_width))
@@ -94,15 +112,16 @@ class Network(nn.Module):
                 x = layer(x, masks.columns, self.p_hat)
             else:
                 x = layer(x.transpose(1, 2), masks.columns, self.p_hat).transpose(1, 2)
-        # The head's first linear layer commutes with the bridge, and is cheaper ahead of it.
         summary = self.summary(x.flatten(2))
-        return self.decode(
-            self.bridge(summary, self.location, self.b_hat, masks.sensors, links),
-            windows.seasonal_values,
-        )
+        bridged = self.bridge(summary, self.location, self.b_hat, masks.sensors, links)
+        return self.decode(bridged, windows.seasonal_values)
 
     def embed(self, windows: Windows, sensors: Tensor) -> Tensor:
-        """(batch, m, history, q) tokens."""
+        """Eq. 1 and 2: E = (features W) ‖ E_node ‖ E_tod ‖ E_dow, as (batch, m, history, q).
+
+        A reading has three features: its clipped residual, a flag for missing, and its seasonal
+        value. With one node embedding for all steps, a position embedding is added.
+        """
         values = windows.values[:, :, sensors]
         if windows.seasonal_values is None:
             seasonal_values = torch.zeros_like(values)
@@ -126,6 +145,14 @@ class Network(nn.Module):
         return tokens if self.position is None else tokens + self.position
 
     def decode(self, bridged: Tensor, seasonal_values: Tensor | None) -> Tensor:
+        """The rest of Eq. 6, from (batch, n, head width) to (batch, horizon, n) in original units.
+
+            residual = GELU(GELU(bridged + context) W_hidden) W_output
+            forecast = offset + spread * seasonal value + scale * residual
+
+        The context is a bias. In a seasonal model it also depends on the location's embedding,
+        and on its seasonal values from the last input step on.
+        """
         base, bias = self.offset, self.context_bias
         if seasonal_values is not None:
             ahead = seasonal_values[:, self.history - 1 :]

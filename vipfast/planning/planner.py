@@ -25,6 +25,8 @@ Scorer = Callable[[Tensor], float]
 
 
 class Planner:
+    """Chooses sensors within each budget, greedily and at random, and scores both."""
+
     def __init__(self, data: Readings, selector: Selector, costs: Any, seed: int) -> None:
         self.ids, self.pool, self.kept = data.ids, selector.pool, selector.kept
         self.in_money, self.rng = costs is not None, np.random.default_rng(seed)

@@ -23,6 +23,8 @@ _TRACE_WINDOWS = 288
 
 @dataclass(frozen=True)
 class Example:
+    """One location whose forecasts the report draws."""
+
     label: str
     location: int
     trace: pd.DataFrame  # truth, forecast, and lower and upper if there are intervals
@@ -30,6 +32,8 @@ class Example:
 
 @dataclass(frozen=True)
 class Findings:
+    """The measurements behind one report."""
+
     model: BakedModel
     scores: dict[str, Any]
     available_windows: int

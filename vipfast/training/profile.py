@@ -19,7 +19,11 @@ _HALF_LIFE = 0.5  # of the rows fitted
 
 @dataclass(frozen=True)
 class Profile:
-    """profile[slot, location] = level + spread * (basis[slot] @ weights[location])."""
+    """profile[slot, location] = level + spread * (basis[slot] @ weights[location]).
+
+    The product in brackets is the seasonal value. `level` and `spread` are (n,), `basis` is
+    (slots in a week, rank), and `weights` is (n, rank). This is not in the paper.
+    """
 
     level: Floats
     spread: Floats

@@ -14,6 +14,8 @@ from vipfast.devices import torch_device
 
 @dataclass(frozen=True)
 class Ranks:
+    """This process's place among those that train together, and what they exchange."""
+
     device: torch.device
     rank: int = 0
     count: int = 1

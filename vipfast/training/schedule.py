@@ -15,6 +15,8 @@ _PRUNING_RATE = 0.5  # of the peak learning rate
 
 @dataclass(frozen=True)
 class Stage:
+    """An epoch of pretraining or of final training, or one pruning round."""
+
     phase: Phase
     number: int  # from 1, within the phase
     count: int  # stages in the phase

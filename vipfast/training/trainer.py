@@ -108,8 +108,7 @@ class Trainer:
     def _agreed_links(self, shortlist: Shortlist, final: bool) -> Links:
         links = informative_links(self.training_set, shortlist)
         parts = links.locations, links.sources, links.adjacency, links.prior
-        locations, sources, adjacency, prior = map(self.ranks.agree, parts)
-        return Links(locations, sources, adjacency, prior, final)
+        return Links(*map(self.ranks.agree, parts), final=final)
 
     def run(self, on_step: Callable[[Stage], None]) -> Iterator[Stage]:
         """Run the stages that are not in the log yet, yielding after each."""

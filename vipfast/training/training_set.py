@@ -20,7 +20,17 @@ _SCALE_FLOOR = 0.05  # of a location's spread, for one that follows its profile 
 
 
 class TrainingSet:
-    """Holds the training and validation rows once; windows are cut from them batch by batch."""
+    """The training and validation rows as tensors. Windows are cut from them batch by batch.
+
+    Attributes:
+        values: (rows, n) in original units, NaN where missing.
+        seasonal_values: (rows, n), (profile - level) / spread. None unless the model is seasonal.
+        residual: (rows, n), (values - profile) / residual_scale, and 0 where missing.
+        residual_scale: (n,) the root mean square of values - profile on the training rows.
+        coverage: (n,) the share of the rows in which each location has a reading.
+        adjacency: (n, n) the paper's Â.
+        train_windows, validation_windows: the last input row of each window.
+    """
 
     def __init__(
         self,

@@ -142,6 +142,7 @@ class Pass {
 
 }  // namespace
 
+// values, [batch][history][m], to forecast, [batch][horizon][n], as `Reference.forward` in Python.
 void forward(const PackedModel& model, const Request& request, Workspace& workspace) {
   const Dims& d = model.dims;
   const Index group = larger(1, kTokensAtOnce / (d.sensors * d.history));

@@ -29,7 +29,11 @@ struct GeluBesideLinks : Gelu {
   }
 };
 
-// The sparse term for one panel of locations: weighted sums of summary rows, turned feature-major.
+// Eq. 15 for the stored entries of A', for one panel of locations:
+//
+//   bridged[location] = sum over its links of weight * summaries[sensor]
+//
+// `summaries` is [m][summary stride], and `bridged` is feature-major: [head width][count].
 inline void gather_links(const PackedModel& model, const float* summaries, Index first, Index count,
                          Rows bridged, Scratch& scratch) {
   const Index stride = model.dims.summary_stride(), width = model.dims.head_width;
@@ -57,7 +61,9 @@ inline void gather_links(const PackedModel& model, const float* summaries, Index
   }
 }
 
-// Adds one tile of GELU(U U^T) times the summaries, for one panel of locations.
+// Eq. 13 and 15 for one panel of locations and one tile of sensors:
+//
+//   bridged += GELU(U[panel] U[tile]^T) summaries[tile]
 inline void add_dense_tile(const PackedModel& model, const float* summaries, Index first_sensor,
                            Index first, Index vectors, Rows bridged, Scratch& scratch) {
   const Dims& d = model.dims;
@@ -73,6 +79,10 @@ inline void add_dense_tile(const PackedModel& model, const float* summaries, Ind
          weights, vectors, {nullptr, bridged}, bridged);
 }
 
+// The rest of Eq. 6, from `bridged`, [head width][count], to a part of `forecast`, [horizon][n].
+//
+//   residual = GELU(GELU(bridged + [E_node, s] W_context) W_hidden) W_output
+//   forecast = offset + spread * s + scale * residual, where s are the seasonal values
 inline void decode(const PackedModel& model, const float* summaries, Index first, Index count,
                    Rows bridged, float* forecast, Scratch& scratch) {
   const Dims& d = model.dims;

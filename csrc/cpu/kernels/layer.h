@@ -7,6 +7,7 @@ namespace vipfast::VIPFAST_ISA {
 
 constexpr float kNormEpsilon = 1e-5f;
 
+// x = (x - mean) / sqrt(variance + epsilon) * gain + bias, over the features of [width][tokens].
 template <int kVectors>
 void normalise(const Norm& norm, Index width, Rows x) {
   const float share = 1.0f / static_cast<float>(width);
@@ -40,7 +41,10 @@ inline void normalise(const Norm& norm, Index width, Rows x, Index vectors) {
   normalise<1>(norm, width, x);
 }
 
-// Updates one panel of `x` in place, while it stays in cache.
+// Updates one panel of `x` in place, while it stays in cache. `x` and `mixed` are [q][tokens].
+//
+//   x = LayerNorm(x + mixed W_out)
+//   x = LayerNorm(x + ReLU(x W_expand) W_contract)
 inline void finish_layer(const Layer& layer, Rows x, ConstRows mixed, Index vectors,
                          Scratch& scratch) {
   const Rows hidden{scratch.hidden.data(), kPanel};

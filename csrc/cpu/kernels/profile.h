@@ -5,7 +5,8 @@
 
 namespace vipfast::VIPFAST_ISA {
 
-// One row of `seasonal` for each of a window's steps [first, first + count). Zeros if not seasonal.
+// seasonal[step] = basis[step's slot] . weights, for a window's steps [first, first + count).
+// `weights` is [rank][locations] and `seasonal` [count][locations]. A rank of 0 gives zeros.
 inline void seasonal_values(const Dims& d, const Calendar& calendar, Index first, Index count,
                             ConstRows weights, Index vectors, Rows seasonal) {
   Index done = 0;

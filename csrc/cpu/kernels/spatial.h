@@ -125,7 +125,8 @@ struct Head {
   Index key_row, key_width, value_row, value_width;
 };
 
-// Attends from `count` queries of one step to the keys [first_key, first_key + sensors).
+// Eq. 12 for one head: mixed = softmax(Q K^T) V, from `count` queries of one step to the keys
+// [first_key, first_key + sensors). `queries` is [key width][count], `mixed` [value width][count].
 inline void attend(const Head& head, const Blocks& keys_values, Index first_key, Index sensors,
                    Rows queries, Index count, Rows mixed, Scratch& scratch) {
   auto softmax_of = [&](const Panels& p) {
@@ -165,6 +166,7 @@ inline void attend(const Head& head, const Blocks& keys_values, Index first_key,
   }
 }
 
+// Eq. 10 and 11 for one block: x, [q][tokens], to K and V, [q' + q][tokens].
 inline void project_keys_values(const Layer& layer, const Blocks& x, const Blocks& keys_values,
                                 Index block) {
   for (Panels p(x.tokens_in(block)); p.next();)
@@ -172,6 +174,7 @@ inline void project_keys_values(const Layer& layer, const Blocks& x, const Block
           keys_values.rows(block).from(0, p.first));
 }
 
+// One ATT_s of Eq. 3, in place on one block of x: Eq. 9, Eq. 12, and the rest of the layer.
 inline void spatial_layer(const Dims& d, const Layer& layer, const Blocks& x,
                           const Blocks& keys_values, Index block, Scratch& scratch) {
   const Index tokens = x.tokens_in(block), values = d.width() / d.heads();

@@ -59,6 +59,8 @@ inline void softmax_rows(Rows scores, Index steps) {
   }
 }
 
+// Eq. 12 along the steps: mixed = softmax(Q K^T) V, for each head of each of `count` sequences.
+// `projected` is [2 q' + q][history * count] and holds Q, K and V. `mixed` is [q][history * count].
 inline void temporal_attention(const Dims& d, Rows projected, Index count, Rows mixed,
                                Scratch& scratch) {
   const Index steps = d.history, keys = d.key_width(), values = d.width() / d.heads();
@@ -76,6 +78,7 @@ inline void temporal_attention(const Dims& d, Rows projected, Index count, Rows 
   }
 }
 
+// One ATT_t of Eq. 3, in place on tile.x: Eq. 9 to 11, Eq. 12, and the rest of the layer.
 inline void temporal_layer(const Dims& d, const Layer& layer, const Tile& tile, Scratch& scratch) {
   const Rows projected{scratch.projected.data(), tile.x.stride};
   const Rows mixed{scratch.mixed.data(), tile.x.stride};

@@ -64,6 +64,10 @@ inline void embed_run(const PackedModel& model, const Request& request, const Ti
   }
 }
 
+// Eq. 1 and 2: fills tile.x, [q][history * count], from the request's [history][m] readings.
+//
+//   r = clip((reading - offset - spread * s) / scale), where s is the seasonal value
+//   token = ([r, missing, s] W || E_node || E_tod || E_dow) + position
 inline void embed(const PackedModel& model, const Request& request, const Tile& tile,
                   Scratch& scratch) {
   for (Index lane = 0; lane < tile.count;) {
@@ -73,8 +77,12 @@ inline void embed(const PackedModel& model, const Request& request, const Tile& 
   }
 }
 
-// The head's first linear layer, moved ahead of the bridge. The roles are swapped here: sequences
-// are broadcast and lanes run along the outputs, which gives the bridge one row per sequence.
+// The first layer of Eq. 6, moved ahead of the bridge:
+//
+//   summaries[sequence] = sum over steps t of token[t] W[t], from [q] tokens to [head width]
+//
+// The roles are swapped here: sequences are broadcast and lanes run along the outputs, which gives
+// the bridge one row per sequence.
 inline void summarise(const PackedModel& model, const Tile& tile, float* summaries) {
   const Index q = model.dims.width(), stride = model.dims.summary_stride();
   const Rows sums{summaries + tile.first * stride, stride};

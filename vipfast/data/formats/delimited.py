@@ -31,6 +31,8 @@ _NO_DECIMAL_MARK = "_"  # makes Arrow refuse fractions, when nothing has shown w
 
 
 class DelimitedFile:
+    """A text file with its encoding and separator found, to read as rows or as a `Sheet`."""
+
     def __init__(self, path: Path, options: ReadOptions) -> None:
         self.source, self.options = str(path), options
         self.text = Utf8Source(path, options.encoding)

@@ -109,7 +109,7 @@ def graph_from_coords(coords: NDArray[np.float64]) -> sparse.csr_array:
 
 
 def normalised_adjacency(graph: sparse.csr_array | None, locations: int) -> sparse.csr_array:
-    """The paper's D^-1/2 (A + I) D^-1/2. Without a graph, each location links to itself."""
+    """The paper's Â = D^-1/2 (A + I) D^-1/2. Without a graph, each location links to itself."""
     looped = sparse.eye_array(locations, dtype=np.float32, format="csr")
     if graph is not None:
         looped = looped + graph

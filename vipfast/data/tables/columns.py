@@ -27,6 +27,8 @@ _MOST_LONG_COLUMNS = 4  # where a column of ids that are mostly numbers is looke
 
 
 class Roles:
+    """A sheet's columns by position: `time`, `filters` and the `rest`, of which some are `text`."""
+
     def __init__(self, sheet: Sheet, options: ReadOptions) -> None:
         self.sheet, self.options = sheet, options
         self.words = MISSING_WORDS | {word.lower() for word in options.missing_words}

@@ -41,6 +41,8 @@ class Labels:
 
 @dataclass(frozen=True)
 class Columns:
+    """What `Sheet.load` returns: the label columns by position, and the others as one array."""
+
     labels: dict[int, Labels]
     numbers: NDArray[np.float32]  # (rows, columns), the caller's to change
     # Cells that are not numbers, as (row, message). They matter only in rows that are kept.
@@ -48,6 +50,8 @@ class Columns:
 
 
 class Sheet(Protocol):
+    """One table of any format. `source` names it in messages, and `names` is its header."""
+
     source: str
     names: list[str]
 
@@ -74,6 +78,8 @@ def required_column(sheet: Sheet, name: str, option: str) -> int:
 
 
 class FrameSheet:
+    """A `Sheet` that is already in memory."""
+
     def __init__(
         self,
         frame: pd.DataFrame,

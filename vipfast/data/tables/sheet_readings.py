@@ -18,10 +18,19 @@ from vipfast.data.tables.time_columns import join_time_columns, mostly, names_ut
 from vipfast.errors import VipfastError, some
 
 _TOTAL = re.compile(r"(?i)(grand |sub ?)?(total|sum)s?\b")
+# A long table of just two locations has a time for every second row, or a few more if it has gaps.
+# A wide one has a time for nearly every row.
+_MOST_TIMES_PER_LONG_ROW = 0.6
+# A wide table that was pasted twice repeats its times too, but with one version of each row. Two
+# locations give two versions, and this lies halfway.
+_MOST_VERSIONS_PER_TIME = 1.5
+_COMPARED_COLUMNS = 16  # enough to tell rows apart, and quick on 100,000 locations
 
 
 @dataclass(frozen=True)
 class SheetReadings:
+    """What one sheet holds, before its times are parsed and put on a clock."""
+
     sheet: Sheet
     times: Labels | None
     ids: list[str]
@@ -151,12 +160,7 @@ class _Reader:
             raise VipfastError(
                 f"{self.sheet.source} has more than one column named {some(repeated)}"
             )
-        if (
-            times
-            and ids
-            and len(times.values) < 0.6 * len(values)
-            and _distinct_rows(times, values) > 1.5 * len(times.values)
-        ):
+        if times and ids and _has_many_rows_for_each_time(times, values):
             raise VipfastError(
                 f"{self.sheet.source} has many rows for each time; if it has a row for each "
                 "location, name the columns with --id and --value, and if the time of day is in "
@@ -217,8 +221,11 @@ class _Reader:
         )
 
 
-def _distinct_rows(times: Labels, values: NDArray[np.float32]) -> int:
-    return len(pd.DataFrame(values[:, :16]).assign(time=times.codes).drop_duplicates())
+def _has_many_rows_for_each_time(times: Labels, values: NDArray[np.float32]) -> bool:
+    if len(times.values) >= _MOST_TIMES_PER_LONG_ROW * len(values):
+        return False
+    rows = pd.DataFrame(values[:, :_COMPARED_COLUMNS]).assign(time=times.codes)
+    return len(rows.drop_duplicates()) > _MOST_VERSIONS_PER_TIME * len(times.values)
 
 
 def mixed_rows(sheet: Sheet, column: int, found: list[str]) -> VipfastError:

@@ -29,6 +29,8 @@ class UnclearDates(VipfastError):
 
 @dataclass(frozen=True)
 class Stamps:
+    """Parsed timestamps, with the zone and the order of day and month if they showed one."""
+
     wall: NDArray[np.float64]  # seconds since 1970 on the local clock; NaN if unreadable
     offset: NDArray[np.float64]  # seconds ahead of UTC; NaN if not given
     zone: str | None = None

@@ -31,6 +31,10 @@ def co_optimised_loss(
     settings: Settings,
     rng: np.random.Generator,
 ) -> Tensor:
+    """Eq. 20: main + gamma_1 replay + gamma_2 ‖b̂[r_1]‖₁ + gamma_3 ‖p̂[r_2]‖₁.
+
+    The losses are scalars, b̂ is (n,) and p̂ is (q,). `replay` is None until the buffer is full.
+    """
     total = main if replay is None else main + settings.replay_weight * replay
     total = total + settings.sensor_penalty * random_penalty(
         b_hat, settings.penalised_sensors, settings.penalty, rng

@@ -18,6 +18,11 @@ from vipfast.training.vip.replay import Sample
 
 
 class Objective(nn.Module):
+    """The loss of one step, as a scalar, from the (batch,) last input rows of its windows.
+
+    While pruning it is Eq. 20. In pretraining and in final training it is Eq. 16 alone.
+    """
+
     def __init__(
         self, network: Network, training_set: TrainingSet, settings: Settings, ranks: Ranks
     ) -> None:
@@ -47,7 +52,10 @@ class Objective(nn.Module):
         return co_optimised_loss(main, replayed, b_hat, p_hat, self.settings, pruning.rng)
 
     def forecast_loss(self, ends: NDArray[np.int64], masks: Masks, links: Links) -> Tensor:
-        """This rank's share of the batch. The mean over the ranks is the batch's MAE."""
+        """Eq. 16, the MAE of F(X[b], A[b], Θ[p]); on a replayed sample, Eq. 19.
+
+        This is one rank's share of the batch. The mean over the ranks is the whole batch's.
+        """
         windows, labels = self.training_set.batch(ends[self.ranks.rank :: self.ranks.count])
         total, count = absolute_error(self.network(self._hide(windows), masks, links), labels)
         # In percent of the data's deviation, so that the L1 terms weigh the same in any unit.

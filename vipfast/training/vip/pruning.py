@@ -41,7 +41,7 @@ def strongest(importance: Tensor, survivors: Tensor, count: int) -> Tensor:
 
 @dataclass(frozen=True)
 class Round:
-    """The state of one pruning round."""
+    """The state of one pruning round: the paper's k-th iteration."""
 
     previous: Masks
     quota: Quota
@@ -51,6 +51,11 @@ class Round:
     visited: list[Tensor] = field(default_factory=list)  # each step's sensors
 
     def masks(self, b_hat: Tensor, p_hat: Tensor) -> Masks:
+        """Eq. 7 and 8: b and p keep the quota's largest |b̂| and |p̂|.
+
+        b̂ is (n,) and p̂ is (q,). Only the previous round's survivors compete, so nothing that was
+        pruned returns.
+        """
         b_hat = b_hat.detach().index_fill(0, self.pinned, np.inf)
         return Masks(
             strongest(b_hat, self.previous.sensors, self.quota.sensors),

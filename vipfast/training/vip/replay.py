@@ -22,12 +22,20 @@ class Sample:
 
 
 class ReplayBuffer:
+    """The paper's buffer R, which holds `capacity` samples. A sample S is replayed with
+
+        P_S = 1 / loss(S)                            Eq. 17
+        Prob(S) = P_S^alpha / sum of all P^alpha     Eq. 18
+
+    The paper's other orders take P_S = 1 ("random") or P_S = loss(S) ("inverse").
+    """
+
     def __init__(self, capacity: int, alpha: float, order: str = "prioritised") -> None:
         self.capacity, self.power = capacity, alpha * _LOSS_POWER[order]
         self.samples: list[Sample] = []
 
     def probabilities(self) -> NDArray[np.float64]:
-        """If prioritised, proportional to (1 / loss)^alpha: what was learned well goes first."""
+        """Eq. 18 for each sample. If prioritised, what was learned well goes first."""
         losses = np.maximum([sample.loss for sample in self.samples], _SMALLEST_LOSS)
         return softmax(self.power * np.log(losses))
 
