@@ -4,6 +4,7 @@ import sys
 import numpy as np
 import pandas as pd
 from hypothesis import strategies as st
+from scipy.signal import lfilter
 
 import vipfast
 from vipfast.backends import open_backend
@@ -134,6 +135,15 @@ def frame_of(values, ids=None, start="2024-01-01", freq="5min"):
     values = np.asarray(values, np.float32)
     ids = ids or [f"s{i}" for i in range(values.shape[1])]
     return pd.DataFrame(values, pd.date_range(start, periods=len(values), freq=freq), ids)
+
+
+def planted(leader, n=8, rows=1500):
+    """Every location repeats the leader's reading four steps later, under its own noise."""
+    rng = np.random.default_rng(0)
+    signal = lfilter([1], [1, -0.6], rng.normal(size=rows + 4))
+    values = signal[:-4, None] + 0.5 * rng.normal(size=(rows, n))
+    values[:, leader] = signal[4:]
+    return vipfast.read(frame_of(100 + 10 * values))
 
 
 def same_arrays(first, second):

@@ -1,7 +1,8 @@
 import sys
 
 import numpy as np
-from helpers import QUICK, SMALL_PAPER
+import pytest
+from helpers import QUICK, SMALL_PAPER, planted, quick_fit
 
 import accuracy
 import vipfast
@@ -25,12 +26,21 @@ def test_tables_are_printed_and_a_second_run_fits_nothing(survey, tmp_path, monk
     assert capsys.readouterr().out == first
 
 
-def test_ridge_beats_the_profile_and_dead_sensors_cost_something(survey, compact, tmp_path):
+def test_ridge_beats_the_profile(survey, compact, tmp_path):
     experiment, whole = Experiment(survey, (0.6, 0.2, 0.2), tmp_path), compact.evaluate(survey)
     assert experiment.ridge(compact._model, "greedy", 0)["rmse"] < whole["profile"]["rmse"]
-    dead = experiment.with_dead_pairs(compact, 0)
+
+
+def test_dead_sensors_cost_what_they_knew_and_are_still_scored(tmp_path):
+    data = planted(5)
+    model = quick_fit(data, ["s0", "s1", "s5"], QUICK | {"final_epochs": 4}, history=4, horizon=4)
+    whole = model.evaluate(data)
+    dead = Experiment(data, (0.6, 0.2, 0.2), tmp_path).with_dead_pairs(model, 0)
     assert [scores["count"] for scores in dead] == [whole["count"]] * 3
-    assert all(scores["mae"] != whole["mae"] for scores in dead)
+    # Only s5 sees what is coming, and two of the three pairs hold it.
+    least, *with_the_leader = sorted(scores["mae"] / whole["mae"] for scores in dead)
+    assert least == pytest.approx(1, abs=0.1)
+    assert min(with_the_leader) > 1.4
 
 
 def test_verdicts():

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import torch
+from baking import BRIDGES, bake_and_check
 from helpers import (
     AWKWARD_MODELS,
     TOLERANCE,
@@ -60,6 +61,12 @@ def test_a_loaded_model_matches_torch(preset, survey, tmp_path, request):
     assert (ours.backend, "interpreter" in repr(ours)) == ("triton", True)
     difference = ours.predict(survey) - theirs.predict(survey)
     assert np.abs(difference.to_numpy()).max() < TOLERANCE * np.nanstd(survey.values)
+
+
+@pytest.mark.parametrize(("preset", "overrides"), BRIDGES)
+def test_the_masked_network_agrees_with_triton(preset, overrides):
+    fewer_layers = {"temporal_layers": 1, "spatial_layers": int(preset == "paper")}
+    bake_and_check(preset, overrides | fewer_layers, 7, 2, True, lambda model: [unchecked(model)])
 
 
 def test_pems08(real_data, tmp_path):

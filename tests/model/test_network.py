@@ -56,7 +56,7 @@ def test_dynamic_extrapolation(neighbours):
 def test_a_links_correction_counts_only_once_the_links_are_final(final):
     # Every link is live and has a correction, so nothing but `final` tells the phases apart.
     bridge, sensors = SparseBridge(4, 3, 2, 2), torch.arange(2)
-    links = Links(*torch.ones(2, 2).nonzero().T, torch.ones(4), torch.zeros(4), final)
+    links = Links(*torch.ones(2, 2).nonzero().T, torch.ones(4), torch.zeros(4), final=final)
     bridge.correction.data = torch.tensor([1.0, 2.0, 3.0, 4.0])
     rows = bridge.sparse_part(torch.zeros(2, 3), torch.ones(2), sensors, links)
     assert rows.weights.tolist() == ([2, 3, 4, 5] if final else [1, 1, 1, 1])

@@ -3,10 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from helpers import QUICK, SMALL_PAPER, frame_of, interrupt_after, quick_fit, same_arrays
-from scipy.signal import lfilter
+from helpers import QUICK, SMALL_PAPER, interrupt_after, planted, quick_fit, same_arrays
 
-import vipfast
 from vipfast import VipfastError
 from vipfast.model.network import Network
 from vipfast.training.vip.objective import Objective
@@ -14,15 +12,6 @@ from vipfast.training.vip.objective import Objective
 both_presets = pytest.mark.parametrize(
     ("preset", "settings"), [("compact", QUICK), ("paper", SMALL_PAPER)], ids=["compact", "paper"]
 )
-
-
-def planted(leader, n=8, rows=1500):
-    """Every location repeats the leader's reading four steps later, under its own noise."""
-    rng = np.random.default_rng(0)
-    signal = lfilter([1], [1, -0.6], rng.normal(size=rows + 4))
-    values = signal[:-4, None] + 0.5 * rng.normal(size=(rows, n))
-    values[:, leader] = signal[4:]
-    return vipfast.read(frame_of(100 + 10 * values))
 
 
 def test_the_default_chooses_a_planted_sensor_and_beats_the_profile():
