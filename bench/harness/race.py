@@ -111,8 +111,8 @@ def _check(entries: dict[str, Entry], forecasts: dict[str, Any], deviation: floa
 
 
 def _keep_slow_first_calls(entries: list[Entry]) -> None:
-    """Where a call takes many seconds, warming up changes little, and time is short. Only the
-    fastest such peer runs again; the others keep their first call's time, less any compiling."""
+    """Where a call takes many seconds, warming up changes little. Only the fastest such peer runs
+    again; the others keep their first call's time, less any compiling."""
     peers = [entry for entry in entries if entry.worker.contender.role == "peer"]
     for entry in peers:
         device = entry.worker.contender.device
