@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 NATIVE_SOURCES := $(shell find csrc -type f)
 CPP_FILES := $(NATIVE_SOURCES) $(wildcard tests/cpp/*.cpp)
 # With the packages of $(VENV), but without the hook that sends `import vipfast` to this checkout.
-UNHOOKED_PYTHON = PYTHONPATH=$(abspath $(wildcard $(VENV)/lib/python*/site-packages)) \
+UNHOOKED_PYTHON = PYTHONPATH=$$(echo $(abspath $(VENV))/lib/python*/site-packages) \
 	$(abspath $(BIN))/python -S
 
 .PHONY: demo test test-wheel lint format install

@@ -42,29 +42,24 @@ def calibrate(model: BakedModel, training_set: TrainingSet) -> dict[str, NDArray
 
 def _errors(model: BakedModel, training_set: TrainingSet) -> Floats:
     """(windows, horizon, n) absolute errors, NaN where there is no label."""
-    most = min(
-        max(_MOST_ERRORS // (training_set.horizon * training_set.locations), _FEWEST_WINDOWS),
-        _MOST_WINDOWS,
-    )
-    ends = training_set.validation_windows[
-        :: math.ceil(len(training_set.validation_windows) / most)
-    ]
+    history, horizon = training_set.history, training_set.horizon
+    most = _MOST_ERRORS // (horizon * training_set.locations)
+    most = min(max(most, _FEWEST_WINDOWS), _MOST_WINDOWS)
+    ends = training_set.validation_windows
+    ends = ends[:: math.ceil(len(ends) / most)]
     values = training_set.values.cpu().numpy()
-    inputs = values[:, model.arrays["sensors"]][
-        ends[:, None] + np.arange(1 - training_set.history, 1)
-    ]
+    inputs = values[:, model.arrays["sensors"]][ends[:, None] + np.arange(1 - history, 1)]
     backend = open_backend("auto", model, Options(thread_count(None), "cpu"))
     forecast = backend.run(np.ascontiguousarray(inputs), training_set.seconds[ends])
-    return np.abs(forecast - values[ends[:, None] + np.arange(1, training_set.horizon + 1)])
+    return np.abs(forecast - values[ends[:, None] + np.arange(1, horizon + 1)])
 
 
 def _quantiles(errors: Floats) -> Floats:
     """(n, levels) of each location's errors, by the rank that split conformal prediction takes."""
     ordered = np.sort(errors.reshape(-1, errors.shape[2]).T, axis=1)  # NaN goes last
     count = (~np.isnan(ordered)).sum(1)[:, None]
-    ranks = (
-        np.minimum(np.ceil((count + 1) * np.array(INTERVAL_LEVELS) / 100).astype(int), count) - 1
-    )
+    ranks = np.ceil((count + 1) * np.array(INTERVAL_LEVELS) / 100).astype(int)
+    ranks = np.minimum(ranks, count) - 1
     quantiles = np.take_along_axis(ordered, np.maximum(ranks, 0), 1)
     if (few := count[:, 0] < _FEWEST_LABELS).any():
         quantiles[few] = np.nanpercentile(errors, INTERVAL_LEVELS) if count.any() else 1
