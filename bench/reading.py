@@ -13,6 +13,7 @@ import pandas as pd
 from pyarrow import csv
 
 import vipfast
+import vipfast.data.gather  # or the first `read` would import it while timed
 
 _LOCATIONS, _ROUNDS = 1000, 2
 

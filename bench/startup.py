@@ -13,7 +13,7 @@ import numpy as np
 
 import vipfast
 from harness.tables import markdown
-from vipfast.backends.random_model import TYPICAL_DEVIATION, random_inputs, random_model
+from vipfast.backends.random_model import random_inputs, random_model
 from vipfast.backends.self_check import TOLERANCE
 from vipfast.baked.modelfile import save_model
 
@@ -58,7 +58,7 @@ def measure(locations: int, python: str, folder: Path) -> list[list[str]]:
     for _ in range(_ROUNDS):
         for name, program in programs.items():
             runs[name].append(first_forecast(*program, folder))
-            error = np.abs(np.load(folder / "forecast.npy") - expected).max() / TYPICAL_DEVIATION
+            error = np.abs(np.load(folder / "forecast.npy") - expected).max() / model.deviation
             if not error <= TOLERANCE["fp32"]:
                 sys.exit(f"error: {name} is wrong by {error:.0e} standard deviations")
     rows = []

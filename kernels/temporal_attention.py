@@ -38,7 +38,7 @@ def temporal_attention(
 
     Shapes:
         x: (count, WIDTH), where count = batch * m * STEPS
-        weight: (WIDTH, HEADS * (2 KEYS + VALUES)), with p, p̂ and 1 / √d baked in
+        weight: (WIDTH, HEADS * (2 KEYS + VALUES)), with p, p̂ and 1 / √d_t baked in
         bias: (HEADS * (2 KEYS + VALUES),)
         mixed: (count, HEADS, VALUES), written
 

@@ -158,7 +158,7 @@ class Reference(InputReference):
     def attend(self, index: int, x: Tensor) -> Tensor:
         """Eq. 9 to 12 over the second-to-last axis: softmax(Q Kᵀ) V, for [Q, K, V] = x W + bias.
 
-        Bake has cut W to the mask p, and folded p̂ and 1 / √d into it. x is (batch, sequences,
+        Bake has cut W to the mask p, and folded p̂ and 1 / √d_t into it. x is (batch, sequences,
         length, q), and the heads come back side by side, as padded.
         """
         heads, (keys, values) = self.config.heads, self.head_widths[index]

@@ -42,7 +42,7 @@ class MaskedLayer(nn.Module):
     def projection(self, columns: Tensor, p_hat: Tensor) -> tuple[Tensor, Tensor]:
         """Eq. 9 to 11 as one linear layer, with a (2 q' + q, q) weight and its bias.
 
-        Q̂ = x W_Q[p] / √d    K̂ = x W_K[p]    V̂ = p̂ ⊙ (x W_V)    for d = q / heads
+        Q̂ = x W_Q[p] / √d_t    K̂ = x W_K[p]    V̂ = p̂ ⊙ (x W_V)    for d_t = q / heads
         """
         scale = (self.width // self.heads) ** -0.5  # stays that of the unpruned head
         query, key, value = self.query, self.key, self.value

@@ -81,7 +81,8 @@ class DenseBridge(Bridge):
     ) -> SparseRows:
         position = _position_among(sensors, len(b_hat))
         live = position[links.sources] >= 0
-        return _gated_rows(links, live, links.adjacency[live], b_hat, position)
+        locations, sources = links.locations[live], links.sources[live]
+        return _gated_rows(locations, sources, links.adjacency[live], b_hat, position)
 
 
 class SparseBridge(Bridge):
@@ -114,13 +115,12 @@ class SparseBridge(Bridge):
         position = _position_among(sensors, n)
         live = position[links.sources] >= 0
         live &= (live.view(n, -1).cumsum(1) <= self.neighbours).flatten()
-        own, theirs = (
-            factors.index_select(0, end[live]) for end in (links.locations, links.sources)
-        )
+        locations, sources = links.locations[live], links.sources[live]
+        own, theirs = factors.index_select(0, locations), factors.index_select(0, sources)
         weights = links.adjacency[live] + F.gelu((own * theirs).sum(1)) + links.prior[live]
         if links.final:
             weights = weights + self.correction[: len(weights)]  # m may be below `neighbours`
-        return _gated_rows(links, live, weights, b_hat, position)
+        return _gated_rows(locations, sources, weights, b_hat, position)
 
 
 class PlainMap(Bridge):
@@ -155,10 +155,9 @@ def _position_among(sensors: Tensor, locations: int) -> Tensor:
 
 
 def _gated_rows(
-    links: Links, live: Tensor, weights: Tensor, b_hat: Tensor, position: Tensor
+    locations: Tensor, sources: Tensor, weights: Tensor, b_hat: Tensor, position: Tensor
 ) -> SparseRows:
-    """The `live` links, each with its weight times its sensor's b̂."""
-    locations, sources = links.locations[live], links.sources[live]
+    """Links sorted by location, each with its weight times its sensor's b̂."""
     offsets = F.pad(torch.bincount(locations, minlength=len(b_hat)).cumsum(0), (1, 0))
     return SparseRows(offsets, position[sources], b_hat.index_select(0, sources) * weights)
 

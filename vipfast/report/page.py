@@ -9,6 +9,7 @@ from jinja2 import Environment, PackageLoader
 from vipfast.backends.base import Backend
 from vipfast.baked.calendar import describe_step
 from vipfast.baked.model import BakedModel
+from vipfast.data.graph.layout import has_coords
 from vipfast.data.readings import Readings
 from vipfast.files import PathLike, check_writable, write_atomically
 from vipfast.report import figures
@@ -46,7 +47,7 @@ def write_report(
         level=LEVEL,
         step=describe_step(config.step_seconds),
         reach=describe_step(config.step_seconds * config.horizon),
-        on_a_map="coords" in model.arrays and np.isfinite(model.arrays["coords"]).any(),
+        on_a_map=has_coords(model.arrays.get("coords")),
         unplaced=0 if findings.positions is None else int(np.isnan(findings.positions[:, 0]).sum()),
         outages_tried=int(np.isfinite(findings.outage_costs).sum()),
         outages_shown=len(figures.shown_outages(findings)),

@@ -1,5 +1,7 @@
 """A place in the plane for each location: from its coordinates, or else from the graph."""
 
+from typing import TypeGuard
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
@@ -8,21 +10,23 @@ from scipy.sparse.csgraph import dijkstra
 _PIVOTS = 32
 
 
+def has_coords(coords: NDArray[np.float64] | None) -> TypeGuard[NDArray[np.float64]]:
+    return coords is not None and bool(np.isfinite(coords).any())
+
+
 def has_positions(coords: NDArray[np.float64] | None, graph: sparse.csr_array | None) -> bool:
-    """Whether `plane_positions` would give any, without the work of a layout."""
-    return bool(
-        (coords is not None and np.isfinite(coords).any()) or (graph is not None and graph.nnz)
-    )
+    """Whether `plane_positions` gives any, without the work of a layout."""
+    return has_coords(coords) or (graph is not None and graph.nnz > 0)
 
 
 def plane_positions(
     coords: NDArray[np.float64] | None, graph: sparse.csr_array | None
 ) -> NDArray[np.float64] | None:
     """(n, 2) east and north, on one scale. NaN where a location has no coordinates."""
-    if coords is not None and np.isfinite(coords).any():
+    if has_coords(coords):
         latitude, longitude = coords.T
         return np.stack([longitude * np.cos(np.radians(np.nanmean(latitude))), latitude], axis=1)
-    return None if graph is None or not graph.nnz else _graph_layout(graph)
+    return _graph_layout(graph) if has_positions(coords, graph) else None
 
 
 def _graph_layout(graph: sparse.csr_array) -> NDArray[np.float64]:

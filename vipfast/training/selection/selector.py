@@ -4,13 +4,12 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from vipfast.data.graph.layout import plane_positions
 from vipfast.data.readings import Readings
 from vipfast.errors import some, warn
-from vipfast.training.selection.genetic import evolve
+from vipfast.training.selection.genetic import Indices, evolve
 from vipfast.training.selection.grid import one_per_cell
 from vipfast.training.selection.regression import LaggedRegression, Shortlist, nested_shortlists
 from vipfast.training.selection.request import Request
@@ -18,7 +17,6 @@ from vipfast.training.training_set import TrainingSet
 
 _LEAST_COVERAGE = 0.5
 _GENETIC_LINKS = 8  # as many as the default bridge gives a location
-Indices = NDArray[np.int64]
 
 
 class Selector:
