@@ -28,6 +28,7 @@ from vipfast.kernels.launch import SHARED_MEMORY, STORAGE, Launch, Target
 from vipfast.kernels.pipeline import DeviceModel, Pipeline
 
 SIZES = (170, 100_000)
+_WITHOUT_PRODUCTS = ("network summary",)  # a weighted sum, with no matrix product in it
 _model = cache(random_model)
 
 
@@ -47,6 +48,7 @@ class Row:
             "spills": self.spilled_bytes > 0,
             "overflows shared memory": self.shared_bytes > SHARED_MEMORY[self.capability],
             "misses the tensor cores": Target(self.capability).tensor_cores
+            and self.kernel not in _WITHOUT_PRODUCTS
             and not self.tensor_cores,
         }
         return [fault for fault, found in checks.items() if found]

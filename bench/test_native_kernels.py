@@ -18,7 +18,12 @@ NO_LAYERS = {"temporal_layers": 0, "spatial_layers": 0}
 ONE_TEMPORAL = {"temporal_layers": 1, "spatial_layers": 0}
 CASES: dict[str, tuple[str, int, int, dict[str, Any]]] = {
     "input stage": ("compact", 2000, 2000, NO_LAYERS | {"head_width": 1, "horizon": 1}),
-    "temporal attention": ("compact", 64, 64, {"history": 192, "feed_forward": 1, "head_width": 1}),
+    "temporal attention": (
+        "compact",
+        64,
+        64,
+        {"history": 192, "token_steps": 1, "feed_forward": 1, "head_width": 1},
+    ),
     "spatial attention": (
         "paper",
         3000,

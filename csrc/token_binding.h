@@ -18,13 +18,14 @@ inline TokenTables token_tables(const pybind11::object& config, const pybind11::
   TokenTables t;
 #define SIZE(field) t.field = size(#field)
   SIZE(sensors), SIZE(history), SIZE(horizon), SIZE(step_seconds), SIZE(embedding_steps);
-  SIZE(value_width), SIZE(location_width), SIZE(time_width), SIZE(weekday_width);
+  SIZE(value_width), SIZE(location_width), SIZE(time_width), SIZE(weekday_width), SIZE(token_steps);
 #undef SIZE
 #define TABLE(field) t.field = floats(#field)
   TABLE(offset), TABLE(scale), TABLE(profile_spread), TABLE(profile_basis), TABLE(profile_weights);
   TABLE(value_weight), TABLE(sensor_embedding), TABLE(time_of_day), TABLE(weekday), TABLE(position);
 #undef TABLE
   t.rank = config.attr("seasonal").cast<bool>() ? size("profile_rank") : 0;
+  t.own_path = config.attr("own_path").cast<bool>();
   t.rules = {floats("missing_codes"), static_cast<int>(pybind11::len(config.attr("missing_codes"))),
              config.attr("input_limit").cast<float>()};
   t.sensor_locations = reinterpret_cast<const int32_t*>(addresses["sensors"].cast<uintptr_t>());
@@ -38,11 +39,11 @@ void bind_token_stage(pybind11::module_& module) {
       .def(
           "run",
           [](const TokenTables& tables, int64_t windows, uintptr_t values, uintptr_t last,
-             uintptr_t tokens, uintptr_t slots, int device, uintptr_t stream) {
+             uintptr_t tokens, uintptr_t recent, uintptr_t slots, int device, uintptr_t stream) {
             launch(tables,
                    {windows, reinterpret_cast<const float*>(values),
                     reinterpret_cast<const int64_t*>(last), reinterpret_cast<float*>(tokens),
-                    reinterpret_cast<int32_t*>(slots)},
+                    reinterpret_cast<float*>(recent), reinterpret_cast<int32_t*>(slots)},
                    device, stream);
           },
           pybind11::call_guard<pybind11::gil_scoped_release>());

@@ -23,14 +23,18 @@ class Case:
     launch: Callable[[], None]
     reference: Callable[[], Tensor]  # the same operation in PyTorch, on the same input
     output: Tensor
+    summed: bool = False  # the output is in parts along its second axis
 
     def check(self) -> float:
         """The largest error, relative to the expected deviation. Leaves the expected output in
         place, so that one kernel's fault does not show up in the next."""
         expected = self.reference()
         self.launch()
-        error = (self.output - expected).abs().max() / expected.std()
-        self.output.copy_(expected)
+        found = self.output.sum(1, keepdim=True) if self.summed else self.output
+        # A forecast that is all clipped to 0, or a single number, has no deviation.
+        deviation = expected.std(correction=0)
+        error = (found - expected).abs().max() / deviation.where(deviation > 0, 1)
+        self.output.copy_(expected / self.output.shape[1] if self.summed else expected)
         return float(error)
 
 
@@ -42,18 +46,19 @@ def kernel_cases(
     values, last = (
         torch.tensor(array, device=runner.device) for array in trial_inputs(model, batch)
     )
-    yield Case(
-        "input stage",
-        partial(runner.input_stage, values, last, pipeline),
-        lambda: reference.embed(values, reference.calendar(last)),
-        pipeline.buffers["tokens"],
-    )
+    slots, stage = reference.calendar(last), partial(runner.input_stage, values, last, pipeline)
+    features = partial(reference.features, values, slots)
+    if model.config.own_path:
+        recent = pipeline.buffers["recent"]
+        yield Case("input stage", stage, lambda: reference.recent(features()), recent)
+    tokens = pipeline.buffers["tokens"]
+    yield Case("input stage", stage, lambda: reference.embed(features(), slots), tokens)
     for step in pipeline.steps:
-        operation = _operation(step, pipeline, runner, reference, reference.calendar(last))
+        operation = _operation(step, pipeline, runner, reference, slots)
         output = pipeline.buffers[step.output]
         if step.output == "mixed":
             output = output[..., : model.config.width // model.config.heads]
-        yield Case(step.name, step.launch, operation, output)
+        yield Case(step.name, step.launch, operation, output, step.output == "network")
 
 
 def _operation(
@@ -65,7 +70,9 @@ def _operation(
         return pipeline.buffers[name].to(reference.dtype, copy=True)
 
     if step.output == "forecast":
-        return partial(reference.extrapolate, current("summary"), slots)
+        return partial(reference.extrapolate, current("summary"), slots, current("recent"))
+    if step.output == "network":
+        return partial(reference.network_summary, current("summary")[..., : config.head_width])
     x = current("tokens")
     if step.output == "summary":
         return partial(reference.summarise, x)

@@ -8,29 +8,45 @@ import triton.language as tl
 from torch import Tensor
 
 from vipfast.baked.config import Config
-from vipfast.kernels.head import add_links, decode, gelu, head_arguments, head_constants
+from vipfast.kernels.head import (
+    add_links,
+    decode,
+    follow_own_readings,
+    gelu,
+    head_arguments,
+    head_constants,
+)
 from vipfast.kernels.launch import Launch, Target, block_for, blocks
-from vipfast.kernels.tiles import add_product, load_tile
+from vipfast.kernels.network_summary import NETWORK_PARTS
+from vipfast.kernels.tiles import add_product, load_column, load_tile
 
 
 @triton.jit(do_not_specialize=["locations", "sensors"])
 def extrapolation(
     summary,
+    network,
+    recent,
+    slots,
     factors,
     sensor_factors,
+    network_gain,
     links,
     head,
-    slots,
+    own,
     forecast,
     locations,
     sensors,
     FACTORS: tl.constexpr,
     FACTOR_BLOCK: tl.constexpr,
+    PARTS: tl.constexpr,
+    OWN_PATH: tl.constexpr,
+    NEVER_NEGATIVE: tl.constexpr,
     WIDTH: tl.constexpr,
     HISTORY: tl.constexpr,
     HORIZON: tl.constexpr,
     RANK: tl.constexpr,
     EMBEDDING: tl.constexpr,
+    GAIN: tl.constexpr,
     BLOCK: tl.constexpr,
     STEP_BLOCK: tl.constexpr,
     ROWS: tl.constexpr,
@@ -40,13 +56,17 @@ def extrapolation(
     """Eq. 13 to 15, and then the rest of Eq. 6. For each window:
 
         bridged = (the links + GELU(factors @ sensor_factorsᵀ)) @ summary
-        forecast = decode(bridged)
+        bridged += network_gain * the sum of `network` + the own sensor's second summary
+        forecast = follow_own_readings(decode(bridged)), and at least 0 if NEVER_NEGATIVE
 
     Shapes:
-        summary: (batch, sensors, WIDTH)
+        summary: (batch, sensors, WIDTH), and twice as wide if OWN_PATH is 1
+        network: (batch, PARTS, WIDTH). PARTS is 0 without the network term
+        recent: (batch, sensors, HISTORY + 2), for the own path
+        network_gain: (locations,)
         factors: (locations, FACTORS), the U of Eq. 13. FACTORS is 0 for the sparse bridge
         sensor_factors: (sensors, FACTORS), U[b]
-        links, head: tuples, as `add_links` and `decode` take them
+        links, head, own: tuples, as `add_links`, `decode` and `follow_own_readings` take them
         slots: (batch, HISTORY + HORIZON)
         forecast: (batch, HORIZON, locations), written
 
@@ -57,61 +77,78 @@ def extrapolation(
     rows = (tl.program_id(0) % row_blocks).to(tl.int64) * ROWS + tl.arange(0, ROWS)
     live = rows < locations
     columns = tl.arange(0, BLOCK)
-    summary += window * sensors * WIDTH
+    STRIDE: tl.constexpr = WIDTH * (1 + OWN_PATH)
+    summary += window * sensors * STRIDE
 
     bridged = add_links(
-        tl.zeros((ROWS, BLOCK), tl.float32), summary, links, rows, live, columns, WIDTH
+        tl.zeros((ROWS, BLOCK), tl.float32), summary, links, rows, live, columns, WIDTH, STRIDE
     )
     if FACTORS > 0:
         depths = tl.arange(0, FACTOR_BLOCK)
-        own = load_tile(factors, FACTORS, rows, live, depths, FACTORS)
+        ours = load_tile(factors, FACTORS, rows, live, depths, FACTORS)
         for start in range(0, sensors, STEP):
             others = (start + tl.arange(0, STEP)).to(tl.int64)
             theirs = load_tile(sensor_factors, FACTORS, others, others < sensors, depths, FACTORS)
             weights = gelu(
-                add_product(tl.zeros((ROWS, STEP), tl.float32), own, tl.trans(theirs), PRECISION)
+                add_product(tl.zeros((ROWS, STEP), tl.float32), ours, tl.trans(theirs), PRECISION)
             )
-            summaries = load_tile(summary, WIDTH, others, others < sensors, columns, WIDTH)
+            summaries = load_tile(summary, STRIDE, others, others < sensors, columns, WIDTH)
             bridged = add_product(bridged, weights, summaries, PRECISION)
+    if PARTS > 0:
+        parts = window * PARTS + tl.arange(0, PARTS)
+        whole = tl.sum(load_tile(network, WIDTH, parts, parts >= 0, columns, WIDTH), 0)
+        bridged += load_column(network_gain, rows, live) * whole[None, :]
+    if OWN_PATH > 0:
+        sensor = tl.load(own[0] + rows, mask=live, other=-1).to(tl.int64)
+        bridged += load_tile(summary + WIDTH, STRIDE, sensor, sensor >= 0, columns, WIDTH)
 
     slots += window * (HISTORY + HORIZON) + HISTORY - 1
-    forecast += window * HORIZON * locations
-    decode(
+    value = decode(
         bridged,
         head,
         slots,
-        forecast,
         rows,
-        locations,
+        live,
         WIDTH,
         HORIZON,
         RANK,
         EMBEDDING,
+        GAIN,
         STEP_BLOCK,
         STEP,
         PRECISION,
     )
+    if OWN_PATH > 0:
+        recent += window * sensors * (HISTORY + 2)
+        value = follow_own_readings(value, recent, own, sensor, rows, HISTORY, HORIZON)
+    if NEVER_NEGATIVE:
+        value = tl.where(value < 0, 0.0, value)  # `maximum` would hide a NaN
+    steps = tl.arange(0, STEP_BLOCK).to(tl.int64)[None, :]
+    places = (window * HORIZON + steps) * locations + rows[:, None]
+    tl.store(forecast + places, value, mask=live[:, None] & (steps < HORIZON))
 
 
 def plan_extrapolation(
-    summary: Tensor,
-    slots: Tensor,
-    forecast: Tensor,
-    weights: dict[str, Tensor],
-    config: Config,
-    target: Target,
+    buffers: dict[str, Tensor], weights: dict[str, Tensor], config: Config, target: Target
 ) -> Launch:
-    constants = head_constants(config, target)
-    constants |= {"FACTORS": config.dense_rank, "FACTOR_BLOCK": block_for(config.dense_rank)}
-    factors = weights["bridge_factors"], weights["sensor_bridge_factors"]
+    constants = head_constants(config, target) | {
+        "FACTORS": config.dense_rank,
+        "FACTOR_BLOCK": block_for(config.dense_rank),
+        "PARTS": NETWORK_PARTS * config.network_term,
+        "OWN_PATH": int(config.own_path),
+        "NEVER_NEGATIVE": config.never_negative,
+    }
+    forecast = buffers["forecast"]
     return Launch(
         extrapolation,
         len(forecast) * blocks(config.locations, constants["ROWS"]),
         (
-            summary,
-            *factors,
+            *(buffers[name] for name in ("summary", "network", "recent", "slots")),
+            *(
+                weights[name]
+                for name in ("bridge_factors", "sensor_bridge_factors", "network_gain")
+            ),
             *head_arguments(weights),
-            slots,
             forecast,
             config.locations,
             config.sensors,

@@ -78,7 +78,7 @@ def feed_forward(
         x = LayerNorm(x + ReLU(x @ expand_weight) @ contract_weight)
 
     Shapes:
-        x: (count, WIDTH), updated in place, where count = batch * m * history
+        x: (count, WIDTH), updated in place, where count = batch * m * tokens
         mixed: (count, MIXED), the padded heads side by side
         out_weight: (MIXED, WIDTH)
         expand_weight: (WIDTH, HIDDEN)

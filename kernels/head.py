@@ -1,4 +1,4 @@
-"""The parts that both bridges fuse in: the sum along the links, and the head."""
+"""The parts that both bridges fuse in: the sum along the links, the head and the own path."""
 
 from typing import Any
 
@@ -8,27 +8,15 @@ from torch import Tensor
 
 from vipfast.baked.config import Config
 from vipfast.kernels.launch import SMALLEST_BLOCK, Target, block_for
-from vipfast.kernels.tiles import add_product, add_weighted, load_row, load_tile
+from vipfast.kernels.tiles import add_product, add_weighted, load_column, load_row, load_tile
 
 _LINKS = ("link_offsets", "link_sensors", "link_weights")
 _HEAD = (
-    *(
-        "offset",
-        "scale",
-        "profile_spread",
-        "profile_weights",
-        "profile_basis",
-        "location_embedding",
-    ),
-    *(
-        "context_weight",
-        "context_bias",
-        "hidden_weight",
-        "hidden_bias",
-        "output_weight",
-        "output_bias",
-    ),
+    *("offset", "scale", "profile_spread", "profile_weights", "profile_basis"),
+    *("location_embedding", "gain_origin", "context_weight", "context_bias"),
+    *("hidden_weight", "hidden_bias", "output_weight", "output_bias"),
 )
+_OWN = ("sensor_at", "skip_weight", "hold_share", "scale")
 
 
 @triton.jit
@@ -38,12 +26,14 @@ def gelu(x):
 
 
 @triton.jit
-def add_links(total, summary, links, rows, live, columns, WIDTH: tl.constexpr):
+def add_links(
+    total, summary, links, rows, live, columns, WIDTH: tl.constexpr, STRIDE: tl.constexpr
+):
     """Eq. 15 for the stored entries of A': adds each location's weighted sum of summaries.
 
     Shapes:
         total: (rows, columns)
-        summary: (m, WIDTH), of one window
+        summary: (m, STRIDE), of one window, whose first WIDTH columns cross the bridge
         links: offsets (n + 1,), sensors (links,) and weights (links,), as compressed rows
     """
     offsets, sensors, weights = links
@@ -53,7 +43,7 @@ def add_links(total, summary, links, rows, live, columns, WIDTH: tl.constexpr):
         linked = link < count
         sensor = tl.load(sensors + first + link, mask=linked, other=0).to(tl.int64)
         weight = tl.load(weights + first + link, mask=linked, other=0.0)
-        total += weight[:, None] * load_tile(summary, WIDTH, sensor, linked, columns, WIDTH)
+        total += weight[:, None] * load_tile(summary, STRIDE, sensor, linked, columns, WIDTH)
     return total
 
 
@@ -62,34 +52,37 @@ def decode(
     bridged,
     head,
     slots,
-    forecast,
     rows,
-    locations,
+    live,
     WIDTH: tl.constexpr,
     HORIZON: tl.constexpr,
     RANK: tl.constexpr,
     EMBEDDING: tl.constexpr,
+    GAIN: tl.constexpr,
     STEP_BLOCK: tl.constexpr,
     STEP: tl.constexpr,
     PRECISION: tl.constexpr,
 ):
-    """The rest of Eq. 6. Writes one window's forecast for the locations `rows`.
+    """The rest of Eq. 6. Returns one window's forecast for the locations `rows`.
 
         s = weights @ basis[slots]ᵀ, the seasonal values
         first = GELU(bridged + [embedding, s] @ context_weight)
-        forecast = offset + spread * s + scale * (GELU(first @ hidden_weight) @ output_weight)
+        [residual, gain] = GELU(first @ hidden_weight) @ output_weight
+        usual = offset + spread * s
+        forecast = usual + gain * (usual - origin) + scale * residual
 
-    Every product but the first has its bias. RANK is 0 unless the model is seasonal.
+    Every product but the first has its bias. RANK is 0 unless the model is seasonal. GAIN is 1
+    if the head gives a gain, and else 0.
 
     Shapes:
         bridged: (rows, WIDTH), padded to a block
         head: the arrays of `_HEAD`, as `Config.shapes` gives them
         slots: (1 + HORIZON,), from the window's last input step
-        forecast: (HORIZON, locations)
+        result: (rows, STEP_BLOCK), of which the first HORIZON columns count
     """
-    offset, scale, spread, weights, basis, embedding = head[:6]
-    context_weight, context_bias, hidden_weight, hidden_bias, output_weight, output_bias = head[6:]
-    live = rows < locations
+    offset, scale, spread, weights, basis, embedding, origin = head[:7]
+    context_weight, context_bias, hidden_weight, hidden_bias, output_weight, output_bias = head[7:]
+    OUTPUTS: tl.constexpr = HORIZON + GAIN
     columns, steps = tl.arange(0, bridged.shape[1]), tl.arange(0, STEP_BLOCK)
     seasonal_values = tl.zeros((bridged.shape[0], STEP_BLOCK), tl.float32)
     if RANK > 0:
@@ -120,7 +113,7 @@ def decode(
             )
     first = gelu(bridged + load_row(context_bias, columns, WIDTH))
 
-    residual = tl.zeros((bridged.shape[0], STEP_BLOCK), tl.float32)
+    outputs = tl.zeros((bridged.shape[0], STEP_BLOCK), tl.float32)
     for first_unit in range(0, WIDTH, STEP):
         units = first_unit + tl.arange(0, STEP)
         hidden = tl.zeros((bridged.shape[0], STEP), tl.float32)
@@ -128,23 +121,48 @@ def decode(
             hidden, first, hidden_weight, WIDTH, columns, WIDTH, units, WIDTH, PRECISION
         )
         hidden = gelu(hidden + load_row(hidden_bias, units, WIDTH))
-        residual = add_weighted(
-            residual, hidden, output_weight, HORIZON, units, WIDTH, steps, HORIZON, PRECISION
+        outputs = add_weighted(
+            outputs, hidden, output_weight, OUTPUTS, units, WIDTH, steps, OUTPUTS, PRECISION
         )
-    residual += load_row(output_bias, steps, HORIZON)
+    outputs += load_row(output_bias, steps, OUTPUTS)
 
-    value = (
-        tl.load(offset + rows, mask=live)[:, None]
-        + tl.load(scale + rows, mask=live)[:, None] * residual
-    )
+    usual = load_column(offset, rows, live)
     if RANK > 0:
-        value += tl.load(spread + rows, mask=live)[:, None] * seasonal_values
-    places = steps.to(tl.int64)[None, :] * locations + rows[:, None]
-    tl.store(forecast + places, value, mask=live[:, None] & (steps < HORIZON)[None, :])
+        usual += load_column(spread, rows, live) * seasonal_values
+    if GAIN > 0:
+        gain = tl.sum(tl.where(steps[None, :] == HORIZON, outputs, 0.0), 1)[:, None]
+        usual += gain * (usual - load_column(origin, rows, live))
+    return usual + load_column(scale, rows, live) * outputs
+
+
+@triton.jit
+def follow_own_readings(
+    forecast, recent, own, sensor, rows, HISTORY: tl.constexpr, HORIZON: tl.constexpr
+):
+    """The own path after the head, which leaves a location with no sensor as it is.
+
+        forecast += hold_share * (held - present * forecast) + scale * (residuals @ skip_weight)
+
+    Shapes:
+        forecast and the result: (rows, a block of steps)
+        recent: (m, HISTORY + 2), of one window: the residuals, present and held
+        own: the arrays of `_OWN`
+        sensor: (rows,), each location's own sensor or -1
+    """
+    skip_weight, hold_share, scale = own[1:]
+    steps, sensed, start = tl.arange(0, forecast.shape[1]), sensor >= 0, sensor * (HISTORY + 2)
+    present = load_column(recent + HISTORY, start, sensed)
+    held = load_column(recent + HISTORY + 1, start, sensed)
+    forecast += load_row(hold_share, steps, HORIZON) * (held - present * forecast)
+    scales = load_column(scale, rows, sensed)
+    for step in range(HISTORY):
+        departure = scales * load_column(recent + step, start, sensed)
+        forecast += departure * load_row(skip_weight + step * HORIZON, steps, HORIZON)
+    return forecast
 
 
 def head_arguments(weights: dict[str, Tensor]) -> tuple[tuple[Tensor, ...], ...]:
-    return tuple(weights[name] for name in _LINKS), tuple(weights[name] for name in _HEAD)
+    return tuple(tuple(weights[name] for name in names) for names in (_LINKS, _HEAD, _OWN))
 
 
 def head_constants(config: Config, target: Target) -> dict[str, Any]:
@@ -154,6 +172,7 @@ def head_constants(config: Config, target: Target) -> dict[str, Any]:
         "HORIZON": config.horizon,
         "RANK": config.profile_rank if config.seasonal else 0,
         "EMBEDDING": config.location_width if config.seasonal else 0,
+        "GAIN": int(config.level_gain),
         "BLOCK": block_for(config.head_width),
         "STEP_BLOCK": block_for(config.horizon + 1),
         "ROWS": 64 if target.tensor_cores else 16,

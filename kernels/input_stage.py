@@ -1,4 +1,4 @@
-"""Raw readings and timestamps to a pipeline's tokens and slots: CUDA C++ if built, else PyTorch."""
+"""Raw readings and timestamps to a pipeline's inputs: in CUDA C++ if built, else in PyTorch."""
 
 from importlib import import_module
 
@@ -12,7 +12,9 @@ from vipfast.kernels.pipeline import DeviceModel, Pipeline
 
 
 class CompiledInput:
-    """Eq. 1 and 2: (batch, history, m) readings to (batch, m, history, q) tokens.
+    """Eq. 1 and 2: (batch, history, m) readings to (batch, m, tokens, q) tokens.
+
+    It also writes the week slots, and the `recent` readings of the own path.
 
     On the CPU, for Triton's interpreter, this runs the CUDA kernel's body in a plain loop.
     """
@@ -28,7 +30,11 @@ class CompiledInput:
         self.stage = module.TokenStage(model.config, addresses)
 
     def __call__(self, values: Tensor, last: Tensor, pipeline: Pipeline) -> None:
-        tensors = (values, last, pipeline.buffers["tokens"], pipeline.buffers["slots"])
+        tensors = (
+            values,
+            last,
+            *(pipeline.buffers[name] for name in ("tokens", "recent", "slots")),
+        )
         stream = torch.cuda.current_stream(self.device).cuda_stream if values.is_cuda else 0
         self.stage.run(
             len(values), *(t.data_ptr() for t in tensors), self.device.index or 0, stream
@@ -45,7 +51,10 @@ class TorchInput:
     def __call__(self, values: Tensor, last: Tensor, pipeline: Pipeline) -> None:
         slots = self.reference.calendar(last)
         pipeline.buffers["slots"].copy_(slots)
-        pipeline.buffers["tokens"].copy_(self.reference.embed(values, slots))
+        features = self.reference.features(values, slots)
+        pipeline.buffers["tokens"].copy_(self.reference.embed(features, slots))
+        if self.reference.config.own_path:
+            pipeline.buffers["recent"].copy_(self.reference.recent(features))
 
 
 def open_input_stage(

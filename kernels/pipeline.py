@@ -16,6 +16,7 @@ from vipfast.kernels.extrapolation import plan_extrapolation
 from vipfast.kernels.feed_forward import plan_feed_forward
 from vipfast.kernels.launch import Launch, Target
 from vipfast.kernels.linear import plan_linear
+from vipfast.kernels.network_summary import NETWORK_PARTS, plan_network_summary
 from vipfast.kernels.spatial_attention import plan_spatial_attention
 from vipfast.kernels.temporal_attention import plan_temporal_attention, tokens_per_program
 
@@ -44,7 +45,9 @@ class DeviceModel:
         config, arrays = model.config, model.arrays
         shared = {name: arrays[name] for name in config.shapes() if not name.startswith("layers.")}
         shared["sensor_bridge_factors"] = arrays["bridge_factors"][arrays["sensors"]]
-        shared["summary_bias"] = np.zeros(config.head_width, np.float32)
+        shared["summary_bias"] = np.zeros(config.summary_width, np.float32)
+        shared["sensor_at"] = np.full(config.locations, -1, np.int32)
+        shared["sensor_at"][arrays["sensors"]] = np.arange(config.sensors)
         shared["missing_codes"] = np.array(config.missing_codes, np.float32)
         self.weights = {name: self._upload(array) for name, array in shared.items()}
         keys, values = padded_widths(config)
@@ -66,18 +69,20 @@ class DeviceModel:
 
     def fuses_projection(self, layer: int) -> bool:
         config = self.config
-        return layer < config.temporal_layers and config.history <= tokens_per_program(self.target)
+        return layer < config.temporal_layers and config.tokens <= tokens_per_program(self.target)
 
     def buffers(self, batch: int) -> dict[str, tuple[tuple[int, ...], torch.dtype]]:
         config, (keys, values) = self.config, padded_widths(self.config)
-        tokens = (batch, config.sensors, config.history)
+        tokens = (batch, config.sensors, config.tokens)
         unfused = not all(map(self.fuses_projection, range(config.layers)))
         return {
             "slots": ((batch, config.history + config.horizon), torch.int32),
             "tokens": ((*tokens, config.width), torch.float32),
             "projected": ((*tokens, config.heads * (2 * keys + values) * unfused), self.storage),
             "mixed": ((*tokens, config.heads, values), self.storage),
-            "summary": ((batch, config.sensors, config.head_width), torch.float32),
+            "summary": ((batch, config.sensors, config.summary_width), torch.float32),
+            "network": ((batch, NETWORK_PARTS, config.head_width), torch.float32),
+            "recent": ((batch, config.sensors, config.history + 2), torch.float32),
             "forecast": ((batch, config.horizon, config.locations), torch.float32),
         }
 
@@ -101,7 +106,7 @@ class Step:
 
 
 class Pipeline:
-    """Reads the buffers `tokens` and `slots`, and leaves its result in `forecast`."""
+    """Reads the buffers `tokens`, `recent` and `slots`, and leaves its result in `forecast`."""
 
     def __init__(self, model: DeviceModel, batch: int) -> None:
         self.buffers = {name: model.allocate(*spec) for name, spec in model.buffers(batch).items()}
@@ -114,9 +119,12 @@ class Pipeline:
             tokens, weights["summary_weight"], weights["summary_bias"], summary, target
         )
         self.steps.append(Step("summary", launch, "summary"))
-        launch = plan_extrapolation(
-            summary, self.buffers["slots"], self.buffers["forecast"], weights, model.config, target
-        )
+        if model.config.network_term:
+            launch = plan_network_summary(
+                summary, weights["network_weights"], self.buffers["network"]
+            )
+            self.steps.append(Step("network summary", launch, "network"))
+        launch = plan_extrapolation(self.buffers, weights, model.config, target)
         bridge = "dense" if model.config.dense_rank else "sparse"
         self.steps.append(Step(f"{bridge} extrapolation", launch, "forecast"))
 
@@ -130,7 +138,7 @@ class Pipeline:
         else:
             launch = plan_linear(tokens, *projection, projected, target)
             self.steps.append(Step("projection", launch, "projected", index))
-            # A history too long for the fused kernel takes the flash kernel, along the steps.
+            # A sequence too long for the fused kernel takes the flash kernel, along the steps.
             along = mixed.flatten(0, 1).unsqueeze(2) if temporal else mixed
             attention = plan_spatial_attention(projected, along, target)
         self.steps += [

@@ -32,7 +32,7 @@ def spatial_attention(
         projected: (batch, length, INTERLEAVED, HEADS * (2 KEYS + VALUES)), holding [Q, K, V]
         mixed: (batch, length, INTERLEAVED, HEADS, VALUES), written
 
-    In a spatial layer, length is m and INTERLEAVED is the history. A program takes ROWS queries of
+    In a spatial layer, length is m and INTERLEAVED is the tokens. A program takes ROWS queries of
     one head, and walks over the keys STEP at a time.
     """
     # Neighbouring programs share a sequence and a head, and so find its keys in L2.

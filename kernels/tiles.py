@@ -26,6 +26,12 @@ def load_row(vector, columns, width):
 
 
 @triton.jit
+def load_column(vector, rows, live_rows):
+    """vector[rows] as one column, with zeros for dead rows."""
+    return tl.load(vector + rows, mask=live_rows, other=0.0)[:, None]
+
+
+@triton.jit
 def add_product(total, left, right, PRECISION: tl.constexpr):
     """total + left @ right, multiplied in the type of `right` and summed in fp32."""
     if right.dtype == tl.float16:

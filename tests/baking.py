@@ -9,9 +9,13 @@ from vipfast.model.network import Masks
 from vipfast.training.bake import bake
 from vipfast.training.ranks import Ranks
 from vipfast.training.settings import resolve_settings
-from vipfast.training.trainer import Trainer
+from vipfast.training.trainer import Trained, Trainer
 
-BRIDGES = [("compact", {}), ("paper", {}), ("compact", {"extrapolation": False})]
+ADDITIONS = {"token_steps": 5, "own_path": True, "network_term": True, "level_gain": True}
+BRIDGES = [
+    *(("compact", {}), ("paper", {}), ("compact", {"extrapolation": False})),
+    ("paper", ADDITIONS | {"gated_queries": True, "temporal_layers": 1, "spatial_layers": 1}),
+]
 
 
 def bake_and_check(preset, overrides, n, m, empty_head, open_forecasters):
@@ -29,13 +33,13 @@ def bake_and_check(preset, overrides, n, m, empty_head, open_forecasters):
     first_column = q // settings.heads if empty_head else 0
     columns = first_column + torch.randperm(q - first_column)[: q // 3]
     trainer.masks = Masks(torch.randperm(n)[:m].sort().values, columns.sort().values)
-    model = bake(network, trainer.masks, trainer.final_links, training_set.profile, data, {})
+    model = bake(Trained(network, trainer.masks, trainer.final_links, training_set), data, {})
     assert (model.config.key_widths[0] == 0) == empty_head
 
     ends = training_set.validation_windows[20::55]
     windows, _ = training_set.batch(ends)
     with torch.no_grad():
-        expected = network(windows, trainer.masks, trainer.final_links).numpy()
+        expected = network(windows, trainer.masks, trainer.final_links).clamp(min=0).numpy()
     values = windows.values[:, :, trainer.masks.sensors].numpy()
     for runner in open_forecasters(model):
         forecast = runner.run(values, data.times[ends].to_numpy())

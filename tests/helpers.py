@@ -40,6 +40,7 @@ AWKWARD_MODELS = [
     ("compact", 170, 17, {"history": 5, "horizon": 3, "step_seconds": 60, "head_width": 23}),
     ("compact", 37, 5, {"history": 1, "horizon": 1, "step_seconds": 86400, "profile_rank": 7}),
     ("compact", 40, 9, {"temporal_layers": 0, "horizon": 19, "step_seconds": 420}),
+    ("compact", 99, 60, {"history": 7, "token_steps": 3, "horizon": 15, "seasonal": False}),
     ("paper", 7, 1, {}),
     ("paper", 21, 21, {"key_widths": (38, 0, 1, 10), "temporal_layers": 1, "spatial_layers": 1}),
     ("paper", 101, 67, {"history": 3, "temporal_layers": 1, "spatial_layers": 2}),
@@ -58,6 +59,11 @@ def small_models(draw):
         size(1, n),
         seed=size(0, 99),
         history=size(1, 14),
+        token_steps=size(1, 5),
+        **{
+            name: draw(st.booleans())
+            for name in ("own_path", "network_term", "level_gain", "never_negative")
+        },
         horizon=size(1, 18),
         value_width=1,
         time_width=1,

@@ -17,6 +17,7 @@ from hypothesis import strategies as st
 import vipfast
 from vipfast.backends.random_model import random_inputs, random_model
 from vipfast.baked import tensorfile
+from vipfast.baked.config import FORMAT_VERSION
 from vipfast.cli import main
 
 
@@ -35,6 +36,7 @@ def constant_model(n, forecast, **changes):
     """Forecasts its offset, whatever it reads."""
     model = random_model("compact", n, 1, history=1, horizon=1, seasonal=False, **changes)
     model.arrays["output_weight"][:] = model.arrays["output_bias"][:] = 0
+    model.arrays["skip_weight"][:] = model.arrays["hold_share"][:] = 0
     model.arrays["offset"][:] = forecast
     return model
 
@@ -50,6 +52,7 @@ def test_one_minute_data_lands_in_the_right_slot(backend):
     model = random_model("compact", 1, history=1, horizon=2, step_seconds=60, profile_rank=1)
     arrays = model.arrays
     arrays["output_weight"][:] = arrays["output_bias"][:] = arrays["offset"][:] = 0
+    arrays["skip_weight"][:] = arrays["hold_share"][:] = 0
     arrays["profile_spread"][:] = arrays["profile_weights"][:] = 1
     arrays["profile_basis"][:, 0] = np.arange(7 * 1440)  # so that the forecast is the week's minute
     last = np.array(
@@ -99,7 +102,7 @@ JSON = st.sampled_from(
 @settings(max_examples=150, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(data=st.data())
 def test_a_forged_header_raises_only_our_error(compact_file, tmp_path, data):
-    header, arrays = tensorfile.read_tensor_file(compact_file, "model", 1)
+    header, arrays, _ = tensorfile.read_tensor_file(compact_file, "model", FORMAT_VERSION)
     header["reading"] = vipfast.read(frame_of([[1], [2]])).options
     table = data.draw(
         st.sampled_from([header, header["config"], header["reading"], header["training"], arrays])
@@ -113,7 +116,7 @@ def test_a_forged_header_raises_only_our_error(compact_file, tmp_path, data):
             if table is arrays
             else data.draw(JSON)
         )
-    tensorfile.write_tensor_file(tmp_path / "forged.vip", "model", 1, header, arrays)
+    tensorfile.write_tensor_file(tmp_path / "forged.vip", "model", FORMAT_VERSION, header, arrays)
     try:
         model = vipfast.load(tmp_path / "forged.vip", "native")
     except vipfast.VipfastError:

@@ -19,6 +19,7 @@ class TokenStage:
         values: int,
         last: int,
         tokens: int,
+        recent: int,
         slots: int,
         device: int,
         stream: int,

@@ -119,8 +119,8 @@ class Forecaster:
         return forecast_table(self._model, self._backend, frame, level)
 
     def evaluate(self, data: Readings, rows: str = "test", level: float = 90) -> dict[str, Any]:
-        """Errors beside the seasonal profile's, and the intervals' coverage and width at `level`,
-        as `vipfast evaluate --json` prints them.
+        """Errors beside those of the profile, factoring and the held last reading, and the
+        intervals' coverage and width at `level`, as `vipfast evaluate --json` prints them.
 
         Test rows are all those later than the rows that the model was trained and validated on.
         """
@@ -199,15 +199,17 @@ def fit(
         settings: overrides of the preset, as `--set` takes them.
         checkpoint: a file to write after every pruning round and epoch.
         resume: continue from `checkpoint`.
-        progress: show a progress bar on standard error.
+        progress: show a progress bar, and a closing note, on standard error.
     """
     with needing_full_install():
-        from vipfast.training.fitting import FitArguments, fit_model
+        from vipfast.training.fitting import FitArguments, advise_on_deployment, fit_model
 
     arguments = FitArguments(
         preset, seed, split, history, horizon, keep, exclude, device, settings or {}
     )
     model = fit_model(data, sensors, select, arguments, checkpoint, resume, progress)
+    if progress:
+        advise_on_deployment(split)
     return Forecaster(model, open_backend("auto", model, Options(thread_count(None), "cpu")))
 
 

@@ -33,14 +33,14 @@ def parameters(model: BakedModel) -> dict[str, int]:
 
     config = model.config
     with torch.device("meta"):
-        scaling = Scaling(*torch.empty(3, config.locations))
+        scaling = Scaling(*torch.empty(4, config.locations))
         architecture = ARCHITECTURES[model.training["preset"]]
         network = Network(
             architecture, scaling, config.history, config.horizon, config.slots_per_day
         )
     sizes = {name: parameter.numel() for name, parameter in network.named_parameters()}
     embeddings = sizes.pop("location")
-    for name in ("b_hat", "bridge.correction"):  # both are part of the bridge's weights
+    for name in ("b_hat", "bridge.correction", "network_term.gain"):  # counted with the bridge
         sizes.pop(name, None)
     pruned = config.layers * 2 * (config.width - config.key_width) * (config.width + 1)
     return {

@@ -16,8 +16,6 @@ import vipfast
 from harness.ridge import fit_ridge
 from harness.studies import Variant
 from vipfast import Forecaster, Readings
-from vipfast.backends import open_backend
-from vipfast.backends.base import Options
 from vipfast.baked.model import BakedModel
 from vipfast.data.time.splits import split_rows
 from vipfast.files import write_atomically
@@ -49,7 +47,11 @@ class Experiment:
 
     def chosen_by(self, method: str, count: int, seed: int = 0) -> list[int]:
         request = make_request(self.data, count, method, (), ())
-        return Selector(self.data, self.training_set, request).starting_sensors(seed).tolist()
+        return (
+            Selector(self.data, self.training_set, request, shifts=True)
+            .starting_sensors(seed)
+            .tolist()
+        )
 
     def fitted(
         self, preset: str, variant: Variant, seed: int, device: str
@@ -81,14 +83,6 @@ class Experiment:
             model.save(path)
             checkpoint.unlink(missing_ok=True)
         return vipfast.load(path, threads=torch.get_num_threads()), float(clock.read_text())
-
-    def with_training_profile(self, model: Forecaster) -> Scores:
-        """The same weights, on a profile that never saw the validation rows."""
-        baked = replace(
-            model._model, arrays=model._model.arrays | self.training_set.profile.arrays()
-        )
-        backend = open_backend("auto", baked, Options(torch.get_num_threads()))
-        return Forecaster(baked, backend).evaluate(self.data)
 
     def with_dead_pairs(self, model: Forecaster, seed: int) -> list[Scores]:
         """Two sensors give no input. Their locations are still scored."""

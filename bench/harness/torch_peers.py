@@ -29,7 +29,7 @@ def compiled(reference: Reference) -> Callable[..., Any]:
 
 
 class Literal(Reference):
-    """Whole score matrices, a stored m x n bridge, and the bridge at the full 12 x q width."""
+    """Whole score matrices, a stored m x n bridge, and the bridge at the full tokens x q width."""
 
     def __init__(self, model: BakedModel) -> None:
         super().__init__(model)
@@ -46,8 +46,14 @@ class Literal(Reference):
     def summarise(self, x: Tensor) -> Tensor:
         return x.flatten(2)
 
-    def extrapolate(self, summary: Tensor, slots: Tensor) -> Tensor:
-        w, bridge = self.w, self.adjacency
-        if self.config.dense_rank:
+    def bridge(self, summary: Tensor) -> Tensor:
+        config, w, bridge = self.config, self.w, self.adjacency
+        if config.dense_rank:
             bridge = bridge + F.gelu(w["sensor_bridge_factors"] @ w["bridge_factors"].T)
-        return self.decode(bridge.T @ summary @ w["summary_weight"], slots)
+        if config.network_term:
+            bridge = bridge + w["network_weights"] * w["network_gain"].T
+        weight = w["summary_weight"]
+        bridged = bridge.T @ summary @ weight[:, : config.head_width]
+        if config.own_path:
+            bridged[:, w["sensors"]] += summary @ weight[:, config.head_width :]
+        return bridged

@@ -44,6 +44,7 @@ Dims dims_of(const py::object& config) {
   READ(value_width), READ(location_width), READ(time_width), READ(weekday_width);
   READ(embedding_steps), READ(key_widths), READ(feed_forward), READ(temporal_layers);
   READ(spatial_layers), READ(head_width), READ(dense_rank), READ(profile_rank), READ(seasonal);
+  READ(token_steps), READ(own_path), READ(network_term), READ(level_gain), READ(never_negative);
   READ(missing_codes), READ(input_limit);
 #undef READ
   return d;

@@ -1,6 +1,7 @@
 #include "packed_model.h"
 
 #include <algorithm>
+#include <numeric>
 #include <stdexcept>
 #include <utility>
 
@@ -101,8 +102,8 @@ PackedModel::PackedModel(Dims dims_in, const ArraySource& source) : dims(std::mo
   const Index n = d.locations, m = d.sensors, q = d.width(), slots = slots_per_day(d.step_seconds);
   const std::vector<int32_t> sensors = indices_below(source, "sensors", m, n);
 
-  value_weight = copy_of(source, "value_weight", kFeatures * d.value_width);
-  position = copy_of(source, "position", d.history * q);
+  value_weight = copy_of(source, "value_weight", d.token_steps * kFeatures * d.value_width);
+  position = copy_of(source, "position", d.tokens() * q);
   time_of_day = copy_of(source, "time_of_day", slots * d.time_width);
   weekday = copy_of(source, "weekday", 7 * d.weekday_width);
   if (d.seasonal) profile_basis = copy_of(source, "profile_basis", 7 * slots * d.profile_rank);
@@ -122,6 +123,8 @@ PackedModel::PackedModel(Dims dims_in, const ArraySource& source) : dims(std::mo
   const float* factors = source.floats("bridge_factors", n * d.dense_rank);
   by_location.push_back(
       {source.floats("location_embedding", n * context_embedding), context_embedding});
+  by_location.push_back({source.floats("network_gain", n * d.network_term), d.network_term});
+  by_location.push_back({source.floats("gain_origin", n * d.level_gain), d.level_gain});
   by_location.push_back({factors, d.dense_rank});
   location_table = pack_table(n, kLocationBlock, by_location);
   sensor_factors = pack(d.dense_rank, m,
@@ -129,11 +132,12 @@ PackedModel::PackedModel(Dims dims_in, const ArraySource& source) : dims(std::mo
 
   for (Index i = 0; i < d.temporal_layers + d.spatial_layers; ++i)
     layers.push_back(pack_layer(d, source, i));
-  const float* summary = source.floats("summary_weight", d.history * q * d.head_width);
-  summary_weight.reserve(d.history * q * d.summary_stride());
-  for (Index row = 0; row < d.history * q; ++row)
-    std::copy_n(summary + row * d.head_width, d.head_width,
-                summary_weight.data() + row * d.summary_stride());
+  const Index depth = d.tokens() * q, width = d.summary_width();
+  const float* summary = source.floats("summary_weight", depth * width);
+  summary_weight.reserve(depth * d.summary_stride());
+  for (Index row = 0; row < depth; ++row)
+    std::copy_n(summary + row * width, width, summary_weight.data() + row * d.summary_stride());
+  network_weights = copy_of(source, "network_weights", m * d.network_term);
 
   link_offsets = indices_below(source, "link_offsets", n + 1, INT32_MAX);
   if (!std::is_sorted(link_offsets.begin(), link_offsets.end()))
@@ -143,7 +147,23 @@ PackedModel::PackedModel(Dims dims_in, const ArraySource& source) : dims(std::mo
 
   context = pack_linear(source, "context", d.context_width(), d.head_width);
   hidden = pack_linear(source, "hidden", d.head_width, d.head_width);
-  output = pack_linear(source, "output", d.head_width, d.horizon);
+  output = pack_linear(source, "output", d.head_width, d.outputs());
+  if (!d.own_path) return;
+
+  sensed_sensors.resize(m);
+  std::iota(sensed_sensors.begin(), sensed_sensors.end(), 0);
+  std::stable_sort(sensed_sensors.begin(), sensed_sensors.end(),
+                   [&](int32_t a, int32_t b) { return sensors[a] < sensors[b]; });
+  for (int32_t sensor : sensed_sensors) sensed_locations.push_back(sensors[sensor]);
+  const float* skip_weight = source.floats("skip_weight", d.history * d.horizon);
+  skip =
+      pack(d.history, d.horizon, [&](Index k, Index f) { return skip_weight[k * d.horizon + f]; });
+  hold_share = copy_of(source, "hold_share", d.horizon);
+}
+
+Index PackedModel::sensed_before(Index location) const {
+  return std::lower_bound(sensed_locations.begin(), sensed_locations.end(), location) -
+         sensed_locations.begin();
 }
 
 }  // namespace vipfast

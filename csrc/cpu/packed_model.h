@@ -19,10 +19,10 @@ constexpr Index kLocationBlock = 48;  // locations to a block of the per-locatio
 struct Dims {
   Index locations, sensors, history, horizon;
   int step_seconds;
-  Index value_width, location_width, time_width, weekday_width, embedding_steps;
+  Index value_width, location_width, time_width, weekday_width, token_steps, embedding_steps;
   std::vector<Index> key_widths;
   Index feed_forward, temporal_layers, spatial_layers, head_width, dense_rank, profile_rank;
-  bool seasonal;
+  bool seasonal, own_path, network_term, level_gain, never_negative;
   std::vector<float> missing_codes;
   float input_limit;
 
@@ -30,7 +30,11 @@ struct Dims {
   Index heads() const { return static_cast<Index>(key_widths.size()); }
   Index rank() const { return seasonal ? profile_rank : 0; }
   Index context_width() const { return seasonal ? location_width + horizon + 1 : 0; }
-  Index summary_stride() const { return round_up(head_width, 4 * kLine); }
+  Index tokens() const { return ceil_div(history, token_steps); }
+  Index padding() const { return tokens() * token_steps - history; }
+  Index outputs() const { return horizon + level_gain; }
+  Index summary_width() const { return head_width * (1 + own_path); }
+  Index summary_stride() const { return round_up(summary_width(), 4 * kLine); }
   Index key_width() const {
     Index total = 0;
     for (Index head : key_widths) total += head;
@@ -73,7 +77,8 @@ struct BlockedTable {
 };
 
 // The rows of both tables. A sensor's embedding follows its profile weights. A location's
-// profile weights are followed by its embedding, if seasonal, and then its bridge factors.
+// profile weights are followed by whichever the model has of its embedding, network gain, gain
+// origin and bridge factors.
 enum TableRow : Index { kOffsetRow, kSpreadRow, kScaleRow, kProfileRows };
 
 struct PackedModel {
@@ -84,15 +89,26 @@ struct PackedModel {
             dims.input_limit};
   }
 
+  Index sensed_before(Index location) const;
+  Index network_gain_row() const {
+    return kProfileRows + dims.rank() + (dims.seasonal ? dims.location_width : 0);
+  }
+  Index gain_origin_row() const { return network_gain_row() + dims.network_term; }
+
   Dims dims;
   Buffer value_weight, position, time_of_day, weekday, profile_basis;
   BlockedTable sensor_table, location_table;
   std::vector<Layer> layers;
-  Buffer summary_weight;  // [step * width + feature][summary stride]
+  Buffer summary_weight;  // [token * width + feature][summary stride]
   std::vector<int32_t> link_offsets, link_sensors;
   Buffer link_weights;
   Linear sensor_factors;  // one "feature" per sensor
+  Buffer network_weights;
   Linear context, hidden, output;
+  // For the own path: the sensed locations in rising order, and each one's sensor.
+  std::vector<int32_t> sensed_locations, sensed_sensors;
+  Linear skip;
+  Buffer hold_share;
 };
 
 }  // namespace vipfast

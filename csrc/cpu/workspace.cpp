@@ -5,7 +5,7 @@
 namespace vipfast {
 
 Calendar::Calendar(const Dims& d)
-    : tokens(d.history * d.width()),
+    : tokens(d.tokens() * d.width()),
       basis(round_up(d.rank(), kRankChunk) * (d.history + d.horizon)) {}
 
 void Calendar::update(const PackedModel& model, int64_t time) {
@@ -15,7 +15,7 @@ void Calendar::update(const PackedModel& model, int64_t time) {
   const Dims& d = model.dims;
   const Index q = d.width(), rank = d.rank(), steps = d.history + d.horizon;
   const Index slots = slots_per_day(d.step_seconds);
-  std::copy_n(model.position.data(), d.history * q, tokens.data());
+  std::copy_n(model.position.data(), d.tokens() * q, tokens.data());
   for (Index t = 0; t < steps; ++t) {
     const Slot slot = calendar_slot(last, static_cast<int>(t + 1 - d.history), d.step_seconds);
     const float* week_row =
@@ -23,8 +23,10 @@ void Calendar::update(const PackedModel& model, int64_t time) {
     for (Index r = 0; r < rank; r += kRankChunk)
       std::copy_n(week_row + r, std::min(kRankChunk, rank - r),
                   basis.data() + r * steps + t * kRankChunk);
-    if (t >= d.history) continue;
-    float* token = tokens.data() + t * q + d.value_width + d.location_width;
+    const Index padded = t + d.padding();
+    if (t >= d.history || (padded + 1) % d.token_steps)
+      continue;  // a token has its last step's time
+    float* token = tokens.data() + padded / d.token_steps * q + d.value_width + d.location_width;
     for (Index f = 0; f < d.time_width; ++f)
       *token++ += model.time_of_day.data()[slot.of_day * d.time_width + f];
     for (Index f = 0; f < d.weekday_width; ++f)
@@ -33,17 +35,18 @@ void Calendar::update(const PackedModel& model, int64_t time) {
 }
 
 Scratch::Scratch(const Dims& d) : calendar(d) {
-  const Index q = d.width(), tile = row_stride(d.history * kLine);
+  const Index q = d.width(), tile = row_stride(d.tokens() * kLine);
   const Index stride = std::max(tile, d.spatial_layers ? kBlockStride : 0);
   tokens.reserve(q * tile);
   projected.reserve((2 * d.key_width() + q) * stride);
   mixed.reserve(q * stride);
   hidden.reserve(std::max(d.feed_forward, d.head_width) * kWidestPanel);
-  scores.reserve(std::max(kKeyTile * kWidestPanel, d.history * d.history * kLine));
+  scores.reserve(std::max(kKeyTile * kWidestPanel, d.tokens() * d.tokens() * kLine));
   softmax.reserve(2 * kBlockStride);
   attended.reserve(q / d.heads() * kTokenBlock);
-  seasonal.reserve(
-      std::max(kFeatures * d.history * kLine, (d.context_width() + d.horizon) * kLocationBlock));
+  features.reserve(kFeatures * d.history * kLine);
+  own.reserve(d.horizon * kLine);
+  context.reserve((d.context_width() + d.outputs()) * kLocationBlock);
   bridged.reserve(kHeadBlocks * d.summary_stride() * kLocationBlock);
   gathered.reserve(kLine * d.summary_stride());
 }

@@ -25,7 +25,7 @@ struct Calendar {
 
   bool valid = false;
   int64_t last = 0;
-  Buffer tokens;  // [history][width]: the position, time-of-day and weekday embeddings, summed
+  Buffer tokens;  // [tokens][width]: the position, time-of-day and weekday embeddings, summed
   Buffer basis;   // [rank / kRankChunk][history + horizon][kRankChunk]
 };
 
@@ -34,7 +34,8 @@ struct Scratch {
   explicit Scratch(const Dims& dims);
 
   Calendar calendar;
-  Buffer tokens, projected, mixed, hidden, scores, softmax, attended, seasonal, bridged, gathered;
+  Buffer features, own, tokens, projected, mixed, hidden, scores, softmax, attended;
+  Buffer context, bridged, gathered;
 };
 
 struct Workspace {
@@ -58,6 +59,8 @@ struct Workspace {
 
   std::vector<Scratch> scratch;
   Buffer summaries;               // [batch * sensors][summary stride]
+  Buffer network_summaries;       // [batch][summary stride]
+  Buffer own_terms;               // [batch * sensors][horizon + 1], as `write_own_terms` says
   Buffer tokens, keys_values[2];  // the spatial layers' state, as [block][feature][kBlockStride]
   ThreadPool pool;
 };

@@ -12,8 +12,8 @@ constexpr int kThreads = 256;
 constexpr int64_t kMostBlocks = 1 << 20;  // past this the threads loop, so any batch fits the grid
 
 // Eq. 1 and 2, an element to a thread. `stage_element` has the formula, and `TokenBatch` the
-// shapes.
-__global__ void __launch_bounds__(kThreads) token_stage(TokenTables tables, TokenBatch batch) {
+// shapes. Without the bound of one block, ptxas spills to fit more of them on a multiprocessor.
+__global__ void __launch_bounds__(kThreads, 1) token_stage(TokenTables tables, TokenBatch batch) {
   const int64_t count = stage_elements(tables, batch), stride = int64_t{gridDim.x} * kThreads;
   for (int64_t i = int64_t{blockIdx.x} * kThreads + threadIdx.x; i < count; i += stride)
     stage_element(tables, batch, i);

@@ -70,11 +70,14 @@ Dims random_dims(bool many_sensors) {
   d.step_seconds = std::array{60, 300, 420, 86400}[between(0, 3)];
   const Index heads = between(1, 3), values = between(4, 9);
   d.value_width = d.time_width = d.weekday_width = 1, d.location_width = heads * values - 3;
-  d.embedding_steps = between(0, 1) ? d.history : 1;
+  d.token_steps = between(1, std::min<Index>(d.history, 5));
+  d.embedding_steps = between(0, 1) ? d.tokens() : 1;
   for (Index head = 0; head < heads; ++head) d.key_widths.push_back(between(0, values));
   d.feed_forward = between(1, 20), d.head_width = between(1, 70);
   d.temporal_layers = between(0, 2), d.spatial_layers = between(many_sensors, 2);
   d.dense_rank = between(0, 2), d.profile_rank = between(1, 70), d.seasonal = between(0, 1);
+  d.own_path = between(0, 1), d.network_term = between(0, 1);
+  d.level_gain = between(0, 1), d.never_negative = between(0, 1);
   d.missing_codes = {-1.0f}, d.input_limit = 32.0f;
   return d;
 }
@@ -129,8 +132,10 @@ bool token_stage_fills_its_outputs(const Dims& d, const RandomArrays& arrays,
                            narrow(d.location_width),
                            narrow(d.time_width),
                            narrow(d.weekday_width),
+                           narrow(d.token_steps),
                            narrow(d.embedding_steps),
                            narrow(d.rank()),
+                           d.own_path,
                            {d.missing_codes.data(), 1, d.input_limit},
                            arrays.integers("sensors", 0),
                            table("offset"),
@@ -144,14 +149,15 @@ bool token_stage_fills_its_outputs(const Dims& d, const RandomArrays& arrays,
                            table("weekday"),
                            table("position")};
   const Index batch = static_cast<Index>(inputs.last.size());
-  std::vector<float> tokens(inputs.values.size() * d.width(), NAN);
+  std::vector<float> tokens(batch * d.sensors * d.tokens() * d.width(), NAN);
+  std::vector<float> recent(batch * d.sensors * (d.history + 2) * d.own_path, NAN);
   std::vector<int32_t> slots(batch * (d.history + d.horizon), -1);
-  const TokenBatch all{batch, inputs.values.data(), inputs.last.data(), tokens.data(),
-                       slots.data()};
+  const TokenBatch all{batch,         inputs.values.data(), inputs.last.data(),
+                       tokens.data(), recent.data(),        slots.data()};
   for (int64_t i = 0; i < stage_elements(tables, all); ++i) stage_element(tables, all, i);
   for (int32_t slot : slots)
     if (slot < 0 || slot >= 7 * slots_per_day(d.step_seconds)) return false;
-  return agree(tokens, tokens);  // false for NaN
+  return agree(tokens, tokens) && agree(recent, recent);  // false for NaN
 }
 
 }  // namespace

@@ -12,7 +12,7 @@ from vipfast import VipfastError
 from vipfast.backends import onnx_runtime
 from vipfast.backends.random_model import random_inputs, random_model
 from vipfast.cli import main
-from vipfast.export import graph, onnx_file
+from vipfast.export import input_stage, onnx_file
 
 
 @pytest.fixture
@@ -55,7 +55,7 @@ def test_foreign_and_damaged_files_are_refused(onnx_path):
 
 def test_a_failed_check_leaves_the_folder_as_it_was(compact, onnx_path, monkeypatch):
     before = onnx_path.read_bytes()
-    monkeypatch.setattr(graph, "EPOCH_WEEKDAY", 4)
+    monkeypatch.setattr(input_stage, "EPOCH_WEEKDAY", 4)
     for path in (onnx_path, onnx_path.with_name("new.onnx")):
         with pytest.raises(VipfastError, match="no file was written"):
             compact.export(path)

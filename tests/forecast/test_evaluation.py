@@ -1,7 +1,10 @@
 import numpy as np
 import pytest
+from helpers import forecaster, frame_of
 
 import vipfast
+from vipfast.backends.random_model import random_model
+from vipfast.cli.evaluate import print_scores
 from vipfast.forecast import evaluation
 from vipfast.forecast.metrics import ErrorTotals
 
@@ -57,3 +60,30 @@ def test_scores_ignore_batch_size_and_column_order(compact, survey, monkeypatch)
 def test_training_rows_are_never_scored_as_test_rows(compact, survey):
     with pytest.raises(vipfast.VipfastError, match="--rows"):
         compact.evaluate(vipfast.read(survey.to_frame().iloc[:600]))
+
+
+def flat_model(never_negative=True):
+    """Its profile is 10, 20 and 40 at all times, and its sensors are the first two."""
+    model = random_model("compact", 3, 2, history=2, horizon=1)
+    model.arrays.update(sensors=np.int32([0, 1]), profile_level=np.float32([10, 20, 40]))
+    model.arrays["profile_weights"][:] = 0
+    model.training["never_negative"] = never_negative
+    return forecaster(model)
+
+
+def test_the_baselines_against_values_worked_out_by_hand():
+    model = flat_model()
+    data = vipfast.read(frame_of([[5, 14, 0], [6, np.nan, 0], [7, 10, 30]], model.locations))
+    result = model.evaluate(data)
+    # The three readings are 0.5, 0.7 and 0.6 of their means, so factoring gives 6, 12 and 24.
+    assert result["factoring"]["mae"] == pytest.approx((1 + 2 + 6) / 3)
+    assert result["profile"]["mae"] == pytest.approx((3 + 10 + 10) / 3)
+    assert result["held"]["sensed"]["mae"] == pytest.approx((1 + 4) / 2)
+    assert result["held"]["unsensed"]["mae"] is None
+    assert flat_model(never_negative=False).evaluate(data)["factoring"]["mae"] is None
+
+
+def test_a_model_that_loses_to_a_baseline_is_told_so(capsys):
+    model = flat_model()
+    print_scores(model.evaluate(vipfast.read(frame_of([[5, 10, 20]] * 9, model.locations))))
+    assert "factoring or holding the last reading" in capsys.readouterr().out

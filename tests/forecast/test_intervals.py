@@ -21,16 +21,17 @@ def noise():
 
 @pytest.fixture(scope="module")
 def model(noise):
-    return quick_fit(noise, 1, QUICK | {"round_epochs": 0})
+    return quick_fit(noise, 1, QUICK | {"round_epochs": 0, "final_epochs": 2})
 
 
 @pytest.mark.parametrize(("level", "z"), [(30, 0.385), (75, 1.150), (90, 1.645), (99, 2.576)])
 def test_normal_noise_gets_each_locations_own_width_and_the_stated_coverage(model, noise, level, z):
-    result = model.predict(noise, level=level)
-    half_width = (result["upper"] - result["lower"]).mean() / 2
+    # Each window has widths of its own.
+    results = [model.predict(noise.to_frame()[row : row + 12], level) for row in range(0, 360, 12)]
+    half_width = pd.concat(result["upper"] - result["lower"] for result in results).mean() / 2
     assert half_width.to_numpy() == pytest.approx(z * DEVIATIONS, rel=0.15)
     assert model.evaluate(noise, level=level)["coverage"] == pytest.approx(level, abs=2.5)
-    pd.testing.assert_frame_equal(result["forecast"], model.predict(noise))
+    pd.testing.assert_frame_equal(model.predict(noise, level)["forecast"], model.predict(noise))
 
 
 def test_a_sensed_random_walk_is_surer_of_its_next_step():

@@ -101,7 +101,7 @@ def test_each_kernel_on_any_shape(sizes, capability):
     errors = kernel_errors(
         runner.Runner(model, CPU, torch.float32, target=Target(capability)), model
     )
-    assert len(errors) == 7
+    assert len(errors) == 8
     assert all(error < TOLERANCE for error in errors.values()), errors
 
 

@@ -42,7 +42,8 @@ def test_no_access_leaves_its_tensor(side):
             "key_base, stride, others, live",
             "key_base, stride, others, others >= 0",
         ),
-        ("head", "live[:, None] & (steps < HORIZON)[None, :]", "live[:, None]"),
+        ("extrapolation", "live[:, None] & (steps < HORIZON)", "live[:, None]"),
+        ("network_summary", "mask=rows < sensors, other=0.0", ""),
     ],
     ids=lambda edit: edit[0],
 )

@@ -20,9 +20,9 @@ def without_memory(shape, dtype):
     return torch.empty(shape, dtype=dtype, device="meta")
 
 
-def test_compact_takes_five_launches_with_the_input_stage():
+def test_compact_takes_six_launches_with_the_input_stage():
     model = DeviceModel(random_model("compact", 170), Target(80), torch.float32, without_memory)
-    assert len(Pipeline(model, 64).steps) + 1 == 5
+    assert len(Pipeline(model, 64).steps) + 1 == 6
 
 
 @pytest.mark.parametrize("preset", ["compact", "paper"])

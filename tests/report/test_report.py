@@ -1,7 +1,10 @@
 import json
+import re
 import shutil
+from base64 import b64decode
 from contextlib import contextmanager
 from dataclasses import replace
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
@@ -38,6 +41,27 @@ def in_chromium(path):
         assert problems == []
 
 
+def point_at_rings(page):
+    """The names that appear over the sensors' rings, found in the picture itself."""
+    svg = ElementTree.fromstring(b64decode(page.get_attribute("#map", "src").partition(",")[2]))
+    page.locator("#map").scroll_into_view_if_needed()
+    box, names = page.locator("#map").bounding_box(), set()
+    zoom = box["width"] / float(svg.get("viewBox").split()[2])
+    for ring in svg.findall(".//*[@id='sensors']//*[@style]"):
+        if ring.get("x"):  # a use of one shared circle, which Matplotlib prefers for several
+            centre = float(ring.get("x")), float(ring.get("y"))
+        elif not ring.get("id"):
+            corners = np.array(re.findall(r"[\d.]+", ring.get("d")), float).reshape(-1, 2)
+            centre = (corners.min(0) + corners.max(0)) / 2
+        else:
+            continue
+        page.mouse.move(box["x"] + zoom * centre[0], box["y"] + zoom * centre[1])
+        names.add(page.inner_text("#tip").partition(" (sensor): MAE")[0])
+    page.mouse.move(0, 0)
+    assert page.is_hidden("#tip")
+    return names
+
+
 def test_the_demos_report_opens_cleanly(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("vipfast.data.synthetic.road_network", lambda: road_network(20, 3))
     assert main(["demo", "--out", str(tmp_path)]) == 0
@@ -50,6 +74,9 @@ def test_the_demos_report_opens_cleanly(tmp_path, monkeypatch, capsys):
         )
         page.fill("#query", model.sensors[0])
         assert "It has a sensor" in page.inner_text("#answer")
+        assert f"{scores['factoring']['mae']:.2f}" in page.inner_text("table")
+        assert f"{scores['held']['sensed']['mae']:.2f}" in page.inner_text("table")
+        assert point_at_rings(page) == set(model.sensors)
 
 
 def test_ids_stay_text(paper, survey, tmp_path):
@@ -61,17 +88,19 @@ def test_ids_stay_text(paper, survey, tmp_path):
     with in_chromium(tmp_path / "r.html") as page:
         page.fill("#query", ids[3])
         assert page.inner_text("#answer").startswith(ids[3])
+        assert point_at_rings(page) == {ids[i] for i in model._model.arrays["sensors"]}
         assert page.locator("b").count() == 0
 
 
-def test_sensors_that_fail_in_one_run_cost_what_they_cost_alone():
-    model = random_model("compact", 30, 24, links=30)
+@pytest.mark.parametrize(("network_term", "runs"), [(False, range(8)), (True, [24])])
+def test_sensors_that_fail_in_one_run_cost_what_they_cost_alone(network_term, runs):
+    model = random_model("compact", 30, 24, links=30, network_term=network_term)
     model.arrays["link_offsets"] = np.arange(31, dtype=np.int32).clip(max=30) // 2 * 2
     runner, rng = forecaster(model), np.random.default_rng(0)
     data = vipfast.read(frame_of(rng.normal(200, 50, (40, 30)), model.ids))
     windows = LabelledWindows(model, data, "test")
     costs, _ = reliance.outage_costs(model, runner._backend, windows)
-    assert len(reliance._outage_groups(model)) < 6
+    assert len(reliance._outage_groups(model, 10_000)) in runs
 
     def mae(dead):
         ((values, last, labels),) = windows.batches()

@@ -16,7 +16,7 @@ both_presets = pytest.mark.parametrize(
 
 def test_the_default_chooses_a_planted_sensor_and_beats_the_profile():
     data = planted(5)
-    model = quick_fit(data, 1, QUICK | {"final_epochs": 4}, history=4, horizon=4)
+    model = quick_fit(data, 1, QUICK | {"final_epochs": 8}, history=4, horizon=4)
     result = model.evaluate(data)
     assert model.sensors == ["s5"]
     assert result["mae"] < 0.6 * result["profile"]["mae"]
@@ -45,12 +45,13 @@ def test_the_seed_matters_and_the_callers_generator_is_left_alone(survey, compac
 
 
 @both_presets
-@pytest.mark.parametrize("stages_done", [1, 4])
+@pytest.mark.parametrize("stages_done", [1, 4, 6])
 def test_resuming_gives_the_unbroken_model(
     preset, settings, stages_done, survey, tmp_path, monkeypatch
 ):
     keywords = {"preset": preset, "settings": settings | {"final_epochs": 1.1, "batch_size": 16}}
     path = tmp_path / "fit.checkpoint"
+    keywords["settings"] |= {"refresh_profile": True}  # so that there are 6 stages or more
     interrupt_after(monkeypatch, stages_done)
     with pytest.raises(KeyboardInterrupt):
         quick_fit(survey, checkpoint=path, **keywords)
@@ -144,6 +145,8 @@ def test_every_location_may_have_a_sensor(survey):
         ({"settings": {"heads": 5}}, "do not divide"),
         ({"settings": {"batch_size": "big"}}, "whole number"),
         ({"settings": {"sensor_rate": 0}}, "above 0"),
+        ({"settings": {"token_steps": 0}}, "above 0"),
+        ({"settings": {"candidates": 0.5}}, "0, or 1 or more"),
     ],
 )
 def test_bad_requests_name_their_cause(survey, keywords, message):

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from vipfast.training.selection.budget import sensor_count
-from vipfast.training.settings import Settings
+from vipfast.training.settings import PRESETS
 from vipfast.training.vip.loss import absolute_error, co_optimised_loss, random_penalty
 from vipfast.training.vip.pruning import jaccard_distance, round_quotas, strongest
 from vipfast.training.vip.replay import ReplayBuffer, Sample
@@ -90,7 +90,7 @@ def test_main_loss_skips_missing_labels():
 
 
 def test_each_term_of_the_summed_loss():
-    weights = replace(Settings(), replay_weight=0.5, sensor_penalty=2.0, column_penalty=0.1)
+    weights = replace(PRESETS["paper"], replay_weight=0.5, sensor_penalty=2.0, column_penalty=0.1)
     b_hat, p_hat = torch.tensor([3.0, -3.0, 3.0, -3.0]), torch.tensor([-7.0, 7.0])
 
     def total(replay):

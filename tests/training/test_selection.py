@@ -50,7 +50,7 @@ def test_greedy_is_forward_selection_by_squared_error(survey):
         picks.append(
             max(rest, key=lambda p: lagged.explained(lagged.shortlist(torch.tensor([*picks, p]))))
         )
-    assert selector.greedy_order()[:4].tolist() == picks
+    assert selector.greedy_order[:4].tolist() == picks
 
 
 @pytest.mark.parametrize("most_rows", [4096, 700], ids=["nested", "sampled differently"])
@@ -72,9 +72,10 @@ def test_a_fit_repeats_no_search_and_no_layout(method, layouts, survey):
     ):
         searched.side_effect = search
         quick_fit(replace(survey, coords=None), 3, QUICK | {"final_epochs": 0.1}, select=method)
-    # VIP's search of all 13 is shared with its ranking. The 3 are the final sensors.
+    # VIP's search of all 13 is shared with its ranking. The 3 are the final sensors, whose
+    # links are found on the training rows and again for the refit.
     among = [len(call.args[1]) for call in searched.call_args_list]
-    assert (among, laid_out.call_count) == ([3] if method == "vip" else [13, 3], layouts)
+    assert (among, laid_out.call_count) == ([3, 3] if method == "vip" else [13, 3, 3], layouts)
 
 
 def test_grid_takes_the_first_point_of_each_cell():
@@ -159,3 +160,20 @@ def test_compact_training_makes_no_m_by_n_tensor(monkeypatch):
     with Watch():
         quick_fit(road_network(n, 1), m, settings, history=2, horizon=2)
     assert n * 100 < max(sizes) < m * n / 3
+
+
+@pytest.mark.parametrize(("shift_rate", "wanted"), [(0, {"s0"}), (0.25, {"s1", "s2", "s3", "s4"})])
+def test_a_model_that_will_follow_the_level_gets_a_sensor_that_can_tell_it(shift_rate, wanted):
+    rng = np.random.default_rng(0)
+    day = 100 + 50 * np.sin(np.arange(1200) / 24 * 2 * np.pi)
+    values = day[:, None] + 8 * rng.normal(size=(1200, 5))
+    values[:, 0] = 40 + 12 * rng.normal(size=40).repeat(30)  # it strays, and tells of nowhere else
+    data = vipfast.read(frame_of(values, freq="1h"))
+    assert set(quick_fit(data, 1, UNTRAINED | {"shift_rate": shift_rate}).sensors) <= wanted
+
+
+@pytest.mark.parametrize(("candidates", "first_round"), [(1, 2), (2, 4), (0, 6)])
+def test_pruning_starts_from_the_greedy_rankings_best(candidates, first_round, survey):
+    model = quick_fit(survey, 2, UNTRAINED | {"candidates": candidates})
+    assert model._model.training["stages"][0]["sensors"] == first_round
+    assert model.sensors == quick_fit(survey, 2, UNTRAINED, select="greedy").sensors

@@ -22,6 +22,7 @@ def random_model(
     """Masks are at the published sparsity. `changes` override fields of the config."""
     rng = np.random.default_rng(seed)
     arch, m = ARCHITECTURES[preset], sensors or max(locations // 10, 1)
+    arch = replace(arch, token_steps=changes.pop("token_steps", arch.token_steps))
     kept = int(arch.width * (1 - _COLUMN_RATE) ** _ROUNDS_AT_TEN_PERCENT)
     heads = rng.choice(arch.width, kept, replace=False) // (arch.width // arch.heads)
     if arch.neighbours:
@@ -31,16 +32,15 @@ def random_model(
     config = Config(
         locations=locations,
         sensors=m,
-        history=12,
         horizon=12,
         step_seconds=300,
-        embedding_steps=changes.get("history", 12) if arch.embedding_per_step else 1,
         key_widths=tuple(np.bincount(heads, minlength=arch.heads).tolist()),
         links=int(degrees.sum()),
         profile_rank=arch.profile_rank,
         missing_codes=(),
         input_limit=INPUT_LIMIT,
-        **arch.baked_sizes(),
+        never_negative=True,
+        **arch.baked_sizes(changes.get("history", 12)),
     )
     config = replace(config, **changes)
     arrays = {
@@ -62,6 +62,12 @@ def _random_array(
         return TYPICAL_LEVEL + 0.2 * TYPICAL_DEVIATION * noise
     if name in ("scale", "profile_spread"):
         return TYPICAL_DEVIATION * np.exp(0.1 * noise)
+    if name == "network_weights":
+        return (1 + 0.1 * noise) / config.sensors
+    if name == "hold_share":
+        return 0.5 + 0.2 * noise
+    if name == "output_weight" and config.level_gain:
+        noise[:, -1] *= TYPICAL_DEVIATION / TYPICAL_LEVEL
     if name.endswith("_gain"):
         return 1 + 0.1 * noise
     if name.endswith("_bias") or name == "position":

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from vipfast.backends.base import Backend, WrongResult, needing
-from vipfast.baked.config import BY_LOCATION
+from vipfast.baked.config import BY_LOCATION, BY_SENSOR
 from vipfast.baked.model import BakedModel
 from vipfast.baked.trial_inputs import trial_inputs
 
@@ -23,12 +23,13 @@ def corner_of(model: BakedModel, sensors: int, others: int) -> BakedModel:
     # Links to sensors that are gone move to ones that stay, so that the sums keep their size.
     corner = {name: arrays[name] for name in config.shapes()} | {
         **{name: arrays[name][kept] for name in BY_LOCATION},
+        **{name: arrays[name][:sensors] for name in BY_SENSOR},
         "sensors": np.arange(len(chosen), dtype=np.int32),
-        "sensor_embedding": arrays["sensor_embedding"][:sensors],
         "link_offsets": np.append(0, np.cumsum(stops - starts)).astype(np.int32),
         "link_sensors": arrays["link_sensors"][links] % len(chosen),
         "link_weights": arrays["link_weights"][links],
     }
+    corner["network_weights"] = corner["network_weights"] * (config.sensors / len(chosen))
     config = replace(config, locations=len(kept), sensors=len(chosen), links=len(links))
     return replace(model, config=config, arrays=corner, ids=[model.ids[i] for i in kept])
 

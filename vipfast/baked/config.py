@@ -7,15 +7,18 @@ from numpy.typing import NDArray
 
 from vipfast.baked.calendar import slots_per_day
 
+FORMAT_VERSION = 2  # of model files, exports and checkpoints
 NORM_EPSILON = 1e-5
 FEATURES = 3  # of a reading: its scaled residual, a missing flag, and its seasonal value
 BY_LOCATION = (
     *("offset", "scale", "profile_level", "profile_spread", "profile_weights"),
-    *("bridge_factors", "location_embedding"),
+    *("bridge_factors", "location_embedding", "network_gain", "gain_origin"),
 )
+BY_SENSOR = ("sensor_embedding", "network_weights")
 INDEX_ARRAYS = ("sensors", "link_offsets", "link_sensors", "graph_edges")
 INTERVAL_LEVELS = (50, 68, 80, 90, 95, 98, 99)  # percent; others are interpolated
 GROWTH_RANK = 2  # factors that give each location's growth of error with the horizon
+INTERVAL_SIGNS = 7  # of a hard forecast, as `vipfast.forecast.intervals` lists them
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,8 @@ class Config:
     location_width: int
     time_width: int
     weekday_width: int
-    embedding_steps: int  # 1 or `history`
+    token_steps: int  # input steps in each token
+    embedding_steps: int  # 1 or `tokens`
     key_widths: tuple[int, ...]  # the query and key columns that pruning left in each head
     feed_forward: int
     temporal_layers: int
@@ -46,12 +50,36 @@ class Config:
     links: int
     profile_rank: int
     seasonal: bool
+    own_path: bool
+    network_term: bool
+    level_gain: bool
+    never_negative: bool
     missing_codes: tuple[float, ...]
     input_limit: float
 
     @property
     def width(self) -> int:
         return self.value_width + self.location_width + self.time_width + self.weekday_width
+
+    @property
+    def tokens(self) -> int:
+        """Of each sensor in a window."""
+        return -(-self.history // self.token_steps)
+
+    @property
+    def padding(self) -> int:
+        """Blank steps that fill up the first token."""
+        return self.tokens * self.token_steps - self.history
+
+    @property
+    def summary_width(self) -> int:
+        """What a sensor sends over the bridge, and then what it keeps for its own location."""
+        return self.head_width * (1 + self.own_path)
+
+    @property
+    def outputs(self) -> int:
+        """Of the head: a residual for each step, and then the gain."""
+        return self.horizon + self.level_gain
 
     @property
     def heads(self) -> int:
@@ -79,17 +107,19 @@ class Config:
 
     def operations(self) -> int:
         """Multiplies and adds in one window's matrix products. Nothing else is counted."""
-        n, m, steps, q = self.locations, self.sensors, self.history, self.width
+        n, m, tokens, q = self.locations, self.sensors, self.tokens, self.width
         keys, width = self.key_width, self.head_width
-        per_token = self.layers * q * (2 * keys + 2 * q + 2 * self.feed_forward) + q * width
-        per_token += (keys + q) * (self.temporal_layers * steps + self.spatial_layers * m)
-        per_location = width * (self.context_width + width + self.horizon)
+        per_token = self.layers * q * (2 * keys + 2 * q + 2 * self.feed_forward)
+        per_token += (keys + q) * (self.temporal_layers * tokens + self.spatial_layers * m)
+        per_sensor = tokens * (per_token + q * self.summary_width)
+        per_sensor += self.own_path * self.history * self.horizon + self.network_term * width
+        per_location = width * (self.context_width + width + self.outputs)
         if self.seasonal:
-            per_token += self.profile_rank
+            per_sensor += self.profile_rank * self.history
             per_location += self.profile_rank * (self.horizon + 1)
         if self.dense_rank:
             per_location += m * (self.dense_rank + width)
-        return 2 * (m * steps * per_token + n * per_location + self.links * width)
+        return 2 * (m * per_sensor + n * per_location + self.links * width)
 
     def layer_shapes(self) -> dict[str, tuple[int, ...]]:
         q = self.width
@@ -116,17 +146,19 @@ class Config:
             "profile_spread": (n,),
             "profile_basis": (7 * self.slots_per_day, self.profile_rank),
             "profile_weights": (n, self.profile_rank),
-            "value_weight": (FEATURES, self.value_width),
+            "value_weight": (self.token_steps * FEATURES, self.value_width),
             "sensor_embedding": (m, self.embedding_steps, self.location_width),
             "time_of_day": (self.slots_per_day, self.time_width),
             "weekday": (7, self.weekday_width),
-            "position": (self.history, q),
+            "position": (self.tokens, q),
             **{
                 f"layers.{index}.{name}": shape
                 for index in range(self.layers)
                 for name, shape in self.layer_shapes().items()
             },
-            "summary_weight": (self.history * q, self.head_width),
+            "summary_weight": (self.tokens * q, self.summary_width),
+            "network_weights": (m, int(self.network_term)),
+            "network_gain": (n, int(self.network_term)),
             "link_offsets": (n + 1,),
             "link_sensors": (self.links,),
             "link_weights": (self.links,),
@@ -134,7 +166,10 @@ class Config:
             "location_embedding": (n, self.location_width if self.seasonal else 0),
             **_linear("context", self.context_width, self.head_width),
             **_linear("hidden", self.head_width, self.head_width),
-            **_linear("output", self.head_width, self.horizon),
+            **_linear("output", self.head_width, self.outputs),
+            "gain_origin": (n, int(self.level_gain)),
+            "skip_weight": (self.history * self.own_path, self.horizon),
+            "hold_share": (self.horizon * self.own_path,),
         }
 
     def interval_shapes(self) -> dict[str, tuple[int, ...]]:
@@ -143,6 +178,7 @@ class Config:
             "interval_quantiles": (self.locations, len(INTERVAL_LEVELS)),
             "interval_growth": (self.locations, GROWTH_RANK),
             "interval_steps": (GROWTH_RANK, self.horizon),
+            "interval_response": (INTERVAL_SIGNS,),
         }
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from vipfast.baked.config import Config
+from vipfast.baked.config import FORMAT_VERSION, Config
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +21,7 @@ class BakedModel:
     ids: list[str]
     reading: dict[str, Any] = field(default_factory=dict)  # `read` keywords of the survey
     training: dict[str, Any] = field(default_factory=dict)  # how it was fitted; no backend reads it
+    stored_format: int = FORMAT_VERSION  # of the file that it came from
 
     @property
     def sensor_ids(self) -> list[str]:
@@ -38,9 +39,11 @@ class BakedModel:
 
     @property
     def validation_mae(self) -> Any:
-        """Of the weights that training kept. None for a model that was never trained."""
+        """Of the chosen epoch, before any refit. None for a model that was never trained."""
         stages = self.training.get("stages") or [{}]
         compared = [stage for stage in stages if stage.get("phase") == "final"] or stages[-1:]
+        if epoch := self.training.get("best_epoch"):
+            compared = [compared[epoch - 1]]
         return min(stage.get("validation_mae") for stage in compared)
 
     def layer(self, index: int) -> dict[str, NDArray[np.float32]]:

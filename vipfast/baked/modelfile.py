@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from vipfast.baked.calendar import DAY, SHORTEST_STEP
-from vipfast.baked.config import INDEX_ARRAYS, Config
+from vipfast.baked.config import FORMAT_VERSION, INDEX_ARRAYS, Config
 from vipfast.baked.model import BakedModel
 from vipfast.baked.tensorfile import is_tensor_file, read_tensor_file, write_tensor_file
+from vipfast.baked.upgrade import upgraded_arrays, upgraded_config
 from vipfast.errors import VipfastError
 from vipfast.files import PathLike, existing_file
 
-FORMAT_VERSION = 1
 MOST_STEPS = 1024  # of history, and of horizon
 _MAY_BE_ZERO = {"temporal_layers", "spatial_layers", "dense_rank", "links"}
 _READING_TYPES = {
@@ -40,10 +40,12 @@ def save_model(model: BakedModel, path: PathLike) -> None:
 
 
 def load_model(path: PathLike) -> BakedModel:
-    header, arrays = read_tensor_file(path, "model", FORMAT_VERSION)
+    header, arrays, version = read_tensor_file(path, "model", FORMAT_VERSION)
     try:
-        config = config_from_json(header["config"])
-        model = BakedModel(config, arrays, header["ids"], header["reading"], header["training"])
+        config = config_from_json(header["config"], version)
+        _require(config.layers < len(arrays), "it has fewer arrays than layers")
+        described = header["ids"], header["reading"], header["training"]
+        model = BakedModel(config, upgraded_arrays(arrays, config, version), *described, version)
         check_description(model)
         _check_arrays(model)
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
@@ -57,16 +59,19 @@ def _require(condition: Any, fault: str) -> None:
         raise ValueError(fault)
 
 
-def config_from_json(entries: dict[str, Any]) -> Config:
+def config_from_json(entries: dict[str, Any], version: int) -> Config:
+    entries = upgraded_config(entries, version)
     entries = {k: tuple(v) if isinstance(v, list) else v for k, v in entries.items()}
     config = Config(**entries)
     for name in (field.name for field in fields(Config) if field.type is int):
         value, least = getattr(config, name), 0 if name in _MAY_BE_ZERO else 1
         _require(type(value) is int and least <= value < 2**31, f"{name} is {value!r}")
-    _require(type(config.seasonal) is bool, "seasonal is not true or false")
+    for name in (field.name for field in fields(Config) if field.type is bool):
+        _require(type(getattr(config, name)) is bool, f"{name} is not true or false")
     _require(SHORTEST_STEP <= config.step_seconds <= DAY, "the time step is out of range")
     _require(max(config.history, config.horizon) <= MOST_STEPS, "the window is too long")
-    _require(config.embedding_steps in (1, config.history), "embedding_steps is not 1 or history")
+    _require(config.token_steps <= config.history, "a token is longer than the history")
+    _require(config.embedding_steps in (1, config.tokens), "embedding_steps is not 1 or the tokens")
     _require(config.heads and config.width % config.heads == 0, "the heads do not divide the width")
     _require(
         all(type(w) is int and 0 <= w <= config.width // config.heads for w in config.key_widths),
@@ -98,11 +103,13 @@ def check_description(model: BakedModel) -> None:
             math.isfinite(stage["validation_mae"] + stage["sensors"] + stage["columns"]),
             "a stage is not finite",
         )
+    epochs = sum(stage.get("phase") == "final" for stage in model.training.get("stages", []))
+    best = model.training.get("best_epoch", 0)
+    _require(type(best) is int and 0 <= best <= epochs, "best_epoch is out of range")
 
 
 def _check_arrays(model: BakedModel) -> None:
     config, arrays, n = model.config, model.arrays, model.config.locations
-    _require(config.layers < len(arrays), "it has fewer arrays than layers")
     shapes = config.shapes()
     if "graph_edges" in arrays:
         edges = len(arrays["graph_edges"])

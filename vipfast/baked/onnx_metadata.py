@@ -7,13 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from vipfast.baked.config import Config
+from vipfast.baked.config import FORMAT_VERSION, Config
 from vipfast.baked.model import BakedModel
 from vipfast.baked.modelfile import check_description, config_from_json
 from vipfast.errors import VipfastError
 from vipfast.files import PathLike
-
-METADATA_VERSION = 1
 
 
 def signature(config: Config) -> list[tuple[str, np.dtype[Any], tuple[int, ...]]]:
@@ -36,7 +34,7 @@ def model_metadata(model: BakedModel, fused: bool, precision: str) -> dict[str, 
         "missing": config.missing_codes,
         "timezone": model.reading.get("timezone"),
         "vipfast": {
-            "version": METADATA_VERSION,
+            "version": FORMAT_VERSION,
             "fused": fused,
             "precision": precision,
             "config": asdict(config),
@@ -55,15 +53,14 @@ def described_model(metadata: Mapping[str, str], path: PathLike) -> BakedModel:
         own, ids, sensors = (
             json.loads(metadata[key]) for key in ("vipfast", "locations", "sensors")
         )
-        if own["version"] != METADATA_VERSION:
+        if own["version"] not in range(1, FORMAT_VERSION + 1):
             raise VipfastError(
                 f"{path} has format version {own['version']} and needs a newer vipfast"
             )
         place = {name: position for position, name in enumerate(ids)}
         arrays = {"sensors": np.array([place[name] for name in sensors], np.int32)}
-        model = BakedModel(
-            config_from_json(own["config"]), arrays, ids, own["reading"], own["training"]
-        )
+        config = config_from_json(own["config"], own["version"])
+        model = BakedModel(config, arrays, ids, own["reading"], own["training"], own["version"])
         check_description(model)
         if len(sensors) != model.config.sensors:
             raise ValueError("the list of sensors has the wrong length")

@@ -52,46 +52,72 @@ class InputReference:
         weekday = (seconds // DAY + EPOCH_WEEKDAY) % 7
         return weekday * config.slots_per_day + seconds % DAY // config.step_seconds
 
-    def embed(self, values: Tensor, slots: Tensor) -> Tensor:
-        """Eq. 1 and 2, from (batch, history, m) readings to (batch, m, history, q) tokens.
+    def features(self, values: Tensor, slots: Tensor) -> Tensor:
+        """From (batch, history, m) readings to (batch, m, history, 3): r, a missing flag, and s.
 
         s = profile_basis[slot] @ profile_weights[sensor], or 0 if not seasonal
         r = clip((reading - offset - profile_spread * s) / scale), or 0 if missing
-        token = ([r, missing, s] W ‖ E_node ‖ E_tod ‖ E_dow) + position
         """
         config, w = self.config, self.w
-        slots = slots[:, : config.history]
         missing = ~values.isfinite()
         for code in config.missing_codes:
             missing = missing | (values == code)
         values = values.to(self.dtype)  # only now, so that codes compare in the readings' own type
         seasonal_values = torch.zeros_like(values)
         if config.seasonal:
-            seasonal_values = w["profile_basis"][slots] @ w["sensor_profile_weights"].T
+            basis = w["profile_basis"][slots[:, : config.history]]
+            seasonal_values = basis @ w["sensor_profile_weights"].T
         departure = values - w["sensor_offset"] - w["sensor_profile_spread"] * seasonal_values
         residual = departure / w["sensor_scale"]
         residual = residual.clamp(-config.input_limit, config.input_limit).masked_fill(missing, 0)
         features = torch.stack([residual, missing.to(values.dtype), seasonal_values], -1)
-        features = features.transpose(1, 2)
+        return features.transpose(1, 2)
+
+    def embed(self, features: Tensor, slots: Tensor) -> Tensor:
+        """Eq. 1 and 2, as (batch, m, tokens, q). A token has the time of its last step.
+
+        token = (its steps' features W ‖ E_node ‖ E_tod ‖ E_dow) + position
+        """
+        config, w = self.config, self.w
+        by_token = F.pad(features, (0, 0, config.padding, 0)).flatten(2)
+        by_token = by_token.unflatten(2, (config.tokens, -1))
+        first = config.token_steps - 1 - config.padding
+        slots = slots[:, first : config.history : config.token_steps]
         parts = [
-            features @ w["value_weight"],
+            by_token @ w["value_weight"],
             w["sensor_embedding"],
             w["time_of_day"][slots % config.slots_per_day][:, None],
             w["weekday"][slots // config.slots_per_day][:, None],
         ]
         return (
-            torch.cat([part.expand(*features.shape[:3], -1) for part in parts], -1) + w["position"]
+            torch.cat([part.expand(*by_token.shape[:3], -1) for part in parts], -1) + w["position"]
         )
+
+    def recent(self, features: Tensor) -> Tensor:
+        """What the own path reads, as (batch, m, history + 2).
+
+        First each step's r. Then whether the last step has a reading, and that reading as the clip
+        left it, or else 0. It is empty for a model with no own path.
+        """
+        w = self.w
+        if not self.config.own_path:
+            return features[:, :, :0, 0]
+        residual, missing, seasonal_value = features[:, :, -1].unbind(-1)
+        usual = w["sensor_offset"] + w["sensor_profile_spread"] * seasonal_value
+        present, held = 1 - missing, usual + w["sensor_scale"] * residual
+        return torch.cat([features[..., 0], torch.stack([present, present * held], -1)], -1)
 
 
 class Reference(InputReference):
     """The whole forecast, which every backend must reproduce.
 
-    x = embed(values)                              Eq. 1, 2    (batch, m, history, q)
-    x = finish_layer(x, attend(x)), each layer     Eq. 3       (batch, m, history, q)
-    S = summarise(x)                               Eq. 6       (batch, m, head width)
-    Z = sparse_bridge(S) + dense_bridge(S)         Eq. 15      (batch, n, head width)
-    forecast = decode(Z)                           Eq. 6       (batch, horizon, n)
+    x = embed(features(values))                    Eq. 1, 2    (batch, m, tokens, q)
+    x = finish_layer(x, attend(x)), each layer     Eq. 3       (batch, m, tokens, q)
+    S = summarise(x)                               Eq. 6       (batch, m, summary width)
+    Z = bridge(S)                                  Eq. 15      (batch, n, head width)
+    forecast = follow_own_readings(decode(Z))      Eq. 6       (batch, horizon, n)
+
+    With `never_negative`, the forecast is then raised to 0.
     """
 
     def __init__(
@@ -120,7 +146,7 @@ class Reference(InputReference):
     def _is_short(self, index: int) -> bool:
         config = self.config
         return (
-            config.history if index < config.temporal_layers else config.sensors
+            config.tokens if index < config.temporal_layers else config.sensors
         ) <= _SHORT_SEQUENCE
 
     def _head_widths(self, index: int) -> tuple[int, int]:
@@ -135,10 +161,11 @@ class Reference(InputReference):
         """(batch, history, m) readings and (batch,) seconds to (batch, horizon, n)."""
         return self.extrapolate(*self.encode(values, last))
 
-    def encode(self, values: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
-        """Eq. 1 to 3: each sensor's summary, and the week slots."""
+    def encode(self, values: Tensor, last: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Eq. 1 to 3: each sensor's summary, the week slots, and the own path's `recent`."""
         slots = self.calendar(last)
-        x = self.embed(values, slots)
+        features = self.features(values, slots)
+        x = self.embed(features, slots)
         for index in range(self.config.temporal_layers):
             x = self.finish_layer(index, x, self.attend(index, x))
         if self.config.spatial_layers:
@@ -146,14 +173,35 @@ class Reference(InputReference):
             for index in range(self.config.temporal_layers, self.config.layers):
                 x = self.finish_layer(index, x, self.attend(index, x))
             x = x.transpose(1, 2)
-        return self.summarise(x), slots
+        return self.summarise(x), slots, self.recent(features)
 
-    def extrapolate(self, summary: Tensor, slots: Tensor) -> Tensor:
-        """Eq. 15 and 6: (batch, m, head width) summaries to the (batch, horizon, n) forecast."""
-        bridged = self.sparse_bridge(summary)
-        if self.config.dense_rank:
-            bridged = bridged + self.dense_bridge(summary)
-        return self.decode(bridged, slots)
+    def extrapolate(self, summary: Tensor, slots: Tensor, recent: Tensor) -> Tensor:
+        """Eq. 15 and 6: from what `encode` gives to the (batch, horizon, n) forecast."""
+        forecast = self.decode(self.bridge(summary), slots)
+        if self.config.own_path:
+            forecast = self.follow_own_readings(forecast, recent)
+        return forecast.clamp_(min=0) if self.config.never_negative else forecast
+
+    def bridge(self, summary: Tensor) -> Tensor:
+        """Eq. 15, and two terms that are not in the paper. For a summary of [S, S_own]:
+
+        Z = sparse_bridge(S) + dense_bridge(S) + network_gain * network_summary(S)
+        Z[sensors] += S_own
+        """
+        config, w = self.config, self.w
+        sent, own = summary[..., : config.head_width], summary[..., config.head_width :]
+        bridged = self.sparse_bridge(sent)
+        if config.dense_rank:
+            bridged = bridged + self.dense_bridge(sent)
+        if config.network_term:
+            bridged = torch.addcmul(bridged, w["network_gain"], self.network_summary(sent))
+        if config.own_path:
+            bridged[:, w["sensors"]] += own
+        return bridged
+
+    def network_summary(self, summary: Tensor) -> Tensor:
+        """(batch, 1, head width): the sum over all sensors of network weight * S."""
+        return self.w["network_weights"].T @ summary
 
     def attend(self, index: int, x: Tensor) -> Tensor:
         """Eq. 9 to 12 over the second-to-last axis: softmax(Q Kᵀ) V, for [Q, K, V] = x W + bias.
@@ -185,7 +233,7 @@ class Reference(InputReference):
         return self._norm(f"{layer}.feed_forward_norm", change.add_(x))
 
     def summarise(self, x: Tensor) -> Tensor:
-        """The first layer of Eq. 6: (batch, m, history, q) to (batch, m, head width)."""
+        """The first layer of Eq. 6: (batch, m, tokens, q) to (batch, m, summary width)."""
         return x.flatten(2) @ self.w["summary_weight"]
 
     def sparse_bridge(self, summary: Tensor) -> Tensor:
@@ -216,10 +264,12 @@ class Reference(InputReference):
         """The rest of Eq. 6: (batch, n, head width) to (batch, horizon, n) in original units.
 
             context = [E_node, s from the last input step on] W_context + bias
-            residual = GELU(GELU(Z + context) W_hidden) W_output
-            forecast = offset + profile_spread * s + scale * residual
+            [residual, gain] = GELU(GELU(Z + context) W_hidden) W_output
+            usual = offset + profile_spread * s
+            forecast = usual + gain * (usual - gain_origin) + scale * residual
 
         s are the seasonal values. Unless the model is seasonal, s is 0 and the context is its bias.
+        Without `level_gain`, the gain is 0.
         """
         config, w = self.config, self.w
         base, bias = w["offset"], w["context_bias"]
@@ -233,8 +283,23 @@ class Reference(InputReference):
                 + seasonal_values.mT @ w["context_weight"][config.location_width :]
             )
         hidden = F.gelu(self._linear("hidden", F.gelu(bias + bridged)))
-        residual = w["output_weight"].T @ hidden.mT + w["output_bias"][:, None]
-        return torch.addcmul(base, w["scale"], residual)
+        outputs = w["output_weight"].T @ hidden.mT + w["output_bias"][:, None]
+        if config.level_gain:
+            base = torch.addcmul(base, outputs[:, -1:], base - w["gain_origin"].T)
+        return torch.addcmul(base, w["scale"], outputs[:, : config.horizon])
+
+    def follow_own_readings(self, forecast: Tensor, recent: Tensor) -> Tensor:
+        """Updates the sensed locations of `forecast`. This is not in the paper.
+
+        forecast += hold_share * (last reading - forecast), if the last step has a reading
+        forecast += scale * (r W_skip)
+        """
+        w = self.w
+        residual, present, held = recent.mT.split([self.config.history, 1, 1], 1)
+        own = forecast[:, :, w["sensors"]]
+        own = own + w["hold_share"][:, None] * (held - present * own)
+        forecast[:, :, w["sensors"]] = own + w["sensor_scale"] * (w["skip_weight"].T @ residual)
+        return forecast
 
     def _linear(self, name: str, x: Tensor) -> Tensor:
         return F.linear(x, self.w[f"{name}_weight"].T, self.w[f"{name}_bias"])

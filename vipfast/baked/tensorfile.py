@@ -39,14 +39,15 @@ def is_tensor_file(path: PathLike) -> bool:
     return start[5:] == b"\0\0\0{"
 
 
-def read_tensor_file(path: PathLike, kind: str, version: int) -> tuple[dict[str, Any], Arrays]:
+def read_tensor_file(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], Arrays, int]:
+    """The header, the arrays and the format version, which is from 1 to `newest`."""
     path = existing_file(path)
     try:
         if not is_tensor_file(path):
             raise VipfastError(f"{path} is not a vipfast {kind}")
         with safe_open(path, "numpy") as file:
             envelope = json.loads((file.metadata() or {}).get(_KEY, "{}"))
-            _check_envelope(path, envelope, kind, version)
+            _check_envelope(path, envelope, kind, newest)
             arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     except (SafetensorError, ValueError, TypeError, AttributeError, RecursionError) as error:
         raise VipfastError(f"{path} is damaged or cut short ({error})") from None
@@ -55,17 +56,17 @@ def read_tensor_file(path: PathLike, kind: str, version: int) -> tuple[dict[str,
     header = envelope.get("header")
     if not isinstance(header, dict) or envelope.get("crc32") != _checksum(header, arrays):
         raise VipfastError(f"{path} is damaged: its checksum does not match its contents")
-    return header, arrays
+    return header, arrays, envelope["version"]
 
 
-def _check_envelope(path: Path, envelope: dict[str, Any], kind: str, version: int) -> None:
+def _check_envelope(path: Path, envelope: dict[str, Any], kind: str, newest: int) -> None:
     if envelope.get("kind") != kind:
         found = f", but a {envelope['kind']}" if "kind" in envelope else ""
         raise VipfastError(f"{path} is not a vipfast {kind}{found}")
-    if envelope.get("version") != version:
+    if envelope.get("version") not in range(1, newest + 1):
         raise VipfastError(
-            f"{path} has format version {envelope.get('version')}, and this vipfast reads version "
-            f"{version}; a newer file needs a newer vipfast"
+            f"{path} has format version {envelope.get('version')}, and this vipfast reads up to "
+            f"version {newest}; a newer file needs a newer vipfast"
         )
 
 

@@ -1,4 +1,4 @@
-"""Score a model on its test rows, beside the seasonal profile."""
+"""Score a model on its test rows, beside simple forecasts."""
 
 import argparse
 import json
@@ -7,7 +7,7 @@ from typing import Any
 from vipfast.cli.options import add_model_options, load_forecaster, model_data
 from vipfast.data.time.splits import ROW_CHOICES
 
-_METRICS = ("mae", "rmse", "mape")
+_METRICS = ("mae", "rmse", "mape", "coverage", "width")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,24 +33,28 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def print_scores(result: dict[str, Any]) -> None:
+    from vipfast.forecast.evaluation import BASELINES, better_baselines
+
     print(
         f"{result['windows']} windows of {result['rows']} rows, {result['first']} to "
         f"{result['last']}, on {result['backend']}\n"
     )
     interval = f"{result['level']:g}% interval"
-    print(f"{'':10}{'model':>27}{'seasonal profile':>27}{interval:>18}")
-    print(f"{'':10}" + f"{'MAE':>9}{'RMSE':>9}{'MAPE %':>9}" * 2 + f"{'covers %':>9}{'width':>9}")
-    profile = result["profile"]
-    lines = [("overall", result, profile)]
-    lines += [(part, result[part], profile[part]) for part in ("sensed", "unsensed")]
-    steps = zip(result["by_horizon"], profile["by_horizon"], strict=True)
-    lines += [(f"step {number}", *pair) for number, pair in enumerate(steps, 1)]
-    for label, *scores in lines:
-        figures = [s[metric] for s in scores for metric in _METRICS]
-        print(
-            f"{label:10}"
-            + "".join(map(_cell, [*figures, scores[0]["coverage"], scores[0]["width"]]))
-        )
+    print(f"{'':10}{'model':>27}{interval:>18}{'MAE of simple forecasts':>33}")
+    titles = "".join(f"{title:>9}" for title in ("MAE", "RMSE", "MAPE %", "covers %", "width"))
+    print(f"{'':10}{titles}" + "".join(f"{name:>11}" for name in BASELINES))
+    scored = [result, *(result[name] for name in BASELINES)]
+    lines = {"overall": [*scored[:-1], {"mae": None}]}  # only a sensor has a reading to hold
+    lines["sensed"] = [scores["sensed"] for scores in scored]
+    lines["  step 1"] = [scores["sensed_by_horizon"][0] for scores in scored]
+    lines["unsensed"] = [scores["unsensed"] for scores in scored]
+    for step in range(len(result["by_horizon"])):
+        lines[f"step {step + 1}"] = [*(s["by_horizon"][step] for s in scored[:-1]), {"mae": None}]
+    for label, (ours, *others) in lines.items():
+        cells = [_cell(ours[metric]) for metric in _METRICS]
+        print(f"{label:10}" + "".join(cells) + "".join(f"  {_cell(s['mae'])}" for s in others))
+    if better := better_baselines(result):
+        print(f"\nOn these rows the model does no better than {' or '.join(better)}.")
 
 
 def _cell(value: float | None) -> str:

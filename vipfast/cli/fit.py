@@ -1,11 +1,11 @@
 """Choose the sensors and train a model."""
 
 import argparse
-import os
 import sys
 from pathlib import Path
 
-from vipfast import fit, read
+from vipfast import read
+from vipfast.baked.modelfile import save_model
 from vipfast.cli.inspect import describe_model, print_description
 from vipfast.cli.options import (
     add_reading_options,
@@ -15,6 +15,7 @@ from vipfast.cli.options import (
     training_keywords,
 )
 from vipfast.cli.plan import planned_sensors
+from vipfast.installation import needing_full_install
 from vipfast.training.selection.methods import METHODS
 
 
@@ -33,6 +34,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    with needing_full_install():
+        from vipfast.training.fitting import FitArguments, advise_on_deployment, fit_model
+        from vipfast.training.ranks import first_rank
+
     check_output(
         arguments.out, [*arguments.data, arguments.graph, arguments.coords, arguments.plan]
     )
@@ -42,10 +47,12 @@ def run(arguments: argparse.Namespace) -> None:
     sensors = (
         planned_sensors(arguments.plan, arguments.sensors) if arguments.plan else arguments.sensors
     )
-    keywords = {"select": arguments.select, "checkpoint": checkpoint, "resume": arguments.resume}
-    model = fit(data, sensors, **keywords, **training_keywords(arguments))
-    if int(os.environ.get("RANK", 0)) and "WORLD_SIZE" in os.environ:
-        return  # under torchrun, the first rank writes
-    model.save(arguments.out)
+    asked = FitArguments(**training_keywords(arguments))
+    model = fit_model(data, sensors, arguments.select, asked, checkpoint, arguments.resume, True)
+    if not first_rank():
+        return
+    save_model(model, arguments.out)
     checkpoint.unlink(missing_ok=True)
-    print_description(describe_model(arguments.out, model._model))
+    print_description(describe_model(arguments.out, model))
+    sys.stdout.flush()
+    advise_on_deployment(asked.split)

@@ -11,12 +11,13 @@ import numpy as np
 from vipfast import Readings, VipfastError, VipfastWarning, load, read
 from vipfast.baked.calendar import describe_step
 from vipfast.baked.model import BakedModel
-from vipfast.baked.modelfile import FORMAT_VERSION, is_export, load_model
+from vipfast.baked.modelfile import is_export, load_model
 from vipfast.baked.tensorfile import is_tensor_file
 from vipfast.cli.options import add_reading_options, check_output, reading_keywords
+from vipfast.data.wild import find_wild
 from vipfast.files import write_atomically
 
-_JSON_ONLY = ("ids", "stages")
+_JSON_ONLY = ("ids", "stages", "wild_cells")
 _LABEL_WIDTH = 20
 _WRAPPER = textwrap.TextWrapper(80, break_on_hyphens=False, break_long_words=False)
 
@@ -64,7 +65,7 @@ def describe_model(path: str, model: BakedModel) -> dict[str, Any]:
     config, training = model.config, model.training
     return {
         "model": path,
-        "format_version": FORMAT_VERSION,
+        "format_version": model.stored_format,
         "preset": training.get("preset"),
         "random_weights": training.get("random_weights"),
         "locations": config.locations,
@@ -76,7 +77,9 @@ def describe_model(path: str, model: BakedModel) -> dict[str, Any]:
         "missing": list(config.missing_codes),
         "timezone": model.reading.get("timezone"),
         "attention_columns": {"kept": config.key_width, "of": config.width},
+        "never_negative": config.never_negative,
         "validation_mae": model.validation_mae,
+        "best_epoch": training.get("best_epoch"),
         **{
             key: training.get(key)
             for key in ("train_until", "validation_until", "seed", "select", "settings")
@@ -88,7 +91,7 @@ def describe_model(path: str, model: BakedModel) -> dict[str, Any]:
 
 def describe_data(paths: list[str], data: Readings) -> dict[str, Any]:
     counts = (~np.isnan(data.values)).sum(axis=0)
-    readings = int(counts.sum())
+    readings, wild = int(counts.sum()), find_wild(data.values)
     return {
         "data": paths,
         **data.notes.understood,
@@ -107,6 +110,15 @@ def describe_data(paths: list[str], data: Readings) -> dict[str, Any]:
         "graph_edges": None if data.graph is None else data.graph.nnz // 2,
         "with_coords": None if data.coords is None else int(np.isfinite(data.coords[:, 0]).sum()),
         "repairs": data.notes.repairs,
+        "wild": f"{wild.describe(data)}. `fit` leaves them out" if wild else None,
+        "wild_cells": [
+            {
+                "time": data.times[row].isoformat(),
+                "id": data.ids[column],
+                "value": float(data.values[row, column]),
+            }
+            for row, column in zip(wild.rows, wild.columns, strict=True)
+        ],
         "ids": data.ids,
     }
 

@@ -1,4 +1,4 @@
-"""Scoring a model against readings, beside its seasonal profile."""
+"""Scoring a model against readings, beside three simple forecasts."""
 
 import math
 from collections.abc import Iterator
@@ -15,11 +15,14 @@ from vipfast.baked.model import BakedModel
 from vipfast.data.readings import Readings, require_readings
 from vipfast.data.time.clock import wall_seconds
 from vipfast.data.time.splits import ROW_CHOICES, window_ends
+from vipfast.data.wild import WILD_GAP, WildCells, find_wild
 from vipfast.errors import VipfastError, some, warn
 from vipfast.forecast.alignment import check_step, in_model_zone, sensor_columns
+from vipfast.forecast.baselines import Floats, factoring, held_reading
 from vipfast.forecast.intervals import Intervals, check_level, has_intervals
 from vipfast.forecast.metrics import ErrorTotals
 
+BASELINES = ("profile", "factoring", "held")
 _BATCH_ELEMENTS = 1 << 19
 
 
@@ -47,6 +50,12 @@ class LabelledWindows:
             warn(f"not scored, for want of a column: {some(np.array(model.ids)[absent].tolist())}")
             self.values[:, absent] = np.nan
         self.values[self.config.missing(self.values)] = np.nan
+        wild = find_wild(self.values, model.training.get("settings", {}).get("wild_gap", WILD_GAP))
+        self.values[wild.rows, wild.columns] = np.nan
+        used = (wild.rows > self.ends[0] - self.config.history) & (wild.rows < stop)
+        if used.any():
+            in_data = WildCells(wild.rows[used], columns[wild.columns[used]])
+            warn(f"not scored: {in_data.describe(data)}")
 
     def thinned(self, most: int) -> "LabelledWindows":
         return self._with(self.ends[:: math.ceil(len(self.ends) / most)])
@@ -92,25 +101,38 @@ def _row_range(model: BakedModel, times: pd.DatetimeIndex, rows: str) -> tuple[i
 
 
 class Evaluation:
-    """Runs every window, and totals the errors of the model and of its profile alone."""
+    """Runs every window, and totals the errors of the model and of each baseline."""
 
     def __init__(
         self, model: BakedModel, backend: Backend, windows: LabelledWindows, level: float
     ) -> None:
         self.backend, self.windows, self.level = backend, windows, check_level(level)
         config = model.config
-        self.ours, self.profile = (ErrorTotals(config.horizon, config.locations) for _ in range(2))
+        self.ours = ErrorTotals(config.horizon, config.locations)
+        self.baselines = {name: ErrorTotals(config.horizon, config.locations) for name in BASELINES}
         intervals = Intervals(model, level) if has_intervals(model) else None
         for values, last, labels in windows.batches():
             forecast = backend.run(values, last)
             self.ours.add(forecast, labels)
             if intervals:
-                self.ours.add_interval(*intervals.around(forecast), labels)
-            if model.has_weights:
-                slots = window_slots(last, 0, config.horizon, config.step_seconds)
-                self.profile.add(model.profile(slots), labels)
+                self.ours.add_interval(*intervals.around(values, last, forecast), labels)
+            self._add_baselines(model, values, last, labels)
         if not self.ours.count.any():
             raise VipfastError(f"the {windows.rows} rows hold no readings to score against")
+
+    def _add_baselines(
+        self, model: BakedModel, values: Floats, last: NDArray[np.int64], labels: Floats
+    ) -> None:
+        config, held = model.config, held_reading(model, values)
+        self.baselines["held"].add(held, np.where(np.isnan(held), np.nan, labels))
+        if not model.has_weights:  # an ONNX file keeps its profile in the graph
+            return
+        usual = model.profile(
+            window_slots(last, config.history, config.horizon, config.step_seconds)
+        )
+        self.baselines["profile"].add(usual[:, config.history :], labels)
+        if model.training.get("never_negative"):  # a ratio of temperatures means nothing
+            self.baselines["factoring"].add(factoring(model, values, usual), labels)
 
     def summary(self) -> dict[str, Any]:
         windows = self.windows
@@ -122,7 +144,7 @@ class Evaluation:
             "last": windows.times[windows.ends[-1] + windows.config.horizon].isoformat(),
             "level": self.level,
             **self._breakdown(self.ours),
-            "profile": self._breakdown(self.profile),
+            **{name: self._breakdown(totals) for name, totals in self.baselines.items()},
         }
 
     def _breakdown(self, totals: ErrorTotals) -> dict[str, Any]:
@@ -138,3 +160,17 @@ class Evaluation:
             "by_horizon": [totals.scores(step) for step in steps],
             "sensed_by_horizon": [totals.scores(np.s_[step, sensed]) for step in steps],
         }
+
+
+def better_baselines(scores: dict[str, Any]) -> list[str]:
+    """In words, the simple forecasts whose MAE the model does not beat."""
+    pairs = {
+        "the seasonal profile": (scores, scores["profile"]),
+        "factoring": (scores, scores["factoring"]),
+        "holding the last reading, at the sensors": (scores["sensed"], scores["held"]["sensed"]),
+    }
+    return [
+        name
+        for name, (ours, theirs) in pairs.items()
+        if theirs["mae"] is not None and not ours["mae"] < theirs["mae"]
+    ]

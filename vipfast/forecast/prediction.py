@@ -18,12 +18,13 @@ def forecast_table(
     """(horizon, n), indexed by the future times. With a `level`, three such groups of columns."""
     window, last = latest_window(recent, model)
     times = make_clock(last, model.config.horizon + 1, model.config.step_seconds)
-    forecast = backend.run(window[None], wall_seconds(times[:1]))[0]
+    inputs = window[None], wall_seconds(times[:1])
+    forecast = backend.run(*inputs)
 
     def table(values: NDArray[np.float32]) -> pd.DataFrame:
-        return pd.DataFrame(values, index=times[1:].rename("time"), columns=model.ids)
+        return pd.DataFrame(values[0], index=times[1:].rename("time"), columns=model.ids)
 
     if level is None:
         return table(forecast)
-    parts = map(table, (forecast, *Intervals(model, level).around(forecast)))
+    parts = map(table, (forecast, *Intervals(model, level).around(*inputs, forecast)))
     return pd.concat(parts, axis=1, keys=["forecast", "lower", "upper"])

@@ -15,15 +15,21 @@ class Architecture:
     location_width: int = 16  # d_v
     time_width: int = 4  # d_tod
     weekday_width: int = 4  # d_dow
+    calendar_embedding: bool = False  # else only a model that is not seasonal learns E_tod, E_dow
+    token_steps: int = 4  # input steps in each token
     embedding_per_step: bool = False  # else one per location, and a shared position embedding
     heads: int = 2
     feed_forward: int = 64
     temporal_layers: int = 1
     spatial_layers: int = 0
+    gated_queries: bool = True  # p̂ starts at 1 and scales the columns that p cuts, and not V
     bridge_rank: int = 16  # the columns of FC in Eq. 13
     neighbours: int = 8  # sensors that each location draws on; 0 is the dense bridge
     extrapolation: bool = True  # else a plain learned matrix maps the sensors to the locations
-    head_width: int = 64
+    head_width: int = 32
+    own_path: bool = True  # a sensed location also reads its own sensor, past the bridge
+    network_term: bool = True  # every location also reads the mean of all sensors
+    level_gain: bool = True  # the head can also multiply the usual reading
     seasonal: bool = True  # predict the departure from a profile, not from the global mean
     profile_rank: int = 64
     dropout: float = 0.1
@@ -33,19 +39,32 @@ class Architecture:
         """The paper's q."""
         return self.value_width + self.location_width + self.time_width + self.weekday_width
 
-    def baked_sizes(self) -> dict[str, Any]:
+    def tokens(self, history: int) -> int:
+        return -(-history // self.token_steps)
+
+    def baked_sizes(self, history: int) -> dict[str, Any]:
         """The fields of a baked model's config that training does not change."""
         same = (
             *("value_width", "location_width", "time_width", "weekday_width", "feed_forward"),
             *("temporal_layers", "spatial_layers", "head_width", "seasonal"),
+            *("own_path", "network_term", "level_gain"),
         )
         sizes = {name: getattr(self, name) for name in same}
         return sizes | {
-            "dense_rank": self.bridge_rank if self.extrapolation and not self.neighbours else 0
+            "history": history,
+            "token_steps": min(self.token_steps, history),
+            "embedding_steps": self.tokens(history) if self.embedding_per_step else 1,
+            "dense_rank": self.bridge_rank if self.extrapolation and not self.neighbours else 0,
         }
 
 
+# Every addition to the paper's network, turned off.
+PLAIN_NETWORK: dict[str, Any] = {
+    **{"token_steps": 1, "head_width": 64, "calendar_embedding": True, "gated_queries": False},
+    **{"own_path": False, "network_term": False, "level_gain": False},
+}
 PAPER = Architecture(
+    **PLAIN_NETWORK,
     value_width=24,
     location_width=80,
     time_width=24,

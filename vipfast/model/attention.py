@@ -19,13 +19,16 @@ class MaskedLayer(nn.Module):
     The paper's equations show only `attend`. The rest is that of its base model, STAEformer.
 
     Shapes:
-        x and the result: (..., length, q). The length is `history` in ATT_t, and m in ATT_s
+        x and the result: (..., length, q). The length is the tokens in ATT_t, and m in ATT_s
         columns: (q',), the set bits of p
         p_hat: (q,)
     """
 
-    def __init__(self, width: int, heads: int, feed_forward: int, dropout: float) -> None:
+    def __init__(
+        self, width: int, heads: int, feed_forward: int, dropout: float, gated_queries: bool = False
+    ) -> None:
         super().__init__()
+        self.gated_queries = gated_queries
         self.width, self.heads, self.dropout = width, heads, dropout
         self.query, self.key, self.value, self.out = (nn.Linear(width, width) for _ in range(4))
         self.expand = nn.Linear(width, feed_forward)
@@ -43,14 +46,19 @@ class MaskedLayer(nn.Module):
         """Eq. 9 to 11 as one linear layer, with a (2 q' + q, q) weight and its bias.
 
         Q̂ = x W_Q[p] / √d_t    K̂ = x W_K[p]    V̂ = p̂ ⊙ (x W_V)    for d_t = q / heads
+
+        There p̂ learns which columns of V matter, and p then cuts Q and K by it. With
+        `gated_queries` it scales Q̂ instead, and so learns the worth of the very columns that go.
         """
         scale = (self.width // self.heads) ** -0.5  # stays that of the unpruned head
         query, key, value = self.query, self.key, self.value
+        ones = torch.ones_like(p_hat)
+        on_query, on_value = (p_hat, ones) if self.gated_queries else (ones, p_hat)
+        on_query = scale * on_query[columns]
+        weights = query.weight[columns] * on_query[:, None], key.weight[columns]
         return (
-            torch.cat(
-                [query.weight[columns] * scale, key.weight[columns], value.weight * p_hat[:, None]]
-            ),
-            torch.cat([query.bias[columns] * scale, key.bias[columns], value.bias * p_hat]),
+            torch.cat([*weights, value.weight * on_value[:, None]]),
+            torch.cat([query.bias[columns] * on_query, key.bias[columns], value.bias * on_value]),
         )
 
     def attend(self, x: Tensor, columns: Tensor, p_hat: Tensor) -> Tensor:

@@ -14,11 +14,10 @@ from vipfast.data.readings import Readings
 from vipfast.errors import VipfastError
 from vipfast.planning.costs import money, read_costs
 from vipfast.planning.estimate import LinearEstimate
-from vipfast.training.fitting import FitArguments, fit_model
+from vipfast.training.fitting import FitArguments, fit_model, prepare
 from vipfast.training.selection.budget import sensor_count
 from vipfast.training.selection.request import make_request
 from vipfast.training.selection.selector import Selector
-from vipfast.training.training_set import TrainingSet
 
 _RANDOM_DRAWS = 5
 Scorer = Callable[[Tensor], float]
@@ -35,6 +34,7 @@ class Planner:
             self.costs = read_costs(costs, data.ids, self.pool.numpy())
         self.estimate = LinearEstimate(selector.training_set)
         self.shortlist = self.estimate.regression.shortlist(self.pool)
+        self.shifts = selector.shifts
 
     def cost_of(self, sensors: Tensor) -> float:
         return float(self.costs[sensors.numpy()].sum())
@@ -56,7 +56,12 @@ class Planner:
     def chosen(self, allowance: float) -> Tensor:
         """In order of usefulness: by gain for each unit of cost, after the sensors to keep."""
         picks, _ = self.estimate.regression.greedy(
-            self.shortlist, self.pool, self.kept, allowance, torch.from_numpy(self.costs)
+            self.shortlist,
+            self.pool,
+            self.kept,
+            allowance,
+            torch.from_numpy(self.costs),
+            self.shifts,
         )
         return picks
 
@@ -109,15 +114,14 @@ def make_plan(
     request = make_request(
         data, max(len(set(arguments.keep)), 1), "greedy", arguments.keep, arguments.exclude
     )
-    training_set = TrainingSet(
-        data, rows, arguments.history, arguments.horizon, settings, torch.device("cpu")
-    )
+    training_set = prepare(data, rows, arguments, settings, torch.device("cpu"))
 
     def trained(sensors: Tensor) -> float:
         names = [data.ids[index] for index in sensors.tolist()]
         return fit_model(data, names, "vip", arguments, progress=progress).validation_mae
 
-    planner = Planner(data, Selector(data, training_set, request), costs, arguments.seed)
+    selector = Selector(data, training_set, request, settings.shift_rate > 0)
+    planner = Planner(data, selector, costs, arguments.seed)
     return {
         "method": f"trained {arguments.preset} models" if train else "a quick linear estimate",
         "budgets": planner.table(budgets, trained if train else None, progress),

@@ -3,7 +3,7 @@
 import io
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from vipfast.report.findings import LEVEL, Findings
 
-_BLUE, _GREY, _ORANGE, _INK = "#1f66b0", "#8a8f98", "#d9730d", "#1c2330"
+_BLUE, _GREY, _ORANGE, _GREEN, _INK = "#1f66b0", "#8a8f98", "#d9730d", "#2b8a5b", "#1c2330"
 _MOST_VECTOR_POINTS, _MOST_BARS = 3000, 20
 _STYLE: Any = {
     "svg.fonttype": "none",  # the browser draws the text, in any script
@@ -28,13 +28,20 @@ _STYLE: Any = {
 }
 
 
-def render(draw: Callable[[Figure, Findings], None], findings: Findings, height: float) -> bytes:
+class Rendered(NamedTuple):
+    """A figure as it was laid out, and its SVG."""
+
+    figure: Figure
+    svg: bytes
+
+
+def render(draw: Callable[[Figure, Findings], None], findings: Findings, height: float) -> Rendered:
     with mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure, image = Figure((10, height), layout="constrained"), io.BytesIO()
         draw(figure, findings)
         figure.savefig(image, format="svg", dpi=150, metadata={"Date": None})
-    return image.getvalue()
+    return Rendered(figure, image.getvalue())
 
 
 def _name(findings: Findings, location: int) -> str:
@@ -75,11 +82,24 @@ def sensor_map(figure: Figure, findings: Findings) -> None:
         linewidths=0,
     )
     rings = {"facecolors": "none", "edgecolors": "#d6204b", "linewidths": min(size / 12 + 0.2, 1.6)}
-    _dots(axes, points[findings.model.arrays["sensors"]], 3 * size, label="sensor", **rings)
+    _dots(
+        axes,
+        points[findings.model.arrays["sensors"]],
+        3 * size,
+        label="sensor",
+        gid="sensors",
+        **rings,
+    )
     figure.colorbar(dots, label="MAE", shrink=0.7, extend="both")
     axes.legend(
         loc="upper left", bbox_to_anchor=(0, 1.06), ncols=2, markerscale=max(1, (25 / size) ** 0.5)
     )
+
+
+def map_spots(figure: Figure, findings: Findings) -> Any:
+    """(n, 2): where `sensor_map` drew each location, from the top left, in picture widths."""
+    pixels = figure.axes[0].transData.transform(_positions(findings))
+    return np.stack([pixels[:, 0], figure.bbox.height - pixels[:, 1]], axis=1) / figure.bbox.width
 
 
 def reliance_maps(figure: Figure, findings: Findings) -> None:
@@ -140,8 +160,10 @@ def error_by_horizon(figure: Figure, findings: Findings) -> None:
             ("model", _BLUE, [s["mae"] for s in scores[part]]),
             ("seasonal profile", _GREY, [s["mae"] for s in scores["profile"][part]]),
         ]
+        if scores["factoring"]["mae"] is not None:
+            lines.append(("factoring", _GREEN, [s["mae"] for s in scores["factoring"][part]]))
         if part != "by_horizon":
-            lines.append(("last reading, held", _ORANGE, findings.held_error))
+            lines.append(("last reading, held", _ORANGE, [s["mae"] for s in scores["held"][part]]))
         for label, colour, errors in lines:
             axes.plot(
                 np.arange(len(errors)) + 1, np.array(errors, float), ".-", color=colour, label=label
@@ -150,7 +172,7 @@ def error_by_horizon(figure: Figure, findings: Findings) -> None:
             title=title, xlabel="steps ahead", ylabel="MAE", ylim=(0, 1.08 * axes.get_ylim()[1])
         )
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=3)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=4)
 
 
 def shown_outages(findings: Findings) -> Any:

@@ -38,7 +38,6 @@ class Findings:
     scores: dict[str, Any]
     available_windows: int
     errors: NDArray[np.float64]  # each location's MAE
-    held_error: list[float | None]  # by step, at sensed locations, if the last reading were held
     positions: NDArray[np.float64] | None
     linked_sensors: NDArray[np.int64]
     link_shares: NDArray[np.float64]
@@ -67,7 +66,6 @@ def gather_findings(model: BakedModel, backend: Backend, data: Readings) -> Find
         evaluation.summary(),
         len(windows.ends),
         errors,
-        _held_error(sample),
         plane_positions(model.arrays.get("coords"), _graph(model)),
         *strongest_links(model),
         _examples(model, backend, windows.latest(min(most, _TRACE_WINDOWS)), errors),
@@ -83,15 +81,6 @@ def _graph(model: BakedModel) -> sparse.csr_array | None:
         (model.arrays["graph_weights"], model.arrays["graph_edges"].T), shape=(n, n)
     )
     return sparse.csr_array(half + half.T)
-
-
-def _held_error(windows: LabelledWindows) -> list[float | None]:
-    sensed = windows.values[:, windows.sensors]
-    errors = (
-        np.abs(sensed[windows.ends + step + 1] - sensed[windows.ends])
-        for step in range(windows.config.horizon)
-    )
-    return [None if np.isnan(error).all() else float(np.nanmean(error)) for error in errors]
 
 
 def _examples(
@@ -115,7 +104,11 @@ def _examples(
     parts = []
     for values, last, labels in windows.batches():
         forecast = backend.run(values, last)
-        series = [labels, forecast, *(intervals.around(forecast) if intervals else ())]
+        series = [
+            labels,
+            forecast,
+            *(intervals.around(values, last, forecast) if intervals else ()),
+        ]
         parts.append(np.stack([one[:, -1, places] for one in series], axis=-1))
     traces = np.concatenate(parts)
     names, times = (

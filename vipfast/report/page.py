@@ -12,9 +12,12 @@ from vipfast.baked.model import BakedModel
 from vipfast.data.graph.layout import has_coords
 from vipfast.data.readings import Readings
 from vipfast.files import PathLike, check_writable, write_atomically
+from vipfast.forecast.evaluation import better_baselines
 from vipfast.report import figures
 from vipfast.report.findings import LEVEL, Findings, gather_findings
 from vipfast.report.sensor_files import sensors_csv, sensors_geojson
+
+_SPOT_GRID = 4000  # steps across the map; a location with no place is put far off it
 
 
 def write_report(
@@ -31,6 +34,8 @@ def write_report(
     }
     if model.training.get("stages"):
         heights[figures.pruning_history] = 3.0
+    drawn = {draw: figures.render(draw, findings, height) for draw, height in heights.items()}
+    spots = figures.map_spots(drawn[figures.sensor_map].figure, findings)
     downloads = {"sensors.csv": _data_url("text/csv", sensors_csv(model).encode())}
     if "coords" in model.arrays:
         downloads["sensors.geojson"] = _data_url(
@@ -51,12 +56,10 @@ def write_report(
         unplaced=0 if findings.positions is None else int(np.isnan(findings.positions[:, 0]).sum()),
         outages_tried=int(np.isfinite(findings.outage_costs).sum()),
         outages_shown=len(figures.shown_outages(findings)),
-        images={
-            d.__name__: _data_url("image/svg+xml", figures.render(d, findings, h))
-            for d, h in heights.items()
-        },
+        images={d.__name__: _data_url("image/svg+xml", image.svg) for d, image in drawn.items()},
+        better_baselines=better_baselines(findings.scores),
         downloads=downloads,
-        lookup=_lookup(findings),
+        lookup=_lookup(findings, spots),
     )
     write_atomically(path, page.encode())
 
@@ -71,7 +74,7 @@ def _figure(value: float | None) -> str:
     return f"{value:,.2f}" if abs(value) >= 1 else f"{value:.3g}"
 
 
-def _lookup(findings: Findings) -> dict[str, Any]:
+def _lookup(findings: Findings, spots: Any) -> dict[str, Any]:
     def rounded(values: Any) -> list[float | None]:
         return [None if np.isnan(value) else float(f"{value:.3g}") for value in values]
 
@@ -82,5 +85,7 @@ def _lookup(findings: Findings) -> dict[str, Any]:
         "outages": rounded(findings.outage_costs),
         "links": findings.linked_sensors.tolist(),
         "shares": np.round(100 * findings.link_shares).astype(int).tolist(),
+        "spots": np.nan_to_num(_SPOT_GRID * spots, nan=-_SPOT_GRID).round().astype(int).T.tolist(),
+        "grid": _SPOT_GRID,
         "first": findings.examples[1].location,
     }

@@ -13,6 +13,7 @@ from vipfast.forecast.metrics import ErrorTotals
 _SHOWN = 4
 _BLOCK_ELEMENTS = 1 << 22
 _OUTAGE_OPERATIONS = 1e12  # over all the outages that are tried
+_FEWEST_WINDOWS = 32  # to judge an outage on
 
 
 def link_matrix(model: BakedModel) -> sparse.csr_array:
@@ -46,12 +47,26 @@ def strongest_links(model: BakedModel) -> tuple[NDArray[np.int64], NDArray[np.fl
     return sensors, shares
 
 
-def _outage_groups(model: BakedModel) -> list[list[int]]:
-    """Sensors that share no location can fail in one run, and still be told apart."""
+def _reach(model: BakedModel) -> sparse.csr_array:
+    """(n, m): 1 where a location reads a sensor, along a link or as its own."""
+    sensors, links = model.arrays["sensors"], abs(link_matrix(model))
+    if model.config.own_path:
+        ends = sensors, np.arange(len(sensors))
+        links = links + sparse.csr_array((np.ones(len(sensors)), ends), links.shape)
+    return sparse.csr_array(links != 0, dtype=np.float64)
+
+
+def _outage_groups(model: BakedModel, runs: int) -> list[list[int]]:
+    """Sensors that share no location can fail in one run, and still be told apart.
+
+    The network term reaches every location, so with it that is only nearly true. It is taken as
+    true when there are too many sensors to try alone, each of them a small part of that term.
+    """
     config = model.config
-    if config.dense_rank or config.spatial_layers:
+    few = config.sensors * _FEWEST_WINDOWS <= runs
+    if config.dense_rank or config.spatial_layers or (config.network_term and few):
         return [[sensor] for sensor in range(config.sensors)]
-    used = abs(link_matrix(model))
+    used = _reach(model)
     clashes = sparse.csr_array(used.T @ used)
     colours = np.full(config.sensors, -1)
     for sensor in range(config.sensors):
@@ -67,8 +82,9 @@ def outage_costs(
 
     NaN for the sensors that a very large dense model leaves no time for.
     """
-    config, groups = model.config, _outage_groups(model)
+    config = model.config
     runs = max(1, int(_OUTAGE_OPERATIONS / config.operations()))
+    groups = _outage_groups(model, runs)
     groups, sample = groups[:runs], windows.thinned(max(1, runs // len(groups)))
 
     def absolute_errors(dead: list[int]) -> ErrorTotals:
@@ -78,7 +94,7 @@ def outage_costs(
             totals.add(backend.run(values, last), labels)
         return totals
 
-    whole, reach = absolute_errors([]), sparse.csr_array(link_matrix(model).T != 0)
+    whole, reach = absolute_errors([]), sparse.csr_array(_reach(model).T)
     costs = np.full(config.sensors, np.nan)
     for group in groups:
         rise = (absolute_errors(group).absolute - whole.absolute).sum(0) / max(whole.count.sum(), 1)

@@ -13,38 +13,30 @@ from vipfast.baked.model import BakedModel
 from vipfast.data.readings import Readings
 from vipfast.model.architecture import INPUT_LIMIT
 from vipfast.model.attention import MaskedLayer, key_widths
-from vipfast.model.bridge import Links
-from vipfast.model.network import Masks, Network
-from vipfast.training.profile import Profile
+from vipfast.model.network import Network
+from vipfast.training.trainer import Trained
 
 
 @torch.no_grad()
-def bake(
-    network: Network,
-    masks: Masks,
-    links: Links,
-    profile: Profile,
-    data: Readings,
-    training: dict[str, Any],
-) -> BakedModel:
-    arch, history = network.arch, network.history
+def bake(trained: Trained, data: Readings, training: dict[str, Any]) -> BakedModel:
+    network, masks, links = trained.network, trained.masks, trained.links
+    arch, profile = network.arch, trained.training_set.profile
     factors = network.bridge.factors(network.location)
     sparse_part = network.bridge.sparse_part(factors, network.b_hat, masks.sensors, links)
     config = Config(
         locations=len(data.ids),
         sensors=len(masks.sensors),
-        history=history,
         horizon=network.horizon,
         step_seconds=data.step_seconds,
-        embedding_steps=network.location.shape[1],
         key_widths=tuple(key_widths(masks.columns, arch.width, arch.heads)),
         links=len(sparse_part.sensors),
         profile_rank=profile.basis.shape[1],
         missing_codes=tuple(data.options.get("missing", ())),
         input_limit=INPUT_LIMIT,
-        **arch.baked_sizes(),
+        never_negative=trained.training_set.never_negative,
+        **arch.baked_sizes(network.history),
     )
-    position = factors.new_zeros(history, arch.width)
+    position = factors.new_zeros(config.tokens, arch.width)
     position[:, : arch.value_width] = network.value.bias
     if network.position is not None:
         position += network.position
@@ -68,6 +60,7 @@ def bake(
         **_linear("hidden", network.hidden),
         **_linear("output", network.output),
     }
+    tensors |= _additions(network, masks.sensors, config)
     for index, layer in enumerate(network.layers):
         assert isinstance(layer, MaskedLayer)
         baked = _layer(layer, masks.columns, network.p_hat)
@@ -76,6 +69,20 @@ def bake(
     arrays |= profile.arrays()
     reading = {name: value for name, value in data.options.items() if name != "missing"}
     return BakedModel(config, arrays | _geography(data), list(data.ids), reading, training)
+
+
+def _additions(network: Network, sensors: Tensor, config: Config) -> dict[str, Tensor]:
+    """The parts that are not in the paper. One that is turned off has empty arrays."""
+    tensors = {name: torch.empty(shape) for name, shape in config.shapes().items() if 0 in shape}
+    if network.network_term:
+        factors = network.network_term.factors(network.b_hat, sensors)
+        tensors["network_gain"], tensors["network_weights"] = factors
+    if own := network.own:
+        tensors["summary_weight"] = torch.cat([network.summary.weight, own.summary.weight]).T
+        tensors |= {"skip_weight": own.skip_weight, "hold_share": own.hold_share}
+    if config.level_gain:
+        tensors["gain_origin"] = network.origin[:, None]
+    return tensors
 
 
 def _layer(layer: MaskedLayer, columns: Tensor, p_hat: Tensor) -> dict[str, Tensor]:

@@ -1,38 +1,50 @@
 """Calibrating prediction intervals on the validation rows."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from scipy.optimize import Bounds, minimize
 
 from vipfast.backends import open_backend, thread_count
 from vipfast.backends.base import Options
+from vipfast.baked.calendar import DAY
 from vipfast.baked.config import GROWTH_RANK, INTERVAL_LEVELS
 from vipfast.baked.model import BakedModel
-from vipfast.forecast.intervals import growth_by_step
+from vipfast.forecast.intervals import Signs, growth_by_step, widening
+from vipfast.training.disturbance import Disturbance, shift_rates
 from vipfast.training.moments import Floats
+from vipfast.training.settings import Settings
 from vipfast.training.training_set import TrainingSet
 
 _MOST_ERRORS, _MOST_WINDOWS, _FEWEST_WINDOWS = 1 << 24, 1024, 32
 _FEWEST_LABELS = 30  # a location with fewer takes the others' quantiles, at its own scale
 _SMALLEST_ERROR = 1e-3  # of a location's scale
+_FEW_DAYS = 7  # of validation rows; with more, a location's own errors count for more
+_MOST_STAGED, _OUTAGE_SIZES = 1 << 18, 7
+# For each of the `Signs`. None may narrow an interval. An unusual window and an outage always widen
+# it, whatever a few validation days say: in service they also mean that the survey is out of date.
+_RESPONSE_RANGES = ((0, 1), (0.15, 1), (0, 1), (0.1, 2), (0, 2), (0, 2), (0, 1.5))
 
 
-def calibrate(model: BakedModel, training_set: TrainingSet) -> dict[str, NDArray[Any]]:
+def calibrate(
+    model: BakedModel, training_set: TrainingSet, settings: Settings
+) -> dict[str, NDArray[Any]]:
     """`model` must not have seen the validation rows, in its weights or in its profile."""
-    errors = _errors(model, training_set) / training_set.residual_scale
-    present = ~np.isnan(errors)
-    by_step = np.nansum(errors, 0) / np.maximum(present.sum(0, dtype=np.float32), 1)
-    enough = present.any(0).all(0) & (by_step.mean(0) > _SMALLEST_ERROR)
-    growth = np.where(enough, by_step / np.maximum(by_step.mean(0), _SMALLEST_ERROR), 1).T
-    steps = np.zeros((GROWTH_RANK, training_set.horizon), np.float32)
-    directions = np.linalg.svd(growth, full_matrices=False)[2][:GROWTH_RANK]
-    steps[: len(directions)] = directions
-    arrays = {"interval_growth": (growth @ steps.T).astype(np.float32), "interval_steps": steps}
+    trials = _Trials(model, training_set, settings)
+    plain = trials.run(_MOST_ERRORS)
+    arrays = _growth(plain.errors)
+    growth = growth_by_step(arrays)
+    signs = Signs(model, growth)
+    # A few validation days hold few changes of level and few outages, so both are also staged.
+    staged = [trials.run(_MOST_STAGED, **kind) for kind in ({}, {"shift": True}, {"hide": True})]
+    arrays["interval_response"] = response = _response(staged, signs, growth)
 
-    errors /= growth_by_step(arrays)
-    quantiles = _quantiles(errors)
+    errors = plain.errors / (growth * widening(response, signs.of(*plain.call)))
+    days = len(training_set.validation_windows) * training_set.step_seconds / DAY
+    quantiles = _raised_toward_all(_quantiles(errors), errors, min(1, _FEW_DAYS / days))
     sensed = np.isin(np.arange(training_set.locations), model.arrays["sensors"])
     for group in (sensed, ~sensed):
         quantiles[group] *= _allowance(errors[:, :, group])
@@ -40,18 +52,86 @@ def calibrate(model: BakedModel, training_set: TrainingSet) -> dict[str, NDArray
     return arrays | {"interval_quantiles": quantiles.astype(np.float32)}
 
 
-def _errors(model: BakedModel, training_set: TrainingSet) -> Floats:
-    """(windows, horizon, n) absolute errors, NaN where there is no label."""
-    history, horizon = training_set.history, training_set.horizon
-    most = _MOST_ERRORS // (horizon * training_set.locations)
-    most = min(max(most, _FEWEST_WINDOWS), _MOST_WINDOWS)
-    ends = training_set.validation_windows
-    ends = ends[:: math.ceil(len(ends) / most)]
-    values = training_set.values.cpu().numpy()
-    inputs = values[:, model.arrays["sensors"]][ends[:, None] + np.arange(1 - history, 1)]
-    backend = open_backend("auto", model, Options(thread_count(None), "cpu"))
-    forecast = backend.run(np.ascontiguousarray(inputs), training_set.seconds[ends])
-    return np.abs(forecast - values[ends[:, None] + np.arange(1, horizon + 1)])
+class _Trial(NamedTuple):
+    call: tuple[Floats, NDArray[np.int64], Floats]  # values, last and their forecast
+    errors: Floats  # (windows, horizon, n) absolute, over the scale; NaN where there is no label
+
+
+class _Trials:
+    """Forecasts of validation windows: as they are, at other levels, or with sensors down."""
+
+    def __init__(self, model: BakedModel, training_set: TrainingSet, settings: Settings) -> None:
+        self.training_set, self.sensors = training_set, model.arrays["sensors"]
+        self.backend = open_backend("auto", model, Options(thread_count(None), "cpu"))
+        generator = torch.Generator().manual_seed(0)
+        self.disturbance = Disturbance(
+            shift_rates(settings, training_set), training_set.origin, generator
+        )
+
+    def run(self, most_errors: int, shift: bool = False, hide: bool = False) -> _Trial:
+        training_set, disturbance = self.training_set, self.disturbance
+        most = most_errors // (training_set.horizon * training_set.locations)
+        most = min(max(most, _FEWEST_WINDOWS), _MOST_WINDOWS)
+        ends = training_set.validation_windows
+        ends = ends[:: math.ceil(len(ends) / most)]
+        windows, labels = training_set.batch(ends)
+        values, labels = windows.values.cpu(), labels.cpu()
+        if shift:
+            factors = disturbance.factors(len(ends), torch.tensor(self.sensors), every_window=True)
+            values, labels = disturbance.shift(values, factors), disturbance.shift(labels, factors)
+        values = values[:, :, self.sensors]
+        if hide:  # from none to all, and mostly few
+            rates = torch.linspace(0, 1, _OUTAGE_SIZES).square()
+            values = disturbance.hide(
+                values, rates[torch.arange(len(ends)) % len(rates), None, None]
+            )
+        inputs = np.ascontiguousarray(values.numpy()), training_set.seconds[ends]
+        forecast = self.backend.run(*inputs)
+        errors = np.abs(forecast - labels.numpy()) / training_set.residual_scale
+        return _Trial((*inputs, forecast), errors)
+
+
+def _mean(errors: Floats, axis: int | tuple[int, ...]) -> Floats:
+    count = (~np.isnan(errors)).sum(axis, dtype=np.float32)
+    return np.nansum(errors, axis) / np.maximum(count, 1)
+
+
+def _growth(errors: Floats) -> dict[str, NDArray[Any]]:
+    """Each location's growth of error with the horizon, as two factors."""
+    by_step = _mean(errors, 0)
+    enough = (~np.isnan(errors)).any(0).all(0) & (by_step.mean(0) > _SMALLEST_ERROR)
+    growth = np.where(enough, by_step / np.maximum(by_step.mean(0), _SMALLEST_ERROR), 1).T
+    steps = np.zeros((GROWTH_RANK, errors.shape[1]), np.float32)
+    directions = np.linalg.svd(growth, full_matrices=False)[2][:GROWTH_RANK]
+    steps[: len(directions)] = directions
+    return {"interval_growth": (growth @ steps.T).astype(np.float32), "interval_steps": steps}
+
+
+def _response(trials: list[_Trial], signs: Signs, growth: Floats) -> Floats:
+    """How errors answer to each sign: the most likely response if they are exponential, with the
+    mean exp(response @ signs) times a constant for each location."""
+    locations = np.s_[..., :: math.ceil(trials[0].errors.size / _MOST_STAGED)]
+    errors = np.concatenate([(trial.errors / growth)[locations] for trial in trials])
+    by_trial = [
+        np.stack([sign[locations] for sign in np.broadcast_arrays(*signs.of(*trial.call))], -1)
+        for trial in trials
+    ]
+    present = ~np.isnan(errors)
+    observed, location = np.concatenate(by_trial)[present].astype(float), np.nonzero(present)[2]
+    sizes, counts = errors[present] + _SMALLEST_ERROR, np.bincount(location)
+
+    def unlikelihood(response: NDArray[np.float64]) -> tuple[float, NDArray[np.float64]]:
+        exponents = observed @ response
+        scaled = sizes * np.exp(-exponents)
+        constants = (np.bincount(location, scaled) / np.maximum(counts, 1))[location]
+        loss = (np.log(constants) + exponents).mean()
+        return float(loss), (1 - scaled / constants) @ observed / len(observed)
+
+    least, most = np.array(_RESPONSE_RANGES).T
+    if not len(sizes):
+        return least.astype(np.float32)
+    found = minimize(unlikelihood, least, jac=True, method="L-BFGS-B", bounds=Bounds(least, most))
+    return np.array(found.x, np.float32)
 
 
 def _quantiles(errors: Floats) -> Floats:
@@ -64,6 +144,15 @@ def _quantiles(errors: Floats) -> Floats:
     if (few := count[:, 0] < _FEWEST_LABELS).any():
         quantiles[few] = np.nanpercentile(errors, INTERVAL_LEVELS) if count.any() else 1
     return np.maximum(quantiles, _SMALLEST_ERROR)
+
+
+def _raised_toward_all(quantiles: Floats, errors: Floats, share: float) -> Floats:
+    """A location that was calm for a few days need not stay so. Its scale, which rests on the
+    training rows too, says how large the errors of all locations would be there."""
+    if np.isnan(errors).all():
+        return quantiles
+    pooled = np.nanpercentile(errors, INTERVAL_LEVELS).astype(np.float32)
+    return quantiles + share * np.maximum(pooled - quantiles, 0)
 
 
 def _allowance(errors: Floats) -> Floats:

@@ -1,6 +1,5 @@
 """Saving a fit between stages, and taking it up again."""
 
-import hashlib
 import json
 from pathlib import Path
 from typing import Any
@@ -8,33 +7,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from vipfast.baked.config import FORMAT_VERSION
 from vipfast.baked.tensorfile import read_tensor_file, write_tensor_file
 from vipfast.errors import VipfastError
 from vipfast.model.network import Masks
 from vipfast.training.trainer import Trainer
-from vipfast.training.training_set import TrainingSet
-
-CHECKPOINT_VERSION = 1
 
 
-def training_digest(training_set: TrainingSet) -> str:
-    """Identifies the rows, clock and graph that training sees."""
-    digest = hashlib.sha256()
-    graph = training_set.adjacency
-    for array in (
-        training_set.values.cpu().numpy(),
-        training_set.seconds,
-        graph.indices.astype(int),
-        graph.data,
-    ):
-        digest.update(array.reshape(-1).data)
-    return digest.hexdigest()
+def began_in_format_1(path: Path) -> bool:
+    """Such a fit keeps that format's defaults, also through checkpoints written since."""
+    header, _, version = read_tensor_file(path, "checkpoint", FORMAT_VERSION)
+    return version == 1 or bool(header["recipe"].get("format_1_defaults"))
 
 
 def save_checkpoint(path: Path, trainer: Trainer, identity: dict[str, Any]) -> None:
     groups = {
         "network": trainer.network.state_dict(),
-        "best": trainer.best,
+        **trainer.kept,
         "masks": vars(trainer.masks),
         **{
             f"optimiser.{name}": trainer.optimiser.state.get(parameter, {})
@@ -47,11 +36,11 @@ def save_checkpoint(path: Path, trainer: Trainer, identity: dict[str, Any]) -> N
         for name, tensor in tensors.items()
     }
     header = {"recipe": identity, "log": trainer.log}
-    write_tensor_file(path, "checkpoint", CHECKPOINT_VERSION, header, arrays)
+    write_tensor_file(path, "checkpoint", FORMAT_VERSION, header, arrays)
 
 
 def restore_checkpoint(path: Path, trainer: Trainer, identity: dict[str, Any]) -> None:
-    header, arrays = read_tensor_file(path, "checkpoint", CHECKPOINT_VERSION)
+    header, arrays, _ = read_tensor_file(path, "checkpoint", FORMAT_VERSION)
     wanted = json.loads(json.dumps(identity))
     if changed := [key for key, value in header["recipe"].items() if wanted.get(key) != value]:
         raise VipfastError(
@@ -66,9 +55,9 @@ def restore_checkpoint(path: Path, trainer: Trainer, identity: dict[str, Any]) -
             if name.partition("/")[0] == prefix
         }
 
-    network, trainer.best = group("network"), group("best")
+    network, trainer.kept = group("network"), {name: group(name) for name in trainer.kept}
     if not trainer.settings.neighbours:  # such a bridge may be stored with an empty correction
-        for weights in (network, trainer.best):
+        for weights in (network, trainer.kept["best"]):
             weights.pop("bridge.correction", None)
     trainer.network.load_state_dict(network)
     trainer.masks, trainer.log = Masks(**group("masks")), header["log"]

@@ -1,5 +1,6 @@
 """A whole fit: check the request, train with checkpoints, bake."""
 
+import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, nullcontext
 from dataclasses import asdict, dataclass, replace
@@ -17,13 +18,13 @@ from vipfast.errors import VipfastError, warn
 from vipfast.files import PathLike, check_writable
 from vipfast.training.bake import bake
 from vipfast.training.calibration import calibrate
-from vipfast.training.checkpoint import restore_checkpoint, save_checkpoint, training_digest
+from vipfast.training.checkpoint import began_in_format_1, restore_checkpoint, save_checkpoint
 from vipfast.training.progress import Progress
-from vipfast.training.ranks import join_ranks
+from vipfast.training.ranks import first_rank, join_ranks
 from vipfast.training.selection.budget import sensor_count
 from vipfast.training.selection.request import make_request
 from vipfast.training.selection.selector import Selector
-from vipfast.training.settings import Settings, resolve_settings
+from vipfast.training.settings import FORMAT_1_PRESETS, Settings, resolve_settings
 from vipfast.training.trainer import Trainer
 from vipfast.training.training_set import TrainingSet
 
@@ -74,34 +75,55 @@ def fit_model(
         data, sensor_count(sensors, len(data.ids)), select, keep, arguments.exclude
     )
     path = _checkpoint_path(checkpoint, resume)
+    # Settings that the arguments leave open are those of the release that began the fit.
+    older = bool(path and path.exists() and began_in_format_1(path))
+    if older:
+        settings = resolve_settings(arguments.preset, arguments.settings, FORMAT_1_PRESETS)
 
     with join_ranks(arguments.device) as ranks, _own_torch_state(ranks.device):
-        training_set = TrainingSet(
-            data, rows, arguments.history, arguments.horizon, settings, ranks.device
-        )
-        identity = {"data": training_digest(training_set), "seed": arguments.seed}
+        training_set = prepare(data, rows, arguments, settings, ranks.device)
+        identity = {"data": training_set.digest, "seed": arguments.seed, "format_1_defaults": older}
         identity |= {"history": arguments.history, "horizon": arguments.horizon}
         identity |= {**asdict(request), **asdict(rows), **asdict(settings)}
-        trainer = Trainer(Selector(data, training_set, request), settings, arguments.seed, ranks)
+        selector = Selector(data, training_set, request, settings.shift_rate > 0)
+        trainer = Trainer(selector, settings, arguments.seed, ranks)
         _train(trainer, identity, path, progress and ranks.rank == 0)
-        links = trainer.final_links
+        validated, result = trainer.validated(), trainer.result()
     record = {
         "preset": arguments.preset,
         "seed": arguments.seed,
         "select": select,
         "settings": asdict(settings),
         "deviation": training_set.deviation,
-        "never_negative": not bool((training_set.values < 0).any()),
+        "never_negative": training_set.never_negative,
         "train_until": data.times[rows.train_end - 1].isoformat(),
         "validation_until": data.times[rows.validation_end - 1].isoformat(),
-        "stages": trainer.log,
+        "stages": trainer.log[: len(trainer.stages)],
+        "best_epoch": trainer.best_epoch(),
     }
-    model = bake(trainer.network, trainer.masks, links, training_set.profile, data, record)
-    # In this order: once the profile has seen the validation rows, they no longer show its errors.
-    model.arrays.update(calibrate(model, training_set))
-    if settings.refresh_profile:
-        model.arrays.update(training_set.profiles.fit(rows.validation_end).arrays())
+    model = bake(result, data, record)
+    # Once a model has seen the validation rows, they no longer show its errors.
+    model.arrays.update(calibrate(bake(validated, data, record), training_set, settings))
     return model
+
+
+def prepare(
+    data: Readings, rows: Split, arguments: FitArguments, settings: Settings, device: torch.device
+) -> TrainingSet:
+    training_set = TrainingSet(data, rows, arguments.history, arguments.horizon, settings, device)
+    if wild := training_set.wild:
+        warn(f"left out {wild.describe(data)}. To keep such cells, use --set wild_gap=0")
+    return training_set
+
+
+def advise_on_deployment(split: Sequence[float]) -> None:
+    if split[2] and first_rank():
+        print(
+            f"The last {100 * split[2]:.3g}% of the rows were kept back for `evaluate`. To "
+            "deploy, fit again on the whole survey, with --split 0.8,0.2,0. That may choose other "
+            "sensors, unless you name these with --keep.",
+            file=sys.stderr,
+        )
 
 
 @contextmanager

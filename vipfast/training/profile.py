@@ -1,5 +1,6 @@
 """The seasonal profile: each location's usual reading at each time of the week."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -138,6 +139,13 @@ class ProfileFitter:
             tried = [replace(self.smoothing, **{name: option}) for option in options]
             self.smoothing = min([self.smoothing, *tried], key=error)
 
+    def with_all_rows(self) -> "ProfileFitter":
+        """The same smoothing, with every row a training row."""
+        whole = copy(self)
+        whole.train_end = len(self.values)
+        whole.level, whole.spread = level_and_spread(self.values)
+        return whole
+
     def _sample(self, most: int) -> slice:
         return slice(None, None, -(-self.values.shape[1] // most))
 
@@ -147,14 +155,13 @@ class ProfileFitter:
     def _days(self, columns: slice, rows: int) -> _Days:
         return _Days(self._standard(columns)[:rows], self.seconds[:rows], self.step, self.smoothing)
 
-    def fit(self, rows: int, held_out: Floats | None = None) -> Profile:
-        """The profile of the first `rows` rows. Also fills `held_out`, if given."""
+    def _fit(self, held_out: Floats) -> Profile:
+        """The profile of the training rows. Also fills `held_out`."""
         week = np.empty((7 * slots_per_day(self.step), self.values.shape[1]), np.float32)
         for columns in column_blocks(self.values):
-            days = self._days(columns, rows)
+            days = self._days(columns, self.train_end)
             week[:, columns] = days.week(self.smoothing)
-            if held_out is not None:
-                held_out[:, columns] = days.held_out(self.smoothing)
+            held_out[:, columns] = days.held_out(self.smoothing)
         directions = np.linalg.svd(week[:, self._sample(_BASIS_LOCATIONS)], full_matrices=False)[0]
         basis = np.ascontiguousarray(directions[:, : self.rank])
         return Profile(self.level, self.spread, basis, week.T @ basis)
@@ -166,7 +173,7 @@ class ProfileFitter:
         will be in service.
         """
         seasonal_values = np.empty_like(self.values)
-        profile = self.fit(self.train_end, seasonal_values[: self.train_end])
+        profile = self._fit(seasonal_values[: self.train_end])
         later = week_slot(self.seconds[self.train_end :], self.step)
         seasonal_values[self.train_end :] = profile.basis[later] @ profile.weights.T
         return profile, seasonal_values

@@ -5,7 +5,10 @@ from tqdm import tqdm
 from vipfast.training.schedule import Stage
 from vipfast.training.trainer import Trainer
 
-_LABELS = {"pretrain": "pretraining, epoch", "prune": "pruning, round", "final": "training, epoch"}
+_LABELS = {
+    **{"pretrain": "pretraining, epoch", "prune": "pruning, round"},
+    **{"final": "training, epoch", "refit": "refitting, epoch"},
+}
 _REPLAY_COST = 1.5
 
 
@@ -14,7 +17,7 @@ class Progress:
 
     def __init__(self, trainer: Trainer, show: bool) -> None:
         self.trainer = trainer
-        costs = [stage.steps * self._step_cost(stage) for stage in trainer.stages]
+        costs = self._costs()
         self.bar = tqdm(
             total=sum(costs),
             initial=sum(costs[: len(trainer.log)]),
@@ -25,11 +28,15 @@ class Progress:
         if show and not self.bar.fp.isatty():
             self.bar.mininterval = self.bar.maxinterval = 15  # a log file keeps every refresh
 
+    def _costs(self) -> list[int]:
+        stages = *self.trainer.stages, *self.trainer.refit_stages()
+        return [stage.steps * self._step_cost(stage) for stage in stages]
+
     def _step_cost(self, stage: Stage) -> int:
         settings, training_set = self.trainer.settings, self.trainer.training_set
         layers = settings.temporal_layers + settings.spatial_layers
         per_token = layers * settings.width * (4 * settings.width + 2 * settings.feed_forward)
-        cost = stage.quota.sensors * training_set.history * per_token
+        cost = stage.quota.sensors * settings.tokens(training_set.history) * per_token
         cost += training_set.locations * settings.head_width**2 * 2
         return int(cost * (_REPLAY_COST if stage.phase == "prune" else 1))
 
@@ -41,5 +48,6 @@ class Progress:
         self.bar.update(self._step_cost(stage))
 
     def stage_finished(self) -> None:
-        error = self.trainer.log[-1]["validation_mae"]
-        self.bar.set_postfix_str(f"validation MAE {error:.4g}", refresh=False)
+        self.bar.total = sum(self._costs())  # the refit's length is known only late
+        if (error := self.trainer.log[-1].get("validation_mae")) is not None:
+            self.bar.set_postfix_str(f"validation MAE {error:.4g}", refresh=False)

@@ -40,6 +40,11 @@ class Ranks:
         return nn.parallel.DistributedDataParallel(module, find_unused_parameters=True)
 
 
+def first_rank() -> bool:
+    """Under torchrun, only this process writes files and closing notes."""
+    return "WORLD_SIZE" not in os.environ or not int(os.environ.get("RANK", 0))
+
+
 @contextmanager
 def join_ranks(device: str) -> Iterator[Ranks]:
     if int(os.environ.get("WORLD_SIZE", 1)) == 1 or "RANK" not in os.environ:

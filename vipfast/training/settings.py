@@ -6,8 +6,9 @@ from dataclasses import asdict, dataclass, fields, replace
 from difflib import get_close_matches
 from typing import Any
 
+from vipfast.data.wild import WILD_GAP
 from vipfast.errors import VipfastError
-from vipfast.model.architecture import PAPER, Architecture
+from vipfast.model.architecture import PAPER, PLAIN_NETWORK, Architecture
 
 
 @dataclass(frozen=True)
@@ -15,18 +16,23 @@ class Settings(Architecture):
     """The network and its schedule. The defaults are the `compact` preset."""
 
     ranked_start: bool = True  # b_hat starts from a greedy ranking, not from the graph's row sums
-    refresh_profile: bool = True  # after training, refit the profile with the validation rows
+    candidates: float = 1.0  # times m: how many of that ranking pruning starts from; 0 is all
+    refresh_profile: bool = True  # last, refit the weights and profile with the validation rows
+    wild_gap: float = WILD_GAP  # how far beyond all others a reading is wild; 0 keeps every one
 
     pretrain_epochs: float = 0.0
     round_epochs: float = 0.03
-    final_epochs: float = 16.0
+    final_epochs: float = 32.0
     most_steps: int = 1500  # in a phase, past which epochs are shortened; 0 is no limit
     batch_size: int = 32
     batch_locations: int = 8192  # the most windows times locations in a batch; 0 is no limit
     learning_rate: float = 3e-3
-    mask_learning_rate: float = 1e-3
+    mask_learning_rate: float = 1e-2
     weight_decay: float = 0.05
+    weight_averaging: bool = True  # a steady rate and a running average, not a decaying rate
     hide_rate: float = 0.04  # the share of sensors blanked in each training window
+    shift_rate: float = 0.25  # the most of the training windows whose network changes level
+    sensor_shift_rate: float = 0.07  # the most of the sensors that change level alone in each
 
     sensor_rate: float = 0.1  # r_b
     column_rate: float = 0.05  # r_p
@@ -36,15 +42,21 @@ class Settings(Architecture):
     replay_weight: float = 1.0  # gamma_1
     penalty: str = "l1"
     sensor_penalty: float = 1.0  # gamma_2
-    column_penalty: float = 1.0  # gamma_3
+    column_penalty: float = 0.001  # gamma_3
     penalised_sensors: int = 2  # |r_1|
-    penalised_columns: int = 1  # |r_2|
+    penalised_columns: int = 32  # |r_2|
 
 
+# Every addition to the paper's Algorithm 1 that `compact` did not have in format 1, turned off.
+_PLAIN_TRAINING: dict[str, Any] = {
+    **{"candidates": 0.0, "weight_averaging": False, "shift_rate": 0.0, "sensor_shift_rate": 0.0},
+    **{"mask_learning_rate": 1e-3, "column_penalty": 1.0, "penalised_columns": 1},
+}
 PRESETS = {
     "compact": Settings(),
     "paper": Settings(
         **asdict(PAPER),
+        **_PLAIN_TRAINING,
         ranked_start=False,
         refresh_profile=False,
         pretrain_epochs=20.0,
@@ -59,8 +71,13 @@ PRESETS = {
         replay_size=288 * 7,
     ),
 }
+# A checkpoint of format 1 goes on with the defaults that it started with.
+FORMAT_1_PRESETS = PRESETS | {
+    "compact": Settings(**PLAIN_NETWORK, **_PLAIN_TRAINING, final_epochs=16.0)
+}
 
 _POSITIVE = {
+    "token_steps",
     *("value_width", "location_width", "time_width", "weekday_width", "heads", "feed_forward"),
     *("bridge_rank", "head_width", "profile_rank", "batch_size", "learning_rate", "sensor_rate"),
 }
@@ -68,25 +85,37 @@ _CHOICES = {
     "replay_order": ("prioritised", "random", "inverse"),
     "penalty": ("l1", "l2", "elastic"),
 }
-_BELOW_ONE = {"dropout", "hide_rate", "sensor_rate", "column_rate"}
+_BELOW_ONE = {
+    "dropout",
+    "hide_rate",
+    "sensor_rate",
+    "column_rate",
+    "shift_rate",
+    "sensor_shift_rate",
+}
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
-def resolve_settings(preset: str, overrides: Mapping[str, Any]) -> Settings:
-    if preset not in PRESETS:
-        raise VipfastError(f"unknown preset {preset!r}; choose {' or '.join(PRESETS)}")
-    defaults = asdict(PRESETS[preset])
+def resolve_settings(
+    preset: str, overrides: Mapping[str, Any], presets: Mapping[str, Settings] = PRESETS
+) -> Settings:
+    if preset not in presets:
+        raise VipfastError(f"unknown preset {preset!r}; choose {' or '.join(presets)}")
+    defaults = asdict(presets[preset])
     for key in overrides:
         if key not in defaults:
             close = get_close_matches(key, defaults, n=3) or [f.name for f in fields(Settings)]
             raise VipfastError(f"unknown setting {key!r}; did you mean {', '.join(close)}?")
     typed = {key: _typed(key, value, type(defaults[key])) for key, value in overrides.items()}
-    settings = replace(PRESETS[preset], **typed)
+    settings = replace(presets[preset], **typed)
     if settings.width % settings.heads:
         raise VipfastError(
             f"the four embedding widths add up to {settings.width}, which {settings.heads} heads "
             "do not divide"
         )
+    for key in ("candidates", "wild_gap"):
+        if 0 < getattr(settings, key) < 1:
+            raise VipfastError(f"the setting {key} must be 0, or 1 or more, not {overrides[key]}")
     return settings if settings.extrapolation else replace(settings, neighbours=0)
 
 

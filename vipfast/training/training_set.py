@@ -1,29 +1,49 @@
 """The rows that training may see, scaled and served as batches."""
 
+import hashlib
+from copy import copy
+
 import numpy as np
+import pandas as pd
 import torch
 from numpy.typing import NDArray
+from scipy import sparse
 from torch import Tensor
 
-from vipfast.baked.calendar import window_slots
+from vipfast.baked.calendar import DAY, window_slots
 from vipfast.data.graph.adjacency import normalised_adjacency
 from vipfast.data.readings import Readings
 from vipfast.data.time.clock import wall_seconds
 from vipfast.data.time.splits import Split, window_ends
+from vipfast.data.wild import find_wild
 from vipfast.errors import VipfastError
 from vipfast.model.network import Scaling, Windows
-from vipfast.training.moments import column_moments, overall_moments
-from vipfast.training.profile import ProfileFitter
+from vipfast.training.moments import Floats, column_moments, overall_moments
+from vipfast.training.profile import Profile, ProfileFitter
 from vipfast.training.settings import Settings
 
 _SCALE_FLOOR = 0.05  # of a location's spread, for one that follows its profile almost exactly
+# Counts, concentrations and speeds lie within this many spreads of 0, and can halve. Air pressure
+# does not, and a temperature's 0 means nothing: their origin is put a few spreads below the level.
+_FURTHEST_FROM_ZERO, _ORIGIN_BELOW = 15.0, 4.0
+_VARIATION_LOCATIONS = 512
+
+
+def _digest(values: Floats, seconds: NDArray[np.int64], graph: sparse.csr_array) -> str:
+    digest = hashlib.sha256()
+    for array in (values, seconds, graph.indices.astype(int), graph.data):
+        digest.update(array.reshape(-1).data)
+    return digest.hexdigest()
 
 
 class TrainingSet:
     """The training and validation rows as tensors. Windows are cut from them batch by batch.
 
     Attributes:
-        values: (rows, n) in original units, NaN where missing.
+        values: (rows, n) in original units, NaN where missing or wild.
+        digest: identifies the rows, clock and graph, for a checkpoint.
+        level_variation: how much the whole network's level moves from day to day.
+        origin: (n,) what a change of level leaves in place; see `Scaling`.
         seasonal_values: (rows, n), (profile - level) / spread. None unless the model is seasonal.
         residual: (rows, n), (values - profile) / residual_scale, and 0 where missing.
         residual_scale: (n,) the root mean square of values - profile on the training rows.
@@ -42,41 +62,70 @@ class TrainingSet:
         device: torch.device,
     ) -> None:
         self.history, self.horizon, self.step_seconds = history, horizon, data.step_seconds
-        self.train_end, self.seasonal, self.device = split.train_end, settings.seasonal, device
+        self.seasonal, self.device, self.locations = settings.seasonal, device, len(data.ids)
         # Test rows stop here.
         values = np.array(data.values[: split.validation_end], np.float32)
         values[np.isinf(values)] = np.nan
         self.seconds = wall_seconds(data.times[: split.validation_end])
-        labelled = np.asarray(~np.isnan(values).all(axis=1))
-        self.train_windows = self._windows(labelled, 0, split.train_end, "training")
-        self.validation_windows = self._windows(
-            labelled, split.train_end, len(values), "validation"
-        )
-
-        self.locations = values.shape[1]
         self.adjacency = normalised_adjacency(data.graph, self.locations)
-        self.profiles = ProfileFitter(
-            values, self.seconds, data.step_seconds, split.train_end, settings.profile_rank
-        )
-        self.profile, seasonal_values = self.profiles.fit_for_training()
-        self.mean, self.deviation = overall_moments(values[: split.train_end])
-        residual = values - self.profile.level
-        residual -= self.profile.spread * seasonal_values
-        count, bias, variance = column_moments(residual[: split.train_end])
+        self.digest = _digest(values, self.seconds, self.adjacency)
+        self.wild = find_wild(values, settings.wild_gap)
+        values[self.wild.rows, self.wild.columns] = np.nan
+        self.values = torch.from_numpy(values).to(device)
+        self.never_negative = not bool((values < 0).any())
+
+        present = ~np.isnan(values)
+        labelled, cut = np.asarray(present.any(axis=1)), split.train_end
+        self.train_windows = self._windows(labelled, 0, cut, "training")
+        self.validation_windows = self._windows(labelled, cut, len(values), "validation")
+        self._all_windows = self._windows(labelled, 0, len(values), "training")
         # The smaller share, so that a station that has since gone quiet does not look reliable.
         self.coverage = np.minimum(
-            count / labelled[: split.train_end].sum(),
-            (~np.isnan(values[split.train_end :])).sum(0) / labelled[split.train_end :].sum(),
+            present[:cut].sum(0) / labelled[:cut].sum(), present[cut:].sum(0) / labelled[cut:].sum()
         )
+        self.mean, self.deviation = overall_moments(values[:cut])
+        self._fit_profile(
+            ProfileFitter(values, self.seconds, data.step_seconds, cut, settings.profile_rank)
+        )
+        self.level_variation = self._level_variation(cut)
+
+    def with_validation_rows(self) -> "TrainingSet":
+        """The same rows, all of them for training, with a profile and scales of their own."""
+        whole = copy(self)
+        whole.train_windows, whole.validation_windows = self._all_windows, self._all_windows[:0]
+        whole._fit_profile(self._profiles.with_all_rows())
+        return whole
+
+    def _fit_profile(self, profiles: ProfileFitter) -> None:
+        self._profiles = profiles
+        self.profile, seasonal_values = profiles.fit_for_training()
+        residual = profiles.values - self.profile.level
+        residual -= self.profile.spread * seasonal_values
+        _, bias, variance = column_moments(residual[: profiles.train_end])
         self.residual_scale = np.maximum(
             np.sqrt(variance + bias**2), _SCALE_FLOOR * self.profile.spread
         ).astype(np.float32)
         residual /= self.residual_scale
         self.residual = torch.from_numpy(np.nan_to_num(residual, copy=False))
-        self.values = torch.from_numpy(values).to(device)
         self.seasonal_values = (
-            torch.from_numpy(seasonal_values).to(device) if self.seasonal else None
+            torch.from_numpy(seasonal_values).to(self.device) if self.seasonal else None
         )
+        self.origin = torch.from_numpy(self._origin(self.profile))
+
+    def _origin(self, profile: Profile) -> Floats:
+        if self.never_negative and np.median(profile.level / profile.spread) <= _FURTHEST_FROM_ZERO:
+            return np.zeros_like(profile.level)
+        return profile.level - _ORIGIN_BELOW * profile.spread
+
+    def _level_variation(self, rows: int) -> float:
+        """The root mean square, over days, of the median location's departure from its profile as
+        a share of its level. It is about 0.03 on motorways, and 0.3 for air quality."""
+        sample = np.s_[:rows, :: -(-self.locations // _VARIATION_LOCATIONS)]
+        reach = np.maximum(self.profile.level - self.origin.numpy(), self.profile.spread)
+        shares = self.residual.numpy()[sample] * (self.residual_scale / reach)[sample[1]]
+        shares[np.isnan(self._profiles.values[sample])] = np.nan
+        daily = pd.DataFrame(shares).groupby(self.seconds[:rows] // DAY).mean().median(axis=1)
+        return float(np.nan_to_num((daily**2).mean() ** 0.5))
 
     def _windows(
         self, labelled: NDArray[np.bool_], start: int, stop: int, name: str
@@ -89,12 +138,11 @@ class TrainingSet:
         return ends
 
     def scaling(self) -> Scaling:
-        if self.seasonal:
-            arrays = (self.profile.level, self.profile.spread, self.residual_scale)
-            return Scaling(*map(torch.from_numpy, arrays))
-        return Scaling(
-            *(torch.full((self.locations,), x) for x in (self.mean, 0.0, self.deviation))
-        )
+        arrays = [self.profile.level, self.profile.spread, self.residual_scale]
+        if not self.seasonal:
+            arrays = [np.full(self.locations, x, "f4") for x in (self.mean, 0, self.deviation)]
+        tensors = *map(torch.from_numpy, arrays), self.origin
+        return Scaling(*(tensor.to(self.device) for tensor in tensors))
 
     def batch(self, ends: NDArray[np.int64]) -> tuple[Windows, Tensor]:
         """The windows whose last input rows are `ends`, and their labels."""

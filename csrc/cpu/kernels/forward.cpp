@@ -44,11 +44,13 @@ class Pass {
     const Index per_token =
         (d_.temporal_layers + d_.spatial_layers) * q * (3 * q + 2 * d_.feed_forward);
     const Index work =
-        d_.sensors * d_.history * per_token + d_.locations * d_.head_width * d_.head_width;
+        d_.sensors * d_.tokens() * per_token + d_.locations * d_.head_width * d_.head_width;
     threads_ =
         request.batch * work < kWorthSharing ? 1 : static_cast<Index>(workspace.scratch.size());
     sequences_ = request.batch * d_.sensors;
     summaries_ = workspace.summaries.reserve(sequences_ * d_.summary_stride());
+    networks_ = workspace.network_summaries.reserve(request.batch * d_.summary_stride());
+    own_terms_ = workspace.own_terms.reserve(sequences_ * own_stride());
   }
 
   void run() {
@@ -77,20 +79,20 @@ class Pass {
   void for_each_tile(const Body& body) {
     const Index size = part_size(sequences_, kLanes, threads_);
     for_each_range(ceil_div(sequences_, size), [&](Index first, Index last, Scratch& scratch) {
-      const Rows x{scratch.tokens.data(), row_stride(d_.history * size)};
+      const Rows x{scratch.tokens.data(), row_stride(d_.tokens() * size)};
       for (Index i = first; i < last; ++i)
         body(Tile{i * size, smaller(size, sequences_ - i * size), x}, scratch);
     });
   }
 
   void encode_in_time(const Tile& tile, Scratch& scratch) const {
-    embed(model_, request_, tile, scratch);
+    embed(model_, request_, tile, own_terms_, scratch);
     for (Index i = 0; i < d_.temporal_layers; ++i)
       temporal_layer(d_, model_.layers[i], tile, scratch);
   }
 
   void encode_with_spatial_layers() {
-    const Index tokens = sequences_ * d_.history, q = d_.width();
+    const Index tokens = sequences_ * d_.tokens(), q = d_.width();
     const Index size = round_up(part_size(tokens, kTokenBlock, threads_), kLanes);
     auto blocks = [&](Buffer& buffer, Index features) {
       return Blocks{buffer.reserve(ceil_div(tokens, size) * features * kBlockStride), features,
@@ -119,14 +121,25 @@ class Pass {
     });
   }
 
+  Index own_stride() const { return d_.own_path ? d_.horizon + 1 : 0; }
+
+  Encoded encoded(Index window) const {
+    return {summaries_ + window * d_.sensors * d_.summary_stride(),
+            networks_ + window * d_.summary_stride(),
+            own_terms_ + window * d_.sensors * own_stride()};
+  }
+
   void extrapolate_all() {
+    for (Index window = 0; d_.network_term && window < request_.batch; ++window)
+      summarise_network(model_, encoded(window).summaries,
+                        networks_ + window * d_.summary_stride());
     const Index blocks = ceil_div(d_.locations, kLocationBlock);
     for_each_range(request_.batch * blocks, [&](Index first, Index last, Scratch& scratch) {
       for (Index window = first / blocks; window * blocks < last; ++window) {
         const Index start = larger(first - window * blocks, 0) * kLocationBlock;
         const Index stop = smaller((last - window * blocks) * kLocationBlock, d_.locations);
         scratch.calendar.update(model_, request_.last[window]);
-        extrapolate(model_, summaries_ + window * d_.sensors * d_.summary_stride(), start, stop,
+        extrapolate(model_, encoded(window), start, stop,
                     request_.forecast + window * d_.horizon * d_.locations, scratch);
       }
     });
@@ -137,7 +150,7 @@ class Pass {
   const Request request_;
   Workspace& workspace_;
   Index threads_, sequences_;
-  float* summaries_;
+  float *summaries_, *networks_, *own_terms_;
 };
 
 }  // namespace
@@ -145,7 +158,7 @@ class Pass {
 // values, [batch][history][m], to forecast, [batch][horizon][n], as `Reference.forward` in Python.
 void forward(const PackedModel& model, const Request& request, Workspace& workspace) {
   const Dims& d = model.dims;
-  const Index group = larger(1, kTokensAtOnce / (d.sensors * d.history));
+  const Index group = larger(1, kTokensAtOnce / (d.sensors * d.tokens()));
   for (Index first = 0; first < request.batch; first += group) {
     const Request part{request.values + first * d.history * d.sensors, request.last + first,
                        request.forecast + first * d.horizon * d.locations,

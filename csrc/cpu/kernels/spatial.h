@@ -1,6 +1,6 @@
 // Spatial layers: attention over all sensors of one step, with an online softmax.
 //
-// Tokens are numbered (window * history + step) * sensors + sensor and cut into blocks, so that a
+// Tokens are numbered (window * tokens + token) * sensors + sensor and cut into blocks, so that a
 // block may hold several small steps or a part of a large one.
 #pragma once
 
@@ -23,8 +23,8 @@ enum class Copy { kToBlocks, kToTile };
 inline void copy_tile(const Dims& d, const Tile& tile, const Blocks& blocks, Copy direction) {
   for (Index lane = 0; lane < tile.count;) {
     const Run run = run_at(tile, lane, d.sensors);
-    for (Index t = 0; t < d.history; ++t) {
-      const Index first = (run.window * d.history + t) * d.sensors + run.sensor;
+    for (Index t = 0; t < d.tokens(); ++t) {
+      const Index first = (run.window * d.tokens() + t) * d.sensors + run.sensor;
       for (Index done = 0, count; done < run.count; done += count) {
         const Index token = first + done;
         count = smaller(run.count - done, blocks.size - token % blocks.size);

@@ -60,10 +60,10 @@ inline void softmax_rows(Rows scores, Index steps) {
 }
 
 // Eq. 12 along the steps: mixed = softmax(Q K^T) V, for each head of each of `count` sequences.
-// `projected` is [2 q' + q][history * count] and holds Q, K and V. `mixed` is [q][history * count].
+// `projected` is [2 q' + q][tokens * count] and holds Q, K and V. `mixed` is [q][tokens * count].
 inline void temporal_attention(const Dims& d, Rows projected, Index count, Rows mixed,
                                Scratch& scratch) {
-  const Index steps = d.history, keys = d.key_width(), values = d.width() / d.heads();
+  const Index steps = d.tokens(), keys = d.key_width(), values = d.width() / d.heads();
   const Index stride = projected.stride;
   const Rows scores{scratch.scores.data(), steps * kLanes};
   const LaneMatrix weights{scores.data, steps, scores.stride, kLanes};
@@ -82,10 +82,10 @@ inline void temporal_attention(const Dims& d, Rows projected, Index count, Rows 
 inline void temporal_layer(const Dims& d, const Layer& layer, const Tile& tile, Scratch& scratch) {
   const Rows projected{scratch.projected.data(), tile.x.stride};
   const Rows mixed{scratch.mixed.data(), tile.x.stride};
-  for (Panels p(d.history * tile.count); p.next();)
+  for (Panels p(d.tokens() * tile.count); p.next();)
     apply(layer.query_key_value, tile.x.from(0, p.first), p.vectors, projected.from(0, p.first));
   temporal_attention(d, projected, tile.count, mixed, scratch);
-  for (Panels p(d.history * tile.count); p.next();)
+  for (Panels p(d.tokens() * tile.count); p.next();)
     finish_layer(layer, tile.x.from(0, p.first), mixed.from(0, p.first), p.vectors, scratch);
 }
 

@@ -21,6 +21,8 @@ _BLOCK_ELEMENTS = 1 << 23
 _GRAM_ELEMENTS = 1 << 24  # shared by all locations' candidate-by-candidate matrices
 _FEWEST_CANDIDATES = 40
 _RIDGE = 0.05
+_LEVEL_SHIFT = 0.12  # the deviation of the network's level that sensors are chosen to tell
+_FEW_SENSORS = 8  # more tell the level by their mean, and are better chosen without it
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,8 @@ class LaggedRegression:
         self.ahead = at(self.target_rows).div_(len(ends) ** 0.5).T.contiguous()
         self.error_unit = torch.from_numpy(training_set.residual_scale)
         self.locations = training_set.locations
+        level = torch.from_numpy(training_set.profile.level) - training_set.origin
+        self.shift_response = _LEVEL_SHIFT * level / self.error_unit
 
     def shortlist(self, among: Tensor, count: int | None = None) -> Shortlist:
         """Each location's `count` most telling places of `among`; by default, as many as fit."""
@@ -79,15 +83,39 @@ class LaggedRegression:
             search.take_best(block, self.ahead[block] @ search.places.T)
         return search.shortlist()
 
+    def _with_level_shifts(self, shortlist: Shortlist) -> Shortlist:
+        """The covariances, had the whole network's level also varied."""
+        own, theirs = self.shift_response[:, None], self.shift_response[shortlist.sources]
+        gram = shortlist.gram.baddbmm(theirs[:, :, None], theirs[:, None, :])
+        return Shortlist(shortlist.sources, shortlist.cross + own * theirs, gram)
+
     def explained(self, shortlist: Shortlist) -> float:
         """The squared error that regressing on a shortlist removes, in original units."""
         return float((shortlist.coefficients() * shortlist.cross).sum(1) @ self.error_unit.square())
 
     def greedy(
-        self, shortlist: Shortlist, pool: Tensor, first: Tensor, budget: float, costs: Tensor
+        self,
+        shortlist: Shortlist,
+        pool: Tensor,
+        first: Tensor,
+        budget: float,
+        costs: Tensor,
+        tell_level: bool = False,
     ) -> tuple[Tensor, Tensor]:
         """Forward selection: `first`, then whichever place of `pool` removes the most squared error
-        for its cost, while one is affordable. Returns the picks, and what the others would add."""
+        for its cost, while one is affordable. Returns the picks, and what the others would add.
+
+        A survey may hold no holiday. A few picks may then all be places that stray, of which none
+        can tell when one comes. With `tell_level`, so few are picked again with that in mind.
+        """
+        picks, gain = self._select(shortlist, pool, first, budget, costs)
+        if tell_level and len(picks) <= _FEW_SENSORS:
+            return self._select(self._with_level_shifts(shortlist), pool, first, budget, costs)
+        return picks, gain
+
+    def _select(
+        self, shortlist: Shortlist, pool: Tensor, first: Tensor, budget: float, costs: Tensor
+    ) -> tuple[Tensor, Tensor]:
         n, sources = self.locations, shortlist.sources
         cross, gram = shortlist.cross.clone(), shortlist.gram.clone()
         gain = torch.full((n,), -np.inf, dtype=torch.float64).index_fill_(0, pool, 0)

@@ -22,7 +22,10 @@ _GENETIC_LINKS = 8  # as many as the default bridge gives a location
 class Selector:
     """`pool` holds the locations that may get a sensor, and `kept` those that must."""
 
-    def __init__(self, data: Readings, training_set: TrainingSet, request: Request) -> None:
+    def __init__(
+        self, data: Readings, training_set: TrainingSet, request: Request, shifts: bool = False
+    ) -> None:
+        self.shifts = shifts  # whether the model will be taught to follow the network's level
         self.data, self.training_set, self.request = data, training_set, request
         self.kept = torch.tensor(request.keep, dtype=torch.int64)
         coverage = training_set.coverage.copy()
@@ -47,20 +50,26 @@ class Selector:
         windows = np.append(self.training_set.train_windows, self.training_set.validation_windows)
         return LaggedRegression(self.training_set, windows)
 
+    @cached_property
     def greedy_order(self) -> Tensor:
         """Every place, best first: the budget's worth by forward selection, then the rest."""
         ranking = self.ranking_regression()
         # Training will want its own shortlist next, and the two share most of their work.
         self.shortlist, candidates = nested_shortlists(self.regression, ranking, self.pool)
         costs = torch.ones(self.training_set.locations, dtype=torch.float64)
-        picks, gain = ranking.greedy(candidates, self.pool, self.kept, self.request.sensors, costs)
+        picks, gain = ranking.greedy(
+            candidates, self.pool, self.kept, self.request.sensors, costs, self.shifts
+        )
         rest = gain.argsort(descending=True, stable=True)
         return torch.cat([picks, rest[~torch.isin(rest, picks)]])
 
-    def starting_sensors(self, seed: int) -> Tensor:
-        """The whole pool for VIP, which then prunes it; the final choice for any other method."""
+    def starting_sensors(self, seed: int, candidates: int | None = None) -> Tensor:
+        """For VIP, what it then prunes: the greedy ranking's first `candidates`, or the whole pool.
+        For any other method, the final choice."""
         if self.request.method == "vip" and len(self.kept) < self.request.sensors:
-            return self.pool
+            if candidates is None:
+                return self.pool
+            return self.greedy_order[: min(candidates, len(self.pool))].sort().values
         free = np.setdiff1d(self.pool.numpy(), self.kept.numpy())
         count = self.request.sensors - len(self.kept)
         chosen = self._choose(free, count, np.random.default_rng(seed)) if count else free[:0]
@@ -69,7 +78,7 @@ class Selector:
     def _choose(self, free: Indices, count: int, rng: np.random.Generator) -> Indices:
         method, graph = self.request.method, self.data.graph
         if method == "greedy":
-            return self.greedy_order()[len(self.kept) : self.request.sensors].numpy()
+            return self.greedy_order[len(self.kept) : self.request.sensors].numpy()
         if method == "random":
             return rng.choice(free, count, replace=False)
         if method == "genetic":

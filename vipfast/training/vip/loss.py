@@ -9,10 +9,12 @@ from vipfast.training.settings import Settings
 _L1_SHARE = {"l1": 1.0, "l2": 0.0, "elastic": 0.5}
 
 
-def absolute_error(forecast: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-    """The sum and the count of absolute errors, over the labels that exist."""
+def absolute_error(
+    forecast: Tensor, labels: Tensor, weights: Tensor | float = 1.0
+) -> tuple[Tensor, Tensor]:
+    """The weighted sum and the count of absolute errors, over the labels that exist."""
     present = ~labels.isnan()
-    return ((forecast - labels.nan_to_num()).abs() * present).sum(), present.sum()
+    return ((forecast - labels.nan_to_num()).abs() * (present * weights)).sum(), present.sum()
 
 
 def random_penalty(importance: Tensor, count: int, norm: str, rng: np.random.Generator) -> Tensor:

@@ -1,6 +1,6 @@
 """One step's loss, as a single module, so that DistributedDataParallel sees all of it."""
 
-import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from vipfast.model.bridge import Links
 from vipfast.model.network import Masks, Network, Windows
+from vipfast.training.disturbance import CLOSED, Disturbance, shift_rates
 from vipfast.training.ranks import Ranks
 from vipfast.training.settings import Settings
 from vipfast.training.training_set import TrainingSet
@@ -33,6 +34,7 @@ class Objective(nn.Module):
             settings,
             ranks,
         )
+        self.shift_rates = shift_rates(settings, training_set)
 
     def forward(
         self, windows: NDArray[np.int64], masks: Masks, links: Links, pruning: Round | None
@@ -57,32 +59,47 @@ class Objective(nn.Module):
         This is one rank's share of the batch. The mean over the ranks is the whole batch's.
         """
         windows, labels = self.training_set.batch(ends[self.ranks.rank :: self.ranks.count])
-        total, count = absolute_error(self.network(self._hide(windows), masks, links), labels)
+        settings, weights = self.settings, labels.new_ones(())
+        disturbance = Disturbance(self.shift_rates, self.network.origin)
+        if any(self.shift_rates):
+            factors = disturbance.factors(len(labels), masks.sensors)
+            windows, labels, weights = _shifted(windows, labels, disturbance, factors)
+        if settings.hide_rate:
+            windows = replace(windows, values=disturbance.hide(windows.values, settings.hide_rate))
+        total, count = absolute_error(self.network(windows, masks, links), labels, weights)
         # In percent of the data's deviation, so that the L1 terms weigh the same in any unit.
         unit = 100 / self.training_set.deviation * self.ranks.count
         return total / self.ranks.total(count).clamp(min=1) * unit
 
-    def _hide(self, windows: Windows) -> Windows:
-        """Blanks whole sensors and single readings, so that a failure in service costs little."""
-        if not self.settings.hide_rate:
-            return windows
-        values = windows.values
-        dead = torch.rand_like(values[:, :1]) < self.settings.hide_rate
-        lost = torch.rand_like(values) < self.settings.hide_rate / 2
-        return Windows(
-            values.masked_fill(dead | lost, math.nan), windows.slots, windows.seasonal_values
-        )
-
     @torch.no_grad()
     def validation_mae(
-        self, ends: NDArray[np.int64], batch: int, masks: Masks, links: Links
+        self, ends: NDArray[np.int64], batch: int, masks: Masks, links: Links, shift: bool = False
     ) -> float:
+        """With `shift`, every window is at another level, and at the same one in every call."""
         self.eval()
-        totals = torch.zeros(2, dtype=torch.float64, device=self.ranks.device)
+        device = self.ranks.device
+        totals = torch.zeros(2, dtype=torch.float64, device=device)
         for start in range(self.ranks.rank * batch, len(ends), self.ranks.count * batch):
             windows, labels = self.training_set.batch(ends[start : start + batch])
-            error, count = absolute_error(self.network(windows, masks, links), labels)
+            weights = labels.new_ones(())
+            if shift:
+                generator = torch.Generator(device).manual_seed(start)
+                disturbance = Disturbance(self.shift_rates, self.network.origin, generator)
+                factors = disturbance.factors(len(labels), masks.sensors, every_window=True)
+                windows, labels, weights = _shifted(windows, labels, disturbance, factors)
+            forecast = self.network(windows, masks, links)
+            if self.training_set.never_negative:  # not in training, where it would stop gradients
+                forecast = forecast.clamp(min=0)
+            error, count = absolute_error(forecast, labels, weights)
             totals += torch.stack([error.double(), count.double()])
         self.train()
         total, present = self.ranks.total(totals).tolist()
         return total / present
+
+
+def _shifted(
+    windows: Windows, labels: Tensor, disturbance: Disturbance, factors: Tensor
+) -> tuple[Windows, Tensor, Tensor]:
+    """Also the errors' weights, which undo the shift so that high levels do not rule the loss."""
+    windows = replace(windows, values=disturbance.shift(windows.values, factors))
+    return windows, disturbance.shift(labels, factors), 1 / factors.clamp(min=CLOSED)

@@ -1,0 +1,84 @@
+"""The input stage in ONNX: the calendar, a reading's features, and Eq. 1 and 2."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from onnx import TensorProto
+
+from vipfast.baked.calendar import DAY, EPOCH_WEEKDAY
+from vipfast.baked.config import FEATURES, Config
+from vipfast.baked.model import BakedModel
+from vipfast.export.builder import Builder
+
+_WEEK = 7 * DAY
+
+
+class Features(NamedTuple):
+    """Each is (batch, history, m), as in `Reference.features`."""
+
+    residual: str
+    missing: str
+    seasonal: str | None
+    usual: str  # the profile, or only the (m,) offsets if not seasonal
+
+
+def calendar(g: Builder, config: Config) -> tuple[str, str]:
+    """(batch, history + horizon) weekdays and slots of the day, in integers throughout."""
+    # Some runtimes divide integers in float32. A rough quotient still removes whole weeks, and
+    # what is left is small enough to be exact.
+    within_week = g.Sub("last", g.Mul(g.Div("last", _WEEK), _WEEK))
+    steps = np.arange(1 - config.history, config.horizon + 1, dtype=np.int64)
+    offsets = (steps * config.step_seconds + EPOCH_WEEKDAY * DAY) % _WEEK + 2 * _WEEK
+    of_week = g.Mod(g.Add(g.Unsqueeze(within_week, [1]), offsets), _WEEK)
+    return g.Div(of_week, DAY), g.Div(g.Mod(of_week, DAY), config.step_seconds)
+
+
+def read_features(g: Builder, model: BakedModel, basis: str | None) -> Features:
+    config, arrays = model.config, model.arrays
+    sensors, limit = arrays["sensors"], np.float32(config.input_limit)
+    missing = g.Or(g.IsNaN("values"), g.IsInf("values"))
+    for code in config.missing_codes:
+        missing = g.Or(missing, g.Equal("values", np.float32(code)))
+    usual, seasonal = g.constant(arrays["offset"][sensors]), None
+    if basis:
+        past = g.Slice(basis, [0], [config.history], [1])
+        seasonal = g.MatMul(past, arrays["profile_weights"][sensors].T)
+        usual = g.Add(usual, g.Mul(seasonal, arrays["profile_spread"][sensors]))
+    residual = g.Div(g.Sub(g.Where(missing, usual, "values"), usual), arrays["scale"][sensors])
+    flags = g.Cast(missing, to=TensorProto.FLOAT)
+    return Features(g.Clip(residual, -limit, limit), flags, seasonal, usual)
+
+
+def embed(g: Builder, model: BakedModel, features: Features, weekday: str, of_day: str) -> str:
+    """Eq. 1 and 2: (batch, m, tokens, q) tokens."""
+    config, arrays = model.config, model.arrays
+    used = [feature for feature in features[:FEATURES] if feature]
+    stacked = g.Concat(*(g.Unsqueeze(feature, [3]) for feature in used), axis=3)
+    stacked = g.Transpose(stacked, perm=[0, 2, 1, 3])
+    if config.padding:
+        stacked = g.Pad(stacked, [0, 0, config.padding, 0, 0, 0, 0, 0])
+    depth = config.token_steps * len(used)
+    by_token = g.Reshape(stacked, [-1, config.sensors, config.tokens, depth])
+
+    # Each part is padded to the full width, so that adding them stands in for concatenating.
+    widths = (config.value_width, config.location_width, config.time_width, config.weekday_width)
+
+    def widened(name: str, part: int) -> NDArray[np.float32]:
+        sides = sum(widths[:part]), sum(widths[part + 1 :])
+        return np.pad(arrays[name], [(0, 0)] * (arrays[name].ndim - 1) + [sides])
+
+    def at_last_steps(x: str) -> str:
+        steps = np.arange(
+            config.token_steps - 1 - config.padding, config.history, config.token_steps
+        )
+        return g.Gather(x, steps, axis=1)
+
+    by_step = widened("value_weight", 0).reshape(config.token_steps, FEATURES, -1)
+    tokens = g.MatMul(by_token, by_step[:, : len(used)].reshape(depth, -1))
+    by_time = g.Add(
+        g.Gather(widened("time_of_day", 2), at_last_steps(of_day)),
+        g.Gather(widened("weekday", 3), at_last_steps(weekday)),
+    )
+    by_time = g.Unsqueeze(g.Add(by_time, arrays["position"]), [1])
+    return g.Add(g.Add(tokens, widened("sensor_embedding", 1)), by_time)
