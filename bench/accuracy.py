@@ -1,5 +1,6 @@
-"""Test errors on one data set, beside the published figures and profile + ridge, and the paper's
-studies. Finished fits are kept in --folder, so the same command resumes."""
+"""Test errors on one data set: after a short survey, beside factoring; on the usual split, beside
+the published figures and profile + ridge; and the paper's studies. Finished fits are kept in
+--folder, so the same command resumes."""
 
 import argparse
 import statistics
@@ -12,7 +13,7 @@ from typing import Any
 import torch
 from scipy import stats
 
-from harness import published
+from harness import published, short_survey
 from harness.experiment import Experiment, Scores
 from harness.studies import DATA_SETS, SMALL, STUDIES, DataSet, Variant
 from harness.tables import markdown
@@ -29,7 +30,7 @@ def parse_arguments() -> argparse.Namespace:
     add = parser.add_argument
     add("data", nargs="+")
     add("--name", choices=DATA_SETS, help="a known set, which brings its clock and split")
-    add("--run", nargs="+", default=["main"], choices=["main", *STUDIES, "all"])
+    add("--run", nargs="+", default=["main"], choices=["short", "main", *STUDIES, "all"])
     add("--seeds", type=int, nargs="+", default=[0, 1, 2])
     add("--preset", default="compact", choices=("compact", "paper"), help="for the main table")
     add("--full-size", action="store_true", help="run the studies on the whole paper preset")
@@ -63,24 +64,34 @@ def cells(runs: list[Scores]) -> list[str]:
     ]
 
 
+def short_table(data: Readings, arguments: argparse.Namespace) -> str:
+    survey = short_survey.survey_of(data)
+    experiment = Experiment(survey, short_survey.SURVEY_SPLIT, arguments.folder)
+    variant, runs = Variant(dict(arguments.set)), []
+    for seed in arguments.seeds:
+        model, _ = experiment.fitted(arguments.preset, variant, seed, arguments.device)
+        runs.append(short_survey.score(data, survey, model))
+    figures = [spread([run[name] for run in runs]) for name in runs[0]]
+    title = f"After a survey of {short_survey.SURVEY_DAYS} days"
+    return markdown([title, *runs[0]], [[f"vipfast {arguments.preset}", *figures]])
+
+
 def main_table(experiment: Experiment, arguments: argparse.Namespace) -> str:
     runs: dict[str, list[Any]] = defaultdict(list)
-    minutes = []
+    minutes, validation = [], []
     for seed in arguments.seeds:
         model, seconds = experiment.fitted(
             arguments.preset, Variant(dict(arguments.set)), seed, arguments.device
         )
         minutes.append(seconds / 60)
+        validation.append(model._model.validation_mae)
         runs[f"vipfast {arguments.preset}"].append(scores := model.evaluate(experiment.data))
-        if model._model.config.seasonal:
-            runs["... with a profile of the training rows only"].append(
-                experiment.with_training_profile(model)
-            )
         runs["... with two sensors dead"] += experiment.with_dead_pairs(model, seed)
         for method in ("greedy", "random"):
             runs[f"Profile + ridge, {method} sensors"].append(
                 experiment.ridge(model._model, method, seed)
             )
+        runs["Factoring"].append(scores["factoring"])
         runs["Profile alone"].append(scores["profile"])
     rows = [[label, *cells(found)] for label, found in runs.items() if found]
     for label, figures in published.ACCURACY.get(arguments.name, {}).items():
@@ -94,6 +105,7 @@ def main_table(experiment: Experiment, arguments: argparse.Namespace) -> str:
         f"\nThe 90% intervals cover {covered[0]}% of sensed and {covered[1]}% of unsensed "
         "readings, "
         f"with a mean width of {spread([run['width'] for run in ours])}."
+        f"\nValidation MAE: {spread(validation)}."
         f"\nLongest fit: {max(minutes):.1f} minutes on {torch.get_num_threads()} threads. "
         f"The emptiest chosen sensor has {coverage:.0%} of its readings.\n"
     )
@@ -150,6 +162,8 @@ def main() -> None:
     split = tuple(arguments.split or known.split)
     experiment = Experiment(read_set(arguments, known), split, arguments.folder)
     print(f"{experiment.data}; mean ± standard deviation over seeds {arguments.seeds}\n")
+    if "short" in arguments.run or ("all" in arguments.run and short_survey.fits(experiment.data)):
+        print(short_table(experiment.data, arguments), flush=True)
     if {"main", "all"} & set(arguments.run):
         print(main_table(experiment, arguments), flush=True)
     if names := [name for name in STUDIES if {name, "all"} & set(arguments.run)]:

@@ -2,7 +2,7 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import QUICK, SMALL_PAPER, planted, quick_fit
+from helpers import QUICK, SMALL_PAPER, frame_of, planted, quick_fit
 
 import accuracy
 import vipfast
@@ -33,7 +33,7 @@ def test_ridge_beats_the_profile(survey, compact, tmp_path):
 
 def test_dead_sensors_cost_what_they_knew_and_are_still_scored(tmp_path):
     data = planted(5)
-    model = quick_fit(data, ["s0", "s1", "s5"], QUICK | {"final_epochs": 4}, history=4, horizon=4)
+    model = quick_fit(data, ["s0", "s1", "s5"], QUICK | {"final_epochs": 10}, history=4, horizon=4)
     whole = model.evaluate(data)
     dead = Experiment(data, (0.6, 0.2, 0.2), tmp_path).with_dead_pairs(model, 0)
     assert [scores["count"] for scores in dead] == [whole["count"]] * 3
@@ -46,3 +46,17 @@ def test_dead_sensors_cost_what_they_knew_and_are_still_scored(tmp_path):
 def test_verdicts():
     assert accuracy.verdict([20, 20.1, 19.9], [18, 18.1, 17.9]) == "worse"
     assert accuracy.verdict([20, 16, 19], [18, 18.1, 17.9]) == "within noise"
+
+
+def test_the_short_survey_is_scored_on_later_rows_beside_factoring(tmp_path, monkeypatch, capsys):
+    day = 60 + 50 * np.sin(np.arange(24 * 36) / 24 * 2 * np.pi)
+    frame = frame_of(day[:, None] * [1, 2, 3], freq="1h")
+    frame[24 * 28 :] *= 2  # which factoring follows exactly, and an untrained model does not
+    frame.to_csv(tmp_path / "s.csv")
+    flags = ["--run=short", "--seeds=0", "--set=final_epochs=0", "--set=round_epochs=0"]
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["accuracy.py", "s.csv", *flags])
+    accuracy.main()
+    row = next(line for line in capsys.readouterr().out.splitlines() if "vipfast compact" in line)
+    ours, factoring = map(float, row.split("|")[2:4])
+    assert (ours > 50, factoring) == (True, 0)

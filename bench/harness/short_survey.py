@@ -1,0 +1,77 @@
+"""As vipfast is used: survey every location for four weeks, and then run on the sensors alone."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from vipfast import Forecaster, Readings, VipfastError
+from vipfast.baked.calendar import DAY
+
+SURVEY_DAYS, SURVEY_SPLIT = 28, (0.8, 0.2, 0.0)
+_STRIDE = 5  # between scored windows; it shares no factor with a day's steps
+_MINUTES_A_DAY = 1440
+
+
+def fits(data: Readings) -> bool:
+    return len(data.times) * data.step_seconds >= (SURVEY_DAYS + 7) * DAY
+
+
+def survey_of(data: Readings) -> Readings:
+    if not fits(data):
+        raise VipfastError(f"a short survey needs {SURVEY_DAYS} days, and a week more to score on")
+    rows = SURVEY_DAYS * DAY // data.step_seconds
+    return replace(data, values=data.values[:rows], times=data.times[:rows])
+
+
+def factoring(
+    frame: pd.DataFrame, surveyed: int, model: Forecaster, ends: NDArray[np.int64]
+) -> NDArray[np.float64]:
+    """The traffic engineers' method, from the survey's rows and the model's sensors alone.
+
+    The index is the mean of the sensors' readings over their own means. A location's forecast is
+    its ratio to the index, by hour and type of day, times the usual index at that time of day,
+    times how far the index has been from usual in the window.
+    """
+    survey, times = frame.iloc[:surveyed], frame.index
+    index = (frame[model.sensors] / survey[model.sensors].mean()).mean(axis=1)
+    minute = (times.day_of_week >= 5) * _MINUTES_A_DAY + times.hour * 60 + times.minute
+    known, hour = index.iloc[:surveyed], minute // 60
+    counted, indexed = survey.mul(known.notna(), axis=0), survey.notna().mul(known, axis=0)
+    ratio = counted.groupby(hour[:surveyed]).sum() / indexed.groupby(hour[:surveyed]).sum()
+    ratio = ratio.replace(np.inf, np.nan).fillna(counted.sum() / indexed.sum())
+    usual = known.groupby(minute[:surveyed]).mean().reindex(minute).set_axis(times)
+    recent, usually = (x.rolling(model.history, min_periods=1).mean() for x in (index, usual))
+    ahead = ends[:, None] + np.arange(1, model.horizon + 1)
+    level = usual.to_numpy()[ahead] * (recent / usually).fillna(1).to_numpy()[ends, None]
+    return np.asarray(ratio.reindex(hour).to_numpy()[ahead] * level[:, :, None])
+
+
+def score(data: Readings, survey: Readings, model: Forecaster) -> dict[str, float]:
+    """On the rows after the survey, at the locations that it measured."""
+    surveyed, measured = len(survey.times), ~np.isnan(survey.values).all(axis=0)
+    values = np.where(measured, data.values, np.nan)
+    ends = np.arange(surveyed + model.history - 1, len(values) - model.horizon, _STRIDE)
+    sensed, last = pd.Index(data.ids).get_indexer(model.sensors), data.times[ends]
+    inputs = values[:, sensed][ends[:, None] + np.arange(1 - model.history, 1)]
+    labels = values[ends[:, None] + np.arange(1, model.horizon + 1)]
+    forecast = model.run(inputs, last)
+
+    def mae(guess: NDArray[np.floating]) -> float:
+        return float(np.nanmean(np.abs(guess - labels)))
+
+    held = np.abs(inputs[:, -1] - labels[:, 0, sensed])
+    first_step = np.abs(forecast - labels)[:, 0, sensed][~np.isnan(held)]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "not scored")  # which holds only for the coverage
+        coverage = model.evaluate(replace(data, values=values))["coverage"]
+    return {
+        "MAE": mae(forecast),
+        "Factoring's": mae(factoring(data.to_frame(), surveyed, model, ends)),
+        "Halved": mae(2 * model.run(inputs / 2, last)) / mae(forecast),
+        "Next step": float(first_step.mean() / np.nanmean(held)),
+        "90% covers": coverage,
+        "Negative": float((forecast < 0).sum()),
+    }
