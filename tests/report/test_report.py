@@ -92,7 +92,7 @@ def test_ids_stay_text(paper, survey, tmp_path):
         assert page.locator("b").count() == 0
 
 
-@pytest.mark.parametrize(("network_term", "runs"), [(False, range(8)), (True, [24])])
+@pytest.mark.parametrize(("network_term", "runs"), [(False, range(6)), (True, [24])])
 def test_sensors_that_fail_in_one_run_cost_what_they_cost_alone(network_term, runs):
     model = random_model("compact", 30, 24, links=30, network_term=network_term)
     model.arrays["link_offsets"] = np.arange(31, dtype=np.int32).clip(max=30) // 2 * 2

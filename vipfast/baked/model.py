@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from vipfast.baked.config import FORMAT_VERSION, Config
 
+Floats = NDArray[np.float32]
+
 
 @dataclass(frozen=True, eq=False)
 class BakedModel:

@@ -1,11 +1,8 @@
 """Simple forecasts that a model must beat to earn its keep. Each is (batch, horizon, n)."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from vipfast.baked.model import BakedModel
-
-Floats = NDArray[np.float32]
+from vipfast.baked.model import BakedModel, Floats
 
 
 def factoring(model: BakedModel, values: Floats, usual: Floats) -> Floats:

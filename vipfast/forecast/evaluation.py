@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 
 from vipfast.backends.base import Backend
 from vipfast.baked.calendar import window_slots
-from vipfast.baked.model import BakedModel
+from vipfast.baked.model import BakedModel, Floats
 from vipfast.data.readings import Readings, require_readings
 from vipfast.data.time.clock import wall_seconds
 from vipfast.data.time.splits import ROW_CHOICES, window_ends
 from vipfast.data.wild import WILD_GAP, WildCells, find_wild
 from vipfast.errors import VipfastError, some, warn
 from vipfast.forecast.alignment import check_step, in_model_zone, sensor_columns
-from vipfast.forecast.baselines import Floats, factoring, held_reading
+from vipfast.forecast.baselines import factoring, held_reading
 from vipfast.forecast.intervals import Intervals, check_level, has_intervals
 from vipfast.forecast.metrics import ErrorTotals
 

@@ -8,15 +8,14 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 from scipy.special import ndtri
 
 from vipfast.baked.calendar import window_slots
 from vipfast.baked.config import INTERVAL_LEVELS
-from vipfast.baked.model import BakedModel
+from vipfast.baked.model import BakedModel, Floats
 from vipfast.errors import VipfastError
+from vipfast.forecast.links import link_matrix
 
-Floats = NDArray[np.float32]
 _LEAST_GROWTH = 0.05
 _LEVEL_FLOOR = 0.5  # of a location's scale, so that a forecast of 0 keeps an interval
 _USUAL_RESIDUAL = 0.7  # a sensor's mean absolute residual on an ordinary day
@@ -40,9 +39,7 @@ class Signs:
     """
 
     def __init__(self, model: BakedModel, growth: Floats) -> None:
-        self.model, arrays, config = model, model.arrays, model.config
-        parts = np.abs(arrays["link_weights"]), arrays["link_sensors"], arrays["link_offsets"]
-        self.links = sparse.csr_array(parts, (config.locations, config.sensors), copy=True)
+        self.model, self.links = model, abs(link_matrix(model))
         self.link_totals = np.maximum(self.links.sum(axis=1), 1e-30)
         self.head_start = np.log(growth.max(0) / growth)
 

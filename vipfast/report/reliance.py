@@ -8,20 +8,13 @@ from scipy.special import ndtr
 from vipfast.backends.base import Backend
 from vipfast.baked.model import BakedModel
 from vipfast.forecast.evaluation import LabelledWindows
+from vipfast.forecast.links import link_matrix
 from vipfast.forecast.metrics import ErrorTotals
 
 _SHOWN = 4
 _BLOCK_ELEMENTS = 1 << 22
 _OUTAGE_OPERATIONS = 1e12  # over all the outages that are tried
 _FEWEST_WINDOWS = 32  # to judge an outage on
-
-
-def link_matrix(model: BakedModel) -> sparse.csr_array:
-    arrays, config = model.arrays, model.config
-    parts = (arrays[name].copy() for name in ("link_weights", "link_sensors", "link_offsets"))
-    links = sparse.csr_array(tuple(parts), shape=(config.locations, config.sensors))
-    links.sum_duplicates()
-    return links
 
 
 def strongest_links(model: BakedModel) -> tuple[NDArray[np.int64], NDArray[np.float64]]:

@@ -12,10 +12,9 @@ from vipfast.backends import open_backend, thread_count
 from vipfast.backends.base import Options
 from vipfast.baked.calendar import DAY
 from vipfast.baked.config import GROWTH_RANK, INTERVAL_LEVELS
-from vipfast.baked.model import BakedModel
+from vipfast.baked.model import BakedModel, Floats
 from vipfast.forecast.intervals import Signs, growth_by_step, widening
 from vipfast.training.disturbance import Disturbance, shift_rates
-from vipfast.training.moments import Floats
 from vipfast.training.settings import Settings
 from vipfast.training.training_set import TrainingSet
 
@@ -91,15 +90,11 @@ class _Trials:
         return _Trial((*inputs, forecast), errors)
 
 
-def _mean(errors: Floats, axis: int | tuple[int, ...]) -> Floats:
-    count = (~np.isnan(errors)).sum(axis, dtype=np.float32)
-    return np.nansum(errors, axis) / np.maximum(count, 1)
-
-
 def _growth(errors: Floats) -> dict[str, NDArray[Any]]:
     """Each location's growth of error with the horizon, as two factors."""
-    by_step = _mean(errors, 0)
-    enough = (~np.isnan(errors)).any(0).all(0) & (by_step.mean(0) > _SMALLEST_ERROR)
+    present = ~np.isnan(errors)
+    by_step = np.nansum(errors, 0) / np.maximum(present.sum(0, dtype=np.float32), 1)
+    enough = present.any(0).all(0) & (by_step.mean(0) > _SMALLEST_ERROR)
     growth = np.where(enough, by_step / np.maximum(by_step.mean(0), _SMALLEST_ERROR), 1).T
     steps = np.zeros((GROWTH_RANK, errors.shape[1]), np.float32)
     directions = np.linalg.svd(growth, full_matrices=False)[2][:GROWTH_RANK]

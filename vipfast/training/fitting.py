@@ -103,7 +103,8 @@ def fit_model(
     }
     model = bake(result, data, record)
     # Once a model has seen the validation rows, they no longer show its errors.
-    model.arrays.update(calibrate(bake(validated, data, record), training_set, settings))
+    before_refit = bake(validated, data, record) if trainer.refits else model
+    model.arrays.update(calibrate(before_refit, training_set, settings))
     return model
 
 

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float32]
+from vipfast.baked.model import Floats
+
 _BLOCK = 512  # locations, which bounds the working memory
 _SPREAD_FLOOR = 0.01  # of a typical location's, for those that barely vary
 

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
 from vipfast.baked.calendar import DAY, EPOCH_WEEKDAY, slots_per_day, week_slot
-from vipfast.training.moments import Floats, column_blocks, level_and_spread
+from vipfast.baked.model import Floats
+from vipfast.training.moments import column_blocks, level_and_spread
 
 _TUNING_LOCATIONS = 128
 _BASIS_LOCATIONS = 2048

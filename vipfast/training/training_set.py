@@ -11,6 +11,7 @@ from scipy import sparse
 from torch import Tensor
 
 from vipfast.baked.calendar import DAY, window_slots
+from vipfast.baked.model import Floats
 from vipfast.data.graph.adjacency import normalised_adjacency
 from vipfast.data.readings import Readings
 from vipfast.data.time.clock import wall_seconds
@@ -18,7 +19,7 @@ from vipfast.data.time.splits import Split, window_ends
 from vipfast.data.wild import find_wild
 from vipfast.errors import VipfastError
 from vipfast.model.network import Scaling, Windows
-from vipfast.training.moments import Floats, column_moments, overall_moments
+from vipfast.training.moments import column_moments, overall_moments
 from vipfast.training.profile import Profile, ProfileFitter
 from vipfast.training.settings import Settings
 
