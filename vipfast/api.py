@@ -25,6 +25,8 @@ from vipfast.installation import needing_full_install
 if TYPE_CHECKING:
     import pandas as pd
 
+    from vipfast.forecast.prediction import Predictor
+
 
 class Forecaster:
     """Forecasts every location from the chosen sensors. `fit` and `load` make one.
@@ -113,10 +115,14 @@ class Forecaster:
         With a `level` such as 90, the result has three groups of columns: `result["forecast"]`,
         `result["lower"]` and `result["upper"]`.
         """
-        with needing_full_install():
-            from vipfast.forecast.prediction import forecast_table
+        return self._predictor.table(frame, level)
 
-        return forecast_table(self._model, self._backend, frame, level)
+    @cached_property
+    def _predictor(self) -> Predictor:
+        with needing_full_install():
+            from vipfast.forecast.prediction import Predictor
+
+        return Predictor(self._model, self._backend)
 
     def evaluate(self, data: Readings, rows: str = "test", level: float = 90) -> dict[str, Any]:
         """Errors beside those of the profile, factoring and the held last reading, and the

@@ -94,22 +94,11 @@ def sensor_columns(ids: list[str], sensors: list[str]) -> list[int]:
     return [place[name] for name in sensors]
 
 
-def latest_window(
-    data: pd.DataFrame | Readings, model: BakedModel
-) -> tuple[NDArray[np.float32], pd.Timestamp]:
+def latest_window(data: Readings, model: BakedModel) -> tuple[NDArray[np.float32], pd.Timestamp]:
     """The sensors' last `history` steps, and the time of the last."""
-    config, sensors = model.config, model.sensor_ids
-    if isinstance(data, pd.DataFrame):
-        data = read_for_model(data, model, sensors, {})
-    if not isinstance(data, Readings):
-        raise VipfastError(f"expected a DataFrame of recent readings, not {type(data).__name__}")
+    history = model.config.history
     check_step(data.step_seconds, model)
-    if len(data.times) < config.history:
-        raise VipfastError(
-            f"the model needs {config.history} rows of readings; got {len(data.times)}"
-        )
-    window = data.values[-config.history :].take(sensor_columns(data.ids, sensors), axis=1)
-    if (silent := config.missing(window).all(axis=0)).any():
-        names = [sensors[index] for index in np.flatnonzero(silent)]
-        warn(f"no reading in the last {config.history} steps from the sensors {some(names)}")
+    if len(data.times) < history:
+        raise VipfastError(f"the model needs {history} rows of readings; got {len(data.times)}")
+    window = data.values[-history:].take(sensor_columns(data.ids, model.sensor_ids), axis=1)
     return np.ascontiguousarray(window, np.float32), in_model_zone(data.times, model)[-1]

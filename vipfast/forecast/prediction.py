@@ -1,30 +1,66 @@
 """From a table of recent readings to a table of forecasts."""
 
+from functools import cached_property, lru_cache, partial
+
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from vipfast.backends.base import Backend
-from vipfast.baked.model import BakedModel
+from vipfast.baked.model import BakedModel, Floats
 from vipfast.data.readings import Readings
 from vipfast.data.time.clock import make_clock, wall_seconds
-from vipfast.forecast.alignment import latest_window
-from vipfast.forecast.intervals import Intervals
+from vipfast.errors import VipfastError, some, warn
+from vipfast.forecast.alignment import latest_window, read_for_model
+from vipfast.forecast.intervals import Intervals, check_level
+from vipfast.forecast.known_header import KnownHeader
+
+_KEPT_LEVELS = 4
 
 
-def forecast_table(
-    model: BakedModel, backend: Backend, recent: pd.DataFrame | Readings, level: float | None
-) -> pd.DataFrame:
-    """(horizon, n), indexed by the future times. With a `level`, three such groups of columns."""
-    window, last = latest_window(recent, model)
-    times = make_clock(last, model.config.horizon + 1, model.config.step_seconds)
-    inputs = window[None], wall_seconds(times[:1])
-    forecast = backend.run(*inputs)
+class Predictor:
+    """`Forecaster.predict`. It keeps what does not change from one call to the next."""
 
-    def table(values: NDArray[np.float32]) -> pd.DataFrame:
-        return pd.DataFrame(values[0], index=times[1:].rename("time"), columns=model.ids)
+    def __init__(self, model: BakedModel, backend: Backend) -> None:
+        self.model, self.backend = model, backend
+        self.header: KnownHeader | None = None
+        self.intervals = lru_cache(_KEPT_LEVELS)(partial(Intervals, model))
 
-    if level is None:
-        return table(forecast)
-    parts = map(table, (forecast, *Intervals(model, level).around(*inputs, forecast)))
-    return pd.concat(parts, axis=1, keys=["forecast", "lower", "upper"])
+    @cached_property
+    def locations(self) -> pd.Index:
+        return pd.Index(self.model.ids)
+
+    @cached_property
+    def grouped_locations(self) -> pd.MultiIndex:
+        empty = pd.DataFrame(np.empty((0, len(self.locations))), columns=self.locations)
+        return pd.concat([empty] * 3, axis=1, keys=["forecast", "lower", "upper"]).columns
+
+    def table(self, recent: pd.DataFrame | Readings, level: float | None) -> pd.DataFrame:
+        """(horizon, n), by the future times. With a `level`, three such groups of columns."""
+        window, last = self._latest_window(recent)
+        self._warn_of_silence(window)
+        times = make_clock(last, self.model.config.horizon + 1, self.model.config.step_seconds)
+        inputs = window[None], wall_seconds(times[:1])
+        values, columns = self.backend.run(*inputs), self.locations
+        if level is not None:
+            bounds = self.intervals(check_level(level)).around(*inputs, values)
+            values, columns = np.concatenate([values, *bounds], axis=2), self.grouped_locations
+        # The caller may rename the columns, so each table has its own shallow copy of them.
+        return pd.DataFrame(values[0], times[1:].rename("time"), columns.copy(), copy=False)
+
+    def _latest_window(self, recent: pd.DataFrame | Readings) -> tuple[Floats, pd.Timestamp]:
+        if isinstance(recent, Readings):
+            return latest_window(recent, self.model)
+        if not isinstance(recent, pd.DataFrame):
+            kind = type(recent).__name__
+            raise VipfastError(f"expected a DataFrame of recent readings, not {kind}")
+        if self.header and (direct := self.header.latest_window(recent)):
+            return direct
+        data = read_for_model(recent, self.model, self.model.sensor_ids, {})
+        self.header = KnownHeader.of(recent, data, self.model) or self.header
+        return latest_window(data, self.model)
+
+    def _warn_of_silence(self, window: Floats) -> None:
+        model = self.model
+        if (silent := model.config.missing(window).all(axis=0)).any():
+            names = [model.ids[index] for index in model.arrays["sensors"][silent].tolist()]
+            warn(f"no reading in the last {len(window)} steps from the sensors {some(names)}")

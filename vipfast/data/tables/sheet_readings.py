@@ -14,7 +14,7 @@ from vipfast.data.options import ReadOptions
 from vipfast.data.tables.cells import cell_text, looks_like_clock, looks_like_date, plain_name
 from vipfast.data.tables.columns import COUNTER_NAME, Roles
 from vipfast.data.tables.sheet import Columns, Labels, Sheet
-from vipfast.data.tables.time_columns import join_time_columns, mostly, names_utc
+from vipfast.data.tables.time_columns import is_utc_name, join_time_columns, mostly
 from vipfast.errors import VipfastError, some
 
 _TOTAL = re.compile(r"(?i)(grand |sub ?)?(total|sum)s?\b")
@@ -51,7 +51,7 @@ class _Reader:
     def read(self) -> SheetReadings:
         id_column = self.roles.id_column(self.only, lambda: self._rows([], [])[0])
         table = self._wide() if id_column is None else self._long(id_column)
-        return replace(table, in_utc=names_utc(self.sheet, self.time))
+        return replace(table, in_utc=any(is_utc_name(self.sheet.names[c]) for c in self.time))
 
     def _rows(
         self, labels: list[int], numbers: list[int], id_column: int | None = None

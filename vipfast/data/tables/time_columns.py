@@ -75,8 +75,8 @@ def _promise(sheet: Sheet, column: int) -> tuple[bool, bool, bool, int]:
     return "local" in name, varies, plainly_time, len(set(cells))
 
 
-def names_utc(sheet: Sheet, columns: list[int]) -> bool:
-    return any(_UTC.search(plain_name(sheet.names[column])) for column in columns)
+def is_utc_name(name: str) -> bool:
+    return bool(_UTC.search(plain_name(name)))
 
 
 def _has_time_of_day(cell: str) -> bool:

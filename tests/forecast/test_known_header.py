@@ -1,0 +1,123 @@
+"""The short cut must give what the reader gives: the same table, warnings and errors."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import forecaster, frame_of
+from hypothesis import given
+from hypothesis import strategies as st
+
+from vipfast import VipfastError
+from vipfast.backends.random_model import random_model
+from vipfast.forecast import prediction
+
+
+def model_with(step_seconds=3600, **reading):
+    model = random_model("compact", 9, 3, missing_codes=(-1.0,), step_seconds=step_seconds)
+    model.reading.update(reading)
+    return model
+
+
+def feed(start="2024-01-01", rows=14, freq="1h"):
+    values = np.random.default_rng(0).integers(100, 300, (rows, 9))
+    return frame_of(values, list("012345678"), start, freq)
+
+
+def outcome(runner, frame):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            result = runner.predict(frame)
+        except VipfastError as error:
+            result = str(error)
+    return result, [str(warning.message) for warning in caught]
+
+
+def assert_same_after(first, frame, model):
+    used = forecaster(model)
+    outcome(used, first)
+    (got, warned), (wanted, to_warn) = outcome(used, frame), outcome(forecaster(model), frame)
+    assert warned == to_warn
+    if isinstance(wanted, str):
+        assert got == wanted
+    else:
+        pd.testing.assert_frame_equal(got, wanted, check_exact=True)
+
+
+def with_row(frame, row, value):
+    frame = frame.astype(float)
+    frame.iloc[row] = value
+    return frame
+
+
+CHANGES = {
+    "none": lambda f: f,
+    "whole numbers": lambda f: f.astype(int),
+    "nullable": lambda f: with_row(f, -2, np.nan).astype("Float64"),
+    "text": lambda f: f.astype(str),
+    "a code": lambda f: with_row(f, -1, -1),
+    "an early infinity": lambda f: with_row(f, 0, np.inf),
+    "an overflow": lambda f: with_row(f, -1, 1e300),
+    "silence": lambda f: f * np.nan,
+    "other columns first": lambda f: f.iloc[:, ::-1],
+    "no sensors": lambda f: f.add_prefix("x"),
+    "backwards": lambda f: f.iloc[::-1],
+    "a gap": lambda f: f.drop(f.index[-3]),
+    "a repeated row": lambda f: pd.concat([f, f.iloc[-1:] + 1]),
+    "few rows": lambda f: f.iloc[:5],
+    "no rows": lambda f: f.iloc[:0],
+    "another step": lambda f: f.set_axis(f.index[0] + (f.index - f.index[0]) * 2),
+    "late by a fraction": lambda f: f.set_axis(f.index + pd.Timedelta("700ms")),
+    "late by seconds": lambda f: f.set_axis(f.index + pd.Timedelta("7s")),
+    "no first time": lambda f: f.set_axis(f.index[1:].insert(0, pd.NaT)),
+    "no times": lambda f: f.reset_index(drop=True),
+    "in seconds": lambda f: f.set_axis(f.index.as_unit("s")),
+    "in nanoseconds": lambda f: f.set_axis(f.index.as_unit("ns")),
+    "in a zone": lambda f: f.tz_localize("UTC").tz_convert("Asia/Kolkata"),
+    "named UTC": lambda f: f.rename_axis("time_utc"),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.parametrize("zone", [None, "Europe/London"])
+def test_a_frame_after_a_clean_one(change, zone):
+    assert_same_after(feed(), CHANGES[change](feed("2024-06-01")), model_with(timezone=zone))
+
+
+@given(
+    change=st.sampled_from(["2024-03-31", "2024-10-27"]),
+    steps_before=st.integers(0, 16),
+    step=st.sampled_from([1800, 3600, 86_400]),
+    zone=st.sampled_from([None, "UTC", "Europe/London"]),
+)
+def test_frames_around_a_clock_change(change, steps_before, step, zone):
+    start = pd.Timestamp(change, tz=zone) - pd.Timedelta(seconds=steps_before * step - 3600)
+    first, frame = (feed(at, freq=f"{step}s") for at in (pd.Timestamp("2024", tz=zone), start))
+    assert_same_after(first, frame, model_with(step, timezone="Europe/London"))
+
+
+def test_a_header_that_needs_the_reader_always_gets_it():
+    """In each pair, the first frame happens to read as it stands."""
+    winter, summer = (feed(start).rename_axis("UTC") for start in ("2024-01", "2024-06"))
+    assert_same_after(winter, summer, model_with(timezone="Europe/London"))
+    flagged = feed().assign(valid=[1] * 12 + [0, 1])
+    assert_same_after(flagged.assign(valid=1), flagged, model_with(where={"valid": "1"}))
+
+
+@pytest.mark.parametrize("zone", [None, "Europe/London"])
+def test_a_clean_feed_is_read_once(monkeypatch, zone):
+    runner = forecaster(model_with(timezone=zone))
+    runner.predict(feed())
+    monkeypatch.delattr(prediction, "read_for_model")
+    assert runner.predict(feed("2024-06-01")).index[0].hour == 14
+
+
+def test_results_share_nothing(compact, survey):
+    frame = survey.to_frame()
+    for level in (None, 90):
+        first = compact.predict(frame, level)
+        expected = first.copy(deep=True).rename(columns=str)
+        first.iloc[:], first.columns.names = 0, ["mine"] * first.columns.nlevels
+        pd.testing.assert_frame_equal(compact.predict(frame, level), expected)
