@@ -1,10 +1,12 @@
 """Two paths beside the bridge that the paper does not have."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 # Where the held reading's share starts at the first step, and what is left of it after each.
 _HOLD_START = 0.7
+_NETWORK_DROPOUT = 0.3  # the share of training windows that go without the network term
 
 
 class NetworkTerm(nn.Module):
@@ -12,13 +14,17 @@ class NetworkTerm(nn.Module):
 
         term[j] = (1 + gain[j]) * mean over the sensors i of b̂[i] * S[i]
 
+    With more sensors than a location has `links`, their mean is a fingerprint of the survey's day,
+    which the network would learn by heart. So training then leaves the term out of some windows.
+
     Shapes:
         summary: (batch, m, width)
         result: (batch, n, width)
     """
 
-    def __init__(self, locations: int) -> None:
+    def __init__(self, locations: int, links: int, dropout: bool) -> None:
         super().__init__()
+        self.links, self.dropout = links, dropout
         self.gain = nn.Parameter(torch.zeros(locations, 1))
 
     def factors(self, b_hat: Tensor, sensors: Tensor) -> tuple[Tensor, Tensor]:
@@ -27,7 +33,10 @@ class NetworkTerm(nn.Module):
 
     def forward(self, summary: Tensor, b_hat: Tensor, sensors: Tensor) -> Tensor:
         gain, weights = self.factors(b_hat, sensors)
-        return gain * (weights.T @ summary)
+        mean = weights.T @ summary
+        if self.training and self.dropout and len(sensors) > self.links:
+            mean = mean * F.dropout(torch.ones_like(mean[:, :, :1]), _NETWORK_DROPOUT)
+        return gain * mean
 
 
 class OwnPath(nn.Module):

@@ -116,7 +116,9 @@ class Network(nn.Module):
         if arch.level_gain:  # a random gain would start far from the profile
             nn.init.zeros_(self.output.weight)
             nn.init.zeros_(self.output.bias)
-        self.network_term = NetworkTerm(n) if arch.network_term else None
+        self.network_term = (
+            NetworkTerm(n, arch.neighbours, arch.dropout > 0) if arch.network_term else None
+        )
         self.own = OwnPath(tokens * q, arch.head_width, history, horizon) if arch.own_path else None
 
     def rescale(self, scaling: Scaling) -> None:
