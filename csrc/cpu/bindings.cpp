@@ -5,6 +5,7 @@
 
 #include "../token_binding.h"
 #include "engine.h"
+#include "output_pool.h"
 
 namespace py = pybind11;
 
@@ -50,12 +51,36 @@ Dims dims_of(const py::object& config) {
   return d;
 }
 
-Array<float> run(Engine& engine, const Array<float>& values, const Array<int64_t>& last) {
+struct BoundEngine : Engine {
+  using Engine::Engine;
+  std::shared_ptr<OutputPool> outputs = std::make_shared<OutputPool>();
+};
+
+// An array's hold on its buffer. The array may outlive the engine.
+struct Loan {
+  std::weak_ptr<OutputPool> lender;
+  std::unique_ptr<Buffer> buffer;
+
+  ~Loan() {
+    if (const auto pool = lender.lock()) pool->give_back(std::move(buffer));
+  }
+};
+
+Array<float> new_forecast(BoundEngine& engine, Index batch) {
+  const std::vector<Index> shape{batch, engine.dims().horizon, engine.dims().locations};
+  const Index size = shape[0] * shape[1] * shape[2];
+  if (size < OutputPool::kFewest || size > OutputPool::kMost) return Array<float>(shape);
+  auto* loan = new Loan{engine.outputs, engine.outputs->take(size)};
+  const py::capsule owner(loan, [](void* ended) { delete static_cast<Loan*>(ended); });
+  return Array<float>(shape, loan->buffer->data(), owner);
+}
+
+Array<float> run(BoundEngine& engine, const Array<float>& values, const Array<int64_t>& last) {
   const Dims& d = engine.dims();
   if (values.ndim() != 3 || values.shape(1) != d.history || values.shape(2) != d.sensors ||
       last.ndim() != 1 || last.shape(0) != values.shape(0))
     throw std::invalid_argument("expected values (batch, history, sensors) and last (batch)");
-  Array<float> forecast({values.shape(0), d.horizon, d.locations});
+  Array<float> forecast = new_forecast(engine, values.shape(0));
   const Request request{values.data(), last.data(), forecast.mutable_data(), values.shape(0)};
   {
     const py::gil_scoped_release unlocked;
@@ -79,10 +104,10 @@ PYBIND11_MODULE(_native, module) {
       },
       py::call_guard<py::gil_scoped_release>());
   bind_token_stage<run_token_stage>(module);
-  py::class_<Engine>(module, "Engine")
+  py::class_<BoundEngine>(module, "Engine")
       .def(py::init(
           [](const py::object& config, py::dict arrays, const std::string& isa, int threads) {
-            return std::make_unique<Engine>(
+            return std::make_unique<BoundEngine>(
                 PackedModel(dims_of(config), DictSource(std::move(arrays))), isa, threads);
           }))
       .def("run", &run);

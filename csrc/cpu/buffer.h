@@ -26,7 +26,7 @@ class Buffer {
   explicit Buffer(Index size) { reserve(size); }
 
   // Growing discards the contents.
-  float* reserve(Index size) {
+  float* reserve(Index size, bool clear = true) {
     if (size > size_) {
       const size_t bytes = static_cast<size_t>(size + kLine) * sizeof(float);
       // Huge pages spare the bridge's scattered reads a page-table walk each.
@@ -37,12 +37,13 @@ class Buffer {
 #ifdef MADV_HUGEPAGE
       if (alignment == kHugePage) madvise(memory, bytes, MADV_HUGEPAGE);
 #endif
-      std::memset(data_.get(), 0, bytes);
+      if (clear) std::memset(data_.get(), 0, bytes);
       size_ = size;
     }
     return data_.get();
   }
 
+  Index size() const { return size_; }
   float* data() { return data_.get(); }
   const float* data() const { return data_.get(); }
 

@@ -67,6 +67,16 @@ Layer pack_layer(const Dims& d, const ArraySource& source, Index index) {
   return layer;
 }
 
+// The head's width of columns from `first` on.
+Buffer pack_summary(const Dims& d, const ArraySource& source, Index first) {
+  const Index depth = d.tokens() * d.width(), columns = d.head_width * (1 + d.own_path);
+  const float* weight = source.floats("summary_weight", depth * columns) + first;
+  Buffer packed(depth * d.summary_stride());
+  for (Index row = 0; row < depth; ++row)
+    std::copy_n(weight + row * columns, d.head_width, packed.data() + row * d.summary_stride());
+  return packed;
+}
+
 struct Columns {
   const float* data;
   Index width;
@@ -132,11 +142,7 @@ PackedModel::PackedModel(Dims dims_in, const ArraySource& source) : dims(std::mo
 
   for (Index i = 0; i < d.temporal_layers + d.spatial_layers; ++i)
     layers.push_back(pack_layer(d, source, i));
-  const Index depth = d.tokens() * q, width = d.summary_width();
-  const float* summary = source.floats("summary_weight", depth * width);
-  summary_weight.reserve(depth * d.summary_stride());
-  for (Index row = 0; row < depth; ++row)
-    std::copy_n(summary + row * width, width, summary_weight.data() + row * d.summary_stride());
+  summary_weight = pack_summary(d, source, 0);
   network_weights = copy_of(source, "network_weights", m * d.network_term);
 
   link_offsets = indices_below(source, "link_offsets", n + 1, INT32_MAX);
@@ -150,6 +156,7 @@ PackedModel::PackedModel(Dims dims_in, const ArraySource& source) : dims(std::mo
   output = pack_linear(source, "output", d.head_width, d.outputs());
   if (!d.own_path) return;
 
+  own_summary_weight = pack_summary(d, source, d.head_width);
   sensed_sensors.resize(m);
   std::iota(sensed_sensors.begin(), sensed_sensors.end(), 0);
   std::stable_sort(sensed_sensors.begin(), sensed_sensors.end(),

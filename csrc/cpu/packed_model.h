@@ -33,8 +33,11 @@ struct Dims {
   Index tokens() const { return ceil_div(history, token_steps); }
   Index padding() const { return tokens() * token_steps - history; }
   Index outputs() const { return horizon + level_gain; }
-  Index summary_width() const { return head_width * (1 + own_path); }
-  Index summary_stride() const { return round_up(summary_width(), 4 * kLine); }
+  // The bridge sums two lines of a summary at a time, or four if it is wider.
+  Index summary_stride() const {
+    return round_up(head_width, head_width <= 2 * kLine ? 2 * kLine : 4 * kLine);
+  }
+  Index own_stride() const { return own_path ? round_up(horizon + 1, kLine) : 0; }
   Index key_width() const {
     Index total = 0;
     for (Index head : key_widths) total += head;
@@ -84,11 +87,6 @@ enum TableRow : Index { kOffsetRow, kSpreadRow, kScaleRow, kProfileRows };
 struct PackedModel {
   PackedModel(Dims dims, const ArraySource& source);
 
-  InputRules input_rules() const {
-    return {dims.missing_codes.data(), static_cast<int>(dims.missing_codes.size()),
-            dims.input_limit};
-  }
-
   Index sensed_before(Index location) const;
   Index network_gain_row() const {
     return kProfileRows + dims.rank() + (dims.seasonal ? dims.location_width : 0);
@@ -99,7 +97,7 @@ struct PackedModel {
   Buffer value_weight, position, time_of_day, weekday, profile_basis;
   BlockedTable sensor_table, location_table;
   std::vector<Layer> layers;
-  Buffer summary_weight;  // [token * width + feature][summary stride]
+  Buffer summary_weight, own_summary_weight;  // [token * width + feature][summary stride]
   std::vector<int32_t> link_offsets, link_sensors;
   Buffer link_weights;
   Linear sensor_factors;  // one "feature" per sensor

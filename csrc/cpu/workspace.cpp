@@ -40,12 +40,13 @@ Scratch::Scratch(const Dims& d) : calendar(d) {
   tokens.reserve(q * tile);
   projected.reserve((2 * d.key_width() + q) * stride);
   mixed.reserve(q * stride);
-  hidden.reserve(std::max(d.feed_forward, d.head_width) * kWidestPanel);
+  hidden.reserve(std::max({d.feed_forward, d.head_width, d.value_width}) * kWidestPanel);
   scores.reserve(std::max(kKeyTile * kWidestPanel, d.tokens() * d.tokens() * kLine));
   softmax.reserve(2 * kBlockStride);
   attended.reserve(q / d.heads() * kTokenBlock);
-  features.reserve(kFeatures * d.history * kLine);
-  own.reserve(d.horizon * kLine);
+  features.reserve(kFeatures * d.tokens() * d.token_steps * kLine);
+  own.reserve(d.own_stride() * kLine);
+  own_by_sequence.reserve(d.own_stride() * kLine);
   context.reserve((d.context_width() + d.outputs()) * kLocationBlock);
   bridged.reserve(kHeadBlocks * d.summary_stride() * kLocationBlock);
   gathered.reserve(kLine * d.summary_stride());

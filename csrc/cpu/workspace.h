@@ -34,7 +34,8 @@ struct Scratch {
   explicit Scratch(const Dims& dims);
 
   Calendar calendar;
-  Buffer features, own, tokens, projected, mixed, hidden, scores, softmax, attended;
+  Buffer features, own, own_by_sequence, tokens, projected, mixed, hidden, scores, softmax,
+      attended;
   Buffer context, bridged, gathered;
 };
 
@@ -58,9 +59,10 @@ struct Workspace {
   }
 
   std::vector<Scratch> scratch;
-  Buffer summaries;               // [batch * sensors][summary stride]
-  Buffer network_summaries;       // [batch][summary stride]
-  Buffer own_terms;               // [batch * sensors][horizon + 1], as `write_own_terms` says
+  // Each is [batch * sensors][summary stride]. Apart, those that links read fill whole cache sets.
+  Buffer summaries, own_summaries;
+  Buffer network_summaries;  // [batch][part][summary stride]; the first part ends up as the sum
+  Buffer own_terms;          // [batch * sensors][own stride], as `write_own_terms` says
   Buffer tokens, keys_values[2];  // the spatial layers' state, as [block][feature][kBlockStride]
   ThreadPool pool;
 };

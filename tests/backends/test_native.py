@@ -149,3 +149,17 @@ def test_the_engine_checks_its_arrays_too(name, spoil):
     model = random_model("compact", 30)
     with pytest.raises(ValueError, match=name):
         Engine(model.config, model.arrays | {name: spoil(model.arrays[name])}, "baseline", 1)
+
+
+def test_a_large_forecast_is_written_again_only_once_it_has_been_let_go():
+    model = random_model("compact", 22_000, 40)
+    runner = forecaster(model)
+    first, second = (random_inputs(model.config, 1, seed) for seed in (0, 1))
+    part = runner.run(*first)[0, 3]  # only a view keeps this forecast
+    expected, address = part.copy(), runner.run(*second).ctypes.data
+    later = [runner.run(*second) for _ in range(3)]
+    assert later[0].ctypes.data == address
+    assert len({forecast.ctypes.data for forecast in later}) == 3
+    del runner
+    np.testing.assert_array_equal(part, expected)
+    np.testing.assert_array_equal(later[0], later[2])

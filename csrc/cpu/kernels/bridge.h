@@ -9,9 +9,10 @@ constexpr Index kSummedAtOnce = 256;  // sensors, so that rounding does not grow
 
 // What the encoder left of one window.
 struct Encoded {
-  const float* summaries;  // [m][summary stride]
-  const float* network;    // [head width], with the network term
-  const float* own_terms;  // [m][horizon + 1], with the own path
+  const float* summaries;      // [m][summary stride]
+  const float* network;        // [head width], with the network term
+  const float* own_summaries;  // [m][summary stride], with the own path
+  const float* own_terms;      // [m][own stride], with the own path
 };
 
 // The part of the model's list of sensed locations that lies in a panel. Empty with no own path.
@@ -24,19 +25,15 @@ struct Sensed {
   }
 };
 
-// network = sum over all sensors of network weight * summaries[sensor]
-inline void summarise_network(const PackedModel& model, const float* summaries, float* network) {
+// sum = network weight * summaries[sensor], over the sensors of one part
+inline void sum_network_part(const PackedModel& model, const float* summaries, Index part,
+                             float* sum) {
   const Dims& d = model.dims;
-  const Index stride = d.summary_stride();
-  for (Index f = 0; f < d.head_width; f += kLanes) store(network + f, Vec{});
-  for (Index first = 0; first < d.sensors; first += kSummedAtOnce) {
-    for (Index f = 0; f < d.head_width; f += kLanes) {
-      Vec sum = {};
-      for (Index i = first; i < smaller(first + kSummedAtOnce, d.sensors); ++i)
-        sum += model.network_weights.data()[i] * load(summaries + i * stride + f);
-      store(network + f, load(network + f) + sum);
-    }
-  }
+  const Index stride = d.summary_stride(), first = part * kSummedAtOnce;
+  const Index count = smaller(kSummedAtOnce, d.sensors - first);
+  for (Panels p(d.head_width); p.next();)
+    matmul(Factors<>{model.network_weights.data() + first, count, 1, 1},
+           {summaries + first * stride + p.first, stride}, p.vectors, {}, {sum + p.first, stride});
 }
 
 // One location's sum over its links, kVectors of features at a time.
@@ -85,7 +82,7 @@ inline void gather_links(const PackedModel& model, const Encoded& encoded, Index
       }
     }
     for (Index& k = sensed.begin; k < sensed.end && model.sensed_locations[k] < start + size; ++k) {
-      const float* own = encoded.summaries + model.sensed_sensors[k] * stride + width;
+      const float* own = encoded.own_summaries + model.sensed_sensors[k] * stride;
       float* row = gathered.at(model.sensed_locations[k] - start);
       for (Index f = 0; f < width; f += kLanes) store(row + f, load(row + f) + load(own + f));
     }

@@ -49,8 +49,11 @@ class Pass {
         request.batch * work < kWorthSharing ? 1 : static_cast<Index>(workspace.scratch.size());
     sequences_ = request.batch * d_.sensors;
     summaries_ = workspace.summaries.reserve(sequences_ * d_.summary_stride());
-    networks_ = workspace.network_summaries.reserve(request.batch * d_.summary_stride());
-    own_terms_ = workspace.own_terms.reserve(sequences_ * own_stride());
+    own_summaries_ =
+        workspace.own_summaries.reserve(d_.own_path * sequences_ * d_.summary_stride());
+    networks_ =
+        workspace.network_summaries.reserve(request.batch * network_parts() * d_.summary_stride());
+    own_terms_ = workspace.own_terms.reserve(sequences_ * d_.own_stride());
   }
 
   void run() {
@@ -59,9 +62,10 @@ class Pass {
     } else {
       for_each_tile([&](const Tile& tile, Scratch& scratch) {
         encode_in_time(tile, scratch);
-        summarise(model_, tile, summaries_);
+        summarise_tile(tile);
       });
     }
+    if (d_.network_term) summarise_networks();
     extrapolate_all();
   }
 
@@ -88,7 +92,7 @@ class Pass {
   void encode_in_time(const Tile& tile, Scratch& scratch) const {
     embed(model_, request_, tile, own_terms_, scratch);
     for (Index i = 0; i < d_.temporal_layers; ++i)
-      temporal_layer(d_, model_.layers[i], tile, scratch);
+      temporal_layer(d_, model_.layers[i], tile, scratch, next_sensors(model_, tile));
   }
 
   void encode_with_spatial_layers() {
@@ -117,22 +121,36 @@ class Pass {
     }
     for_each_tile([&](const Tile& tile, Scratch&) {
       copy_tile(d_, tile, x, Copy::kToTile);
-      summarise(model_, tile, summaries_);
+      summarise_tile(tile);
     });
   }
 
-  Index own_stride() const { return d_.own_path ? d_.horizon + 1 : 0; }
+  void summarise_tile(const Tile& tile) const {
+    summarise(d_, model_.summary_weight, tile, summaries_);
+    if (d_.own_path) summarise(d_, model_.own_summary_weight, tile, own_summaries_);
+  }
+
+  Index network_parts() const { return ceil_div(d_.sensors, kSummedAtOnce); }
 
   Encoded encoded(Index window) const {
-    return {summaries_ + window * d_.sensors * d_.summary_stride(),
-            networks_ + window * d_.summary_stride(),
-            own_terms_ + window * d_.sensors * own_stride()};
+    const Index first = window * d_.sensors, stride = d_.summary_stride();
+    return {summaries_ + first * stride, networks_ + window * network_parts() * stride,
+            own_summaries_ + d_.own_path * first * stride, own_terms_ + first * d_.own_stride()};
+  }
+
+  void summarise_networks() {
+    const Index parts = network_parts(), stride = d_.summary_stride();
+    workspace_.for_each(request_.batch * parts, threads_ > 1 && parts > 1, [&](Index i, Scratch&) {
+      sum_network_part(model_, encoded(i / parts).summaries, i % parts, networks_ + i * stride);
+    });
+    for (Index window = 0; window < request_.batch; ++window) {
+      float* sum = networks_ + window * parts * stride;
+      for (Index part = 1; part < parts; ++part)
+        for (Index f = 0; f < d_.head_width; ++f) sum[f] += sum[part * stride + f];
+    }
   }
 
   void extrapolate_all() {
-    for (Index window = 0; d_.network_term && window < request_.batch; ++window)
-      summarise_network(model_, encoded(window).summaries,
-                        networks_ + window * d_.summary_stride());
     const Index blocks = ceil_div(d_.locations, kLocationBlock);
     for_each_range(request_.batch * blocks, [&](Index first, Index last, Scratch& scratch) {
       for (Index window = first / blocks; window * blocks < last; ++window) {
@@ -150,7 +168,7 @@ class Pass {
   const Request request_;
   Workspace& workspace_;
   Index threads_, sequences_;
-  float *summaries_, *networks_, *own_terms_;
+  float *summaries_, *own_summaries_, *networks_, *own_terms_;
 };
 
 }  // namespace

@@ -6,28 +6,40 @@
 
 namespace vipfast::VIPFAST_ISA {
 
-// On a large network the next panel's data is far from the core. These two ask for it a little at a
-// time beside the head's products, where waiting is free; asked for all at once, it would stall.
-struct GeluBesideTable : Gelu {
-  const float* next;
-  VIPFAST_INLINE void beside_step() {
-    __builtin_prefetch(next, 0, 2);
-    next += kLine;
-  }
-};
+// Where panels are narrower than a block of the table, each asks for its share of the next block.
+inline Lines table_after(const PackedModel& model, Index location) {
+  const BlockedTable& table = model.location_table;
+  const Index ahead = location + kLocationBlock;
+  if (ahead >= model.dims.locations) return {};
+  const float* share = table.data.data() + ahead * table.rows;
+  return {share, share + kPanel * table.rows};
+}
 
-struct GeluBesideLinks : Gelu {
-  const int32_t *link, *end;
-  const float* summaries;
-  Index stride, width;
-  VIPFAST_INLINE void beside_step() {
-    if (link == end) return;
-    const float* row = summaries + *link++ * stride;
-    VIPFAST_UNROLL for (int line = 0; line < 4; ++line) {
-      if (line * kLine < width) __builtin_prefetch(row + line * kLine, 0, 2);
-    }
+// Starts asking for what will be read after the panel of locations from `current` on.
+inline PanelAhead look_ahead(const PackedModel& model, const Encoded& encoded, Index current,
+                             Sensed sensed) {
+  const Dims& d = model.dims;
+  const Index first = current + kPanel, stride = d.summary_stride();
+  if (first >= d.locations) return {};
+  const Index last = smaller(first + kPanel, d.locations);
+  const Index first_link = model.link_offsets[first], last_link = model.link_offsets[last];
+  const int32_t* links = model.link_sensors.data();
+  for (Index link = first_link; link < last_link; link += kLine) {
+    __builtin_prefetch(model.link_weights.data() + link, 0, 2);
+    // A panel further on, because its rows cannot be asked for until these have come.
+    const Index further = smaller(link + last_link - first_link, model.link_offsets.back());
+    __builtin_prefetch(links + further, 0, 2);
   }
-};
+  sensed.advance_to(model, last);
+  for (Index k = sensed.begin; k < sensed.end; ++k) {
+    const Index sensor = model.sensed_sensors[k];
+    __builtin_prefetch(encoded.own_terms + sensor * d.own_stride(), 0, 2);
+    for (Index f = 0; f < d.head_width; f += kLine)
+      __builtin_prefetch(encoded.own_summaries + sensor * stride + f, 0, 2);
+  }
+  return {table_after(model, current),
+          {links + first_link, links + last_link, encoded.summaries, stride}};
+}
 
 // The rest of Eq. 6, from `bridged`, [head width][count], to a part of `forecast`, [horizon][n].
 //
@@ -43,25 +55,18 @@ inline void decode(const PackedModel& model, const Encoded& encoded, Index first
   auto row = [&](Index index) { return table + index * kLocationBlock; };
   const Rows context{scratch.context.data(), kPanel}, hidden{scratch.hidden.data(), kPanel};
   const Rows outputs = context.from(d.context_width());
+  PanelAhead ahead = look_ahead(model, encoded, first, sensed);
   if (d.seasonal) {
     for (Index f = 0; f < d.location_width; ++f)
       for (Index i = 0; i < count; i += kLanes)
         store(context.at(f, i), load(row(kProfileRows + d.rank() + f) + i));
     seasonal_values(d, scratch.calendar, d.history - 1, d.horizon + 1,
-                    {row(kProfileRows), kLocationBlock}, vectors, context.from(d.location_width));
+                    {row(kProfileRows), kLocationBlock}, vectors, context.from(d.location_width),
+                    ahead);
   }
-  const Index next = first + count, next_end = smaller(next + kPanel, d.locations);
-  const int32_t* links = model.link_sensors.data();
-  const float* next_table = table + model.location_table.rows * kLocationBlock;
-  apply(model.context, context, vectors, bridged, bridged, GeluBesideTable{{}, next_table});
-  apply(model.hidden, bridged, vectors, hidden, {},
-        GeluBesideLinks{{},
-                        links + model.link_offsets[next],
-                        links + model.link_offsets[next_end],
-                        encoded.summaries,
-                        d.summary_stride(),
-                        d.head_width});
-  apply(model.output, hidden, vectors, outputs);
+  apply_beside<Gelu>(ahead, model.context, context, vectors, bridged, bridged);
+  apply_beside<Gelu>(ahead, model.hidden, bridged, vectors, hidden);
+  apply_beside(ahead, model.output, hidden, vectors, outputs);
   for (Index i = 0; i < count; i += kLanes) {
     const Vec offset = load(row(kOffsetRow) + i), spread = load(row(kSpreadRow) + i);
     const Vec scale = load(row(kScaleRow) + i);
@@ -74,7 +79,7 @@ inline void decode(const PackedModel& model, const Encoded& encoded, Index first
     }
   }
   for (Index k = sensed.begin; k < sensed.end; ++k) {
-    const float* terms = encoded.own_terms + model.sensed_sensors[k] * (d.horizon + 1);
+    const float* terms = encoded.own_terms + model.sensed_sensors[k] * d.own_stride();
     for (Index t = 0; t < d.horizon; ++t) {
       float& value = *outputs.at(t, model.sensed_locations[k] - first);
       value += terms[t] - model.hold_share.data()[t] * terms[d.horizon] * value;
@@ -83,6 +88,7 @@ inline void decode(const PackedModel& model, const Encoded& encoded, Index first
   for (Index t = 0; t < d.horizon; ++t) {
     for (Index i = 0; i < count; i += kLanes) {
       const Vec value = load(outputs.at(t, i));
+      __builtin_prefetch(forecast + t * d.locations + first + i + 2 * kPanel, 1, 2);
       store_first(forecast + t * d.locations + first + i,
                   d.never_negative ? max(Vec{}, value) : value, count - i);
     }

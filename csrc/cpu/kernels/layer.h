@@ -1,7 +1,7 @@
 // What follows attention in every layer: projection, residual, norm, feed-forward, residual, norm.
 #pragma once
 
-#include "matmul.h"
+#include "read_ahead.h"
 
 namespace vipfast::VIPFAST_ISA {
 
@@ -46,11 +46,11 @@ inline void normalise(const Norm& norm, Index width, Rows x, Index vectors) {
 //   x = LayerNorm(x + mixed W_out)
 //   x = LayerNorm(x + ReLU(x W_expand) W_contract)
 inline void finish_layer(const Layer& layer, Rows x, ConstRows mixed, Index vectors,
-                         Scratch& scratch) {
+                         Scratch& scratch, Lines ahead = {}) {
   const Rows hidden{scratch.hidden.data(), kPanel};
   apply(layer.out, mixed, vectors, x, x);
   normalise(layer.attention_norm, layer.out.features, x, vectors);
-  apply<Relu>(layer.expand, x, vectors, hidden);
+  apply_beside<Relu>(ahead, layer.expand, x, vectors, hidden);
   apply(layer.contract, hidden, vectors, x, x);
   normalise(layer.feed_forward_norm, layer.out.features, x, vectors);
 }

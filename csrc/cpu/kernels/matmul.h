@@ -108,12 +108,13 @@ VIPFAST_INLINE void last_tile(const Factors<kFeatureStride>& a, Index first, Con
 
 template <int kVectors, class Finish, Index kFeatureStride>
 __attribute__((noinline)) Finish panel(const Factors<kFeatureStride>& a, ConstRows b,
-                                       const Start& start, Rows out, Finish finish) {
+                                       const Start& start, Rows out, Finish given) {
+  Finish finish = given;  // a copy of its own can stay in registers
   Index first = 0;
   for (; first + kTileFeatures <= a.features; first += kTileFeatures)
     tile<kVectors, kTileFeatures>(a, first, b, start, out, finish);
   if (first < a.features) last_tile<kVectors, kTileFeatures - 1>(a, first, b, start, out, finish);
-  return finish;
+  return given = finish;
 }
 
 // Multiplies `vectors` (1 to 3) whole vectors of tokens.
@@ -130,9 +131,9 @@ VIPFAST_INLINE Factors<> factors_of(const Linear& linear) {
 }
 
 template <class Finish = Keep>
-VIPFAST_INLINE void apply(const Linear& linear, ConstRows in, Index vectors, Rows out,
-                          ConstRows addend = {}, Finish finish = {}) {
-  matmul(factors_of(linear), in, vectors, {linear.bias.data(), addend}, out, finish);
+VIPFAST_INLINE Finish apply(const Linear& linear, ConstRows in, Index vectors, Rows out,
+                            ConstRows addend = {}, Finish finish = {}) {
+  return matmul(factors_of(linear), in, vectors, {linear.bias.data(), addend}, out, finish);
 }
 
 // Walks over tokens in panels of up to three vectors. Four split as 2 + 2, since one alone is slow.

@@ -28,6 +28,9 @@ VIPFAST_INLINE bool any_above(Vec a, Vec b) { return _mm512_cmp_ps_mask(a, b, _C
 VIPFAST_INLINE void store_some(float* to, Vec x, Index count) {
   _mm512_mask_storeu_ps(to, static_cast<__mmask16>((1u << count) - 1), x);
 }
+VIPFAST_INLINE Vec load_some(const float* from, Index count) {
+  return _mm512_maskz_loadu_ps(static_cast<__mmask16>((1u << count) - 1), from);
+}
 #define VIPFAST_ZIP_LOW 0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23
 #define VIPFAST_ZIP_HIGH 8, 24, 9, 25, 10, 26, 11, 27, 12, 28, 13, 29, 14, 30, 15, 31
 
@@ -38,6 +41,10 @@ VIPFAST_INLINE Vec sqrt(Vec x) { return _mm256_sqrt_ps(x); }
 VIPFAST_INLINE bool any_above(Vec a, Vec b) { return _mm256_movemask_ps(Vec(a > b)); }
 VIPFAST_INLINE void store_some(float* to, Vec x, Index count) {
   _mm256_maskstore_ps(to, __m256i(IntVec{0, 1, 2, 3, 4, 5, 6, 7} < static_cast<int>(count)), x);
+}
+VIPFAST_INLINE Vec load_some(const float* from, Index count) {
+  return _mm256_maskload_ps(from,
+                            __m256i(IntVec{0, 1, 2, 3, 4, 5, 6, 7} < static_cast<int>(count)));
 }
 #define VIPFAST_ZIP_LOW 0, 8, 1, 9, 2, 10, 3, 11
 #define VIPFAST_ZIP_HIGH 4, 12, 5, 13, 6, 14, 7, 15
@@ -56,6 +63,11 @@ VIPFAST_INLINE bool any_above(Vec a, Vec b) {
 VIPFAST_INLINE void store_some(float* to, Vec x, Index count) {
   for (Index lane = 0; lane < count; ++lane) to[lane] = x[lane];
 }
+VIPFAST_INLINE Vec load_some(const float* from, Index count) {
+  Vec x = {};
+  for (Index lane = 0; lane < count; ++lane) x[lane] = from[lane];
+  return x;
+}
 #define VIPFAST_ZIP_LOW 0, 4, 1, 5
 #define VIPFAST_ZIP_HIGH 2, 6, 3, 7
 
@@ -71,6 +83,11 @@ VIPFAST_INLINE void store_some(float* to, Vec x, Index count) {
 VIPFAST_INLINE void store_first(float* to, Vec x, Index count) {
   if (count >= kLanes) return store(to, x);
   store_some(to, x, count);
+}
+
+// Loads as many, and zeros for the rest.
+VIPFAST_INLINE Vec load_first(const float* from, Index count) {
+  return count >= kLanes ? load(from) : load_some(from, count);
 }
 
 // Transposes a square of kLanes x kLanes floats.

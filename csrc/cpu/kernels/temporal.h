@@ -79,14 +79,16 @@ inline void temporal_attention(const Dims& d, Rows projected, Index count, Rows 
 }
 
 // One ATT_t of Eq. 3, in place on tile.x: Eq. 9 to 11, Eq. 12, and the rest of the layer.
-inline void temporal_layer(const Dims& d, const Layer& layer, const Tile& tile, Scratch& scratch) {
+inline void temporal_layer(const Dims& d, const Layer& layer, const Tile& tile, Scratch& scratch,
+                           Lines ahead) {
   const Rows projected{scratch.projected.data(), tile.x.stride};
   const Rows mixed{scratch.mixed.data(), tile.x.stride};
   for (Panels p(d.tokens() * tile.count); p.next();)
     apply(layer.query_key_value, tile.x.from(0, p.first), p.vectors, projected.from(0, p.first));
   temporal_attention(d, projected, tile.count, mixed, scratch);
   for (Panels p(d.tokens() * tile.count); p.next();)
-    finish_layer(layer, tile.x.from(0, p.first), mixed.from(0, p.first), p.vectors, scratch);
+    finish_layer(layer, tile.x.from(0, p.first), mixed.from(0, p.first), p.vectors, scratch,
+                 p.first ? Lines{} : ahead);
 }
 
 }  // namespace vipfast::VIPFAST_ISA
