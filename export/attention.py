@@ -41,7 +41,7 @@ class Layers:
             self.keys = self.values = self.values + -self.values % _FUSED_ALIGNMENT
 
     def layer(self, index: int, x: str, length: int, sequences: int) -> str:
-        """x is (batch * sequences, length, q), and attention runs along `length`."""
+        """x is (batch * sequences * length, q): as a matrix, a runtime fuses each bias in."""
         g, layer = self.g, self.model.layer(index)
         weight, bias = self.model.padded_qkv(index, self.keys, self.values)
         cuts = [self.heads * self.keys, 2 * self.heads * self.keys]
@@ -51,11 +51,14 @@ class Layers:
             for part in zip(np.split(weight, cuts, 1), np.split(bias, cuts), strict=True)
         )
         if self.fused:
+            shape = [-1, length, self.heads * self.values]
+            parts = (g.Reshape(part, shape) for part in (query, key, value))
             mixed = g.MultiHeadAttention(
-                query, key, value, domain="com.microsoft", num_heads=self.heads, scale=1.0
+                *parts, domain="com.microsoft", num_heads=self.heads, scale=1.0
             )
         else:
             mixed = self._standard(query, key, value, length, sequences)
+        mixed = g.Reshape(mixed, [-1, self.heads * self.values])
         change = self._linear(mixed, self.model.padded_out(index, self.values), layer["out_bias"])
         x = self._norm(x, change, layer, "attention")
         hidden = g.Relu(self._linear(self._narrow(x), layer["expand_weight"], layer["expand_bias"]))
@@ -77,9 +80,7 @@ class Layers:
             mixed = self._attend(query, key, value)
         else:
             mixed = self._attend_in_tiles(query, key, value, length)
-        return g.Reshape(
-            g.Transpose(mixed, perm=[0, 2, 1, 3]), [-1, length, self.heads * self.values]
-        )
+        return g.Transpose(mixed, perm=[0, 2, 1, 3])
 
     def _attend(self, query: str, key: str, value: str) -> str:
         return self.g.MatMul(self.g.Softmax(self.g.MatMul(query, key), axis=-1), value)

@@ -10,7 +10,28 @@ _WEIGHTS_AT_ONCE = 1 << 18
 _FEWEST_ROWS = 128
 
 
-def sparse_bridge(g: Builder, model: BakedModel, table: str) -> str:
+def bridge(g: Builder, model: BakedModel, encoded: str) -> tuple[str, str]:
+    """`Reference.summarise` and `bridge`, from (m, batch, tokens * q), but for the network term.
+
+    The head adds that, from the second result: the (1, batch * width) network summary. Without the
+    term, only its shape counts.
+    """
+    config, arrays = model.config, model.arrays
+    sent, own = np.split(arrays["summary_weight"], [config.head_width], axis=1)
+    table = g.Reshape(g.MatMul(encoded, sent), [config.sensors, -1])
+    bridged = _sparse_bridge(g, model, table)
+    if config.dense_rank:
+        bridged = g.Add(bridged, _dense_bridge(g, model, table))
+    if config.own_path:
+        places = arrays["sensors"].astype(np.int64)
+        summary = g.Reshape(g.MatMul(encoded, own), [config.sensors, -1])
+        bridged = g.ScatterND(bridged, places[:, None], g.Add(g.Gather(bridged, places), summary))
+    if config.network_term:
+        return bridged, g.MatMul(arrays["network_weights"].T, table)
+    return bridged, g.Slice(table, [0], [1], [0])
+
+
+def _sparse_bridge(g: Builder, model: BakedModel, table: str) -> str:
     """Locations are grouped by their number of links, so that one hub does not pad all the rest."""
     arrays = model.arrays
     starts, degrees = arrays["link_offsets"][:-1], np.diff(arrays["link_offsets"])
@@ -19,7 +40,7 @@ def sparse_bridge(g: Builder, model: BakedModel, table: str) -> str:
     groups = np.ceil(np.log2(np.maximum(degrees, 1)))
 
     def weighted_sum(indices: str, factors: str) -> str:
-        return g.Squeeze(g.MatMul(factors, g.Gather(table, indices)), [1])
+        return g.MatMul(factors, g.Gather(table, indices))
 
     parts = []
     for group in np.unique(groups):
@@ -28,9 +49,10 @@ def sparse_bridge(g: Builder, model: BakedModel, table: str) -> str:
         links = np.where(slot < degrees[members, None], starts[members, None] + slot, -1)
         tables = sensors[links], weights[links][:, None]
         if links.size <= _LINKS_AT_ONCE:
-            parts.append(weighted_sum(*map(g.constant, tables)))
+            parts.append(g.Squeeze(weighted_sum(*map(g.constant, tables)), [1]))
         else:
-            parts.append(g.by_row_tiles(weighted_sum, tables, max(1, _LINKS_AT_ONCE // len(slot))))
+            rows = max(1, _LINKS_AT_ONCE // len(slot))
+            parts.append(g.by_row_tiles(weighted_sum, tables, rows, (1, None)))
     if len(parts) == 1:
         return parts[0]
     return g.Gather(
@@ -38,11 +60,11 @@ def sparse_bridge(g: Builder, model: BakedModel, table: str) -> str:
     )
 
 
-def dense_bridge(g: Builder, model: BakedModel, table: str) -> str:
+def _dense_bridge(g: Builder, model: BakedModel, table: str) -> str:
     """Always in a loop: outside one, a runtime would fold GELU(U U^T) into an m x n constant."""
     factors, config = model.arrays["bridge_factors"], model.config
     sensors = g.constant(factors[model.arrays["sensors"]].T)
     rows = min(max(_FEWEST_ROWS, _WEIGHTS_AT_ONCE // config.sensors), (config.locations + 1) // 2)
     return g.by_row_tiles(
-        lambda tile: g.MatMul(g.Gelu(g.MatMul(tile, sensors)), table), [factors], rows
+        lambda tile: g.MatMul(g.Gelu(g.MatMul(tile, sensors)), table), [factors], rows, (None,)
     )

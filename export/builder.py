@@ -61,20 +61,27 @@ class Builder:
         return self.node("Loop", count, np.True_, body=graph)
 
     def by_row_tiles(
-        self, body: Callable[..., str], tables: Sequence[NDArray[Any]], most_rows: int
+        self,
+        body: Callable[..., str],
+        tables: Sequence[NDArray[Any]],
+        most_rows: int,
+        row_shape: Sequence[int | None],
     ) -> str:
-        """Applies `body` to tiles of the tables' rows, and joins its 2-D float results."""
+        """Applies `body` to tiles of the tables' rows, and joins its float results in a matrix."""
         rows = len(tables[0])
         tiles, size = even_tiles(rows, most_rows)
         inputs = []
         for table in tables:
             padded = np.pad(table, [(0, tiles * size - rows)] + [(0, 0)] * (table.ndim - 1))
             inputs.append(self.constant(padded.reshape(tiles, size, *table.shape[1:])))
-        stacked = self.stack(body, inputs, TensorProto.FLOAT, (size, None))
-        return self.Slice(self.Reshape(stacked, [tiles * size, -1]), [0], [rows], [0])
+        stacked = self.stack(body, inputs, TensorProto.FLOAT, (size, *row_shape))
+        joined = self.Reshape(stacked, [tiles * size, -1])
+        return joined if tiles * size == rows else self.Slice(joined, [0], [rows], [0])
 
 
 def even_tiles(rows: int, most_rows: int) -> tuple[int, int]:
     """The number of tiles and their size, with as little padding as there can be."""
-    tiles = -(-rows // most_rows)
+    fewest = -(-rows // most_rows)
+    # Cutting padding off again copies the whole result, so a few more tiles are worth it.
+    tiles = next((count for count in range(fewest, 2 * fewest) if rows % count == 0), fewest)
     return tiles, -(-rows // tiles)

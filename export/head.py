@@ -1,0 +1,64 @@
+"""The head and the own path in ONNX.
+
+A pass over n rows costs more than a small product, so sums ride in the products as Gemm's addend.
+"""
+
+import numpy as np
+
+from vipfast.baked.model import BakedModel
+from vipfast.export.builder import Builder
+from vipfast.export.input_stage import Features
+
+
+def decode(g: Builder, model: BakedModel, bridged: str, network: str, basis: str | None) -> str:
+    """`Reference.decode`, from what `bridge` gives to (batch, horizon, n)."""
+    config, arrays = model.config, model.arrays
+    x = g.Reshape(_add_location_terms(g, model, bridged, network), [-1, config.head_width])
+    usual = g.constant(arrays["offset"])
+    if basis:
+        steps = config.horizon + 1
+        from_last_step = g.Slice(basis, [-steps], [config.history + config.horizon], [1])
+        seasonal_values = g.MatMul(from_last_step, arrays["profile_weights"].T)
+        ahead = g.Slice(seasonal_values, [1], [steps], [1])
+        usual = g.Add(usual, g.Mul(ahead, arrays["profile_spread"]))
+        by_row = g.Reshape(g.Transpose(seasonal_values, perm=[2, 0, 1]), [-1, steps])
+        x = g.Gemm(by_row, arrays["context_weight"][config.location_width :], x)
+    x = g.Gelu(g.Gemm(g.Gelu(x), arrays["hidden_weight"], arrays["hidden_bias"]))
+    # Transposed, so that one window's outputs need no reordering.
+    x = g.Gemm(arrays["output_weight"].T, x, arrays["output_bias"][:, None], transB=1)
+    residual = g.Transpose(g.Reshape(x, [config.outputs, config.locations, -1]), perm=[2, 0, 1])
+    if config.level_gain:
+        gain = g.Slice(residual, [config.horizon], [config.outputs], [1])
+        residual = g.Slice(residual, [0], [config.horizon], [1])
+        usual = g.Add(usual, g.Mul(gain, g.Sub(usual, arrays["gain_origin"].T)))
+    return g.Add(g.Mul(residual, arrays["scale"]), usual)
+
+
+def _add_location_terms(g: Builder, model: BakedModel, bridged: str, network: str) -> str:
+    """bridged + [E_node, 1, network gain] @ [W_context, its bias, network summary]."""
+    config, arrays = model.config, model.arrays
+    embedding, gain = arrays["location_embedding"], arrays["network_gain"]
+    table = np.hstack([embedding, np.ones((config.locations, 1), np.float32), gain])
+    fixed = np.vstack([arrays["context_weight"][: embedding.shape[1]], arrays["context_bias"]])
+    by_window = g.Reshape(network, [1, -1, config.head_width])
+    weights = g.Mul(fixed[:, None], g.Expand(np.float32(1), g.Shape(by_window)))
+    if config.network_term:
+        weights = g.Concat(weights, by_window, axis=0)
+    return g.Gemm(table, g.Reshape(weights, [table.shape[1], -1]), bridged)
+
+
+def follow_own_readings(g: Builder, model: BakedModel, forecast: str, features: Features) -> str:
+    """As `Reference.follow_own_readings`."""
+    config, arrays = model.config, model.arrays
+    sensors = arrays["sensors"]
+
+    def last_step(x: str) -> str:
+        return g.Slice(x, [config.history - 1], [config.history], [1])
+
+    departures = g.Mul(features.residual, arrays["scale"][sensors])
+    held = last_step(g.Add(features.usual, departures))
+    present = g.Sub(np.float32(1), last_step(features.missing))
+    own = g.Gather(forecast, sensors, axis=2)
+    own = g.Add(own, g.Mul(g.Mul(present, arrays["hold_share"][:, None]), g.Sub(held, own)))
+    own = g.Add(own, g.MatMul(arrays["skip_weight"].T, departures))
+    return g.ScatterElements(forecast, g.Expand(sensors, g.Shape(own)), own, axis=2)
