@@ -1,7 +1,9 @@
 import numpy as np
 import pandas as pd
+import pytest
 
 from vipfast.data.time.clock import wall_seconds
+from vipfast.training import profile as profiles
 from vipfast.training.profile import ProfileFitter
 
 TIMES = pd.date_range("2024-01-01", periods=24 * 35, freq="1h")
@@ -37,3 +39,18 @@ def test_an_outlying_day_barely_moves_the_profile():
 def test_the_profile_follows_a_drift():
     values = np.arange(len(TIMES))[:, None] / 24 + np.zeros(2)
     assert profile_of(values)[TRAIN_END:].mean() > 14 + 3  # 14 is the training rows' mean
+
+
+@pytest.mark.parametrize(
+    ("patterns", "later_days", "rank"), [(3, 7, 8), (12, 7, 16), (60, 7, 64), (3, 6, 64)]
+)
+def test_a_large_network_gets_the_rank_that_a_whole_week_asks_for(
+    monkeypatch, patterns, later_days, rank
+):
+    monkeypatch.setattr(profiles, "_BASIS_LOCATIONS", 199)
+    rng = np.random.default_rng(0)
+    week = rng.normal(size=(168, patterns)) @ rng.normal(size=(patterns, 200))
+    values = np.float32(np.tile(week, (5, 1)) + rng.normal(size=(len(TIMES), 200)))
+    rows = TRAIN_END + 24 * later_days
+    fitter = ProfileFitter(values[:rows], wall_seconds(TIMES[:rows]), 3600, TRAIN_END, 64)
+    assert fitter.with_all_rows().fit_for_training()[0].weights.shape == (200, rank)

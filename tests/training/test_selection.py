@@ -14,7 +14,7 @@ from vipfast.cli import main
 from vipfast.data.graph import layout
 from vipfast.data.graph.layout import plane_positions
 from vipfast.data.synthetic import road_network
-from vipfast.training.selection import regression
+from vipfast.training.selection import regression, shortlist
 from vipfast.training.selection.grid import one_per_cell
 from vipfast.training.selection.methods import METHODS
 
@@ -56,7 +56,7 @@ def test_greedy_is_forward_selection_by_squared_error(survey):
 @pytest.mark.parametrize("most_rows", [4096, 700], ids=["nested", "sampled differently"])
 def test_two_shortlists_found_together_are_those_found_apart(most_rows, survey, monkeypatch):
     monkeypatch.setattr(regression, "_MOST_ROWS", most_rows)
-    monkeypatch.setattr(regression, "_BLOCK_ELEMENTS", 50)
+    monkeypatch.setattr(shortlist, "_BLOCK_ELEMENTS", 50)
     selector = selector_of(survey, 4, exclude=["road-03"])
     both = selector.regression, selector.ranking_regression()
     for one, together in zip(both, regression.nested_shortlists(*both, selector.pool), strict=True):
@@ -145,9 +145,10 @@ def test_impossible_requests_name_their_cause(survey, keywords, message):
 
 
 def test_compact_training_makes_no_m_by_n_tensor(monkeypatch):
-    monkeypatch.setattr(regression, "_BLOCK_ELEMENTS", 1 << 18)
-    monkeypatch.setattr(regression, "_GRAM_ELEMENTS", 1)
-    monkeypatch.setattr(regression, "_FEWEST_CANDIDATES", 12)
+    monkeypatch.setattr(shortlist, "_BLOCK_ELEMENTS", 1 << 18)
+    monkeypatch.setattr(shortlist, "_CACHED_ELEMENTS", 1 << 18)
+    monkeypatch.setattr(shortlist, "_GRAM_ELEMENTS", 1)
+    monkeypatch.setattr(shortlist, "_FEWEST_CANDIDATES", 12)
     n, m, sizes = 2000, 1000, []
 
     class Watch(TorchDispatchMode):
@@ -177,3 +178,21 @@ def test_pruning_starts_from_the_greedy_rankings_best(candidates, first_round, s
     model = quick_fit(survey, 2, UNTRAINED | {"candidates": candidates})
     assert model._model.training["stages"][0]["sensors"] == first_round
     assert model.sensors == quick_fit(survey, 2, UNTRAINED, select="greedy").sensors
+
+
+def test_the_search_by_cells_finds_the_places_that_matter(monkeypatch):
+    """Sixty groups of ten places, of which half move against the rest, and some are dead."""
+    generator = torch.Generator().manual_seed(0)
+    group, sign = torch.randperm(600, generator=generator) % 60, torch.arange(600) % 2 * 2 - 1
+    signal = sign[:, None] * torch.randn(60, 300, generator=generator)[group]
+    recent, ahead = (signal + torch.randn(2, 600, 300, generator=generator)) / 300**0.5
+    recent[:30] = ahead[:30] = 0
+    among = torch.arange(5, 600)
+    exact = shortlist.Search(recent, among, 5).run(ahead)
+    monkeypatch.setattr(shortlist, "_MOST_PAIRS", 0)
+    monkeypatch.setattr(shortlist, "_FEWEST_CANDIDATES", 1)  # so that 5 of 70 cells are searched
+    with mock.patch.object(shortlist.Search, "take_best", side_effect=AssertionError):
+        found = shortlist.Search(recent, among, 5).run(ahead)
+    assert (found.sources == exact.sources)[30:].float().mean() > 0.95
+    assert all(len(set(row)) == 5 and min(row) >= 5 for row in found.sources.tolist())
+    torch.testing.assert_close(found.cross, (recent[found.sources] @ ahead[:, :, None])[..., 0])

@@ -1,36 +1,39 @@
 """A made-up road network with rush hours and spreading jams, for the demo and for tests."""
 
+import math
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
 from vipfast.baked.calendar import DAY
 from vipfast.data.readings import Readings
 
-_STEP_SECONDS = 300
 _ROADS_PER_JUNCTION = 3
 _JAMS_PER_LOCATION_DAY = 0.1
 _JAM_REACH = 6  # junctions
-_STEPS_PER_HOP = 3
+_JAM_MINUTES = 5  # a jam is timed in ticks of this length
+_TICKS_PER_HOP = 3
 _DROPOUT = 0.01
 _KILOMETRE = 1 / 111  # in degrees
 
 
-def road_network(locations: int = 60, days: int = 14, seed: int = 0) -> Readings:
-    """Speeds in km/h at 5-minute steps, with 1% of the readings missing."""
+def road_network(locations: int = 60, days: int = 14, seed: int = 0, minutes: int = 5) -> Readings:
+    """Speeds in km/h at steps of so many `minutes`, with 1% of the readings missing."""
     rng = np.random.default_rng(seed)
-    times = pd.date_range("2024-01-01", periods=days * DAY // _STEP_SECONDS, freq="5min")
+    times = pd.date_range("2024-01-01", periods=days * DAY // (60 * minutes), freq=f"{minutes}min")
     points, graph = _streets(locations, rng)
     speed = _rush_hours(times, locations, rng)
-    _add_jams(speed, graph, round(_JAMS_PER_LOCATION_DAY * locations * days), rng)
+    _add_jams(
+        speed, graph, round(_JAMS_PER_LOCATION_DAY * locations * days), minutes / _JAM_MINUTES, rng
+    )
     speed *= rng.uniform(50, 110, locations).astype(np.float32)
     speed += rng.standard_normal(speed.shape, np.float32)
     speed[rng.random(speed.shape, np.float32) < _DROPOUT] = np.nan
     ids = [f"road-{index:0{len(str(locations))}}" for index in range(locations)]
-    return Readings(speed, times, ids, _STEP_SECONDS, graph, points * _KILOMETRE)
+    return Readings(speed, times, ids, 60 * minutes, graph, points * _KILOMETRE)
 
 
 def _streets(n: int, rng: np.random.Generator) -> tuple[NDArray[np.float64], sparse.csr_array]:
@@ -63,15 +66,29 @@ def _rush_hours(times: pd.DatetimeIndex, n: int, rng: np.random.Generator) -> ND
 
 
 def _add_jams(
-    speed: NDArray[np.float32], graph: sparse.csr_array, count: int, rng: np.random.Generator
+    speed: NDArray[np.float32],
+    graph: sparse.csr_array,
+    count: int,
+    ticks_per_step: float,
+    rng: np.random.Generator,
 ) -> None:
     """A jam starts at one junction and reaches the next ones later and weaker."""
     rows, n = speed.shape
+    roads = [ends.tolist() for ends in np.split(graph.indices, graph.indptr[1:-1])]
     for _ in range(count):
-        hops = dijkstra(graph, indices=rng.integers(n), unweighted=True, limit=_JAM_REACH)
-        reached = np.flatnonzero(np.isfinite(hops))
+        reached, hops = _within_reach(roads, int(rng.integers(n)))
         start, length = rng.integers(rows), rng.integers(24, 72)
-        steps = np.arange(start, min(rows, start + length + _JAM_REACH * _STEPS_PER_HOP))[:, None]
-        age = np.clip((steps - start - _STEPS_PER_HOP * hops[reached]) / length, 0, 1)
-        depth = rng.uniform(0.3, 0.7) * (1 - hops[reached] / (_JAM_REACH + 1))
+        duration = math.ceil((length + _JAM_REACH * _TICKS_PER_HOP) / ticks_per_step)
+        steps = np.arange(start, min(rows, start + duration))[:, None]
+        age = np.clip(((steps - start) * ticks_per_step - _TICKS_PER_HOP * hops) / length, 0, 1)
+        depth = rng.uniform(0.3, 0.7) * (1 - hops / (_JAM_REACH + 1))
         speed[steps, reached] *= 1 - depth * np.sin(np.pi * age) ** 2
+
+
+def _within_reach(roads: list[list[int]], start: int) -> tuple[list[int], NDArray[np.int64]]:
+    """Junctions, and how many hops away each is. SciPy's search costs O(n) for every jam."""
+    hops, front = {start: 0}, {start}
+    for hop in range(1, _JAM_REACH + 1):
+        front = {end for junction in front for end in roads[junction] if end not in hops}
+        hops |= dict.fromkeys(front, hop)
+    return list(hops), np.array(list(hops.values()))

@@ -6,8 +6,9 @@ from torch import Tensor
 
 from vipfast.model.bridge import Links
 from vipfast.training.ranks import Ranks
-from vipfast.training.selection.regression import LaggedRegression, Shortlist
+from vipfast.training.selection.regression import LaggedRegression
 from vipfast.training.selection.selector import Selector
+from vipfast.training.selection.shortlist import Shortlist
 from vipfast.training.settings import Settings
 from vipfast.training.training_set import TrainingSet
 
@@ -17,7 +18,7 @@ _SPARE_LINKS = 4
 
 
 def round_links(selector: Selector, sensors: Tensor, settings: Settings, ranks: Ranks) -> Links:
-    """From the first shortlist, since a new one each round would be quadratic in n."""
+    """From the first shortlist, since a new search each round would cost more than the round."""
     if not settings.neighbours:
         return _graph_links(selector.training_set)
     shortlist = selector.shortlist.among(sensors.cpu(), settings.neighbours + _SPARE_LINKS)

@@ -1,9 +1,11 @@
 """The seasonal profile: each location's usual reading at each time of the week."""
 
+from concurrent.futures import ThreadPoolExecutor
 from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
@@ -13,6 +15,8 @@ from vipfast.training.moments import column_blocks, level_and_spread
 
 _TUNING_LOCATIONS = 128
 _BASIS_LOCATIONS = 2048
+_MOST_THREADS = 4  # each holds a block of locations in several copies
+_LOWER_RANKS, _RANK_TOLERANCE = (8, 16, 32), 0.0005
 _REWEIGHTINGS = 2
 _OUTLIER = 0.7  # mean absolute residuals, past which a reading's weight falls
 _LEAST_OUTLIER = 0.05  # deviations, so that very regular data has no outliers
@@ -117,8 +121,13 @@ def _refine(groups: list[Floats], smoothing: Smoothing) -> Floats:
     return estimate
 
 
+def _directions(week: Floats) -> Floats:
+    """(week slots, directions), the strongest first."""
+    return np.linalg.svd(week, full_matrices=False)[0]
+
+
 class ProfileFitter:
-    """Scales by the rows before `train_end`, and chooses its smoothing by the rows after."""
+    """Scales by the rows before `train_end`, and chooses smoothing and rank by the rows after."""
 
     def __init__(
         self, values: Floats, seconds: NDArray[np.int64], step: int, train_end: int, rank: int
@@ -139,9 +148,25 @@ class ProfileFitter:
         for name, options in _CANDIDATES.items():
             tried = [replace(self.smoothing, **{name: option}) for option in options]
             self.smoothing = min([self.smoothing, *tried], key=error)
+        # A lower rank saves time only on a large network, and only a whole week shows its cost.
+        if values.shape[1] > _BASIS_LOCATIONS and len(later) * step >= 7 * DAY:
+            self.rank = self._least_rank(slots)
+
+    def _least_rank(self, later_slots: NDArray[np.int64]) -> int:
+        """The least that serves the rows after `train_end` as well as the full rank does."""
+        sample = self._sample(_BASIS_LOCATIONS)
+        week = self._days(sample, self.train_end).week(self.smoothing)
+        later, directions = self._standard(sample)[self.train_end :], _directions(week)
+
+        def error(rank: int) -> float:
+            fitted = directions[later_slots, :rank] @ (directions[:, :rank].T @ week)
+            return float(np.nansum(np.abs(later - fitted) * self.spread[sample], dtype=float))
+
+        allowed = (1 + _RANK_TOLERANCE) * error(self.rank)
+        return min([self.rank, *(rank for rank in _LOWER_RANKS if error(rank) <= allowed)])
 
     def with_all_rows(self) -> "ProfileFitter":
-        """The same smoothing, with every row a training row."""
+        """The same smoothing and rank, with every row a training row."""
         whole = copy(self)
         whole.train_end = len(self.values)
         whole.level, whole.spread = level_and_spread(self.values)
@@ -159,11 +184,15 @@ class ProfileFitter:
     def _fit(self, held_out: Floats) -> Profile:
         """The profile of the training rows. Also fills `held_out`."""
         week = np.empty((7 * slots_per_day(self.step), self.values.shape[1]), np.float32)
-        for columns in column_blocks(self.values):
+
+        def fill(columns: slice) -> None:
             days = self._days(columns, self.train_end)
             week[:, columns] = days.week(self.smoothing)
             held_out[:, columns] = days.held_out(self.smoothing)
-        directions = np.linalg.svd(week[:, self._sample(_BASIS_LOCATIONS)], full_matrices=False)[0]
+
+        with ThreadPoolExecutor(min(torch.get_num_threads(), _MOST_THREADS)) as pool:
+            list(pool.map(fill, column_blocks(self.values)))
+        directions = _directions(week[:, self._sample(_BASIS_LOCATIONS)])
         basis = np.ascontiguousarray(directions[:, : self.rank])
         return Profile(self.level, self.spread, basis, week.T @ basis)
 

@@ -26,6 +26,7 @@ class Settings(Architecture):
     most_steps: int = 1500  # in a phase, past which epochs are shortened; 0 is no limit
     batch_size: int = 32
     batch_locations: int = 8192  # the most windows times locations in a batch; 0 is no limit
+    step_locations: int = 12_000  # the most without a sensor that one step scores; 0 is all
     learning_rate: float = 3e-3
     mask_learning_rate: float = 1e-2
     weight_decay: float = 0.05
@@ -51,6 +52,7 @@ class Settings(Architecture):
 _PLAIN_TRAINING: dict[str, Any] = {
     **{"candidates": 0.0, "weight_averaging": False, "shift_rate": 0.0, "sensor_shift_rate": 0.0},
     **{"mask_learning_rate": 1e-3, "column_penalty": 1.0, "penalised_columns": 1},
+    "step_locations": 0,
 }
 PRESETS = {
     "compact": Settings(),

@@ -163,13 +163,15 @@ class Trainer:
         if not self.log:
             self.start_importance()
         objective = self.ranks.synchronised(self.objective)
+        linked = None  # the sensors that `links` were found for
         for stage in self.stages[len(self.log) :]:
             if (stage.phase, stage.number) == ("final", 1) and self.refits:
                 self.kept["start"] = self._weights()
             if stage.phase == "final":
                 links = self.final_links
-            else:
-                links = round_links(self.selector, self.masks.sensors, self.settings, self.ranks)
+            elif linked is None or not torch.equal(linked, self.masks.sensors):
+                linked = self.masks.sensors
+                links = round_links(self.selector, linked, self.settings, self.ranks)
             self._run_stage(stage, objective, links, on_step)
             yield stage
         if not self.refits:

@@ -1,49 +1,22 @@
 """A linear view of who informs whom: it ranks sensors and picks each location's links.
 
-Each location looks at a short list of candidates, found a block of locations at a time. So nothing
-here grows with n * n or m * n, once n is past a few hundred.
+Each location looks at a short list of candidates. So nothing here grows with n * n or m * n, once n
+is past a few hundred.
 """
-
-from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from vipfast.training.selection.shortlist import Search, Shortlist
 from vipfast.training.training_set import TrainingSet
 
 _CLIP = 10.0  # residual deviations: enough for a real incident, and not for a wild reading
 _RECENT_STEPS = 3
 _MOST_ROWS = 4096
-_BLOCK_ELEMENTS = 1 << 23
-_GRAM_ELEMENTS = 1 << 24  # shared by all locations' candidate-by-candidate matrices
-_FEWEST_CANDIDATES = 40
-_RIDGE = 0.05
 _LEVEL_SHIFT = 0.12  # the deviation of the network's level that sensors are chosen to tell
 _FEW_SENSORS = 8  # more tell the level by their mean, and are better chosen without it
-
-
-@dataclass(frozen=True)
-class Shortlist:
-    """Each location's candidates, most telling first."""
-
-    sources: Tensor  # (n, k)
-    cross: Tensor  # (n, k) their covariance with the location's future
-    gram: Tensor  # (n, k, k) their ridged covariance with each other
-
-    def among(self, places: Tensor, count: int) -> "Shortlist":
-        """The first `count` that are in `places`. If too few are, the rest get no weight."""
-        n, live = len(self.sources), torch.isin(self.sources, places)
-        order = live.byte().argsort(dim=1, descending=True, stable=True)[:, :count]
-        live = live.gather(1, order)
-        gram = self.gram[torch.arange(n)[:, None, None], order[:, :, None], order[:, None, :]]
-        gram = torch.where(live[:, :, None] & live[:, None, :], gram, torch.eye(order.shape[1]))
-        return Shortlist(self.sources.gather(1, order), self.cross.gather(1, order) * live, gram)
-
-    def coefficients(self) -> Tensor:
-        return torch.linalg.solve(self.gram, self.cross)
 
 
 class LaggedRegression:
@@ -78,10 +51,7 @@ class LaggedRegression:
 
     def shortlist(self, among: Tensor, count: int | None = None) -> Shortlist:
         """Each location's `count` most telling places of `among`; by default, as many as fit."""
-        search = _Search(self, among, count)
-        for block in _blocks(self.locations, len(among)):
-            search.take_best(block, self.ahead[block] @ search.places.T)
-        return search.shortlist()
+        return Search(self.recent, among, count).run(self.ahead)
 
     def _with_level_shifts(self, shortlist: Shortlist) -> Shortlist:
         """The covariances, had the whole network's level also varied."""
@@ -157,52 +127,13 @@ def nested_shortlists(
     """Both regressions' shortlists. The covariance of all pairs is nearly all the work, and is a
     sum over rows, so it is taken only once for the rows that both start with."""
     shared = len(shorter.target_rows)
-    if not torch.equal(longer.target_rows[:shared], shorter.target_rows):  # sampled differently
-        return shorter.shortlist(among), longer.shortlist(among)
-    first, second = _Search(shorter, among), _Search(longer, among)
+    first, second = Search(shorter.recent, among), Search(longer.recent, among)
+    if not (first.exhaustive and torch.equal(longer.target_rows[:shared], shorter.target_rows)):
+        return first.run(shorter.ahead), second.run(longer.ahead)
     share = shared / len(longer.target_rows)
-    for block in _blocks(shorter.locations, len(among)):
+    for block in first.blocks():
         covariance = shorter.ahead[block] @ first.places.T
         first.take_best(block, covariance)
         covariance.addmm_(longer.ahead[block, shared:], second.places[:, shared:].T, beta=share)
         second.take_best(block, covariance)
     return first.shortlist(), second.shortlist()
-
-
-class _Search:
-    """A shortlist in the making, a block of locations at a time."""
-
-    def __init__(
-        self, regression: LaggedRegression, among: Tensor, count: int | None = None
-    ) -> None:
-        n = regression.locations
-        count = min(len(among), count or max(_FEWEST_CANDIDATES, int((_GRAM_ELEMENTS / n) ** 0.5)))
-        self.among, self.count = among, count
-        everywhere = len(among) == n and torch.equal(among, torch.arange(n))  # which needs no copy
-        self.places = regression.recent if everywhere else regression.recent[among]
-        self.strength = (self.places.square().sum(1) + _RIDGE).rsqrt()
-        self.ranks, self.cross = torch.empty(n, count, dtype=torch.int64), torch.empty(n, count)
-
-    def take_best(self, block: slice, covariance: Tensor) -> None:
-        """`covariance` is (the block's locations, places)."""
-        self.ranks[block] = (covariance.abs() * self.strength).topk(self.count).indices
-        self.cross[block] = covariance.gather(1, self.ranks[block])
-
-    def shortlist(self) -> Shortlist:
-        gram = self._gram().add_(_RIDGE * torch.eye(self.count))
-        return Shortlist(self.among[self.ranks], self.cross, gram)
-
-    def _gram(self) -> Tensor:
-        places, ranks = self.places, self.ranks
-        if len(places) <= 2 * self.count:  # so few that all pairs are cheaper
-            return (places @ places.T)[ranks[:, :, None], ranks[:, None, :]]
-        gram = torch.empty(*ranks.shape, self.count)
-        for block in _blocks(len(ranks), self.count * places.shape[1]):
-            picked = places[ranks[block]]
-            gram[block] = picked @ picked.mT
-        return gram
-
-
-def _blocks(locations: int, elements_each: int) -> Iterator[slice]:
-    size = max(1, _BLOCK_ELEMENTS // elements_each)
-    return (slice(start, start + size) for start in range(0, locations, size))

@@ -11,8 +11,9 @@ from vipfast.data.readings import Readings
 from vipfast.errors import some, warn
 from vipfast.training.selection.genetic import Indices, evolve
 from vipfast.training.selection.grid import one_per_cell
-from vipfast.training.selection.regression import LaggedRegression, Shortlist, nested_shortlists
+from vipfast.training.selection.regression import LaggedRegression, nested_shortlists
 from vipfast.training.selection.request import Request
+from vipfast.training.selection.shortlist import Shortlist
 from vipfast.training.training_set import TrainingSet
 
 _LEAST_COVERAGE = 0.5

@@ -7,11 +7,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from vipfast.model.bridge import Links
+from vipfast.model.bridge import Links, SparseBridge
 from vipfast.model.network import Masks, Network, Windows
 from vipfast.training.disturbance import CLOSED, Disturbance, shift_rates
 from vipfast.training.ranks import Ranks
 from vipfast.training.settings import Settings
+from vipfast.training.subnetwork import Subnetwork
 from vipfast.training.training_set import TrainingSet
 from vipfast.training.vip.loss import absolute_error, co_optimised_loss
 from vipfast.training.vip.pruning import Round
@@ -59,17 +60,30 @@ class Objective(nn.Module):
         This is one rank's share of the batch. The mean over the ranks is the whole batch's.
         """
         windows, labels = self.training_set.batch(ends[self.ranks.rank :: self.ranks.count])
-        settings, weights = self.settings, labels.new_ones(())
-        disturbance = Disturbance(self.shift_rates, self.network.origin)
+        settings, weights, origin = self.settings, labels.new_ones(()), self.network.origin
+        if part := self._subnetwork(masks):
+            (windows, labels), masks = part.cut(windows, labels), part.masks
+            origin = origin[part.places]
+        disturbance = Disturbance(self.shift_rates, origin)
         if any(self.shift_rates):
             factors = disturbance.factors(len(labels), masks.sensors)
             windows, labels, weights = _shifted(windows, labels, disturbance, factors)
         if settings.hide_rate:
             windows = replace(windows, values=disturbance.hide(windows.values, settings.hide_rate))
-        total, count = absolute_error(self.network(windows, masks, links), labels, weights)
+        if part:
+            forecast, weights = part.forecast(self.network, windows, links), weights * part.weights
+        else:
+            forecast = self.network(windows, masks, links)
+        total, count = absolute_error(forecast, labels, weights)
         # In percent of the data's deviation, so that the L1 terms weigh the same in any unit.
         unit = 100 / self.training_set.deviation * self.ranks.count
         return total / self.ranks.total(count).clamp(min=1) * unit
+
+    def _subnetwork(self, masks: Masks) -> Subnetwork | None:
+        n, others = self.training_set.locations, self.settings.step_locations
+        if isinstance(self.network.bridge, SparseBridge) and 0 < others < n - len(masks.sensors):
+            return Subnetwork.draw(n, masks, others)
+        return None
 
     @torch.no_grad()
     def validation_mae(
