@@ -12,10 +12,11 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from vipfast.backends import open_backend, thread_count
+from vipfast.backends import open_backend
 from vipfast.backends.base import ONNX_ADVICE, Backend, DeviceBackend, Options, needing
 from vipfast.baked.model import BakedModel
 from vipfast.baked.modelfile import is_export, load_model, save_model
+from vipfast.cores import thread_count
 from vipfast.data.readings import Readings
 from vipfast.errors import VipfastError
 from vipfast.files import PathLike
@@ -272,12 +273,13 @@ def load(
     Args:
         path: a `.vip` file, or an exported `.onnx` file.
         backend: "auto" takes the fastest that works. One asked for by name runs or raises.
-        threads: CPU threads; by default, every core that the process may use.
+        threads: CPU threads; by default OMP_NUM_THREADS, or else the cores that the process
+            may use, within its CPU quota.
         device: "cpu", "cuda" or "cuda:N".
         isa: force the native kernels to "avx512", "avx2" or "baseline".
         precision: "fp16" runs the attention layers in half precision, on triton and onnx.
     """
-    options = Options(thread_count(threads), device, isa, precision)
+    options = Options(thread_count(threads), device, isa, precision, threads is None)
     if is_export(path):
         return _load_export(Path(path), backend, options)
     model = load_model(path)

@@ -3,7 +3,6 @@
 import ctypes
 import os
 from dataclasses import replace
-from numbers import Integral
 
 from vipfast.backends.base import Backend, BackendError, Options, needing
 from vipfast.backends.native import NativeBackend
@@ -12,16 +11,6 @@ from vipfast.errors import VipfastError, warn
 
 BACKENDS = ("native", "triton", "torch", "onnx")
 PRECISIONS = ("fp32", "fp16")
-_MOST_THREADS = 1024
-
-
-def thread_count(threads: int | None) -> int:
-    if threads is None:
-        usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
-        return len(usable) if usable else os.cpu_count() or 1
-    if not isinstance(threads, Integral) or not 1 <= threads <= _MOST_THREADS:
-        raise VipfastError(f"threads must be a whole number from 1 to {_MOST_THREADS}: {threads!r}")
-    return int(threads)
 
 
 def open_backend(name: str, model: BakedModel, options: Options) -> Backend:

@@ -26,6 +26,7 @@ class Options:
     device: str | None = None
     isa: str | None = None
     precision: str = "fp32"
+    threads_by_default: bool = False  # the caller named no count
 
 
 class Backend(Protocol):

@@ -4,12 +4,13 @@ from pathlib import Path
 
 import numpy as np
 
-from vipfast.backends import open_backend, thread_count
+from vipfast.backends import open_backend
 from vipfast.backends.base import Options
 from vipfast.backends.onnx_runtime import OnnxBackend
 from vipfast.backends.self_check import TOLERANCE
 from vipfast.baked.model import BakedModel
 from vipfast.baked.trial_inputs import trial_inputs
+from vipfast.cores import thread_count
 from vipfast.errors import VipfastError
 from vipfast.export.attention import Form
 from vipfast.export.onnx_file import write_onnx

@@ -9,6 +9,7 @@ from vipfast.backends.self_check import TOLERANCE, self_check
 from vipfast.baked.model import BakedModel
 from vipfast.baked.reference import Reference
 from vipfast.devices import torch_device
+from vipfast.sharing import default_torch_threads, torch_threads
 
 
 class TorchBackend:
@@ -18,7 +19,7 @@ class TorchBackend:
 
     def __init__(self, model: BakedModel, options: Options) -> None:
         self.device = torch_device(options.device or "cpu")
-        self.threads = options.threads
+        self.threads = default_torch_threads() if options.threads_by_default else options.threads
         self.forward = Reference(model, self.device).forward
         self.detail = f"PyTorch {torch.__version__} on {self.device}"
 
@@ -26,16 +27,12 @@ class TorchBackend:
         return self.run_on_device(torch.tensor(values, device=self.device), last).cpu().numpy()
 
     def run_on_device(self, values: Any, last: Any) -> Any:
-        # PyTorch's thread count belongs to the host program, so it is put back.
-        previous = torch.get_num_threads()
-        if previous != self.threads:
-            torch.set_num_threads(self.threads)
-        try:
-            with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
-                return self.forward(values, torch.tensor(last, device=self.device)).contiguous()
-        finally:
-            if previous != self.threads:
-                torch.set_num_threads(previous)
+        with (
+            torch_threads(self.threads),
+            torch.no_grad(),
+            torch.autocast(self.device.type, enabled=False),
+        ):
+            return self.forward(values, torch.tensor(last, device=self.device)).contiguous()
 
 
 def open_torch(model: BakedModel, options: Options) -> TorchBackend:

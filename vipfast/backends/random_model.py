@@ -17,11 +17,16 @@ _GRAPH_DEGREE = 4
 
 
 def random_model(
-    preset: str, locations: int, sensors: int | None = None, seed: int = 0, **changes: Any
+    preset: str | Architecture,
+    locations: int,
+    sensors: int | None = None,
+    seed: int = 0,
+    **changes: Any,
 ) -> BakedModel:
     """Masks are at the published sparsity. `changes` override fields of the config."""
     rng = np.random.default_rng(seed)
-    arch, m = ARCHITECTURES[preset], sensors or max(locations // 10, 1)
+    m = sensors or max(locations // 10, 1)
+    preset, arch = (preset, ARCHITECTURES[preset]) if isinstance(preset, str) else ("", preset)
     arch = replace(arch, token_steps=changes.pop("token_steps", arch.token_steps))
     kept = int(arch.width * (1 - _COLUMN_RATE) ** _ROUNDS_AT_TEN_PERCENT)
     heads = rng.choice(arch.width, kept, replace=False) // (arch.width // arch.heads)

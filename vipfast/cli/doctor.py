@@ -8,11 +8,12 @@ from importlib.util import find_spec
 from itertools import product
 
 from vipfast import VipfastError, __version__
-from vipfast.backends import PRECISIONS, gpu_is_usable, open_backend, thread_count
+from vipfast.backends import PRECISIONS, gpu_is_usable, open_backend
 from vipfast.backends.base import Options, WrongResult, needing
 from vipfast.backends.known_answer import known_answer_error
 from vipfast.backends.random_model import ARCHITECTURES, random_model
 from vipfast.backends.self_check import TOLERANCE, largest_error
+from vipfast.cores import thread_count
 
 _PACKAGES = ("numpy", "pandas", "torch", "triton", "onnxruntime", "onnxruntime-gpu")
 # A single kernel's largest error, as a share of its output's deviation. A forecast averages it.

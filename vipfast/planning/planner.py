@@ -14,6 +14,7 @@ from vipfast.data.readings import Readings
 from vipfast.errors import VipfastError
 from vipfast.planning.costs import money, read_costs
 from vipfast.planning.estimate import LinearEstimate
+from vipfast.sharing import fair_share
 from vipfast.training.fitting import FitArguments, fit_model, prepare
 from vipfast.training.selection.budget import sensor_count
 from vipfast.training.selection.request import make_request
@@ -102,6 +103,7 @@ class Planner:
         }
 
 
+@fair_share()
 def make_plan(
     data: Readings,
     budgets: Sequence[Any],

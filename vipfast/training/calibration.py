@@ -8,11 +8,12 @@ import torch
 from numpy.typing import NDArray
 from scipy.optimize import Bounds, minimize
 
-from vipfast.backends import open_backend, thread_count
+from vipfast.backends import open_backend
 from vipfast.backends.base import Options
 from vipfast.baked.calendar import DAY
 from vipfast.baked.config import GROWTH_RANK, INTERVAL_LEVELS
 from vipfast.baked.model import BakedModel, Floats
+from vipfast.cores import thread_count
 from vipfast.forecast.intervals import Signs, growth_by_step, widening
 from vipfast.training.disturbance import Disturbance, shift_rates
 from vipfast.training.settings import Settings

@@ -16,6 +16,7 @@ from vipfast.data.readings import Readings, require_readings
 from vipfast.data.time.splits import Split, split_rows
 from vipfast.errors import VipfastError, warn
 from vipfast.files import PathLike, check_writable
+from vipfast.sharing import fair_share
 from vipfast.training.bake import bake
 from vipfast.training.calibration import calibrate
 from vipfast.training.checkpoint import began_in_format_1, restore_checkpoint, save_checkpoint
@@ -57,6 +58,7 @@ class FitArguments:
         return arguments, resolve_settings(self.preset, self.settings), rows
 
 
+@fair_share()
 def fit_model(
     data: Readings,
     sensors: int | str | Sequence[str],
