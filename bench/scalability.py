@@ -13,7 +13,7 @@ from typing import Any
 from tqdm import tqdm
 
 from harness import published
-from harness.contenders import Job, contenders
+from harness.contenders import A_TENTH, FORMAT_1, Contender, Job, contenders
 from harness.counting import parameters, peak_flops
 from harness.machine import describe_machine
 from harness.plot import save_plot
@@ -21,12 +21,13 @@ from harness.race import Limits, race
 from harness.tables import render
 from harness.worker import Worker
 from vipfast import VipfastError
-from vipfast.backends import thread_count
 from vipfast.backends.random_model import ARCHITECTURES, random_model
 from vipfast.baked.modelfile import load_model, save_model
+from vipfast.cores import thread_count
 from vipfast.files import check_writable, write_atomically
 
 _BATCH, _PEMS08_LOCATIONS, _MILLION = 64, 170, 1_000_000
+_MOST_BATCHED_LOCATIONS = 10_000  # a larger model file is timed on one window
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,13 @@ class Case:
     batch: int = 1
     file: Path | None = None
     only: tuple[str, ...] | None = None
+
+    def admits(self, contender: Contender) -> bool:
+        if self.only:
+            return contender.name in self.only
+        if contender.name in (FORMAT_1, A_TENTH):
+            return (contender.name, self.group) == (FORMAT_1, "compact")
+        return self.group in ARCHITECTURES or contender.role != "context"
 
 
 def _names(text: str) -> list[str]:
@@ -55,7 +63,7 @@ def parse_arguments() -> argparse.Namespace:
     add = parser.add_argument
     add("--presets", type=_names, default=["paper", "compact"], help="default: paper,compact")
     add("--sizes", type=_sizes, help="numbers of locations (default: the paper's seven)")
-    add("--model", type=Path, help=f"also time this model file at batch {_BATCH}")
+    add("--model", type=Path, action="append", default=[], help="also time this file; repeatable")
     add("--only", type=_names, help="time just these contenders, such as native,torch")
     add("--threads", type=int)
     add("--time-limit", type=float, default=Limits.peer, help="seconds for one call of a peer")
@@ -74,14 +82,15 @@ def plan_cases(arguments: argparse.Namespace) -> Iterator[Case]:
     for preset in arguments.presets:
         yield from (Case(preset, preset, n) for n in arguments.sizes or published.SIZES)
     whole_run = not arguments.sizes and "compact" in arguments.presets
-    if arguments.model:
-        yield Case(f"{arguments.model.name}, batch {_BATCH}", batch=_BATCH, file=arguments.model)
-    elif whole_run:
+    for path in arguments.model:
+        batch = _BATCH if load_model(path).config.locations <= _MOST_BATCHED_LOCATIONS else 1
+        yield Case(f"{path.name}, batch {batch}", batch=batch, file=path)
+    if whole_run and not arguments.model:
         yield Case(
             f"compact at the size of PEMS08, batch {_BATCH}", "compact", _PEMS08_LOCATIONS, _BATCH
         )
     if whole_run:
-        yield Case("compact at a million", "compact", _MILLION, only=("native", "torch"))
+        yield Case("compact at a million", "compact", _MILLION, only=("native", "torch", A_TENTH))
 
 
 def measure(arguments: argparse.Namespace, folder: Path, workers: list[Worker]) -> dict[str, Any]:
@@ -104,9 +113,7 @@ def measure(arguments: argparse.Namespace, folder: Path, workers: list[Worker]) 
         entrants = [
             worker
             for worker in workers
-            if worker.contender.name not in out
-            and worker.contender.name in (case.only or [worker.contender.name])
-            and (case.group in ARCHITECTURES or worker.contender.role != "context")
+            if worker.contender.name not in out and case.admits(worker.contender)
         ]
         peaks.append(peak_flops(threads))
 
@@ -126,7 +133,7 @@ def measure(arguments: argparse.Namespace, folder: Path, workers: list[Worker]) 
                 "results": results,
             }
         )
-        if case.batch == 1:
+        if case.batch == 1 and not case.file:
             cases[-1]["parameters"] = parameters(model)
     return {"machine": machine | {"peak_flops": max(peaks)}, "random_weights": True, "cases": cases}
 
@@ -136,8 +143,6 @@ def main() -> int:
     plot = arguments.plot or arguments.json.with_suffix(".png")
     for path in (arguments.json, plot):
         check_writable(path)
-    if arguments.model:
-        load_model(arguments.model)  # a bad file should not wait for the end of the run
     chosen = [c for c in contenders() if not arguments.only or c.name in [*arguments.only, "torch"]]
     workers = [Worker(contender) for contender in chosen]
     with ExitStack() as stack:

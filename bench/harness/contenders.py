@@ -13,11 +13,14 @@ import vipfast
 from vipfast import Forecaster
 from vipfast.backends import gpu_is_usable
 from vipfast.backends.base import Options, needing
+from vipfast.backends.native import NativeBackend
 from vipfast.backends.random_model import random_model
 from vipfast.baked.model import BakedModel
 from vipfast.baked.modelfile import load_model
+from vipfast.model.architecture import PLAIN_NETWORK, Architecture
 
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+FORMAT_1, A_TENTH = "native on format 1", "native on a tenth"
 
 
 @dataclass(frozen=True)
@@ -82,6 +85,11 @@ def _unpruned(job: Job) -> Forecaster:
     return _torch(whole, job, "cpu", lambda reference: reference.forward)
 
 
+def _native_on_another(preset: str | Architecture, share: float, job: Job) -> Forecaster:
+    model = random_model(preset, round(share * load_model(job.path).config.locations))
+    return Forecaster(model, NativeBackend(model, Options(job.threads)))
+
+
 def _onnx_runtime(job: Job, fused: bool, device: str = "cpu") -> Forecaster:
     from vipfast.backends.onnx_runtime import open_onnx
 
@@ -116,6 +124,7 @@ def _openvino(job: Job) -> Forecaster:
 
 def contenders() -> list[Contender]:
     """Ours first, then `torch`, whose output is the reference."""
+    format_1 = partial(_native_on_another, Architecture(**PLAIN_NETWORK), 1)
     found = [
         Contender("native", "ours", partial(_load, "native")),
         Contender("torch", "peer", partial(_load, "torch")),
@@ -125,6 +134,10 @@ def contenders() -> list[Contender]:
         Contender("openvino", "peer", _openvino),
         Contender("literal", "context", _literal),
         Contender("unpruned", "context", _unpruned, same_model=False),
+        Contender(FORMAT_1, "context", format_1, same_model=False),
+        Contender(
+            A_TENTH, "context", partial(_native_on_another, "compact", 0.1), same_model=False
+        ),
     ]
     if not gpu_is_usable():
         return found

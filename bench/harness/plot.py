@@ -20,7 +20,12 @@ _STYLES: dict[str, dict[str, Any]] = {
 
 def save_plot(report: dict[str, Any], path: Path) -> None:
     groups = {name: cases for name, cases in by_group(report).items() if name in ARCHITECTURES}
-    roles = {n: r["role"] for case in report["cases"] for n, r in case["results"].items()}
+    roles = {
+        n: r["role"]
+        for cases in groups.values()
+        for case in cases
+        for n, r in case["results"].items()
+    }
     figure = Figure((5.5 * len(groups) + 2, 4.4), layout="constrained")
     legend = {}
     for axes, (group, cases) in zip(

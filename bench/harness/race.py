@@ -92,6 +92,11 @@ def race(
                 say(f"round {number + 1}, {entry.worker.contender.name}")
                 with _recording_failure(entry):
                     entry.times += entry.worker.ask(limit(entry), "time_for", _ROUND_SECONDS)
+    # No ratio may rest on a first call.
+    while cold := [entry for entry in _fastest_peers(running()) if entry.cold]:
+        say(f"timing {cold[0].worker.contender.name} warm")
+        with _recording_failure(cold[0]):
+            cold[0].cold, cold[0].times = False, cold[0].worker.ask(limits.peer, "time_for", 0)
     for entry in running():
         if entry.worker.contender.role == "ours":
             entry.peak_bytes = entry.worker.ask(_LOAD_LIMIT, "peak_memory")
@@ -108,6 +113,13 @@ def _check(entries: dict[str, Entry], forecasts: dict[str, Any], deviation: floa
             entry.difference = float(np.abs(forecast - forecasts["torch"]).max()) / deviation
             if not entry.difference <= TOLERANCE[entry.worker.contender.precision]:
                 entry.failure = f"wrong by {entry.difference:.0e}"
+
+
+def _fastest_peers(entries: list[Entry]) -> list[Entry]:
+    """One for each device."""
+    peers = [entry for entry in entries if entry.worker.contender.role == "peer"]
+    slowest_first = sorted(peers, key=lambda entry: -float(np.median(entry.times)))
+    return list({entry.worker.contender.device: entry for entry in slowest_first}.values())
 
 
 def _keep_slow_first_calls(entries: list[Entry]) -> None:

@@ -2,9 +2,11 @@
 
 import statistics
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 from harness import published
+from harness.contenders import A_TENTH, FORMAT_1
 
 Case = dict[str, Any]
 
@@ -47,6 +49,13 @@ def _time(result: dict[str, Any] | None) -> str:
     return figure(result["median_ms"]) + "*" * result["cold"]
 
 
+def _against(name: str, case: Case, result: dict[str, Any]) -> str:
+    if not (theirs := case["results"].get(name, {}).get("median_ms")):
+        return ""
+    ratio = theirs / result["median_ms"]
+    return f"{ratio if name == FORMAT_1 else 1 / ratio:.2f}"
+
+
 def _own_rows(cases: list[Case], ours: str, peak_flops: float) -> Iterator[list[str]]:
     def row(label: str, cell: Callable[[Case, dict[str, Any]], str]) -> list[str]:
         found = [(case, case["results"].get(ours, {})) for case in cases]
@@ -59,6 +68,9 @@ def _own_rows(cases: list[Case], ours: str, peak_flops: float) -> Iterator[list[
         "**fastest peer's time over ours**",
         lambda c, _: f"**{x[1]:.2f}**" if (x := lead(c, ours)) else "",
     )
+    for name, label in ((FORMAT_1, "format 1's time over ours"), (A_TENTH, "time over a tenth's")):
+        if ours == "native" and any(name in case["results"] for case in cases):
+            yield row(label, partial(_against, name))
     yield row(
         "10th to 90th percentile, ms",
         lambda _, r: f"{figure(r['p10_ms'])} to {figure(r['p90_ms'])}",

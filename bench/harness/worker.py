@@ -15,11 +15,13 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from tqdm import tqdm
 
 from harness.contenders import Contender, Job
 from vipfast import VipfastError
 from vipfast.backends.random_model import random_inputs
+from vipfast.baked.trial_inputs import trial_inputs
 
 _MEMORY_SHARE = 0.5  # of the machine's, for one contender
 _POLL_SECONDS = 0.25
@@ -55,20 +57,27 @@ class _Session:
         start = time.perf_counter()
         self.model = self.contender.open(job)
         seconds = time.perf_counter() - start
-        self.inputs = random_inputs(self.model._model.config, job.batch)
+        baked = self.model._model
+        if baked.training.get("random_weights"):
+            self.values, self.last = random_inputs(baked.config, job.batch)
+        else:
+            self.values, last = trial_inputs(baked, job.batch)
+            self.last = last.view("datetime64[s]")
+        self.step = np.timedelta64(baked.config.step_seconds, "s")
         return seconds
 
     def first_run(self) -> tuple[float, Any]:
         start = time.perf_counter() - _compile_seconds()
-        forecast = self.model.run(*self.inputs)
+        forecast = self.model.run(self.values, self.last)
         return time.perf_counter() - _compile_seconds() - start, forecast
 
     def time_for(self, seconds: float) -> list[float]:
         times: list[float] = []
-        run, (values, last) = self.model.run, self.inputs
+        run, values = self.model.run, self.values
         now = time.perf_counter()
         deadline = now + seconds
         while not times or now < deadline:
+            last = self.last = self.last + self.step  # as in service, where no time comes twice
             start = time.perf_counter()
             run(values, last)
             now = time.perf_counter()

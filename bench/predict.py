@@ -1,0 +1,53 @@
+"""What `predict` on a clean frame costs beyond `run`, with the two taking turns."""
+
+import argparse
+import statistics
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import vipfast
+from vipfast.baked.trial_inputs import trial_inputs
+
+_SECONDS, _FEWEST_CALLS = 5.0, 20
+
+
+def measure(path: Path) -> str:
+    model = vipfast.load(path)
+    values = trial_inputs(model._model, 1)[0]
+    values = np.where(np.isnan(values), np.nanmean(values), values)
+    step = pd.Timedelta(seconds=model._model.config.step_seconds)
+    ran: list[float] = []
+    predicted: list[float] = []
+    while sum(predicted[1:]) < _SECONDS or len(predicted) < _FEWEST_CALLS:
+        # A new frame each time, as a live feed builds it: its labels are equal, but not the same.
+        last = pd.Timestamp("2025-01-06") + len(ran) % 1000 * step
+        times = pd.date_range(end=last, periods=model.history, freq=step)
+        frame = pd.DataFrame(values[0].astype(float), times, list(model.sensors))
+        lasts = times[-1:].to_numpy("datetime64[s]")
+        start = time.perf_counter()
+        expected = model.run(values, lasts)
+        between = time.perf_counter()
+        found = model.predict(frame)
+        predicted.append(time.perf_counter() - between)
+        ran.append(between - start)
+        np.testing.assert_array_equal(found.to_numpy(), expected[0])
+    run, predict = 1000 * statistics.median(ran), 1000 * statistics.median(predicted)
+    figures = f"{run:.2f} | {predict:.2f} | {predict / run:.2f} | {1000 * predicted[0]:.0f}"
+    return f"| {path.name} | {len(model.locations):,} | {figures} |"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("models", type=Path, nargs="+")
+    paths = parser.parse_args().models
+    print("| Model | Locations | `run`, ms | `predict`, ms | Ratio | The first `predict`, ms |")
+    print("|---" + "|--:" * 5 + "|")
+    for path in paths:
+        print(measure(path), flush=True)
+
+
+if __name__ == "__main__":
+    main()
