@@ -7,14 +7,19 @@ CPP_FILES := $(NATIVE_SOURCES) $(wildcard tests/cpp/*.cpp)
 # With the packages of $(VENV), but without the hook that sends `import vipfast` to this checkout.
 UNHOOKED_PYTHON = PYTHONPATH=$$(echo $(abspath $(VENV))/lib/python*/site-packages) \
 	$(abspath $(BIN))/python -S
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
+INTERPRETER_TESTS := tests/kernels/test_interpreter.py
 
-.PHONY: demo test test-wheel lint format install
+.PHONY: demo test test-interpreter test-wheel lint format install
 
 demo: install
 	$(BIN)/vipfast demo
 
 test: install
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
+	$(PYTEST) --ignore $(INTERPRETER_TESTS)
+
+test-interpreter: install
+	$(PYTEST) $(INTERPRETER_TESTS)
 
 # A wheel from Clang, installed as docs/serving.md says for a lean server.
 test-wheel: install
