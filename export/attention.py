@@ -68,18 +68,18 @@ class Layers:
     def _standard(self, query: str, key: str, value: str, length: int, sequences: int) -> str:
         g = self.g
 
-        def by_head(x: str, width: int, order: list[int]) -> str:
-            return g.Transpose(g.Reshape(x, [-1, length, self.heads, width]), perm=order)
+        def by_head(x: str, width: int) -> str:
+            split = g.Transpose(g.Reshape(x, [-1, length, self.heads, width]), perm=[0, 2, 1, 3])
+            return g.Reshape(split, [-1, length, width])
 
-        query, value = (
-            by_head(query, self.keys, [0, 2, 1, 3]),
-            by_head(value, self.values, [0, 2, 1, 3]),
-        )
-        key = by_head(key, self.keys, [0, 2, 3, 1])
+        query, value = by_head(query, self.keys), by_head(value, self.values)
+        # Apart from the first, this transpose folds into the product that follows.
+        key = g.Transpose(by_head(key, self.keys), perm=[0, 2, 1])
         if length <= _FEWEST_QUERIES or sequences * self.heads * length**2 <= _MOST_SCORES:
             mixed = self._attend(query, key, value)
         else:
             mixed = self._attend_in_tiles(query, key, value, length)
+        mixed = g.Reshape(mixed, [-1, self.heads, length, self.values])
         return g.Transpose(mixed, perm=[0, 2, 1, 3])
 
     def _attend(self, query: str, key: str, value: str) -> str:
@@ -90,21 +90,17 @@ class Layers:
         g, kind = self.g, self.kind
         tiles, size = even_tiles(length, max(_FEWEST_QUERIES, _MOST_SCORES // length))
         if tiles * size > length:
-            query = g.Pad(query, [0, 0, 0, 0, 0, 0, tiles * size - length, 0])
+            query = g.Pad(query, [0, 0, 0, 0, tiles * size - length, 0])
 
         def one_head(queries: str, keys: str, values: str) -> str:
             return g.stack(
                 lambda tile: self._attend(tile, keys, values), [queries], kind, (size, self.values)
             )
 
-        inputs = [
-            g.Reshape(query, [-1, tiles, size, self.keys]),
-            g.Reshape(key, [-1, self.keys, length]),
-            g.Reshape(value, [-1, length, self.values]),
-        ]
+        inputs = [g.Reshape(query, [-1, tiles, size, self.keys]), key, value]
         stacked = g.stack(one_head, inputs, kind, (tiles, size, self.values))
-        padded = g.Reshape(stacked, [-1, self.heads, tiles * size, self.values])
-        return g.Slice(padded, [0], [length], [2])
+        padded = g.Reshape(stacked, [-1, tiles * size, self.values])
+        return g.Slice(padded, [0], [length], [1])
 
     def _narrow(self, x: str) -> str:
         return self.g.Cast(x, to=self.kind) if self.half else x

@@ -5,7 +5,7 @@ import numpy as np
 from vipfast.baked.model import BakedModel
 from vipfast.export.builder import Builder
 
-_LINKS_AT_ONCE = 1 << 13
+_LINKS_AT_ONCE = 1 << 14
 _WEIGHTS_AT_ONCE = 1 << 18
 _FEWEST_ROWS = 128
 

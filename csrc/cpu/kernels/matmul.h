@@ -9,6 +9,8 @@ namespace vipfast::VIPFAST_ISA {
 constexpr int kTileVectors = 3;
 constexpr int kTileFeatures = kLanes == 16 ? 8 : 4;
 constexpr Index kPanel = kTileVectors * kLanes;
+// Wide layers' weights outgrow the core's cache, and the hardware reads ahead only within a page.
+constexpr Index kWeightsAhead = 48 * kGroup;
 
 // The broadcast operand: a[k][f] is at data[f / kGroup * group_stride + k * depth_stride +
 // f % kGroup * kFeatureStride].
@@ -81,6 +83,7 @@ VIPFAST_INLINE void tile(const Factors<kFeatureStride>& a, size_t first, ConstRo
   const float* tokens = b.data;
   for (Index k = a.depth; k > 0; --k, factors += a.depth_stride, tokens += b.stride) {
     finish.beside_step();
+    if (kFeatureStride == 1) __builtin_prefetch(factors + kWeightsAhead);
     Vec row[kVectors];
     VIPFAST_UNROLL for (int v = 0; v < kVectors; ++v) row[v] = load(tokens + v * kLanes);
     VIPFAST_UNROLL for (int f = 0; f < kCount; ++f) {
