@@ -15,6 +15,7 @@ from vipfast.training.training_set import TrainingSet
 _CLIP = 10.0  # residual deviations: enough for a real incident, and not for a wild reading
 _RECENT_STEPS = 3
 _MOST_ROWS = 4096
+_CACHED_ELEMENTS = 1 << 18
 _LEVEL_SHIFT = 0.12  # the deviation of the network's level that sensors are chosen to tell
 _FEW_SENSORS = 8  # more tell the level by their mean, and are better chosen without it
 
@@ -102,6 +103,7 @@ class LaggedRegression:
 
         add_gains(torch.arange(n), 1)
         picks: list[int] = []
+        at_once = max(_CACHED_ELEMENTS // sources.shape[1] ** 2, 1)
         while True:
             if len(picks) < len(first):
                 pick = int(first[len(picks)])
@@ -115,7 +117,8 @@ class LaggedRegression:
             add_gains(rows, -1)
             pivot = gram[rows, place, place].clamp(min=1e-6).sqrt()[:, None]
             column, step = gram[rows, place] / pivot, cross[rows, place][:, None] / pivot
-            gram[rows] -= column[:, :, None] * column[:, None, :]
+            for some, part in zip(rows.split(at_once), column.split(at_once), strict=True):
+                gram.index_add_(0, some, part[:, :, None] * part[:, None, :], alpha=-1)
             cross[rows] -= step * column
             add_gains(rows, 1)
             gain[pick] = -np.inf
