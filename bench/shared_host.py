@@ -21,7 +21,8 @@ from vipfast.backends.random_model import random_inputs, random_model
 from vipfast.cores import thread_count, usable_cores
 from vipfast.data.synthetic import road_network
 
-_LOCATIONS, _FORECAST_LOCATIONS, _STEPS, _FORECAST_SECONDS = 170, 10_000, 200, 3.0
+_LOCATIONS, _FORECAST_LOCATIONS, _FORECAST_SECONDS = 170, 10_000, 2.0
+_SHORT_FIT = {"round_epochs": 0, "final_epochs": 1, "most_steps": 60}  # and as many in the refit
 # The last names GNU OpenMP's own default, and vipfast leaves a policy of the user's alone.
 SETUPS = {
     "one thread": {"OMP_NUM_THREADS": "1"},
@@ -38,14 +39,14 @@ def _seconds(job: Callable[[], object]) -> float:
 
 def _fit() -> float:
     fit = partial(vipfast.fit, progress=False)
-    fit(road_network(10, 3), 9, settings={"final_epochs": 0.1})  # loads the libraries
-    return _seconds(partial(fit, road_network(_LOCATIONS), settings={"most_steps": _STEPS}))
+    fit(road_network(10, 3), 9, settings=_SHORT_FIT | {"most_steps": 1})  # loads the libraries
+    return _seconds(partial(fit, road_network(_LOCATIONS), settings=_SHORT_FIT))
 
 
 def _plan() -> float:
     plan = partial(vipfast.plan, progress=False)
     plan(road_network(10, 3), [2])
-    return _seconds(partial(plan, road_network(1000)))
+    return _seconds(partial(plan, road_network(_LOCATIONS)))
 
 
 def _forecast(backend: str) -> float:

@@ -8,7 +8,8 @@ import torch
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import vipfast
-from vipfast import cores, sharing
+from vipfast import cores, crowding, sharing
+from vipfast.backends import onnx_runtime
 
 
 @pytest.fixture
@@ -96,7 +97,7 @@ def idle_team(host, monkeypatch):
     monkeypatch.setattr(sharing, "_LOOK_SECONDS", 0.02)
     monkeypatch.setattr(sharing, "_LINGER_SECONDS", 0)
     monkeypatch.setattr(sharing, "_hold_idle_team", recorded)
-    monkeypatch.setattr(sharing, "_others_seconds", lambda: held.others * time.monotonic())
+    monkeypatch.setattr(crowding, "_others_seconds", lambda: held.others * time.monotonic())
     held.others = 0
     return held
 
@@ -120,3 +121,29 @@ def test_a_wait_policy_of_the_users_is_left_alone(idle_team, monkeypatch):
     idle_team.others = 7
     with sharing.torch_threads(2):
         assert not idle_team.wait(0.2)
+
+
+def test_the_time_of_others_is_that_of_our_cores_less_our_own(host, monkeypatch, tmp_path):
+    rows = ["cpu 9 9 9 9 9 9 9", "cpu0 100 20 30 999 999 40 10", "cpu9 5 5 5 5 5 5 5"]
+    (tmp_path / "stat").write_text("\n".join([*rows, "procs_running 2"]))
+    monkeypatch.setattr(crowding, "_STAT", tmp_path / "stat")
+    monkeypatch.setattr(time, "process_time", lambda: 0.5)
+    assert crowding._others_seconds() == 200 / os.sysconf("SC_CLK_TCK") - 0.5
+    assert not crowding.nothing_else_runs()
+    monkeypatch.setattr(crowding, "_STAT", tmp_path / "none")
+    assert crowding.nothing_else_runs()
+    assert not crowding.crowded(8, 0.01)
+
+
+@pytest.mark.parametrize(("others", "threads", "spins"), [(7, None, 0), (3, None, 1), (7, 2, 1)])
+def test_onnx_runtime_does_not_spin_on_a_crowded_host(
+    host, monkeypatch, compact_file, others, threads, spins
+):
+    monkeypatch.setattr(onnx_runtime, "nothing_else_runs", lambda: False)
+    monkeypatch.setattr(crowding, "_others_seconds", lambda: others * time.monotonic())
+    options = vipfast.load(compact_file, "onnx", threads)._backend.session.get_session_options()
+    if spins:
+        with pytest.raises(RuntimeError, match="does not have configuration"):
+            options.get_session_config_entry("session.intra_op.allow_spinning")
+    else:
+        assert options.get_session_config_entry("session.intra_op.allow_spinning") == "0"

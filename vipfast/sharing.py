@@ -22,14 +22,12 @@ import torch
 from threadpoolctl import ThreadpoolController
 
 from vipfast.cores import thread_count, threads_in_environment, usable_cores, visible_cores
+from vipfast.crowding import crowded
 
 _LOOK_SECONDS = 0.25
 _LINGER_SECONDS = 2.0  # so that one watch spans a run of short calls
-_CROWDED = 0.3  # cores that others and we want, beyond those that there are
 _USERS_POLICY = ("OMP_WAIT_POLICY", "GOMP_SPINCOUNT")
 _USERS_COUNTS = ("MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
-_STAT = Path("/proc/stat")
-_WORKING_COLUMNS = (1, 2, 3, 6, 7)  # user, nice, system, and two kinds of interrupt
 
 
 def default_torch_threads() -> int:
@@ -76,15 +74,7 @@ def _gnu_openmp() -> ctypes.CDLL | None:
     """The copy that PyTorch uses. Other packages may bring their own."""
     found = ThreadpoolController().select(prefix="libgomp").lib_controllers
     bundled = [each for each in found if each.filepath.startswith(str(Path(torch.__file__).parent))]
-    return (bundled or found)[0].dynlib if found and _STAT.exists() else None
-
-
-def _others_seconds() -> float:
-    """The time that other processes have had on our cores, from some start."""
-    names = {f"cpu{core}" for core in visible_cores()}
-    rows = [row for row in map(str.split, _STAT.read_text().splitlines()) if row[0] in names]
-    ticks = sum(int(row[column]) for row in rows for column in _WORKING_COLUMNS)
-    return ticks / os.sysconf("SC_CLK_TCK") - time.process_time()
+    return (bundled or found)[0].dynlib if found else None
 
 
 def _hold_idle_team(openmp: ctypes.CDLL, release: threading.Event) -> None:
@@ -124,10 +114,7 @@ class _Watch:
         release = threading.Event()
         release.set()
         while threads := self._wanted_threads():
-            start, before = time.monotonic(), _others_seconds()
-            time.sleep(_LOOK_SECONDS)
-            others = (_others_seconds() - before) / (time.monotonic() - start)
-            if others + threads < len(visible_cores()) + _CROWDED:
+            if not crowded(threads, _LOOK_SECONDS):
                 release.set()
             elif release.is_set():
                 release = threading.Event()

@@ -9,6 +9,7 @@ from vipfast.backends.base import ONNX_ADVICE, BackendError, Options, needing
 from vipfast.backends.self_check import TOLERANCE, self_check
 from vipfast.baked.model import BakedModel
 from vipfast.baked.onnx_metadata import described_model, signature
+from vipfast.crowding import crowded, nothing_else_runs
 from vipfast.devices import gpu_index
 from vipfast.errors import VipfastError
 from vipfast.files import existing_file
@@ -18,6 +19,7 @@ with needing("onnxruntime", ONNX_ADVICE):
 
 _CPU, _CUDA = "CPUExecutionProvider", "CUDAExecutionProvider"
 _ERRORS_ONLY = 3
+_LOOK_SECONDS = 0.15
 
 
 class OnnxBackend:
@@ -27,7 +29,7 @@ class OnnxBackend:
 
     def __init__(self, path: Path, options: Options) -> None:
         self.gpu = gpu_index(options.device or "cpu")
-        self.session = _open_session(existing_file(path), options.threads, self.gpu)
+        self.session = _open_session(existing_file(path), options, self.gpu)
         self.model = described_model(self.session.get_modelmeta().custom_metadata_map, path)
         found = [
             (t.name, t.shape[1:]) for t in self.session.get_inputs() + self.session.get_outputs()
@@ -66,9 +68,13 @@ def open_onnx(model: BakedModel, options: Options, fused: bool = False) -> OnnxB
     return open_on(model)
 
 
-def _open_session(path: Path, threads: int, gpu: int | None) -> Any:
+def _open_session(path: Path, options: Options, gpu: int | None) -> Any:
     settings = ort.SessionOptions()
-    settings.intra_op_num_threads, settings.log_severity_level = threads, _ERRORS_ONLY
+    settings.intra_op_num_threads, settings.log_severity_level = options.threads, _ERRORS_ONLY
+    # Spinning threads are the quickest on idle cores, and slower than one thread on crowded ones.
+    ours_to_choose = options.threads_by_default and options.threads > 1
+    if ours_to_choose and not nothing_else_runs() and crowded(options.threads, _LOOK_SECONDS):
+        settings.add_session_config_entry("session.intra_op.allow_spinning", "0")
     providers: list[Any] = [_CPU]
     if gpu is not None:
         if _CUDA not in ort.get_available_providers():
