@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from vipfast.baked.calendar import DAY
 from vipfast.baked.model import BakedModel, Floats
 from vipfast.data.readings import Readings
 from vipfast.data.tables.cells import cell_text
@@ -78,6 +79,11 @@ class KnownHeader:
         first, last = times[0], times[-1]
         if not (first.year in _YEARS and last.year in _YEARS):  # nor is NaT's
             return None
-        start = first.replace(microsecond=0, nanosecond=0).as_unit("us")
-        clock = make_clock(start, len(times), self.model.config.step_seconds)
-        return clock[-1] if (clock == times).all() else None
+        if first.microsecond or first.nanosecond:
+            return None
+        step = self.model.config.step_seconds
+        if zone and step == DAY:  # such days are not all as long
+            regular = make_clock(first, len(times), step) == times
+        else:
+            regular = np.diff(times.values) == np.timedelta64(step, "s")
+        return last.as_unit("us") if regular.all() else None

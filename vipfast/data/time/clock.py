@@ -46,7 +46,7 @@ def wall_seconds(times: pd.DatetimeIndex) -> NDArray[np.int64]:
 
 def make_clock(start: pd.Timestamp, rows: int, step_seconds: int) -> pd.DatetimeIndex:
     if step_seconds < DAY or start.tz is None:
-        return pd.date_range(start, periods=rows, freq=f"{step_seconds}s")
+        return pd.date_range(start, periods=rows, freq=pd.offsets.Second(step_seconds))
     # Days keep their time of day when the clocks change.
     days = pd.date_range(start.tz_localize(None), periods=rows, freq="D")
     return days.tz_localize(start.tz, np.ones(rows, bool), "shift_forward")
