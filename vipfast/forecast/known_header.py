@@ -85,5 +85,6 @@ class KnownHeader:
         if zone and step == DAY:  # such days are not all as long
             regular = make_clock(first, len(times), step) == times
         else:
-            regular = np.diff(times.values) == np.timedelta64(step, "s")
+            instants = times.to_numpy(f"datetime64[{times.unit}]")
+            regular = np.diff(instants) == np.timedelta64(step, "s")
         return last.as_unit("us") if regular.all() else None
