@@ -63,7 +63,7 @@ def parse_arguments() -> argparse.Namespace:
     add = parser.add_argument
     add("--presets", type=_names, default=["paper", "compact"], help="default: paper,compact")
     add("--sizes", type=_sizes, help="numbers of locations (default: the paper's seven)")
-    add("--model", type=Path, action="append", default=[], help="also time this file; repeatable")
+    add("--model", type=Path, action="append", help="also time this file; repeatable")
     add("--only", type=_names, help="time just these contenders, such as native,torch")
     add("--threads", type=int)
     add("--time-limit", type=float, default=Limits.peer, help="seconds for one call of a peer")
@@ -82,7 +82,7 @@ def plan_cases(arguments: argparse.Namespace) -> Iterator[Case]:
     for preset in arguments.presets:
         yield from (Case(preset, preset, n) for n in arguments.sizes or published.SIZES)
     whole_run = not arguments.sizes and "compact" in arguments.presets
-    for path in arguments.model:
+    for path in arguments.model or ():
         batch = _BATCH if load_model(path).config.locations <= _MOST_BATCHED_LOCATIONS else 1
         yield Case(f"{path.name}, batch {batch}", batch=batch, file=path)
     if whole_run and not arguments.model:
