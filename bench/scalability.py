@@ -27,7 +27,6 @@ from vipfast.cores import thread_count
 from vipfast.files import check_writable, write_atomically
 
 _BATCH, _PEMS08_LOCATIONS, _MILLION = 64, 170, 1_000_000
-_MOST_BATCHED_LOCATIONS = 10_000  # a larger model file is timed on one window
 
 
 @dataclass(frozen=True)
@@ -63,7 +62,8 @@ def parse_arguments() -> argparse.Namespace:
     add = parser.add_argument
     add("--presets", type=_names, default=["paper", "compact"], help="default: paper,compact")
     add("--sizes", type=_sizes, help="numbers of locations (default: the paper's seven)")
-    add("--model", type=Path, action="append", help="also time this file; repeatable")
+    add("--model", type=Path, help=f"also time this model file at batch {_BATCH}")
+    add("--large-model", type=Path, help="also time this model file at batch 1")
     add("--only", type=_names, help="time just these contenders, such as native,torch")
     add("--threads", type=int)
     add("--time-limit", type=float, default=Limits.peer, help="seconds for one call of a peer")
@@ -82,9 +82,10 @@ def plan_cases(arguments: argparse.Namespace) -> Iterator[Case]:
     for preset in arguments.presets:
         yield from (Case(preset, preset, n) for n in arguments.sizes or published.SIZES)
     whole_run = not arguments.sizes and "compact" in arguments.presets
-    for path in arguments.model or ():
-        batch = _BATCH if load_model(path).config.locations <= _MOST_BATCHED_LOCATIONS else 1
-        yield Case(f"{path.name}, batch {batch}", batch=batch, file=path)
+    for path, batch in ((arguments.model, _BATCH), (arguments.large_model, 1)):
+        if path:
+            load_model(path)  # a bad file should not wait for the end of the run
+            yield Case(f"{path.name}, batch {batch}", batch=batch, file=path)
     if whole_run and not arguments.model:
         yield Case(
             f"compact at the size of PEMS08, batch {_BATCH}", "compact", _PEMS08_LOCATIONS, _BATCH
