@@ -1,7 +1,8 @@
 """Compile every Triton kernel for each GPU architecture, with no GPU, and report its resources.
 
 The launches are the backend's own, and go through Triton's own argument specialisation. Nothing is
-run. The exit status is 1 if a kernel spills, overflows shared memory or misses the tensor cores.
+run. The exit status is 1 if a kernel spills, overflows shared memory, misses the tensor cores or
+reaches them by the instructions that `Target.options` avoids.
 """
 
 import argparse
@@ -42,6 +43,7 @@ class Row:
     spilled_bytes: int
     shared_bytes: int
     tensor_cores: bool
+    asynchronous_products: bool
 
     def faults(self) -> list[str]:
         checks = {
@@ -50,6 +52,7 @@ class Row:
             "misses the tensor cores": Target(self.capability).tensor_cores
             and self.kernel not in _WITHOUT_PRODUCTS
             and not self.tensor_cores,
+            "uses wgmma or tcgen05": self.asynchronous_products,
         }
         return [fault for fault, found in checks.items() if found]
 
@@ -101,16 +104,16 @@ def rows_for(capability: int, presets: list[str], precisions: list[str]) -> list
             if compiled.metadata.global_scratch_size:
                 raise RuntimeError(f"{step.name} would allocate memory during a graph capture")
             registers, spilled = resources(compiled.asm["cubin"])
-            products = bool(
-                re.search(r"mma\.sync|wgmma\.mma_async|tcgen05\.mma", compiled.asm["ptx"])
-            )
-            usage = registers, spilled, compiled.metadata.shared, products
+            ptx = compiled.asm["ptx"]
+            products = "mma.sync" in ptx, bool(re.search(r"wgmma\.|tcgen05\.", ptx))
+            usage = registers, spilled, compiled.metadata.shared, *products
             rows.append(Row(capability, preset, precision, step.name, *usage))
     return list(dict.fromkeys(rows))
 
 
 def print_table(rows: list[Row]) -> None:
     capabilities = sorted({row.capability for row in rows})
+    print(f"Triton {triton.__version__}")
     print("Registers a thread / KiB of shared memory, the largest over precisions and sizes\n")
     print(f"| Preset | Kernel | {' | '.join(f'sm_{c}' for c in capabilities)} |")
     print("|---" * (len(capabilities) + 2) + "|")

@@ -39,11 +39,13 @@ void bind_token_stage(pybind11::module_& module) {
       .def(
           "run",
           [](const TokenTables& tables, int64_t windows, uintptr_t values, uintptr_t last,
-             uintptr_t tokens, uintptr_t recent, uintptr_t slots, int device, uintptr_t stream) {
+             uintptr_t features, uintptr_t tokens, uintptr_t recent, uintptr_t slots, int device,
+             uintptr_t stream) {
             launch(tables,
                    {windows, reinterpret_cast<const float*>(values),
-                    reinterpret_cast<const int64_t*>(last), reinterpret_cast<float*>(tokens),
-                    reinterpret_cast<float*>(recent), reinterpret_cast<int32_t*>(slots)},
+                    reinterpret_cast<const int64_t*>(last), reinterpret_cast<float*>(features),
+                    reinterpret_cast<float*>(tokens), reinterpret_cast<float*>(recent),
+                    reinterpret_cast<int32_t*>(slots)},
                    device, stream);
           },
           pybind11::call_guard<pybind11::gil_scoped_release>());

@@ -1,6 +1,6 @@
-// The GPU's input stage, one element at a time: raw readings and timestamps to tokens, the
-// own path's recent readings, and slots.
-// The CPU build runs the same body, both for Triton's interpreter and to test it.
+// The GPU's input stage: raw readings and timestamps to tokens, the own path's recent readings, and
+// slots. A block of threads takes a few sensors of one window, in two passes with a barrier
+// between. The CPU build runs the same passes, both for Triton's interpreter and to test them.
 #pragma once
 
 #include "input_stage.h"
@@ -22,9 +22,18 @@ struct TokenBatch {
   int64_t windows;
   const float* values;  // [window][history][sensor]
   const int64_t* last;  // [window]
+  float* features;      // [window][sensor][history][kFeatures], from the first pass to the second
   float* tokens;        // [window][sensor][token][width]
   float* recent;        // [window][sensor][history + 2], with the own path
   int32_t* slots;       // [window][history + horizon]
+};
+
+constexpr int kBlockSensors = 8;
+
+// One thread's place in the work.
+struct TokenThread {
+  int window, first_sensor, sensors;
+  int index, count;  // among the threads of its block
 };
 
 VIPFAST_SHARED int token_width(const TokenTables& t) {
@@ -35,21 +44,17 @@ VIPFAST_SHARED int token_count(const TokenTables& t) {
   return (t.history + t.token_steps - 1) / t.token_steps;
 }
 
-VIPFAST_SHARED int64_t token_elements(const TokenTables& t, const TokenBatch& batch) {
-  return batch.windows * t.sensors * token_count(t) * token_width(t);
+VIPFAST_SHARED int blocks_per_window(const TokenTables& t) {
+  return (t.sensors + kBlockSensors - 1) / kBlockSensors;
 }
 
-VIPFAST_SHARED int64_t recent_elements(const TokenTables& t, const TokenBatch& batch) {
-  return t.own_path ? batch.windows * t.sensors * (t.history + 2) : 0;
+VIPFAST_SHARED TokenThread token_thread(const TokenTables& t, int block, int index, int count) {
+  const int first = block % blocks_per_window(t) * kBlockSensors, left = t.sensors - first;
+  return {block / blocks_per_window(t), first, left < kBlockSensors ? left : kBlockSensors, index,
+          count};
 }
 
-VIPFAST_SHARED int64_t stage_elements(const TokenTables& t, const TokenBatch& batch) {
-  return token_elements(t, batch) + recent_elements(t, batch) +
-         batch.windows * (t.history + t.horizon);
-}
-
-VIPFAST_SHARED Slot slot_of(const TokenTables& t, const TokenBatch& batch, int64_t window,
-                            int step) {
+VIPFAST_SHARED Slot slot_of(const TokenTables& t, const TokenBatch& batch, int window, int step) {
   return calendar_slot(batch.last[window], step + 1 - t.history, t.step_seconds);
 }
 
@@ -57,81 +62,92 @@ VIPFAST_SHARED int week_slot(const TokenTables& t, Slot slot) {
   return slot.weekday * slots_per_day(t.step_seconds) + slot.of_day;
 }
 
-struct StepFeatures {
-  Reading reading;
-  float seasonal;
-  float clipped;  // the reading in original units, as the clip left it
-};
-
-// A sequence is a sensor in one window, numbered window * sensors + sensor.
-VIPFAST_SHARED StepFeatures step_features(const TokenTables& t, const TokenBatch& batch,
-                                          int64_t sequence, int step) {
-  const int64_t window = sequence / t.sensors, sensor = sequence % t.sensors;
+// One reading's [residual, missing, seasonal value]. The own path gets each step's residual, then
+// whether the last step has a reading, and then that reading as the clip left it, or 0.
+VIPFAST_SHARED void write_reading(const TokenTables& t, const TokenBatch& batch, int window,
+                                  int sensor, int step) {
   const int64_t location = t.sensor_locations[sensor];
-  const int64_t basis_row = int64_t{week_slot(t, slot_of(t, batch, window, step))} * t.rank;
+  const int64_t slot = week_slot(t, slot_of(t, batch, window, step));
+  const float *basis = t.profile_basis + slot * t.rank,
+              *weights = t.profile_weights + location * t.rank;
   float seasonal = 0.0f;
-  for (int r = 0; r < t.rank; ++r)
-    seasonal += t.profile_basis[basis_row + r] * t.profile_weights[location * t.rank + r];
+  for (int r = 0; r < t.rank; ++r) seasonal += basis[r] * weights[r];
   const float base = t.offset[location] + t.profile_spread[location] * seasonal;
-  const float value = batch.values[(window * t.history + step) * t.sensors + sensor];
+  const float value = batch.values[(int64_t{window} * t.history + step) * t.sensors + sensor];
   const Reading reading = scale_reading(value, base, t.scale[location], t.rules);
-  return {reading, seasonal, base + t.scale[location] * reading.residual};
+
+  const int64_t sequence = int64_t{window} * t.sensors + sensor;
+  float* features = batch.features + (sequence * t.history + step) * kFeatures;
+  features[0] = reading.residual;
+  features[1] = reading.missing;
+  features[2] = seasonal;
+  if (!t.own_path) return;
+  float* recent = batch.recent + sequence * (t.history + 2);
+  recent[step] = reading.residual;
+  if (step < t.history - 1) return;
+  recent[t.history] = 1.0f - reading.missing;
+  recent[t.history + 1] = (1.0f - reading.missing) * (base + t.scale[location] * reading.residual);
 }
 
-// By Eq. 1 and 2, with the time of the token's last step:
-//
-//   token = (its steps' [residual, missing, seasonal value] W || E_node || E_tod || E_dow) +
-//   position
-VIPFAST_SHARED float token_element(const TokenTables& t, const TokenBatch& batch, int64_t index) {
-  const int width = token_width(t), tokens = token_count(t);
-  const int column = static_cast<int>(index % width);
-  const int token = static_cast<int>(index / width % tokens);
-  const int64_t sequence = index / width / tokens;
-  const int first_step = t.history - (tokens - token) * t.token_steps;  // below 0 in the padding
-  const Slot slot = slot_of(t, batch, sequence / t.sensors, first_step + t.token_steps - 1);
+// The first pass, a reading to a thread. A window's first block also writes its slots.
+VIPFAST_SHARED void write_features(const TokenTables& t, const TokenBatch& batch, TokenThread me) {
+  for (int i = me.index; i < me.sensors * t.history; i += me.count)
+    write_reading(t, batch, me.window, me.first_sensor + i / t.history, i % t.history);
+  const int steps = me.first_sensor == 0 ? t.history + t.horizon : 0;
+  for (int step = me.index; step < steps; step += me.count)
+    batch.slots[int64_t{me.window} * steps + step] =
+        week_slot(t, slot_of(t, batch, me.window, step));
+}
 
-  float element = 0.0f;
+// One column of one token, for all of the block's sensors. By Eq. 1 and 2, with the time of the
+// token's last step:
+//
+//   token = (its steps' features W || E_node || E_tod || E_dow) + position
+VIPFAST_SHARED void write_column(const TokenTables& t, const TokenBatch& batch, TokenThread me,
+                                 int token, int column) {
+  const int width = token_width(t), tokens = token_count(t);
+  const int first_step = t.history - (tokens - token) * t.token_steps;  // below 0 in the padding
+  const int64_t first_sequence = int64_t{me.window} * t.sensors + me.first_sensor;
+  float sums[kBlockSensors] = {}, common = t.position[token * width + column];
+
   int feature = column;
   if (feature < t.value_width) {
-    for (int step = first_step < 0 ? 0 : first_step; step < first_step + t.token_steps; ++step) {
-      const StepFeatures f = step_features(t, batch, sequence, step);
-      const float* weight =
-          t.value_weight + (step - first_step) * kFeatures * t.value_width + feature;
-      element += f.reading.residual * weight[0] + f.reading.missing * weight[t.value_width] +
-                 f.seasonal * weight[2 * t.value_width];
+    const int start = first_step * kFeatures, stride = t.history * kFeatures;
+    const float* features = batch.features + first_sequence * stride;
+    for (int i = start < 0 ? 0 : start; i < start + t.token_steps * kFeatures; ++i) {
+      const float weight = t.value_weight[(i - start) * t.value_width + feature];
+      for (int s = 0; s < kBlockSensors; ++s)
+        if (s < me.sensors) sums[s] += features[s * stride + i] * weight;
     }
   } else if ((feature -= t.value_width) < t.location_width) {
-    const int64_t sensor = sequence % t.sensors;
-    const int64_t row = sensor * t.embedding_steps + (t.embedding_steps > 1 ? token : 0);
-    element = t.sensor_embedding[row * t.location_width + feature];
-  } else if ((feature -= t.location_width) < t.time_width) {
-    element = t.time_of_day[slot.of_day * t.time_width + feature];
+    const int64_t row =
+        int64_t{me.first_sensor} * t.embedding_steps + (t.embedding_steps > 1 ? token : 0);
+    const float* embedding = t.sensor_embedding + row * t.location_width + feature;
+    for (int s = 0; s < kBlockSensors; ++s)
+      if (s < me.sensors) sums[s] = embedding[s * t.embedding_steps * t.location_width];
   } else {
-    element = t.weekday[slot.weekday * t.weekday_width + feature - t.time_width];
+    const Slot slot = slot_of(t, batch, me.window, first_step + t.token_steps - 1);
+    feature -= t.location_width;
+    common += feature < t.time_width
+                  ? t.time_of_day[slot.of_day * t.time_width + feature]
+                  : t.weekday[slot.weekday * t.weekday_width + feature - t.time_width];
   }
-  return element + t.position[token * width + column];
+  float* out = batch.tokens + (first_sequence * tokens + token) * width + column;
+  for (int s = 0; s < kBlockSensors; ++s)
+    if (s < me.sensors) out[s * tokens * width] = sums[s] + common;
 }
 
-// Each step's residual, then whether the last step has a reading, and then that reading or 0.
-VIPFAST_SHARED float recent_element(const TokenTables& t, const TokenBatch& batch, int64_t index) {
-  const int column = static_cast<int>(index % (t.history + 2));
-  const int step = column < t.history ? column : t.history - 1;
-  const StepFeatures f = step_features(t, batch, index / (t.history + 2), step);
-  if (column < t.history) return f.reading.residual;
-  return (1.0f - f.reading.missing) * (column == t.history ? 1.0f : f.clipped);
+// The second pass, a column to a thread.
+VIPFAST_SHARED void write_tokens(const TokenTables& t, const TokenBatch& batch, TokenThread me) {
+  const int width = token_width(t);
+  for (int i = me.index; i < token_count(t) * width; i += me.count)
+    write_column(t, batch, me, i / width, i % width);
 }
 
-// Writes element `index` of the tokens, the recent readings and the slots, counted end to end.
-VIPFAST_SHARED void stage_element(const TokenTables& t, const TokenBatch& batch, int64_t index) {
-  if (index < token_elements(t, batch)) {
-    batch.tokens[index] = token_element(t, batch, index);
-  } else if ((index -= token_elements(t, batch)) < recent_elements(t, batch)) {
-    batch.recent[index] = recent_element(t, batch, index);
-  } else {
-    index -= recent_elements(t, batch);
-    const int steps = t.history + t.horizon;
-    batch.slots[index] =
-        week_slot(t, slot_of(t, batch, index / steps, static_cast<int>(index % steps)));
+inline void run_token_stage_on_host(const TokenTables& t, const TokenBatch& batch) {
+  for (int block = 0; block < batch.windows * blocks_per_window(t); ++block) {
+    write_features(t, batch, token_thread(t, block, 0, 1));
+    write_tokens(t, batch, token_thread(t, block, 0, 1));
   }
 }
 

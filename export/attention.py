@@ -11,16 +11,23 @@ from vipfast.baked.model import BakedModel
 from vipfast.export.builder import Builder, even_tiles
 
 _MOST_SCORES = 1 << 21  # held at once for one window
+_MOST_SCORES_ON_GPU = 1 << 28
 _FEWEST_QUERIES = 64  # in a tile; fewer make the products slow
 _FUSED_ALIGNMENT = 8
 
 
 @dataclass(frozen=True)
 class Form:
-    """How the graph writes its attention layers: with which operators, and in which precision."""
+    """Which operators and precision the attention layers have, and what the tiles suit.
+
+    On a CPU, tiles fit a cache. On a GPU, ONNX Runtime waits for the device at each turn of a loop,
+    and TensorRT takes no loop whose length comes from the batch. So with `gpu` the loops are few,
+    short and of fixed length.
+    """
 
     fused: bool = False
     precision: str = "fp32"
+    gpu: bool = False
 
 
 class Layers:
@@ -30,7 +37,7 @@ class Layers:
     """
 
     def __init__(self, g: Builder, model: BakedModel, form: Form) -> None:
-        self.g, self.model, self.fused = g, model, form.fused
+        self.g, self.model, self.fused, self.gpu = g, model, form.fused, form.gpu
         self.half = form.precision == "fp16"
         self.kind = TensorProto.FLOAT16 if self.half else TensorProto.FLOAT
         config = model.config
@@ -75,8 +82,12 @@ class Layers:
         query, value = by_head(query, self.keys), by_head(value, self.values)
         # Apart from the first, this transpose folds into the product that follows.
         key = g.Transpose(by_head(key, self.keys), perm=[0, 2, 1])
-        if length <= _FEWEST_QUERIES or sequences * self.heads * length**2 <= _MOST_SCORES:
+        per_query = sequences * self.heads * length
+        most = _MOST_SCORES_ON_GPU if self.gpu else _MOST_SCORES
+        if length <= _FEWEST_QUERIES or per_query * length <= most:
             mixed = self._attend(query, key, value)
+        elif self.gpu:
+            mixed = self._attend_all_heads(query, key, value, length, max(most // per_query, 1))
         else:
             mixed = self._attend_in_tiles(query, key, value, length)
         mixed = g.Reshape(mixed, [-1, self.heads, length, self.values])
@@ -84,6 +95,18 @@ class Layers:
 
     def _attend(self, query: str, key: str, value: str) -> str:
         return self.g.MatMul(self.g.Softmax(self.g.MatMul(query, key), axis=-1), value)
+
+    def _attend_all_heads(self, query: str, key: str, value: str, length: int, most: int) -> str:
+        """A tile of at most `most` queries at a time, in every head of every sequence."""
+        g, (tiles, size) = self.g, even_tiles(length, most)
+        query = g.Pad(query, [0, 0, 0, 0, tiles * size - length, 0])
+        by_tile = g.Transpose(g.Reshape(query, [-1, tiles, size, self.keys]), perm=[1, 0, 2, 3])
+        shape = (None, size, self.values)
+        stacked = g.stack(
+            lambda tile: self._attend(tile, key, value), [by_tile], self.kind, shape, tiles
+        )
+        padded = g.Reshape(g.Transpose(stacked, perm=[1, 0, 2, 3]), [-1, tiles * size, self.values])
+        return g.Slice(padded, [0], [length], [1])
 
     def _attend_in_tiles(self, query: str, key: str, value: str, length: int) -> str:
         """One head of one sequence at a time, and within it one tile of queries."""
@@ -94,7 +117,11 @@ class Layers:
 
         def one_head(queries: str, keys: str, values: str) -> str:
             return g.stack(
-                lambda tile: self._attend(tile, keys, values), [queries], kind, (size, self.values)
+                lambda tile: self._attend(tile, keys, values),
+                [queries],
+                kind,
+                (size, self.values),
+                tiles,
             )
 
         inputs = [g.Reshape(query, [-1, tiles, size, self.keys]), key, value]

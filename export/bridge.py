@@ -7,10 +7,11 @@ from vipfast.export.builder import Builder
 
 _LINKS_AT_ONCE = 1 << 14
 _WEIGHTS_AT_ONCE = 1 << 18
+_WEIGHTS_AT_ONCE_ON_GPU = 1 << 27
 _FEWEST_ROWS = 128
 
 
-def bridge(g: Builder, model: BakedModel, encoded: str) -> tuple[str, str]:
+def bridge(g: Builder, model: BakedModel, encoded: str, gpu: bool) -> tuple[str, str]:
     """`Reference.summarise` and `bridge`, from (m, batch, tokens * q), but for the network term.
 
     The head adds that, from the second result: the (1, batch * width) network summary. Without the
@@ -19,9 +20,9 @@ def bridge(g: Builder, model: BakedModel, encoded: str) -> tuple[str, str]:
     config, arrays = model.config, model.arrays
     sent, own = np.split(arrays["summary_weight"], [config.head_width], axis=1)
     table = g.Reshape(g.MatMul(encoded, sent), [config.sensors, -1])
-    bridged = _sparse_bridge(g, model, table)
+    bridged = _sparse_bridge(g, model, table, gpu)
     if config.dense_rank:
-        bridged = g.Add(bridged, _dense_bridge(g, model, table))
+        bridged = g.Add(bridged, _dense_bridge(g, model, table, gpu))
     if config.own_path:
         places = arrays["sensors"].astype(np.int64)
         summary = g.Reshape(g.MatMul(encoded, own), [config.sensors, -1])
@@ -31,7 +32,7 @@ def bridge(g: Builder, model: BakedModel, encoded: str) -> tuple[str, str]:
     return bridged, g.Slice(table, [0], [1], [0])
 
 
-def _sparse_bridge(g: Builder, model: BakedModel, table: str) -> str:
+def _sparse_bridge(g: Builder, model: BakedModel, table: str, gpu: bool) -> str:
     """Locations are grouped by their number of links, so that one hub does not pad all the rest."""
     arrays = model.arrays
     starts, degrees = arrays["link_offsets"][:-1], np.diff(arrays["link_offsets"])
@@ -48,7 +49,7 @@ def _sparse_bridge(g: Builder, model: BakedModel, table: str) -> str:
         slot = np.arange(max(degrees[members].max(), 1))
         links = np.where(slot < degrees[members, None], starts[members, None] + slot, -1)
         tables = sensors[links], weights[links][:, None]
-        if links.size <= _LINKS_AT_ONCE:
+        if gpu or links.size <= _LINKS_AT_ONCE:
             parts.append(g.Squeeze(weighted_sum(*map(g.constant, tables)), [1]))
         else:
             rows = max(1, _LINKS_AT_ONCE // len(slot))
@@ -60,11 +61,16 @@ def _sparse_bridge(g: Builder, model: BakedModel, table: str) -> str:
     )
 
 
-def _dense_bridge(g: Builder, model: BakedModel, table: str) -> str:
-    """Always in a loop: outside one, a runtime would fold GELU(U U^T) into an m x n constant."""
+def _dense_bridge(g: Builder, model: BakedModel, table: str, gpu: bool) -> str:
+    """In a loop unless small: outside one, a runtime folds GELU(U U^T) into an m x n constant."""
     factors, config = model.arrays["bridge_factors"], model.config
     sensors = g.constant(factors[model.arrays["sensors"]].T)
-    rows = min(max(_FEWEST_ROWS, _WEIGHTS_AT_ONCE // config.sensors), (config.locations + 1) // 2)
-    return g.by_row_tiles(
-        lambda tile: g.MatMul(g.Gelu(g.MatMul(tile, sensors)), table), [factors], rows, (None,)
-    )
+
+    def product(rows: str) -> str:
+        return g.MatMul(g.Gelu(g.MatMul(rows, sensors)), table)
+
+    if gpu and config.locations * config.sensors <= _WEIGHTS_AT_ONCE:
+        return product(g.constant(factors))
+    at_once = _WEIGHTS_AT_ONCE_ON_GPU if gpu else _WEIGHTS_AT_ONCE
+    rows = min(max(_FEWEST_ROWS, at_once // config.sensors), (config.locations + 1) // 2)
+    return g.by_row_tiles(product, [factors], rows, (None,))

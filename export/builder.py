@@ -43,13 +43,14 @@ class Builder:
         inputs: Sequence[str],
         kind: int,
         shape: Sequence[int | None],
+        length: int | None = None,
     ) -> str:
         """Stacks `body` over the first axis of the inputs, working on one slice at a time.
 
-        `kind` and `shape` describe one result. This is a Loop, because OpenVINO's Scan cannot see
-        values from outside its body.
+        `kind` and `shape` describe one result, and `length` is that of the first axis if it is
+        fixed. This is a Loop, because OpenVINO's Scan cannot see values from outside its body.
         """
-        count = self.Gather(self.Shape(inputs[0]), 0)
+        count = length or self.Gather(self.Shape(inputs[0]), 0)
         outer, self.nodes = self.nodes, []
         index, going = self._fresh("index"), self._fresh("going")
         result = body(*(self.Gather(name, index) for name in inputs))
@@ -74,7 +75,7 @@ class Builder:
         for table in tables:
             padded = np.pad(table, [(0, tiles * size - rows)] + [(0, 0)] * (table.ndim - 1))
             inputs.append(self.constant(padded.reshape(tiles, size, *table.shape[1:])))
-        stacked = self.stack(body, inputs, TensorProto.FLOAT, (size, *row_shape))
+        stacked = self.stack(body, inputs, TensorProto.FLOAT, (size, *row_shape), tiles)
         joined = self.Reshape(stacked, [tiles * size, -1])
         return joined if tiles * size == rows else self.Slice(joined, [0], [rows], [0])
 

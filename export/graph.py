@@ -29,7 +29,7 @@ def build_graph(model: BakedModel, form: Form) -> Builder:
         x = _swap(g, x, tokens, m, q)
 
     encoded = g.Transpose(g.Reshape(x, [-1, m, tokens * q]), perm=[1, 0, 2])
-    forecast = decode(g, model, *bridge(g, model, encoded), basis)
+    forecast = decode(g, model, *bridge(g, model, encoded, form.gpu), basis)
     if config.own_path:
         forecast = follow_own_readings(g, model, forecast, features)
     g.node("Relu" if config.never_negative else "Identity", forecast, output="forecast")

@@ -1,4 +1,4 @@
-"""Recording launches as a CUDA graph."""
+"""Recording launches and copies as a CUDA graph."""
 
 import ctypes
 import threading
@@ -6,18 +6,34 @@ from collections.abc import Callable
 from functools import cache
 
 import torch
+from torch import Tensor
 
 _LOCK = threading.Lock()  # PyTorch allows one capture at a time in a process
 _NON_BLOCKING = 1  # CU_STREAM_NON_BLOCKING
+
+
+def _call_driver(name: str, *arguments: object) -> None:
+    if status := getattr(ctypes.CDLL("libcuda.so.1"), name)(*arguments):
+        raise RuntimeError(f"{name} failed with error {status}")
 
 
 @cache
 def _private_stream(device: int) -> torch.cuda.Stream:
     """PyTorch hands out its streams from a shared pool, and others' work would join the capture."""
     handle = ctypes.c_void_p()
-    if status := ctypes.CDLL("libcuda.so.1").cuStreamCreate(ctypes.byref(handle), _NON_BLOCKING):
-        raise RuntimeError(f"cuStreamCreate failed with error {status}")
+    _call_driver("cuStreamCreate", ctypes.byref(handle), _NON_BLOCKING)
     return torch.cuda.ExternalStream(handle.value, device)
+
+
+def queue_copy(target: Tensor, source: Tensor) -> None:
+    """Between the GPU and pinned memory, on the current stream.
+
+    After `Tensor.copy_`, freeing the pinned tensor would record an event on the private stream,
+    perhaps in the middle of another model's capture.
+    """
+    addresses = ctypes.c_void_p(target.data_ptr()), ctypes.c_void_p(source.data_ptr())
+    stream = ctypes.c_void_p(torch.cuda.current_stream().cuda_stream)
+    _call_driver("cuMemcpyAsync", *addresses, ctypes.c_size_t(source.nbytes), stream)
 
 
 def capture(launches: Callable[[], None]) -> torch.cuda.CUDAGraph:

@@ -44,9 +44,10 @@ def kernel_cases(
     """In the order of a forward pass. Check each before taking the next, inside `runner.turn()`."""
     pipeline = Pipeline(runner.model, batch)
     values, last = (
-        torch.tensor(array, device=runner.device) for array in trial_inputs(model, batch)
+        pipeline.buffers[name].copy_(torch.from_numpy(array))
+        for name, array in zip(("values", "last"), trial_inputs(model, batch), strict=True)
     )
-    slots, stage = reference.calendar(last), partial(runner.input_stage, values, last, pipeline)
+    slots, stage = reference.calendar(last), partial(runner.input_stage, pipeline)
     features = partial(reference.features, values, slots)
     if model.config.own_path:
         recent = pipeline.buffers["recent"]
@@ -73,7 +74,13 @@ def _operation(
         return partial(reference.extrapolate, current("summary"), slots, current("recent"))
     if step.output == "network":
         return partial(reference.network_summary, current("summary")[..., : config.head_width])
+    if step.output == "dense":
+        return partial(reference.dense_bridge, current("summary")[..., : config.head_width])
     x = current("tokens")
+    if step.name == "expansion":
+        return partial(reference.expand, index, x)
+    if step.name == "contraction":
+        return partial(reference.add_contracted, index, x, current("hidden"))
     if step.output == "summary":
         return partial(reference.summarise, x)
     if step.output == "projected":
@@ -84,7 +91,8 @@ def _operation(
     values = config.width // config.heads
     if step.output == "tokens":
         mixed = F.pad(current("mixed")[..., :values], (0, reference.head_widths[index][1] - values))
-        return partial(reference.finish_layer, index, x, mixed.flatten(-2))
+        finish = reference.finish_layer if step.name == "feed-forward" else reference.add_mixed
+        return partial(finish, index, x, mixed.flatten(-2))
     axis = 2 if index < config.temporal_layers else 1
     x = x.transpose(axis, 2).contiguous()
     return lambda: (

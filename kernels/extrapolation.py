@@ -1,7 +1,4 @@
-"""From m sensors to n forecasts in original units, through the sparse or the dense bridge.
-
-With FACTORS > 0 the kernel also rebuilds GELU(U U^T) in tiles; the m x n matrix is never written.
-"""
+"""From the m sensors' summaries to n forecasts in original units."""
 
 import triton
 import triton.language as tl
@@ -12,13 +9,12 @@ from vipfast.kernels.head import (
     add_links,
     decode,
     follow_own_readings,
-    gelu,
     head_arguments,
     head_constants,
 )
-from vipfast.kernels.launch import Launch, Target, block_for, blocks
+from vipfast.kernels.launch import Launch, Target, blocks
 from vipfast.kernels.network_summary import NETWORK_PARTS
-from vipfast.kernels.tiles import add_product, load_column, load_tile
+from vipfast.kernels.tiles import load_column, load_tile
 
 
 @triton.jit(do_not_specialize=["locations", "sensors"])
@@ -27,8 +23,7 @@ def extrapolation(
     network,
     recent,
     slots,
-    factors,
-    sensor_factors,
+    dense,
     network_gain,
     links,
     head,
@@ -36,8 +31,7 @@ def extrapolation(
     forecast,
     locations,
     sensors,
-    FACTORS: tl.constexpr,
-    FACTOR_BLOCK: tl.constexpr,
+    DENSE: tl.constexpr,
     PARTS: tl.constexpr,
     OWN_PATH: tl.constexpr,
     NEVER_NEGATIVE: tl.constexpr,
@@ -53,9 +47,9 @@ def extrapolation(
     STEP: tl.constexpr,
     PRECISION: tl.constexpr,
 ):
-    """Eq. 13 to 15, and then the rest of Eq. 6. For each window:
+    """Eq. 15, and then the rest of Eq. 6. For each window:
 
-        bridged = (the links + GELU(factors @ sensor_factorsᵀ)) @ summary
+        bridged = the links @ summary + dense
         bridged += network_gain * the sum of `network` + the own sensor's second summary
         forecast = follow_own_readings(decode(bridged)), and at least 0 if NEVER_NEGATIVE
 
@@ -64,8 +58,7 @@ def extrapolation(
         network: (batch, PARTS, WIDTH). PARTS is 0 without the network term
         recent: (batch, sensors, HISTORY + 2), for the own path
         network_gain: (locations,)
-        factors: (locations, FACTORS), the U of Eq. 13. FACTORS is 0 for the sparse bridge
-        sensor_factors: (sensors, FACTORS), U[b]
+        dense: (batch, locations, WIDTH), from the dense bridge. It is read only if DENSE
         links, head, own: tuples, as `add_links`, `decode` and `follow_own_readings` take them
         slots: (batch, HISTORY + HORIZON)
         forecast: (batch, HORIZON, locations), written
@@ -83,17 +76,8 @@ def extrapolation(
     bridged = add_links(
         tl.zeros((ROWS, BLOCK), tl.float32), summary, links, rows, live, columns, WIDTH, STRIDE
     )
-    if FACTORS > 0:
-        depths = tl.arange(0, FACTOR_BLOCK)
-        ours = load_tile(factors, FACTORS, rows, live, depths, FACTORS)
-        for start in range(0, sensors, STEP):
-            others = (start + tl.arange(0, STEP)).to(tl.int64)
-            theirs = load_tile(sensor_factors, FACTORS, others, others < sensors, depths, FACTORS)
-            weights = gelu(
-                add_product(tl.zeros((ROWS, STEP), tl.float32), ours, tl.trans(theirs), PRECISION)
-            )
-            summaries = load_tile(summary, STRIDE, others, others < sensors, columns, WIDTH)
-            bridged = add_product(bridged, weights, summaries, PRECISION)
+    if DENSE:
+        bridged += load_tile(dense + window * locations * WIDTH, WIDTH, rows, live, columns, WIDTH)
     if PARTS > 0:
         parts = window * PARTS + tl.arange(0, PARTS)
         whole = tl.sum(load_tile(network, WIDTH, parts, parts >= 0, columns, WIDTH), 0)
@@ -132,8 +116,7 @@ def plan_extrapolation(
     buffers: dict[str, Tensor], weights: dict[str, Tensor], config: Config, target: Target
 ) -> Launch:
     constants = head_constants(config, target) | {
-        "FACTORS": config.dense_rank,
-        "FACTOR_BLOCK": block_for(config.dense_rank),
+        "DENSE": config.dense_rank > 0,
         "PARTS": NETWORK_PARTS * config.network_term,
         "OWN_PATH": int(config.own_path),
         "NEVER_NEGATIVE": config.never_negative,
@@ -143,11 +126,8 @@ def plan_extrapolation(
         extrapolation,
         len(forecast) * blocks(config.locations, constants["ROWS"]),
         (
-            *(buffers[name] for name in ("summary", "network", "recent", "slots")),
-            *(
-                weights[name]
-                for name in ("bridge_factors", "sensor_bridge_factors", "network_gain")
-            ),
+            *(buffers[name] for name in ("summary", "network", "recent", "slots", "dense")),
+            weights["network_gain"],
             *head_arguments(weights),
             forecast,
             config.locations,

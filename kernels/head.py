@@ -1,4 +1,4 @@
-"""The parts that both bridges fuse in: the sum along the links, the head and the own path."""
+"""The parts of the extrapolation kernel: the sum along the links, the head and the own path."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from vipfast.baked.config import Config
 from vipfast.kernels.launch import SMALLEST_BLOCK, Target, block_for
-from vipfast.kernels.tiles import add_product, add_weighted, load_column, load_row, load_tile
+from vipfast.kernels.tiles import add_product, add_weighted, gelu, load_column, load_row, load_tile
 
 _LINKS = ("link_offsets", "link_sensors", "link_weights")
 _HEAD = (
@@ -17,12 +17,6 @@ _HEAD = (
     *("hidden_weight", "hidden_bias", "output_weight", "output_bias"),
 )
 _OWN = ("sensor_at", "skip_weight", "hold_share", "scale")
-
-
-@triton.jit
-def gelu(x):
-    """x Φ(x), exactly and not by tanh."""
-    return 0.5 * x * (1.0 + tl.erf(x * 0.7071067811865476))
 
 
 @triton.jit
@@ -178,6 +172,5 @@ def head_constants(config: Config, target: Target) -> dict[str, Any]:
         "ROWS": 64 if target.tensor_cores else 16,
         "STEP": SMALLEST_BLOCK,  # 32 spills
         "PRECISION": target.precision,
-        "num_warps": 4,
-        "num_stages": min(target.stages, 2),
+        **target.options(warps=4, stages=2),
     }

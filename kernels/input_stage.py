@@ -3,16 +3,16 @@
 from importlib import import_module
 
 import torch
-from torch import Tensor
 
 from vipfast.baked.model import BakedModel
 from vipfast.baked.reference import InputReference
 from vipfast.errors import warn
+from vipfast.exact_products import exact_products
 from vipfast.kernels.pipeline import DeviceModel, Pipeline
 
 
 class CompiledInput:
-    """Eq. 1 and 2: (batch, history, m) readings to (batch, m, tokens, q) tokens.
+    """Eq. 1 and 2: from a pipeline's `values` and `last` to its (batch, m, tokens, q) `tokens`.
 
     It also writes the week slots, and the `recent` readings of the own path.
 
@@ -29,16 +29,12 @@ class CompiledInput:
         addresses = {name: tensor.data_ptr() for name, tensor in model.weights.items()}
         self.stage = module.TokenStage(model.config, addresses)
 
-    def __call__(self, values: Tensor, last: Tensor, pipeline: Pipeline) -> None:
-        tensors = (
-            values,
-            last,
-            *(pipeline.buffers[name] for name in ("tokens", "recent", "slots")),
-        )
-        stream = torch.cuda.current_stream(self.device).cuda_stream if values.is_cuda else 0
-        self.stage.run(
-            len(values), *(t.data_ptr() for t in tensors), self.device.index or 0, stream
-        )
+    def __call__(self, pipeline: Pipeline) -> None:
+        names = "values", "last", "features", "tokens", "recent", "slots"
+        addresses = (pipeline.buffers[name].data_ptr() for name in names)
+        on_gpu = self.device.type == "cuda"
+        stream = torch.cuda.current_stream(self.device).cuda_stream if on_gpu else 0
+        self.stage.run(len(pipeline.buffers["last"]), *addresses, self.device.index or 0, stream)
 
 
 class TorchInput:
@@ -48,13 +44,15 @@ class TorchInput:
         self.name = f"PyTorch ({reason})"
         self.reference = InputReference(model, device)
 
-    def __call__(self, values: Tensor, last: Tensor, pipeline: Pipeline) -> None:
-        slots = self.reference.calendar(last)
-        pipeline.buffers["slots"].copy_(slots)
-        features = self.reference.features(values, slots)
-        pipeline.buffers["tokens"].copy_(self.reference.embed(features, slots))
-        if self.reference.config.own_path:
-            pipeline.buffers["recent"].copy_(self.reference.recent(features))
+    def __call__(self, pipeline: Pipeline) -> None:
+        buffers, reference = pipeline.buffers, self.reference
+        with exact_products(buffers["values"].device):
+            slots = reference.calendar(buffers["last"])
+            features = reference.features(buffers["values"], slots)
+            buffers["slots"].copy_(slots)
+            buffers["tokens"].copy_(reference.embed(features, slots))
+            if reference.config.own_path:
+                buffers["recent"].copy_(reference.recent(features))
 
 
 def open_input_stage(

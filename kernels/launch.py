@@ -1,9 +1,5 @@
 """A planned kernel launch, and the GPU that it was planned for."""
 
-import os
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,9 +9,9 @@ import triton
 STORAGE = {"fp32": torch.float32, "fp16": torch.float16}
 OLDEST_CAPABILITY = 75
 SMALLEST_BLOCK = 16  # tl.dot takes no side shorter than this
+WARP_ROWS = 16  # of a tensor-core product, so a tile with fewer for each warp leaves some idle
 MOST_PROGRAMS = 2**31 - 1  # grids are one-dimensional, since the other axes stop at 65,535
 _MOST_REGISTERS = 255  # unless told, ptxas spills a few bytes to reach a rounder count
-_ENVIRONMENT_LOCK = threading.Lock()
 
 # Bytes that one block may use, from the CUDA C++ Programming Guide's table of compute capabilities.
 SHARED_MEMORY = {
@@ -57,6 +53,20 @@ class Target:
         """Terms of a sum that one tl.dot takes. More than this spills."""
         return 32 if self.tensor_cores else SMALLEST_BLOCK
 
+    def options(self, warps: int, stages: int) -> dict[str, Any]:
+        """For Triton's compiler.
+
+        On sm_90 and sm_100 it would multiply by wgmma or tcgen05. Its tracker reports intermittent
+        wrong results from chained products on those, and a self-check could miss them. `arch` makes
+        it choose the instructions of sm_80, which ptxas still assembles for the real GPU.
+        """
+        return {
+            "num_warps": warps,
+            "num_stages": min(stages, self.stages),
+            "maxnreg": _MOST_REGISTERS,
+            "arch": f"sm{80 if 90 <= self.capability < 120 else self.capability}",
+        }
+
 
 @dataclass(frozen=True)
 class Launch:
@@ -65,7 +75,7 @@ class Launch:
     kernel: Any
     programs: int
     arguments: tuple[Any, ...]
-    constants: dict[str, Any]  # compile-time arguments, with num_warps and num_stages
+    constants: dict[str, Any]  # compile-time arguments, and `Target.options`
 
     def __post_init__(self) -> None:
         if not 0 < self.programs <= MOST_PROGRAMS:
@@ -75,32 +85,8 @@ class Launch:
         self.dispatch(compile_only=False)
 
     def dispatch(self, compile_only: bool) -> Any:
-        with _synchronous_products():
-            grid = (self.programs,)
-            return self.kernel.run(
-                *self.arguments,
-                grid=grid,
-                warmup=compile_only,
-                maxnreg=_MOST_REGISTERS,
-                **self.constants,
-            )
-
-
-@contextmanager
-def _synchronous_products() -> Iterator[None]:
-    """Compile for mma.sync on every architecture, and not for wgmma or tcgen05.
-
-    Triton's tracker reports intermittent wrong results from chained products on those two, and a
-    self-check could miss them. The switches are environment variables, so they are put back.
-    """
-    with _ENVIRONMENT_LOCK:
-        unset = [name for name in ("DISABLE_MMA_V3", "DISABLE_MMA_V5") if name not in os.environ]
-        os.environ.update(dict.fromkeys(unset, "1"))
-        try:
-            yield
-        finally:
-            for name in unset:
-                del os.environ[name]
+        grid = (self.programs,)
+        return self.kernel.run(*self.arguments, grid=grid, warmup=compile_only, **self.constants)
 
 
 def interpreting() -> bool:

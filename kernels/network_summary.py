@@ -4,7 +4,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from vipfast.kernels.launch import Launch, block_for
+from vipfast.kernels.launch import Launch, Target, block_for
 from vipfast.kernels.tiles import load_tile
 
 # Programs for each window. The head adds their sums up, which needs no atomics and so repeats.
@@ -45,7 +45,7 @@ def network_summary(
     tl.store(parts + program * WIDTH + columns, tl.sum(total, 0), mask=columns < WIDTH)
 
 
-def plan_network_summary(summary: Tensor, weights: Tensor, parts: Tensor) -> Launch:
+def plan_network_summary(summary: Tensor, weights: Tensor, parts: Tensor, target: Target) -> Launch:
     batch, sensors, summary_width = summary.shape
     width = parts.shape[-1]
     return Launch(
@@ -58,7 +58,6 @@ def plan_network_summary(summary: Tensor, weights: Tensor, parts: Tensor) -> Lau
             "PARTS": NETWORK_PARTS,
             "BLOCK": block_for(width),
             "ROWS": _ROWS,
-            "num_warps": 4,
-            "num_stages": 1,
+            **target.options(warps=4, stages=1),
         },
     )

@@ -10,18 +10,24 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from vipfast.baked.config import Config
+from vipfast.baked.config import FEATURES, Config
 from vipfast.baked.model import BakedModel
+from vipfast.kernels.dense_bridge import plan_dense_bridge
 from vipfast.kernels.extrapolation import plan_extrapolation
 from vipfast.kernels.feed_forward import plan_feed_forward
 from vipfast.kernels.launch import Launch, Target
-from vipfast.kernels.linear import plan_linear
+from vipfast.kernels.linear import plan_linear, plan_summary
 from vipfast.kernels.network_summary import NETWORK_PARTS, plan_network_summary
+from vipfast.kernels.residual_norm import plan_residual_norm
 from vipfast.kernels.spatial_attention import plan_spatial_attention
-from vipfast.kernels.temporal_attention import plan_temporal_attention, tokens_per_program
+from vipfast.kernels.temporal_attention import LONGEST_FUSED, plan_temporal_attention
 
 Allocate = Callable[[tuple[int, ...], torch.dtype], Tensor]
 _HEAD_ALIGNMENT = 8  # elements: every head then starts on 16 bytes, in fp16 too
+# Up to this q, a token fits one product, and a layer's steps fuse without leaving the registers.
+_NARROW = 32
+# A narrow model's are small products, and stay in fp32.
+_LARGE_IF_WIDE = ("summary_weight", "bridge_factors", "sensor_bridge_factors", "hidden_weight")
 
 
 def padded_widths(config: Config) -> tuple[int, int]:
@@ -31,7 +37,7 @@ def padded_widths(config: Config) -> tuple[int, int]:
 
 
 class DeviceModel:
-    """The weights, uploaded once. `storage` is the type of the attention layers' matrices."""
+    """The weights, uploaded once. `storage` is the type of the large products' matrices."""
 
     def __init__(
         self, model: BakedModel, target: Target, storage: torch.dtype, allocate: Allocate
@@ -49,7 +55,11 @@ class DeviceModel:
         shared["sensor_at"] = np.full(config.locations, -1, np.int32)
         shared["sensor_at"][arrays["sensors"]] = np.arange(config.sensors)
         shared["missing_codes"] = np.array(config.missing_codes, np.float32)
-        self.weights = {name: self._upload(array) for name, array in shared.items()}
+        self.narrow = config.width <= _NARROW
+        self.weights = {
+            name: self._upload(a, storage if name in _LARGE_IF_WIDE and not self.narrow else None)
+            for name, a in shared.items()
+        }
         keys, values = padded_widths(config)
         self.layers = []
         for index in range(config.layers):
@@ -69,19 +79,32 @@ class DeviceModel:
 
     def fuses_projection(self, layer: int) -> bool:
         config = self.config
-        return layer < config.temporal_layers and config.tokens <= tokens_per_program(self.target)
+        return self.narrow and layer < config.temporal_layers and config.tokens <= LONGEST_FUSED
 
-    def buffers(self, batch: int) -> dict[str, tuple[tuple[int, ...], torch.dtype]]:
+    def scratch_widths(self) -> dict[str, int]:
+        """Of a token in two buffers that are never needed at once, and so share `scratch`."""
         config, (keys, values) = self.config, padded_widths(self.config)
-        tokens = (batch, config.sensors, config.tokens)
         unfused = not all(map(self.fuses_projection, range(config.layers)))
         return {
+            "projected": config.heads * (2 * keys + values) * unfused,
+            "hidden": 0 if self.narrow else config.feed_forward,
+        }
+
+    def buffers(self, batch: int) -> dict[str, tuple[tuple[int, ...], torch.dtype]]:
+        config, (_, values) = self.config, padded_widths(self.config)
+        tokens = (batch, config.sensors, config.tokens)
+        dense_locations = config.locations if config.dense_rank else 1
+        return {
+            "values": ((batch, config.history, config.sensors), torch.float32),
+            "last": ((batch,), torch.int64),
             "slots": ((batch, config.history + config.horizon), torch.int32),
+            "features": ((batch, config.sensors, config.history, FEATURES), torch.float32),
             "tokens": ((*tokens, config.width), torch.float32),
-            "projected": ((*tokens, config.heads * (2 * keys + values) * unfused), self.storage),
+            "scratch": ((math.prod(tokens) * max(self.scratch_widths().values()),), self.storage),
             "mixed": ((*tokens, config.heads, values), self.storage),
             "summary": ((batch, config.sensors, config.summary_width), torch.float32),
             "network": ((batch, NETWORK_PARTS, config.head_width), torch.float32),
+            "dense": ((batch, dense_locations, config.head_width), torch.float32),
             "recent": ((batch, config.sensors, config.history + 2), torch.float32),
             "forecast": ((batch, config.horizon, config.locations), torch.float32),
         }
@@ -110,25 +133,18 @@ class Pipeline:
 
     def __init__(self, model: DeviceModel, batch: int) -> None:
         self.buffers = {name: model.allocate(*spec) for name, spec in model.buffers(batch).items()}
+        tokens = self.buffers["tokens"].shape[:-1]
+        for name, width in model.scratch_widths().items():
+            self.buffers[name] = self.buffers["scratch"][: tokens.numel() * width].view(
+                *tokens, width
+            )
         self.steps: list[Step] = []
         for index in range(model.config.layers):
-            self._add_layer(model, index)
-        tokens, summary = self.buffers["tokens"], self.buffers["summary"]
-        weights, target = model.weights, model.target
-        launch = plan_linear(
-            tokens, weights["summary_weight"], weights["summary_bias"], summary, target
-        )
-        self.steps.append(Step("summary", launch, "summary"))
-        if model.config.network_term:
-            launch = plan_network_summary(
-                summary, weights["network_weights"], self.buffers["network"]
-            )
-            self.steps.append(Step("network summary", launch, "network"))
-        launch = plan_extrapolation(self.buffers, weights, model.config, target)
-        bridge = "dense" if model.config.dense_rank else "sparse"
-        self.steps.append(Step(f"{bridge} extrapolation", launch, "forecast"))
+            self._add_attention(model, index)
+            self._add_rest_of_layer(model, index)
+        self._add_bridge_and_head(model)
 
-    def _add_layer(self, model: DeviceModel, index: int) -> None:
+    def _add_attention(self, model: DeviceModel, index: int) -> None:
         tokens, projected, mixed = (self.buffers[name] for name in ("tokens", "projected", "mixed"))
         layer, target = model.layers[index], model.target
         projection = layer["qkv_weight"], layer["qkv_bias"]
@@ -138,13 +154,50 @@ class Pipeline:
         else:
             launch = plan_linear(tokens, *projection, projected, target)
             self.steps.append(Step("projection", launch, "projected", index))
-            # A sequence too long for the fused kernel takes the flash kernel, along the steps.
+            # The flash kernel also serves a temporal layer, along the steps.
             along = mixed.flatten(0, 1).unsqueeze(2) if temporal else mixed
             attention = plan_spatial_attention(projected, along, target)
+        name = "temporal attention" if temporal else "spatial attention"
+        self.steps.append(Step(name, attention, "mixed", index))
+
+    def _add_rest_of_layer(self, model: DeviceModel, index: int) -> None:
+        tokens, mixed, hidden = (self.buffers[name] for name in ("tokens", "mixed", "hidden"))
+        layer, target = model.layers[index], model.target
+        if model.narrow:
+            launch = plan_feed_forward(tokens, mixed, layer, target)
+            self.steps.append(Step("feed-forward", launch, "tokens", index))
+            return
+        out = plan_residual_norm(tokens, mixed, layer, "out", "attention_norm", target)
+        expand = plan_linear(
+            tokens, layer["expand_weight"], layer["expand_bias"], hidden, target, relu=True
+        )
+        contract = plan_residual_norm(
+            tokens, hidden, layer, "contract", "feed_forward_norm", target
+        )
         self.steps += [
-            Step(f"{'temporal' if temporal else 'spatial'} attention", attention, "mixed", index),
-            Step("feed-forward", plan_feed_forward(tokens, mixed, layer, target), "tokens", index),
+            Step("output projection", out, "tokens", index),
+            Step("expansion", expand, "hidden", index),
+            Step("contraction", contract, "tokens", index),
         ]
+
+    def _add_bridge_and_head(self, model: DeviceModel) -> None:
+        buffers, weights, target = self.buffers, model.weights, model.target
+        summary = buffers["summary"]
+        launch = plan_summary(
+            buffers["tokens"], weights["summary_weight"], weights["summary_bias"], summary, target
+        )
+        self.steps.append(Step("summary", launch, "summary"))
+        if model.config.network_term:
+            launch = plan_network_summary(
+                summary, weights["network_weights"], buffers["network"], target
+            )
+            self.steps.append(Step("network summary", launch, "network"))
+        if model.config.dense_rank:
+            factors = weights["bridge_factors"], weights["sensor_bridge_factors"]
+            launch = plan_dense_bridge(summary, *factors, buffers["dense"], target)
+            self.steps.append(Step("dense bridge", launch, "dense"))
+        launch = plan_extrapolation(buffers, weights, model.config, target)
+        self.steps.append(Step("extrapolation", launch, "forecast"))
 
     def __call__(self) -> None:
         for step in self.steps:

@@ -4,7 +4,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from vipfast.kernels.launch import Launch, Target, block_for, blocks, split_blocks
+from vipfast.kernels.launch import WARP_ROWS, Launch, Target, block_for, blocks, split_blocks
 from vipfast.kernels.tiles import add_product, load_tile, store_tile
 
 
@@ -85,8 +85,10 @@ def plan_spatial_attention(projected: Tensor, mixed: Tensor, target: Target) -> 
     outer, length, interleaved, heads, values = mixed.shape
     keys = (projected.shape[-1] // heads - values) // 2
     value_block, value_tail = split_blocks(values)
-    rows = 128 if target.tensor_cores else 32
-    half = projected.element_size() == 2
+    # Neither tile is longer than a short sequence needs.
+    rows = min(128 if target.tensor_cores else 32, block_for(length))
+    half = projected.element_size() == 2 and target.tensor_cores
+    step = min(target.depth * (2 if half else 1), block_for(length))
     return Launch(
         spatial_attention,
         outer * interleaved * heads * blocks(length, rows),
@@ -100,9 +102,10 @@ def plan_spatial_attention(projected: Tensor, mixed: Tensor, target: Target) -> 
             "VALUE_BLOCK": value_block,
             "VALUE_TAIL": value_tail,
             "ROWS": rows,
-            "STEP": target.depth * (2 if half and target.tensor_cores else 1),
+            "STEP": step,
             "PRECISION": target.precision,
-            "num_warps": 8 if target.tensor_cores else 4,
-            "num_stages": target.stages,
+            **target.options(
+                rows // WARP_ROWS if target.tensor_cores else 4, stages=3 if length > step else 1
+            ),
         },
     )

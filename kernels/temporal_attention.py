@@ -1,16 +1,13 @@
-"""Masked temporal attention with its projections fused in. A program takes several sequences."""
+"""A narrow layer's masked temporal attention, with its projections fused in."""
 
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from vipfast.kernels.launch import SMALLEST_BLOCK, Launch, Target, block_for, blocks
+from vipfast.kernels.launch import WARP_ROWS, Launch, Target, block_for, blocks
 from vipfast.kernels.tiles import add_product, add_weighted, load_row, load_tile, store_tile
 
-
-def tokens_per_program(target: Target) -> int:
-    """Five 12-step sequences fill 60 of 64 rows. A longer sequence than this is not taken."""
-    return 64 if target.tensor_cores else 32
+LONGEST_FUSED = 32  # tokens in a sequence
 
 
 @triton.jit(do_not_specialize=["count"])
@@ -92,7 +89,7 @@ def plan_temporal_attention(
     """x is (batch, m, steps, q), and mixed is (batch, m, steps, heads, values)."""
     batch, m, steps, heads, values = mixed.shape
     keys = (weight.shape[1] // heads - values) // 2
-    rows = tokens_per_program(target)
+    rows = block_for(steps)  # the fewest, since scores between two sequences are wasted
     return Launch(
         temporal_attention,
         blocks(batch * m, rows // steps) * heads,
@@ -106,9 +103,8 @@ def plan_temporal_attention(
             "KEY_BLOCK": block_for(keys),
             "VALUE_BLOCK": block_for(values),
             "ROWS": rows,
-            "STEP": target.depth if values <= 32 else SMALLEST_BLOCK,  # or wide heads spill
+            "STEP": target.depth,
             "PRECISION": target.precision,
-            "num_warps": 4,
-            "num_stages": min(target.stages, 2),
+            **target.options(rows // WARP_ROWS if target.tensor_cores else 4, stages=2),
         },
     )

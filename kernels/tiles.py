@@ -1,4 +1,4 @@
-"""Masked tiles of row-major matrices, and their products."""
+"""Masked tiles of row-major matrices, their products, and GELU."""
 
 import triton
 import triton.language as tl
@@ -48,3 +48,9 @@ def add_weighted(
     """total + left @ weight[depths, columns]."""
     right = load_tile(weight, stride, depths, depths < depth, columns, width)
     return add_product(total, left, right, PRECISION)
+
+
+@triton.jit
+def gelu(x):
+    """x Φ(x), exactly and not by tanh."""
+    return 0.5 * x * (1.0 + tl.erf(x * 0.7071067811865476))

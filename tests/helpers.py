@@ -117,6 +117,13 @@ def forecaster(model, backend="native", threads=2, **options):
     return vipfast.Forecaster(model, open_backend(backend, model, Options(threads, **options)))
 
 
+def unchecked_triton(model, **options):
+    """The backend without its self-check, which is slow without a real GPU."""
+    from vipfast.backends.gpu import TritonBackend
+
+    return vipfast.Forecaster(model, TritonBackend(model, Options(1, **options)))
+
+
 def awkward_inputs(config, batch, seed=0):
     """Random readings with NaN, an infinity, the missing codes and a dead sensor."""
     values, last = random_inputs(config, batch, seed, missing=0.1)

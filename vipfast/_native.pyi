@@ -18,6 +18,7 @@ class TokenStage:
         windows: int,
         values: int,
         last: int,
+        features: int,
         tokens: int,
         recent: int,
         slots: int,

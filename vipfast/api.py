@@ -6,6 +6,7 @@ A server imports this, so whatever `load` and `run` do not need is imported wher
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
@@ -18,6 +19,7 @@ from vipfast.baked.model import BakedModel
 from vipfast.baked.modelfile import is_export, load_model, save_model
 from vipfast.cores import thread_count
 from vipfast.data.readings import Readings
+from vipfast.devices import torch_device
 from vipfast.errors import VipfastError
 from vipfast.files import PathLike
 from vipfast.forecast.last_times import last_seconds
@@ -27,6 +29,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from vipfast.forecast.prediction import Predictor
+
+_WARM_UP_TIME = np.datetime64("2024-01-01T12:00:00")
 
 
 class Forecaster:
@@ -42,6 +46,9 @@ class Forecaster:
     def __init__(self, model: BakedModel, backend: Backend) -> None:
         self._model, self._backend = model, backend
         self._window_shape = (model.config.history, model.config.sensors)
+        # Set if `auto` was free to choose the device. It then follows a tensor to its GPU.
+        self._auto_options: Options | None = None
+        self._gpu_backends: dict[Any, Backend] = {}
 
     @cached_property
     def sensors(self) -> list[str]:
@@ -77,9 +84,10 @@ class Forecaster:
 
         Returns:
             (batch, horizon, n) float32, in original units. On `triton` and `torch`, a tensor on
-            the backend's device is read in place and gives a tensor; anything else gives an array.
+            the backend's device stays there and gives a tensor. So does a tensor on a GPU, after a
+            `load` that named no backend or device. Anything else gives an array.
         """
-        on_device = hasattr(values, "data_ptr") and self._takes_tensor(values)
+        on_device = self._backend_on(values.device) if hasattr(values, "data_ptr") else None
         try:
             values = (
                 values.detach().float().contiguous()
@@ -100,15 +108,37 @@ class Forecaster:
             shape = (0, self.horizon, self._model.config.locations)
             return values.new_empty(shape) if on_device else np.empty(shape, np.float32)
         if on_device:
-            return cast(DeviceBackend, self._backend).run_on_device(values, seconds)
+            return on_device.run_on_device(values, seconds)
         return self._backend.run(values, seconds)
 
-    def _takes_tensor(self, tensor: Any) -> bool:
-        if isinstance(self._backend, DeviceBackend) and tensor.device == self._backend.device:
-            return True
-        if tensor.device.type != "cpu":
-            raise VipfastError(f"values is on {tensor.device}, where {self!r} cannot read it")
-        return False
+    def _backend_on(self, device: Any) -> DeviceBackend | None:
+        """The one that takes a tensor on `device`, or None if it is to be read as an array."""
+        if isinstance(self._backend, DeviceBackend) and device == self._backend.device:
+            return self._backend
+        if device.type == "cpu":
+            return None
+        if device.type != "cuda" or self._auto_options is None:
+            raise VipfastError(f"values is on {device}, where {self!r} cannot read it")
+        if device not in self._gpu_backends:
+            options = replace(self._auto_options, device=str(device))
+            self._gpu_backends[device] = open_backend("auto", self._model, options)
+        return cast(DeviceBackend, self._gpu_backends[device])
+
+    def warm_up(self, batch: int = 1, *, device: str | None = None) -> None:
+        """Do now what the first `run` at each batch size up to `batch` would otherwise do.
+
+        On `triton` that is compiling, allocating and capturing CUDA graphs. Name a `device` if
+        `run` will be given tensors there, and not arrays.
+        """
+        if not isinstance(batch, int | np.integer) or batch < 1:
+            raise VipfastError(f"batch must be a whole number from 1 up, not {batch!r}")
+        values: Any = np.full((batch, *self._window_shape), np.nan, np.float32)
+        if device is not None:
+            with needing_full_install():
+                import torch
+            values = torch.tensor(values, device=torch_device(device))
+        for size in sorted({batch, *(1 << power for power in range(int(batch).bit_length()))}):
+            self.run(values[:size], np.full(size, _WARM_UP_TIME))
 
     def predict(self, frame: pd.DataFrame | Readings, level: float | None = None) -> pd.DataFrame:
         """Forecast from the latest rows. Columns are matched by id, and the others ignored.
@@ -148,7 +178,9 @@ class Forecaster:
         """Write a `.vip` file. A failed write leaves the previous file whole."""
         save_model(self._whole_model(), path)
 
-    def export(self, path: PathLike, *, fused: bool = False, precision: str = "fp32") -> float:
+    def export(
+        self, path: PathLike, *, fused: bool = False, precision: str = "fp32", gpu: bool = False
+    ) -> float:
         """Write ONNX, as `vipfast export` does.
 
         Returns its largest difference from the model, in standard deviations of the data.
@@ -156,7 +188,7 @@ class Forecaster:
         with needing("onnx", ONNX_ADVICE):
             from vipfast.backends.checked_export import export_onnx
             from vipfast.export.attention import Form
-        return export_onnx(self._whole_model(), Path(path), Form(fused, precision))
+        return export_onnx(self._whole_model(), Path(path), Form(fused, precision, gpu))
 
     def _whole_model(self) -> BakedModel:
         if not self._model.has_weights:
@@ -272,18 +304,22 @@ def load(
 
     Args:
         path: a `.vip` file, or an exported `.onnx` file.
-        backend: "auto" takes the fastest that works. One asked for by name runs or raises.
+        backend: "auto" takes the fastest that works, and keeps a small model on the CPU. One asked
+            for by name runs or raises.
         threads: CPU threads; by default OMP_NUM_THREADS, or else the cores that the process
             may use, within its CPU quota.
         device: "cpu", "cuda" or "cuda:N".
         isa: force the native kernels to "avx512", "avx2" or "baseline".
-        precision: "fp16" runs the attention layers in half precision, on triton and onnx.
+        precision: "fp16" runs the large products in half precision, on triton and onnx.
     """
     options = Options(thread_count(threads), device, isa, precision, threads is None)
     if is_export(path):
         return _load_export(Path(path), backend, options)
     model = load_model(path)
-    return Forecaster(model, open_backend(backend, model, options))
+    forecaster = Forecaster(model, open_backend(backend, model, options))
+    if (backend, device, isa) == ("auto", None, None):
+        forecaster._auto_options = options
+    return forecaster
 
 
 def _load_export(path: Path, backend: str, options: Options) -> Forecaster:

@@ -1,6 +1,6 @@
-"""Naming a device, with a clear error when it is not there."""
+"""Naming a device, with a clear error when it is not there, and sending arrays to it."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from vipfast.errors import VipfastError
 
@@ -29,3 +29,11 @@ def torch_device(name: str) -> "torch.device":
     if index >= torch.cuda.device_count():
         raise VipfastError(f"cannot use {name}: there are {torch.cuda.device_count()} GPUs")
     return torch.device("cuda", torch.cuda.current_device() if name == "cuda" else index)
+
+
+def upload(array: Any, device: "torch.device") -> "torch.Tensor":
+    """Through pinned memory, since a plain copy to a GPU waits for all the work queued there."""
+    import torch
+
+    tensor = torch.from_numpy(array)
+    return tensor.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else tensor

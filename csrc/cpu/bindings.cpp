@@ -90,7 +90,7 @@ Array<float> run(BoundEngine& engine, const Array<float>& values, const Array<in
 }
 
 void run_token_stage(const TokenTables& tables, const TokenBatch& batch, int, uintptr_t) {
-  for (int64_t i = 0; i < stage_elements(tables, batch); ++i) stage_element(tables, batch, i);
+  run_token_stage_on_host(tables, batch);
 }
 
 }  // namespace

@@ -8,15 +8,16 @@
 namespace vipfast {
 namespace {
 
-constexpr int kThreads = 256;
-constexpr int64_t kMostBlocks = 1 << 20;  // past this the threads loop, so any batch fits the grid
+constexpr int kWarp = 32, kMostThreads = 256;
 
-// Eq. 1 and 2, an element to a thread. `stage_element` has the formula, and `TokenBatch` the
-// shapes. Without the bound of one block, ptxas spills to fit more of them on a multiprocessor.
-__global__ void __launch_bounds__(kThreads, 1) token_stage(TokenTables tables, TokenBatch batch) {
-  const int64_t count = stage_elements(tables, batch), stride = int64_t{gridDim.x} * kThreads;
-  for (int64_t i = int64_t{blockIdx.x} * kThreads + threadIdx.x; i < count; i += stride)
-    stage_element(tables, batch, i);
+// Eq. 1 and 2. `write_column` has the formula, and `TokenBatch` the shapes. Without the bound of
+// one block, ptxas spills to fit more of them on a multiprocessor.
+__global__ void __launch_bounds__(kMostThreads, 1)
+    token_stage(TokenTables tables, TokenBatch batch) {
+  const TokenThread me = token_thread(tables, blockIdx.x, threadIdx.x, blockDim.x);
+  write_features(tables, batch, me);
+  __syncthreads();
+  write_tokens(tables, batch, me);
 }
 
 void check(cudaError_t status) {
@@ -38,9 +39,11 @@ void launch_token_stage(const TokenTables& tables, const TokenBatch& batch, int 
   // This module has its own copy of the runtime. It shares PyTorch's primary context, and so its
   // memory and streams.
   check(cudaSetDevice(device));
-  const int64_t blocks = (stage_elements(tables, batch) + kThreads - 1) / kThreads;
-  token_stage<<<static_cast<unsigned>(std::min(blocks, kMostBlocks)), kThreads, 0,
-                reinterpret_cast<cudaStream_t>(stream)>>>(tables, batch);
+  const int busy =
+      std::max(kBlockSensors * tables.history, token_count(tables) * token_width(tables));
+  const int threads = std::min((busy + kWarp - 1) / kWarp * kWarp, kMostThreads);
+  const auto blocks = static_cast<unsigned>(batch.windows * blocks_per_window(tables));
+  token_stage<<<blocks, threads, 0, reinterpret_cast<cudaStream_t>(stream)>>>(tables, batch);
   check(cudaGetLastError());
 }
 

@@ -149,12 +149,13 @@ bool token_stage_fills_its_outputs(const Dims& d, const RandomArrays& arrays,
                            table("weekday"),
                            table("position")};
   const Index batch = static_cast<Index>(inputs.last.size());
+  std::vector<float> features(batch * d.sensors * d.history * kFeatures, NAN);
   std::vector<float> tokens(batch * d.sensors * d.tokens() * d.width(), NAN);
   std::vector<float> recent(batch * d.sensors * (d.history + 2) * d.own_path, NAN);
   std::vector<int32_t> slots(batch * (d.history + d.horizon), -1);
-  const TokenBatch all{batch,         inputs.values.data(), inputs.last.data(),
+  const TokenBatch all{batch,         inputs.values.data(), inputs.last.data(), features.data(),
                        tokens.data(), recent.data(),        slots.data()};
-  for (int64_t i = 0; i < stage_elements(tables, all); ++i) stage_element(tables, all, i);
+  run_token_stage_on_host(tables, all);
   for (int32_t slot : slots)
     if (slot < 0 || slot >= 7 * slots_per_day(d.step_seconds)) return false;
   return agree(tokens, tokens) && agree(recent, recent);  // false for NaN

@@ -26,6 +26,7 @@ from vipfast.backends.onnx_runtime import open_onnx
 from vipfast.backends.random_model import random_inputs, random_model
 from vipfast.export import attention, bridge
 from vipfast.export.attention import Form
+from vipfast.export.graph import build_graph
 from vipfast.export.onnx_file import write_onnx
 
 awkward_models = pytest.mark.parametrize("case", AWKWARD_MODELS, ids=model_name)
@@ -45,14 +46,16 @@ def tiling(request, monkeypatch):
     if request.param == "tiled":
         monkeypatch.setattr(attention, "_MOST_SCORES", 1)
         monkeypatch.setattr(attention, "_FEWEST_QUERIES", 8)
+        monkeypatch.setattr(attention, "_MOST_SCORES_ON_GPU", 2000)
         monkeypatch.setattr(bridge, "_LINKS_AT_ONCE", 24)
+        monkeypatch.setattr(bridge, "_WEIGHTS_AT_ONCE", 24)
 
 
 @awkward_models
-@pytest.mark.parametrize("fused", [False, True])
-def test_onnx_runtime_matches_the_reference(case, fused, tiling, exported):
+@pytest.mark.parametrize("form", [{}, {"fused": True}, {"gpu": True}], ids=str)
+def test_onnx_runtime_matches_the_reference(case, form, tiling, exported):
     model = random_model(*case[:3], **case[3])
-    path = exported(model, fused=fused)
+    path = exported(model, **form)
     onnx.checker.check_model(path, full_check=True)
     loaded = vipfast.load(path)
     for batch in (1, 3):
@@ -173,3 +176,19 @@ def test_a_hub_and_isolated_locations():
         assert (
             error_of(forecaster(model, backend), model, *random_inputs(model.config, 2)) < TOLERANCE
         )
+
+
+@pytest.mark.parametrize(
+    ("preset", "n", "fused", "most"),
+    [
+        ("compact", 100_000, False, 0),
+        ("paper", 170, False, 0),
+        ("paper", 100_000, False, 70),
+        ("paper", 100_000, True, 8),
+    ],
+)
+def test_the_gpu_form_has_few_loop_turns_and_knows_how_many(preset, n, fused, most):
+    g = build_graph(random_model(preset, n), Form(fused, gpu=True))
+    loops = [node for node in g.nodes if node.op_type == "Loop"]
+    assert not any(node.op_type == "Loop" for loop in loops for node in loop.attribute[0].g.node)
+    assert sum(int(g.constants[loop.input[0]]) for loop in loops) <= most

@@ -1,7 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import forecaster, frame_of, quick_fit
+import torch
+from helpers import TOLERANCE, error_of, forecaster, frame_of, quick_fit
 
 import vipfast
 from vipfast import VipfastError, VipfastWarning
@@ -96,3 +97,26 @@ def test_the_same_instants_in_another_zone_give_the_same_forecast(survey):
 def test_load_refuses_what_it_cannot_do(compact_file, keywords):
     with pytest.raises(VipfastError, match=str(*keywords.values())):
         vipfast.load(compact_file, **keywords)
+
+
+def test_warm_up_runs_each_power_of_two_and_the_batch_itself(compact_file, monkeypatch):
+    model, sizes = vipfast.load(compact_file, "native"), []
+    run = model._backend.run
+    monkeypatch.setattr(model._backend, "run", lambda v, t: (sizes.append(len(v)), run(v, t)))
+    model.warm_up(6)
+    assert sizes == [1, 2, 4, 6]
+    for wrong in (0, 2.5, "8"):
+        with pytest.raises(vipfast.VipfastError, match="batch must be a whole number"):
+            model.warm_up(wrong)
+
+
+@pytest.mark.parametrize("preset", ["compact", "paper"])
+def test_torch_stays_exact_under_autocast_and_bf16_products(preset):
+    model = random_model(preset, 400)
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with torch.autocast("cpu"):
+            error = error_of(forecaster(model, "torch"), model, *random_inputs(model.config, 1))
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert error < TOLERANCE

@@ -14,6 +14,7 @@ from helpers import (
     forecaster,
     model_name,
     quick_fit,
+    unchecked_triton,
 )
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -21,8 +22,6 @@ from hypothesis import strategies as st
 import vipfast
 from vipfast import backends
 from vipfast.backends import self_check
-from vipfast.backends.base import Options
-from vipfast.backends.gpu import TritonBackend
 from vipfast.backends.random_model import random_inputs, random_model
 from vipfast.cli import doctor, main
 from vipfast.kernels import input_stage, runner
@@ -30,11 +29,6 @@ from vipfast.kernels.checks import kernel_errors
 from vipfast.kernels.launch import Launch, Target
 
 CPU = torch.device("cpu")
-
-
-def unchecked(model, **options):
-    """The backend without its self-check, which is slow in the interpreter."""
-    return vipfast.Forecaster(model, TritonBackend(model, Options(1, **options)))
 
 
 # The interpreter takes seconds for each sensor of the whole paper network.
@@ -51,7 +45,9 @@ PAPER_CASES = [
 def test_awkward_models(case):
     model = random_model(*case[:3], **case[3])
     batch = 2 if case[0] == "compact" else 1
-    assert error_of(unchecked(model), model, *awkward_inputs(model.config, batch)) < TOLERANCE
+    assert (
+        error_of(unchecked_triton(model), model, *awkward_inputs(model.config, batch)) < TOLERANCE
+    )
 
 
 @pytest.mark.parametrize("preset", ["compact", "paper"])
@@ -66,7 +62,9 @@ def test_a_loaded_model_matches_torch(preset, survey, tmp_path, request):
 @pytest.mark.parametrize(("preset", "overrides"), BRIDGES)
 def test_the_masked_network_agrees_with_triton(preset, overrides):
     fewer_layers = {"temporal_layers": 1, "spatial_layers": int(preset == "paper")}
-    bake_and_check(preset, overrides | fewer_layers, 7, 2, True, lambda model: [unchecked(model)])
+    bake_and_check(
+        preset, overrides | fewer_layers, 7, 2, True, lambda model: [unchecked_triton(model)]
+    )
 
 
 def test_pems08(real_data, tmp_path):
@@ -101,7 +99,7 @@ def test_each_kernel_on_any_shape(sizes, capability):
     errors = kernel_errors(
         runner.Runner(model, CPU, torch.float32, target=Target(capability)), model
     )
-    assert len(errors) == 8
+    assert len(errors) == (8 if model.config.width <= 32 else 10) + bool(n % 3)
     assert all(error < TOLERANCE for error in errors.values()), errors
 
 
@@ -112,7 +110,7 @@ def test_each_kernel_on_any_shape(sizes, capability):
 )
 def test_long_sequences(changes):
     model = random_model("compact", 131, **{"sensors": 2} | changes)
-    assert error_of(unchecked(model), model, *random_inputs(model.config, 2)) < TOLERANCE
+    assert error_of(unchecked_triton(model), model, *random_inputs(model.config, 2)) < TOLERANCE
 
 
 @pytest.mark.parametrize("preset", ["compact", "paper"])
@@ -120,7 +118,7 @@ def test_fp16_holds_its_tolerance_with_a_reading_1000_times_too_large(preset):
     model = random_model(preset, 20)
     values, last = random_inputs(model.config, 1, missing=0)
     values[0, 5] *= 1000
-    error = error_of(unchecked(model, precision="fp16"), model, values, last)
+    error = error_of(unchecked_triton(model, precision="fp16"), model, values, last)
     assert 1e-5 < error < self_check.TOLERANCE["fp16"]
 
 
@@ -133,36 +131,19 @@ def test_fp16_is_refused_for_a_model_that_overflows_it():
         forecaster(model, "triton", precision="fp16")
 
 
-def test_a_tensor_is_read_in_place_and_results_are_not_reused(monkeypatch):
+def test_a_tensor_gives_a_tensor_that_later_calls_leave_alone():
     model = random_model("compact", 20)
-    ours, (values, last) = unchecked(model), random_inputs(model.config, 2)
-    expected, tensor = ours.run(values, last), torch.tensor(values)
-    seen, stage = [], ours._backend.runner.input_stage
-    monkeypatch.setattr(
-        ours._backend.runner,
-        "input_stage",
-        lambda v, *rest: (seen.append(v.data_ptr()), stage(v, *rest)),
-    )
+    ours, (values, last) = unchecked_triton(model), random_inputs(model.config, 2)
+    tensor = torch.tensor(values)
     with torch.inference_mode():
         first = ours.run(tensor, last)
     ours.run(tensor + 9, last)
-    assert seen[0] == tensor.data_ptr()
-    np.testing.assert_array_equal(first.numpy(), expected)
-
-
-def test_large_batches_go_in_parts_and_the_plan_cache_is_bounded(monkeypatch):
-    monkeypatch.setattr(runner, "_MOST_PLANS", 2)
-    model = random_model("compact", 9, temporal_layers=0)
-    ours = unchecked(model)
-    ours._backend.runner.most_windows = 3
-    for batch in (1, 2, 7):
-        assert error_of(ours, model, *random_inputs(model.config, batch)) < TOLERANCE
-    assert list(ours._backend.runner.plans) == [3, 1]
+    np.testing.assert_array_equal(first.numpy(), ours.run(values, last))
 
 
 def test_threads_take_turns():
     model = random_model("compact", 9, temporal_layers=0)
-    ours = unchecked(model)
+    ours = unchecked_triton(model)
     with ThreadPoolExecutor(3) as pool:
         errors = pool.map(
             lambda s: error_of(ours, model, *random_inputs(model.config, 1, s)), range(6)
@@ -176,7 +157,7 @@ def test_pytorch_does_the_input_stage_without_the_cuda_module(monkeypatch):
 
     monkeypatch.setattr(input_stage, "import_module", absent)
     model = random_model("compact", 20, missing_codes=(0.0,))
-    ours = unchecked(model)
+    ours = unchecked_triton(model)
     assert "built without nvcc" in repr(ours)
     assert error_of(ours, model, *awkward_inputs(model.config, 2)) < TOLERANCE
 
@@ -202,6 +183,7 @@ def test_a_broken_kernel_raises_by_name_and_warns_under_auto(
         vipfast.load(compact_file, "triton")
     # Stand the CPU in for the GPU that `auto` finds.
     monkeypatch.setattr(backends, "gpu_is_usable", lambda: True)
+    monkeypatch.setattr(backends, "_WORTH_A_GPU", 0)
     monkeypatch.setattr("vipfast.backends.gpu.kernel_device", lambda _: CPU)
     asked = []
     monkeypatch.setattr(

@@ -6,6 +6,8 @@ from importlib.util import find_spec
 
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
 pytest.importorskip("triton")
 
@@ -13,7 +15,7 @@ import vipfast
 from vipfast.backends.random_model import random_model
 from vipfast.kernels.launch import MOST_PROGRAMS, SHARED_MEMORY, Target, split_blocks
 from vipfast.kernels.pipeline import DeviceModel, Pipeline
-from vipfast.kernels.runner import Runner
+from vipfast.kernels.runner import Runner, part_sizes
 
 
 def without_memory(shape, dtype):
@@ -31,6 +33,17 @@ def test_the_largest_part_of_a_batch_fits_the_grid(preset, n):
     runner = Runner(random_model(preset, n), torch.device("cpu"), torch.float32, without_memory)
     steps = Pipeline(runner.model, runner.most_windows).steps
     assert max(step.launch.programs for step in steps) < MOST_PROGRAMS // 100
+
+
+@given(batch=st.integers(1, 300), power=st.integers(0, 9), most_spare=st.integers(0, 200))
+def test_buckets_cover_a_batch_with_little_to_spare(batch, power, most_spare):
+    sizes = list(part_sizes(batch, 1 << power, most_spare))
+    assert all(size.bit_count() == 1 and size <= 1 << power for size in sizes)
+    assert sum(sizes[:-1]) < batch <= sum(sizes) <= batch + most_spare
+
+
+def test_a_batch_is_rounded_up_only_while_that_is_cheap():
+    assert (list(part_sizes(9, 16, 7)), list(part_sizes(9, 16, 6))) == ([16], [8, 1])
 
 
 def test_blocks_cover_every_width():

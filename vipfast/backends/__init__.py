@@ -11,6 +11,9 @@ from vipfast.errors import VipfastError, warn
 
 BACKENDS = ("native", "triton", "torch", "onnx")
 PRECISIONS = ("fp32", "fp16")
+# Below this many operations a window, `native` takes about a millisecond or less. A GPU could save
+# little of that, and would first spend many seconds on importing PyTorch and compiling.
+_WORTH_A_GPU = 10**8
 
 
 def open_backend(name: str, model: BakedModel, options: Options) -> Backend:
@@ -45,7 +48,8 @@ def _fastest(model: BakedModel, options: Options) -> Backend:
     if options.isa or (os.environ.get("VIPFAST_ISA") and options.device in (None, "cpu")):
         return open_backend("native", model, options)
     candidates = []
-    if options.device != "cpu" and (options.device or gpu_is_usable()):
+    wants_gpu = options.precision != "fp32" or model.config.operations() >= _WORTH_A_GPU
+    if options.device != "cpu" and (options.device or (wants_gpu and gpu_is_usable())):
         on_gpu = replace(options, device=options.device or "cuda")
         candidates += [("triton", on_gpu), ("torch", replace(on_gpu, precision="fp32"))]
     if options.device in (None, "cpu"):

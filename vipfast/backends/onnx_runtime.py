@@ -58,12 +58,14 @@ def open_onnx(model: BakedModel, options: Options, fused: bool = False) -> OnnxB
         from vipfast.export.attention import Form
         from vipfast.export.onnx_file import write_onnx
 
+    form = Form(fused, options.precision, gpu=options.device not in (None, "cpu"))
+
     def open_on(baked: BakedModel) -> OnnxBackend:
         with tempfile.TemporaryDirectory() as folder:
-            files = write_onnx(baked, Form(fused, options.precision), Path(folder, "model.onnx"))
+            files = write_onnx(baked, form, Path(folder, "model.onnx"))
             return OnnxBackend(files[-1], options)
 
-    if options.device not in (None, "cpu") or options.precision != "fp32":
+    if form.gpu or options.precision != "fp32":
         self_check(open_on, model, TOLERANCE[options.precision])
     return open_on(model)
 

@@ -8,7 +8,8 @@ from vipfast.backends.base import BackendError, Options
 from vipfast.backends.self_check import TOLERANCE, self_check
 from vipfast.baked.model import BakedModel
 from vipfast.baked.reference import Reference
-from vipfast.devices import torch_device
+from vipfast.devices import torch_device, upload
+from vipfast.exact_products import exact_products
 from vipfast.sharing import default_torch_threads, torch_threads
 
 
@@ -20,7 +21,8 @@ class TorchBackend:
     def __init__(self, model: BakedModel, options: Options) -> None:
         self.device = torch_device(options.device or "cpu")
         self.threads = default_torch_threads() if options.threads_by_default else options.threads
-        self.forward = Reference(model, self.device).forward
+        with exact_products(self.device):
+            self.forward = Reference(model, self.device).forward
         self.detail = f"PyTorch {torch.__version__} on {self.device}"
 
     def run(self, values: Any, last: Any) -> Any:
@@ -30,9 +32,9 @@ class TorchBackend:
         with (
             torch_threads(self.threads),
             torch.no_grad(),
-            torch.autocast(self.device.type, enabled=False),
+            exact_products(self.device),
         ):
-            return self.forward(values, torch.tensor(last, device=self.device)).contiguous()
+            return self.forward(values, upload(last.copy(), self.device)).contiguous()
 
 
 def open_torch(model: BakedModel, options: Options) -> TorchBackend:

@@ -11,6 +11,8 @@ from vipfast.baked.model import BakedModel
 from vipfast.baked.trial_inputs import trial_inputs
 
 TOLERANCE = {"fp32": 1e-4, "fp16": 1e-2}  # standard deviations of the training data
+# A single kernel's largest error, as a share of its output's deviation. A forecast averages it.
+KERNEL_TOLERANCE = {"fp32": 2e-4, "fp16": 1e-1}
 
 
 def corner_of(model: BakedModel, sensors: int, others: int) -> BakedModel:

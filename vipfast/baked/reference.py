@@ -227,10 +227,19 @@ class Reference(InputReference):
         x = LayerNorm(x + mixed W_out)
         x = LayerNorm(x + ReLU(x W_expand) W_contract)
         """
-        layer = f"layers.{index}"
-        x = self._norm(f"{layer}.attention_norm", self._linear(f"{layer}.out", mixed).add_(x))
-        change = self._linear(f"{layer}.contract", self._linear(f"{layer}.expand", x).relu_())
-        return self._norm(f"{layer}.feed_forward_norm", change.add_(x))
+        x = self.add_mixed(index, x, mixed)
+        return self.add_contracted(index, x, self.expand(index, x))
+
+    def add_mixed(self, index: int, x: Tensor, mixed: Tensor) -> Tensor:
+        change = self._linear(f"layers.{index}.out", mixed)
+        return self._norm(f"layers.{index}.attention_norm", change.add_(x))
+
+    def expand(self, index: int, x: Tensor) -> Tensor:
+        return self._linear(f"layers.{index}.expand", x).relu_()
+
+    def add_contracted(self, index: int, x: Tensor, hidden: Tensor) -> Tensor:
+        change = self._linear(f"layers.{index}.contract", hidden)
+        return self._norm(f"layers.{index}.feed_forward_norm", change.add_(x))
 
     def summarise(self, x: Tensor) -> Tensor:
         """The first layer of Eq. 6: (batch, m, tokens, q) to (batch, m, summary width)."""

@@ -12,12 +12,10 @@ from vipfast.backends import PRECISIONS, gpu_is_usable, open_backend
 from vipfast.backends.base import Options, WrongResult, needing
 from vipfast.backends.known_answer import known_answer_error
 from vipfast.backends.random_model import ARCHITECTURES, random_model
-from vipfast.backends.self_check import TOLERANCE, largest_error
+from vipfast.backends.self_check import KERNEL_TOLERANCE, TOLERANCE, largest_error
 from vipfast.cores import thread_count
 
 _PACKAGES = ("numpy", "pandas", "torch", "triton", "onnxruntime", "onnxruntime-gpu")
-# A single kernel's largest error, as a share of its output's deviation. A forecast averages it.
-_KERNEL_TOLERANCE = {"fp32": 2e-4, "fp16": 1e-1}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -119,7 +117,7 @@ def _check_triton() -> bool:
                     backend = TritonBackend(model, Options(1, precision=precision))
                     _line(label, backend.detail)
                     for name, error in kernel_errors(backend.runner, model).items():
-                        sound &= _verdict(f"  {name}", [error], _KERNEL_TOLERANCE[precision])
+                        sound &= _verdict(f"  {name}", [error], KERNEL_TOLERANCE[precision])
                     # On a GPU, the second run replays the graph that the first captured.
                     errors = [largest_error(backend, model, seed=s) for s in range(1 + on_gpu)]
                     sound &= _verdict("  whole forecast", errors, TOLERANCE[precision])

@@ -19,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--name", help="its name in the repository (default: the file's)")
     parser.add_argument("--fused", action="store_true", help="use ONNX Runtime's fused attention")
+    parser.add_argument("--gpu", action="store_true", help="use few large tiles, as suit a GPU")
     parser.add_argument("--precision", default="fp32", choices=PRECISIONS)
 
 
@@ -27,7 +28,8 @@ def run(arguments: argparse.Namespace) -> None:
         from vipfast.backends.checked_export import export_onnx
         from vipfast.export.attention import Form
         from vipfast.export.repository import export_repository
-    model, form = load_model(arguments.model), Form(arguments.fused, arguments.precision)
+    model = load_model(arguments.model)
+    form = Form(arguments.fused, arguments.precision, arguments.gpu)
     if arguments.repository:
         name = arguments.name or Path(arguments.model).stem
         path, difference = export_repository(

@@ -1,13 +1,16 @@
 """Parameter-wise masked attention, in a post-LayerNorm transformer layer."""
 
+from functools import lru_cache
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 
-def key_widths(columns: Tensor, width: int, heads: int) -> list[int]:
+@lru_cache(maxsize=4)  # by the tensor's identity: reading it makes the host wait for a GPU
+def key_widths(columns: Tensor, width: int, heads: int) -> tuple[int, ...]:
     """How many query and key columns each head has left. A head with none averages evenly."""
-    return torch.bincount(columns // (width // heads), minlength=heads).tolist()
+    return tuple(torch.bincount(columns.cpu() // (width // heads), minlength=heads).tolist())
 
 
 class MaskedLayer(nn.Module):
@@ -68,7 +71,7 @@ class MaskedLayer(nn.Module):
         """
         widths = (
             key_widths(columns, self.width, self.heads) * 2
-            + [self.width // self.heads] * self.heads
+            + (self.width // self.heads,) * self.heads
         )
         parts = F.linear(x, *self.projection(columns, p_hat)).split(widths, -1)
         heads = (parts[head :: self.heads] for head in range(self.heads))

@@ -20,7 +20,13 @@ class Links:
     sources: Tensor
     adjacency: Tensor  # the entry of Â, the normalised adjacency
     prior: Tensor  # a starting weight learned from the data; zero for the dense bridge
-    final: bool = field(default=False, kw_only=True)  # pruning is over, so they will not change
+    final: bool = field(default=False, kw_only=True)  # pruning is over: every source is a sensor
+
+    def where(self, kept: Tensor) -> "Links":
+        """By one search of `kept`, since the host waits for a GPU at each."""
+        places = kept.nonzero().flatten()
+        parts = self.locations, self.sources, self.adjacency, self.prior
+        return Links(*(part.index_select(0, places) for part in parts))
 
 
 class SparseRows(NamedTuple):
@@ -80,9 +86,8 @@ class DenseBridge(Bridge):
         self, factors: Tensor, b_hat: Tensor, sensors: Tensor, links: Links
     ) -> SparseRows:
         position = _position_among(sensors, len(b_hat))
-        live = position[links.sources] >= 0
-        locations, sources = links.locations[live], links.sources[live]
-        return _gated_rows(locations, sources, links.adjacency[live], b_hat, position)
+        links = links.where(position[links.sources] >= 0)
+        return _gated_rows(links, links.adjacency, b_hat, position)
 
 
 class SparseBridge(Bridge):
@@ -113,14 +118,14 @@ class SparseBridge(Bridge):
     ) -> SparseRows:
         n = len(b_hat)
         position = _position_among(sensors, n)
-        live = position[links.sources] >= 0
-        live &= (live.view(n, -1).cumsum(1) <= self.neighbours).flatten()
-        locations, sources = links.locations[live], links.sources[live]
-        own, theirs = factors.index_select(0, locations), factors.index_select(0, sources)
-        weights = links.adjacency[live] + F.gelu((own * theirs).sum(1)) + links.prior[live]
+        if not links.final:
+            live = position[links.sources] >= 0
+            links = links.where(live & (live.view(n, -1).cumsum(1) <= self.neighbours).flatten())
+        own, theirs = (factors.index_select(0, end) for end in (links.locations, links.sources))
+        weights = links.adjacency + F.gelu((own * theirs).sum(1)) + links.prior
         if links.final:
             weights = weights + self.correction[: len(weights)]  # m may be below `neighbours`
-        return _gated_rows(locations, sources, weights, b_hat, position)
+        return _gated_rows(links, weights, b_hat, position)
 
 
 class PlainMap(Bridge):
@@ -154,12 +159,11 @@ def _position_among(sensors: Tensor, locations: int) -> Tensor:
     return position
 
 
-def _gated_rows(
-    locations: Tensor, sources: Tensor, weights: Tensor, b_hat: Tensor, position: Tensor
-) -> SparseRows:
-    """Links sorted by location, each with its weight times its sensor's b̂."""
-    offsets = F.pad(torch.bincount(locations, minlength=len(b_hat)).cumsum(0), (1, 0))
-    return SparseRows(offsets, position[sources], b_hat.index_select(0, sources) * weights)
+def _gated_rows(links: Links, weights: Tensor, b_hat: Tensor, position: Tensor) -> SparseRows:
+    """Links from sensors, each with its weight times its sensor's b̂."""
+    offsets = torch.searchsorted(links.locations, torch.arange(len(b_hat) + 1, device=b_hat.device))
+    gates = b_hat.index_select(0, links.sources)
+    return SparseRows(offsets, position[links.sources], gates * weights)
 
 
 def _by_sensor(summary: Tensor) -> Tensor:

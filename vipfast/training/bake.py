@@ -28,7 +28,7 @@ def bake(trained: Trained, data: Readings, training: dict[str, Any]) -> BakedMod
         sensors=len(masks.sensors),
         horizon=network.horizon,
         step_seconds=data.step_seconds,
-        key_widths=tuple(key_widths(masks.columns, arch.width, arch.heads)),
+        key_widths=key_widths(masks.columns, arch.width, arch.heads),
         links=len(sparse_part.sensors),
         profile_rank=profile.basis.shape[1],
         missing_codes=tuple(data.options.get("missing", ())),

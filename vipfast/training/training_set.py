@@ -17,6 +17,7 @@ from vipfast.data.readings import Readings
 from vipfast.data.time.clock import wall_seconds
 from vipfast.data.time.splits import Split, window_ends
 from vipfast.data.wild import find_wild
+from vipfast.devices import upload
 from vipfast.errors import VipfastError
 from vipfast.model.network import Scaling, Windows
 from vipfast.training.moments import column_moments, overall_moments
@@ -148,11 +149,11 @@ class TrainingSet:
     def batch(self, ends: NDArray[np.int64]) -> tuple[Windows, Tensor]:
         """The windows whose last input rows are `ends`, and their labels."""
         offsets = np.arange(1 - self.history, self.horizon + 1)
-        rows = torch.from_numpy(ends[:, None] + offsets).to(self.device)
+        rows = upload(ends[:, None] + offsets, self.device)
         slots = window_slots(self.seconds[ends], self.history, 0, self.step_seconds)
         windows = Windows(
             self.values[rows[:, : self.history]],
-            torch.from_numpy(slots).to(self.device),
+            upload(slots, self.device),
             None if self.seasonal_values is None else self.seasonal_values[rows],
         )
         return windows, self.values[rows[:, self.history :]]

@@ -1,9 +1,9 @@
 """The co-optimised variable-parameter loss."""
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from vipfast.devices import upload
 from vipfast.training.settings import Settings
 
 _L1_SHARE = {"l1": 1.0, "l2": 0.0, "elastic": 0.5}
@@ -20,7 +20,7 @@ def absolute_error(
 def random_penalty(importance: Tensor, count: int, norm: str, rng: np.random.Generator) -> Tensor:
     """A norm of `count` entries drawn afresh, which keeps the masks exploring."""
     drawn = rng.choice(len(importance), min(count, len(importance)), replace=False)
-    entries = importance[torch.from_numpy(drawn).to(importance.device)]
+    entries = importance[upload(drawn, importance.device)]
     share = _L1_SHARE[norm]
     return share * entries.abs().sum() + (1 - share) * entries.square().sum()
 

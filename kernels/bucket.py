@@ -1,0 +1,91 @@
+"""The buffers and CUDA graphs that serve every batch up to one size."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from vipfast.devices import upload
+from vipfast.errors import warn
+from vipfast.kernels.capture import capture, queue_copy
+from vipfast.kernels.pipeline import DeviceModel, Pipeline
+
+_INPUTS = ("values", "last")
+
+
+class Bucket:
+    """Call it on the stream that it was made on. Windows past a batch's end keep their old inputs.
+
+    Arrays and tensors each have a graph, captured at their first call. That of arrays includes the
+    copies from and to pinned memory, so a later call is one launch and one wait.
+    """
+
+    def __init__(
+        self, model: DeviceModel, input_stage: Callable[[Pipeline], None], size: int
+    ) -> None:
+        with torch.inference_mode(False):  # or they could not be written to outside it
+            self.pipeline = Pipeline(model, size)
+        self.input_stage, self.buffers = input_stage, self.pipeline.buffers
+        self.on_gpu = self.buffers["last"].is_cuda
+        self.graphs: dict[str, torch.cuda.CUDAGraph] = {}
+
+    def start_on_arrays(
+        self, values: NDArray[np.float32], last: NDArray[np.int64]
+    ) -> NDArray[np.float32]:
+        """Returns where the forecasts will be, once the stream has finished."""
+        staged, count = self._staged_arrays, len(values)
+        staged["values"][:count] = values
+        staged["last"][:count] = last
+        self._launch("arrays", self._forward_with_copies if self.on_gpu else self._forward)
+        return staged["forecast"][:count]
+
+    def start_on_tensor(self, values: Tensor, last: NDArray[np.int64]) -> Tensor:
+        """Returns a view of the forecasts, which the next call overwrites."""
+        count = len(values)
+        self.buffers["last"][:count].copy_(upload(last.copy(), values.device))
+        self.buffers["values"][:count].copy_(values)
+        self._launch("tensors", self._forward)
+        return self.buffers["forecast"][:count]
+
+    @cached_property
+    def _staged(self) -> dict[str, Tensor]:
+        buffers = {name: self.buffers[name] for name in (*_INPUTS, "forecast")}
+        if not self.on_gpu:
+            return buffers
+        return {
+            name: torch.zeros(buffer.shape, dtype=buffer.dtype, device="cpu", pin_memory=True)
+            for name, buffer in buffers.items()
+        }
+
+    @cached_property
+    def _staged_arrays(self) -> dict[str, NDArray[Any]]:
+        return {name: tensor.numpy() for name, tensor in self._staged.items()}
+
+    def _forward(self) -> None:
+        self.input_stage(self.pipeline)
+        self.pipeline()
+
+    def _forward_with_copies(self) -> None:
+        for name in _INPUTS:
+            queue_copy(self.buffers[name], self._staged[name])
+        self._forward()
+        queue_copy(self._staged["forecast"], self.buffers["forecast"])
+
+    def _launch(self, route: str, launches: Callable[[], None]) -> None:
+        if route in self.graphs:
+            self.graphs[route].replay()
+            return
+        if not self.on_gpu:
+            launches()
+            return
+        # A driver call needs a current context, which a new thread has only after this.
+        torch.cuda.set_device(self.buffers["last"].device)
+        launches()
+        try:
+            self.graphs[route] = capture(launches)
+        except RuntimeError as error:  # such as another thread waiting for the whole device
+            warn(f"the CUDA graph was not captured, and the next call will try again: {error}")

@@ -1,0 +1,80 @@
+"""How much work a forecast is, by the stand-in's counts. Nothing here is timed."""
+
+import pytest
+import stand_in
+import torch
+from helpers import unchecked_triton
+
+from vipfast.backends.random_model import random_inputs, random_model
+
+pytestmark = pytest.mark.skipif(not stand_in.LIBRARY, reason="the stand-in does the counting")
+
+# What the release of format 1 (846b3b4) executes on the stand-in for `compact` at n = 100,000, in
+# fp32 on sm_80 with Triton 3.8.0.
+RELEASED_INSTRUCTIONS = 175_831_691
+
+
+def one_forecast(model, batch=1, **options):
+    with stand_in.watching() as activity:
+        unchecked_triton(model, **options).run(*random_inputs(model.config, batch))
+    return activity
+
+
+def run_batches(ours, batches, device=None):
+    for batch in batches:
+        values, last = random_inputs(ours._model.config, batch)
+        ours.run(torch.tensor(values, device=device) if device else values, last)
+
+
+def test_batches_from_1_to_16_capture_five_graphs_and_wait_once_each():
+    ours = unchecked_triton(random_model("compact", 170))
+    with stand_in.skipping_kernels(), stand_in.watching() as activity:
+        run_batches(ours, [*range(1, 17)] * 3)
+    assert (activity.captures, activity.waits) == (5, 48)
+
+
+@pytest.mark.parametrize("device", [None, "cuda"])
+@pytest.mark.parametrize("n", [170, 30_000])
+def test_nothing_is_captured_after_warm_up(n, device):
+    ours = unchecked_triton(random_model("compact", n))
+    with stand_in.skipping_kernels():
+        with stand_in.watching() as warming:
+            ours.warm_up(11, device=device)
+        with stand_in.watching() as serving:
+            run_batches(ours, range(1, 12), device)
+    assert (warming.captures, serving.captures) == (5 if n == 170 else 4, 0)
+
+
+def test_a_call_on_a_tensor_does_not_wait():
+    model = random_model("compact", 170)
+    ours, (values, last) = unchecked_triton(model), random_inputs(model.config, 3)
+    tensor = torch.tensor(values, device="cuda")
+    with stand_in.watching() as activity:
+        ours.run(tensor, last), ours.run(tensor, last)
+    assert activity.waits == 0
+
+
+def test_compact_executes_under_a_third_of_the_releases_instructions():
+    # Scaling up also multiplies the fixed costs, and so overstates.
+    activity = one_forecast(random_model("compact", 6400))
+    assert activity.total("instructions") * 100_000 / 6400 < RELEASED_INSTRUCTIONS / 3
+    assert activity.total("instructions", "token_stage") < activity.total("instructions") / 6
+
+
+def test_paper_in_fp16_leaves_only_the_last_small_product_in_tf32():
+    activity = one_forecast(random_model("paper", 170), precision="fp16")
+    assert activity.total("tf32_products") == activity.total("tf32_products", "extrapolation")
+    assert activity.total("tf32_products") < activity.total("fp16_products") / 400
+    # Whole tiles, with their padding, against the model's own arithmetic.
+    assert (
+        activity.total("fp16_products") < 1.6 * random_model("paper", 170).config.operations() / 2
+    )
+
+
+def test_windows_share_the_dense_bridges_tiles():
+    model = random_model("paper", 640, 64, history=1, temporal_layers=0, spatial_layers=0)
+    one, four = (
+        one_forecast(model, batch, precision="fp16").total("instructions", "dense_bridge")
+        for batch in (1, 4)
+    )
+    assert four < 2 * one
