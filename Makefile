@@ -10,7 +10,7 @@ UNHOOKED_PYTHON = PYTHONPATH=$$(echo $(abspath $(VENV))/lib/python*/site-package
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 INTERPRETER_TESTS := tests/kernels/test_interpreter.py
 
-.PHONY: demo test test-interpreter test-wheel lint format install
+.PHONY: demo test test-interpreter test-load test-wheel lint format install
 
 demo: install
 	$(BIN)/vipfast demo
@@ -20,6 +20,9 @@ test: install
 
 test-interpreter: install
 	$(PYTEST) $(INTERPRETER_TESTS)
+
+test-load: install
+	$(PYTEST) tests/serve/load_cases.py
 
 # A wheel from Clang, installed as docs/serving.md says for a lean server.
 test-wheel: install
@@ -55,9 +58,10 @@ install: $(VENV)/installed
 $(VENV)/installed: pyproject.toml CMakeLists.txt $(NATIVE_SOURCES)
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet torch==2.13.0
-	$(BIN)/pip install --quiet --editable '.[cpu,bench,dev]' \
+	$(BIN)/pip install --quiet --editable '.[cpu,serve,bench,dev]' \
 		"triton==3.7.1; sys_platform == 'linux'"
 	touch $@
 
 include tests/cpp/builds.mk
 include tests/stand_in/builds.mk
+include tests/triton_server/builds.mk

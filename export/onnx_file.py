@@ -1,6 +1,7 @@
 """Writing the graph as an ONNX file, with its metadata and, past 2 GB, its external data."""
 
 import zlib
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -8,8 +9,9 @@ import onnx
 from numpy.typing import NDArray
 from onnx import TensorProto, helper, numpy_helper
 
+from vipfast.baked.contract import signature
 from vipfast.baked.model import BakedModel
-from vipfast.baked.onnx_metadata import model_metadata, signature
+from vipfast.baked.onnx_metadata import append_checksum, model_metadata
 from vipfast.export.attention import Form
 from vipfast.export.graph import build_graph
 from vipfast.installation import VERSION
@@ -22,7 +24,10 @@ _ALIGNMENT = 1 << 16  # lets a runtime map each tensor, on any operating system
 
 def write_onnx(model: BakedModel, form: Form, path: Path) -> list[Path]:
     """Returns the files written, the graph last."""
-    g, metadata = build_graph(model, form), model_metadata(model, form.fused, form.precision)
+    g, describe = (
+        build_graph(model, form),
+        partial(model_metadata, model, form.fused, form.precision),
+    )
     *inputs, output = (
         helper.make_tensor_value_info(
             name, helper.np_dtype_to_tensor_dtype(dtype), ["batch", *shape]
@@ -39,11 +44,10 @@ def write_onnx(model: BakedModel, form: Form, path: Path) -> list[Path]:
         producer_name="vipfast",
         producer_version=VERSION,
     )
-    helper.set_model_props(proto, metadata)
 
     constants, written = g.constants, [path]
     if (
-        sum(a.nbytes for a in constants.values()) + sum(map(len, metadata.values()))
+        sum(a.nbytes for a in constants.values()) + sum(map(len, describe([]).values()))
         > _PROTOBUF_LIMIT
     ):
         large = {name: array for name, array in constants.items() if array.nbytes > _INLINE_BYTES}
@@ -54,7 +58,9 @@ def write_onnx(model: BakedModel, form: Form, path: Path) -> list[Path]:
     proto.graph.initializer.extend(
         numpy_helper.from_array(a, name) for name, a in constants.items()
     )
+    helper.set_model_props(proto, describe(written[:-1]))
     path.write_bytes(proto.SerializeToString())
+    append_checksum(path)
     return written
 
 

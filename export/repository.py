@@ -1,68 +1,126 @@
 """A model repository for NVIDIA's Triton Inference Server."""
 
-import re
+import shutil
+import tempfile
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
+from typing import TypeVar
 
-from vipfast.baked.config import Config
-from vipfast.baked.onnx_metadata import signature
+from vipfast.baked.contract import breach
+from vipfast.baked.model import BakedModel
+from vipfast.baked.modelfile import load_model, save_model
+from vipfast.baked.onnx_metadata import described_model
 from vipfast.errors import VipfastError, warn
-from vipfast.files import staging_folder, write_atomically
+from vipfast.export.server_config import Deployment, server_config
+from vipfast.files import publish, staged_copy, staging_folder, write_atomically
 
-_LARGEST_BATCH = 64
-_BATCH_ELEMENTS = 1 << 25  # in a batch's token and head activations together
-_QUEUE_MICROSECONDS = 100
-_TYPES = {"float32": "TYPE_FP32", "int64": "TYPE_INT64"}
+Result = TypeVar("Result")
+_OVERRULE = "give --replace to publish it all the same, or another --name"
+
+
+def write_python_model(model: BakedModel, path: Path) -> None:
+    """The model, and the script by which the server's python backend runs it."""
+    save_model(model, path)
+    shutil.copyfile(Path(__file__).with_name("python_backend.py"), path.with_name("model.py"))
 
 
 def export_repository(
-    config: Config, root: Path, name: str, export: Callable[[Path], float]
-) -> tuple[Path, float]:
-    """Adds what `export` writes as the next version of `name`.
+    model: BakedModel,
+    folder: Path,
+    deployment: Deployment,
+    write: Callable[[Path], Result],
+    replace: bool = False,
+) -> tuple[Path, Result]:
+    """Adds the next version to `folder`, which is the repository and then the model's name.
 
-    Returns that file, and the difference from the model that `export` found.
+    Returns the model file that `write` made, and what it returned.
     """
-    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]*", name):
+    file_name = "model.onnx" if deployment.backend == "onnx" else "model.vip"
+    if not replace:
+        _check_successor(model, folder, file_name)
+    config = server_config(model, folder.name, deployment).encode()
+    with staging_folder(Path(tempfile.gettempdir(), file_name)) as built:
+        result = write(built / file_name)
+        try:
+            if folder.exists():
+                version = _add_version(built, folder, config, replace)
+            else:
+                version = _add_model(built, folder, config)
+        except OSError as error:
+            raise VipfastError(f"cannot write {folder}: {error.strerror or error}") from error
+    return version / file_name, result
+
+
+def _add_version(built: Path, folder: Path, config: bytes, replace: bool) -> Path:
+    """Staged in the model's folder, where a server passes over whatever is not a number."""
+    version = folder / str(max(_versions(folder), default=0) + 1)
+    with staging_folder(version) as staged:
+        for file in built.iterdir():
+            publish(Path(shutil.copy(file, staged / "part")), staged / file.name)
+        _write_config(folder / "config.pbtxt", config, replace)
+        return staged.rename(version)
+
+
+def _add_model(built: Path, folder: Path, config: bytes) -> Path:
+    """A server takes every folder in the repository for a model, even a hidden one, and will not
+    start if one is incomplete. The repository's parent may be on another file system. So the files
+    arrive loose, and a folder holds them only for the few renames that put the model together."""
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    places = {file: Path("1", file.name) for file in built.iterdir()}
+    (built / "config.pbtxt").write_bytes(config)
+    places[built / "config.pbtxt"] = Path("config.pbtxt")
+    with ExitStack() as stack:
+        copies = {
+            place: stack.enter_context(staged_copy(file, folder.parent))
+            for file, place in places.items()
+        }
+        with staging_folder(folder) as staged:
+            (staged / "1").mkdir()
+            for place, copy in copies.items():
+                copy.rename(staged / place)
+            return staged.rename(folder) / "1"
+
+
+def _versions(folder: Path) -> dict[int, Path]:
+    return {int(entry.name): entry for entry in folder.glob("*") if entry.name.isdecimal()}
+
+
+def _check_successor(model: BakedModel, folder: Path, file_name: str) -> None:
+    """A server would swap the new version in under the same config and the same clients."""
+    if not (versions := _versions(folder)):
+        return
+    served = versions[max(versions)] / file_name
+    if not served.exists():
+        raise VipfastError(f"{served.parent} is for another --backend; {_OVERRULE}")
+    try:
+        old = _described_export(served) if served.suffix == ".onnx" else load_model(served)
+    except VipfastError as error:
+        raise VipfastError(f"{error}, so nothing can be compared with it; {_OVERRULE}") from None
+    if difference := breach(old, model):
         raise VipfastError(
-            f"{name!r} cannot name a served model; give --name letters, digits, '_', '.' and '-'"
+            f"this model does not fit the clients of {served}: {difference}; {_OVERRULE}"
         )
-    folder, text = root / name, server_config(config, name).encode()
-    # Staged beside the repository, since a server would try to load a folder inside it.
-    with staging_folder(root.resolve()) as staging:
-        (staging / "version").mkdir()
-        difference = export(staging / "version" / "model.onnx")
-        folder.mkdir(parents=True, exist_ok=True)
-        pbtxt = folder / "config.pbtxt"
-        if pbtxt.exists() and pbtxt.read_bytes() != text:
-            warn(f"kept {pbtxt}, which differs from config.pbtxt.new, written for this version")
-            pbtxt = folder / "config.pbtxt.new"
-        write_atomically(pbtxt, text)
-        versions = [int(entry.name) for entry in folder.iterdir() if entry.name.isdecimal()]
-        version = folder / str(max(versions, default=0) + 1)
-        (staging / "version").rename(version)
-    return version / "model.onnx", difference
 
 
-def server_config(config: Config, name: str) -> str:
-    per_window = (
-        config.sensors * config.history * config.width + config.locations * config.head_width
-    )
-    values, last, forecast = (
-        # With batching on, the server takes no tensor without a second axis: it drops this one.
-        f'{{ name: "{tensor}" data_type: {_TYPES[dtype.name]} dims: {list(shape) or [1]}'
-        f"{'' if shape else ' reshape: { shape: [] }'} }}"
-        for tensor, dtype, shape in signature(config)
-    )
-    return f"""\
-name: "{name}"
-backend: "onnxruntime"
-max_batch_size: {min(max(_BATCH_ELEMENTS // per_window, 1), _LARGEST_BATCH)}
-input [
-  {values},
-  {last}
-]
-output [
-  {forecast}
-]
-dynamic_batching {{ max_queue_delay_microseconds: {_QUEUE_MICROSECONDS} }}
-"""
+def _described_export(path: Path) -> BakedModel:
+    import onnx
+
+    try:
+        entries = onnx.load(path, load_external_data=False).metadata_props
+    except Exception as error:  # protobuf's errors share no narrower base
+        raise VipfastError(f"{path} is damaged ({error})") from None
+    return described_model({entry.key: entry.value for entry in entries}, path)
+
+
+def _write_config(path: Path, config: bytes, replace: bool) -> None:
+    """One that differs may hold a user's edits, and so is never lost."""
+    if path.exists() and (old := path.read_bytes()) != config:
+        if replace:
+            kept = path.with_name(f"{path.name}.{max(_versions(path.parent), default=0)}")
+            write_atomically(kept, old)
+            warn(f"replaced {path}; the old one is now {kept.name}")
+        else:
+            warn(f"kept {path}, which differs from config.pbtxt.new, written for this version")
+            path = path.with_name("config.pbtxt.new")
+    write_atomically(path, config)

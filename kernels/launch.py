@@ -64,6 +64,7 @@ class Target:
             "num_warps": warps,
             "num_stages": min(stages, self.stages),
             "maxnreg": _MOST_REGISTERS,
+            "enable_fp_fusion": True,  # Triton 3.9 warns that this will stop being the default
             "arch": f"sm{80 if 90 <= self.capability < 120 else self.capability}",
         }
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from datetime import timedelta
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
@@ -69,6 +70,16 @@ class Forecaster:
     def horizon(self) -> int:
         """Steps out: the paper's l'."""
         return self._model.config.horizon
+
+    @property
+    def step(self) -> timedelta:
+        """The time between two rows."""
+        return timedelta(seconds=self._model.config.step_seconds)
+
+    @property
+    def timezone(self) -> str | None:
+        """The zone whose wall clock the locations live by, or None if the survey had none."""
+        return self._model.reading.get("timezone")
 
     @property
     def backend(self) -> str:

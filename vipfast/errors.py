@@ -1,6 +1,11 @@
 """The exceptions and warnings that vipfast raises for faults a user can fix."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class VipfastError(Exception):
@@ -12,7 +17,21 @@ class VipfastWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, VipfastWarning, stacklevel=3)
+    if (collected := _collected.get()) is not None:
+        collected.append(message)
+    else:
+        warnings.warn(message, VipfastWarning, stacklevel=3)
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """This thread's warnings go to the list. `warnings.catch_warnings` would take every thread's."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
 
 
 def some(names: list[str], limit: int = 5) -> str:

@@ -1,29 +1,88 @@
 """Writing files so that a crash leaves the previous version whole."""
 
+import fcntl
 import os
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+import shutil
+import stat
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from vipfast.errors import VipfastError
 
 PathLike = str | os.PathLike[str]
+_STAGING_PREFIX = ".vipfast-staging-"
 
 
 @contextmanager
 def staging_folder(path: Path) -> Iterator[Path]:
-    """A scratch folder on the same file system as `path`, so that a rename can publish from it."""
+    """A scratch folder beside `path`, so that a rename can publish from it."""
     try:
-        with tempfile.TemporaryDirectory(prefix=".vipfast-", dir=path.parent) as folder:
-            yield Path(folder)
+        with _scratch(path.parent, partial(Path.mkdir, mode=0o700)) as folder:
+            (folder / "files").mkdir()
+            yield folder / "files"
     except OSError as error:
         raise VipfastError(f"cannot write {path}: {error.strerror or error}") from error
 
 
-def publish(staged: Path, path: Path) -> None:
-    with staged.open("rb") as file:
+@contextmanager
+def staged_copy(source: Path, folder: Path) -> Iterator[Path]:
+    """A hidden copy in `folder`, safely on disk, for where a scratch folder would do harm."""
+    with _scratch(folder, Path.touch) as copy:
+        shutil.copyfile(source, copy)
+        _flush(copy)
+        yield copy
+
+
+@contextmanager
+def _scratch(parent: Path, create: Callable[[Path], None]) -> Iterator[Path]:
+    """Its process holds a lock on it. One that nobody holds was left by a killed process, and goes."""
+    for left in parent.glob(f"{_STAGING_PREFIX}*"):
+        with suppress(OSError), _locked(left):
+            _remove(left)
+    while True:
+        create(entry := parent / f"{_STAGING_PREFIX}{os.urandom(8).hex()}")
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(_locked(entry))
+            except (BlockingIOError, FileNotFoundError):
+                continue  # another process took it for a leftover, before the lock was ours
+            except OSError:
+                pass  # this file system has no locks, so nothing on it is taken for a leftover
+            stack.callback(_remove, entry)
+            yield entry
+            return
+
+
+@contextmanager
+def _locked(entry: Path) -> Iterator[None]:
+    """A folder is locked by a file inside, as NFS needs. No link is followed."""
+    is_folder = stat.S_ISDIR(entry.lstat().st_mode)
+    lock = entry / "lock" if is_folder else entry
+    descriptor = os.open(lock, os.O_RDWR | os.O_NOFOLLOW | os.O_CREAT * is_folder, 0o666)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        lock.stat()  # raises if the last holder has just removed it
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def _remove(entry: Path) -> None:
+    if entry.is_dir():
+        shutil.rmtree(entry, ignore_errors=True)
+    else:
+        entry.unlink(missing_ok=True)
+
+
+def _flush(path: Path) -> None:
+    with path.open("rb") as file:
         os.fsync(file.fileno())
+
+
+def publish(staged: Path, path: Path) -> None:
+    _flush(staged)
     os.replace(staged, path)
 
 

@@ -108,37 +108,31 @@ def test_asking_for_cuda_and_getting_the_cpu_names_the_cause(
         vipfast.load(onnx_path, device="cuda")
 
 
-def test_the_repository_config_parses_and_agrees_with_the_graph(compact_file, tmp_path):
-    schema = pytest.importorskip("tritonclient.grpc.model_config_pb2")
-    from google.protobuf import text_format
-
-    assert main(["export", str(compact_file), "--repository", str(tmp_path / "models")]) == 0
-    folder = tmp_path / "models" / "compact"
-    config = text_format.Parse((folder / "config.pbtxt").read_text(), schema.ModelConfig())
-    assert (config.name, config.backend, config.max_batch_size) == ("compact", "onnxruntime", 64)
-    assert config.HasField("dynamic_batching")
-    proto = onnx.load(folder / "1" / "model.onnx").graph
-    types = {schema.TYPE_FP32: onnx.TensorProto.FLOAT, schema.TYPE_INT64: onnx.TensorProto.INT64}
-    for served, tensor in zip(
-        [*config.input, *config.output], [*proto.input, *proto.output], strict=True
-    ):
-        batch, *dims = tensor.type.tensor_type.shape.dim
-        shape = served.reshape.shape if served.HasField("reshape") else served.dims
-        assert (served.name, types[served.data_type]) == (
-            tensor.name,
-            tensor.type.tensor_type.elem_type,
-        )
-        assert (batch.dim_param, list(shape)) == ("batch", [dim.dim_value for dim in dims])
-        assert served.dims
+def test_any_changed_byte_is_caught(onnx_path):
+    whole = onnx_path.read_bytes()
+    places = np.random.default_rng(0).integers(len(whole), size=60).tolist()
+    for place in [*places, *range(len(whole) - 24, len(whole))]:
+        damaged = bytearray(whole)
+        damaged[place] ^= 1 << place % 8
+        onnx_path.write_bytes(damaged)
+        with pytest.raises(VipfastError, match=r"damaged|cannot load"):
+            vipfast.load(onnx_path)
+    onnx_path.write_bytes(whole[:-19])  # a sound ONNX file, without its last entry
+    with pytest.raises(VipfastError, match="checksum"):
+        vipfast.load(onnx_path)
 
 
-def test_a_repository_keeps_old_versions_and_edited_configs(compact_file, tmp_path, capsys):
-    command = ["export", str(compact_file), "--repository", str(tmp_path), "--name", "city"]
-    assert main(command) == 0
-    (tmp_path / "city" / "config.pbtxt").write_text("edited")
-    assert main(command) == 0
-    assert "kept" in capsys.readouterr().err
-    names = sorted(path.name for path in (tmp_path / "city").iterdir())
-    assert names == ["1", "2", "config.pbtxt", "config.pbtxt.new"]
-    assert (tmp_path / "city" / "config.pbtxt").read_text() == "edited"
-    assert main([*command[:-1], 'a" backend: "python']) == 1
+def test_the_checksum_is_plain_metadata_that_onnx_keeps(onnx_path):
+    proto = onnx.load(onnx_path)
+    assert proto.metadata_props[-1].key == "crc32"
+    onnx.save(proto, onnx_path)
+    assert vipfast.load(onnx_path).backend == "onnx"
+
+
+def test_a_changed_byte_of_external_data_is_caught(paper, tmp_path, monkeypatch):
+    monkeypatch.setattr(onnx_file, "_PROTOBUF_LIMIT", 10_000)
+    paper.export(tmp_path / "m.onnx")
+    (data,) = tmp_path.glob("*.data")
+    data.write_bytes(b"\x55" + data.read_bytes()[1:])
+    with pytest.raises(VipfastError, match=r"\.data is damaged"):
+        vipfast.load(tmp_path / "m.onnx")

@@ -7,8 +7,9 @@ from typing import Any
 
 from vipfast.backends.base import ONNX_ADVICE, BackendError, Options, needing
 from vipfast.backends.self_check import TOLERANCE, self_check
+from vipfast.baked.contract import signature
 from vipfast.baked.model import BakedModel
-from vipfast.baked.onnx_metadata import described_model, signature
+from vipfast.baked.onnx_metadata import check_data_files, check_graph_file, described_model
 from vipfast.crowding import crowded, nothing_else_runs
 from vipfast.devices import gpu_index
 from vipfast.errors import VipfastError
@@ -29,8 +30,16 @@ class OnnxBackend:
 
     def __init__(self, path: Path, options: Options) -> None:
         self.gpu = gpu_index(options.device or "cpu")
-        self.session = _open_session(existing_file(path), options, self.gpu)
-        self.model = described_model(self.session.get_modelmeta().custom_metadata_map, path)
+        try:
+            has_checksum = check_graph_file(existing_file(path))
+            self.session = _open_session(path, options, self.gpu)
+            described = self.session.get_modelmeta().custom_metadata_map
+            self.model = described_model(described, path)
+            check_data_files(described, path, has_checksum)
+        except OSError as error:
+            raise VipfastError(f"cannot read {path}: {error.strerror or error}") from None
+        except UnicodeDecodeError:
+            raise VipfastError(f"{path} has damaged metadata") from None
         found = [
             (t.name, t.shape[1:]) for t in self.session.get_inputs() + self.session.get_outputs()
         ]

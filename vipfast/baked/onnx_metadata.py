@@ -1,48 +1,83 @@
-"""The contract of an exported file: its inputs, its output and its metadata."""
+"""An exported file's metadata and checksums."""
 
 import json
-from collections.abc import Mapping
+import zlib
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 
-from vipfast.baked.config import FORMAT_VERSION, Config
+from vipfast.baked.config import FORMAT_VERSION
+from vipfast.baked.contract import as_json_texts, contract
 from vipfast.baked.model import BakedModel
 from vipfast.baked.modelfile import check_description, config_from_json
 from vipfast.errors import VipfastError
-from vipfast.files import PathLike
+from vipfast.files import PathLike, existing_file
+
+# The file ends with one more metadata entry, "crc32", which covers every byte before it. These are
+# its bytes in protobuf, up to the value.
+_CHECKSUM_ENTRY, _CHECKSUM_DIGITS = b"r\x11\n\x05crc32\x12\x08", 8
+_CHUNK = 1 << 22
 
 
-def signature(config: Config) -> list[tuple[str, np.dtype[Any], tuple[int, ...]]]:
-    """The two inputs and the output, with their shapes after the batch axis."""
-    return [
-        ("values", np.dtype(np.float32), (config.history, config.sensors)),
-        ("last", np.dtype(np.int64), ()),
-        ("forecast", np.dtype(np.float32), (config.horizon, config.locations)),
-    ]
-
-
-def model_metadata(model: BakedModel, fused: bool, precision: str) -> dict[str, str]:
-    config = model.config
-    entries = {
-        "sensors": model.sensor_ids,
-        "locations": model.ids,
-        "history": config.history,
-        "horizon": config.horizon,
-        "step_seconds": config.step_seconds,
-        "missing": config.missing_codes,
-        "timezone": model.reading.get("timezone"),
-        "vipfast": {
-            "version": FORMAT_VERSION,
-            "fused": fused,
-            "precision": precision,
-            "config": asdict(config),
-            "reading": model.reading,
-            "training": model.training,
-        },
+def model_metadata(
+    model: BakedModel, fused: bool, precision: str, data_files: Sequence[Path]
+) -> dict[str, str]:
+    own = {
+        "version": FORMAT_VERSION,
+        "fused": fused,
+        "precision": precision,
+        "config": asdict(model.config),
+        "reading": model.reading,
+        "training": model.training,
+        "data_files": {path.name: _checksum(path, path.stat().st_size) for path in data_files},
     }
-    return {key: json.dumps(value, separators=(",", ":")) for key, value in entries.items()}
+    return as_json_texts(contract(model) | {"vipfast": own})
+
+
+def append_checksum(path: Path) -> None:
+    checksum = _checksum(path, path.stat().st_size)
+    with path.open("ab") as file:
+        file.write(_CHECKSUM_ENTRY + checksum.encode())
+
+
+def check_graph_file(path: Path) -> bool:
+    """Raises if the file differs from its checksum. Returns whether it has one."""
+    covered = max(path.stat().st_size - len(_CHECKSUM_ENTRY) - _CHECKSUM_DIGITS, 0)
+    with path.open("rb") as file:
+        file.seek(covered)
+        entry, stored = file.read(len(_CHECKSUM_ENTRY)), file.read()
+    if entry == _CHECKSUM_ENTRY and stored != _checksum(path, covered).encode():
+        raise _damaged(path)
+    return entry == _CHECKSUM_ENTRY
+
+
+def check_data_files(metadata: Mapping[str, str], path: Path, has_checksum: bool) -> None:
+    """After `described_model`. An export that lists its data files must have a checksum too."""
+    listed = json.loads(metadata["vipfast"]).get("data_files")
+    if listed is None:  # format 1
+        return
+    if not (has_checksum and isinstance(listed, dict)):
+        raise _damaged(path)
+    for name, stored in listed.items():
+        data = existing_file(path.parent / Path(name).name)
+        if _checksum(data, data.stat().st_size) != stored:
+            raise _damaged(data)
+
+
+def _checksum(path: Path, size: int) -> str:
+    checksum = 0
+    with path.open("rb") as file:
+        for start in range(0, size, _CHUNK):
+            checksum = zlib.crc32(file.read(min(_CHUNK, size - start)), checksum)
+    return f"{checksum:0{_CHECKSUM_DIGITS}x}"
+
+
+def _damaged(path: Path) -> VipfastError:
+    return VipfastError(
+        f"{path} is damaged, or was changed after its export: its checksum does not match"
+    )
 
 
 def described_model(metadata: Mapping[str, str], path: PathLike) -> BakedModel:

@@ -1,13 +1,20 @@
-"""Write a model as ONNX, checked against the model, for serving with ONNX Runtime alone."""
+"""Write a model as ONNX, checked against the model, or into a Triton model repository."""
 
 import argparse
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 from vipfast.backends import PRECISIONS
 from vipfast.backends.base import ONNX_ADVICE, needing
+from vipfast.baked.contract import check_served_name
+from vipfast.baked.model import BakedModel
 from vipfast.baked.modelfile import load_model
 from vipfast.cli.options import check_output
+from vipfast.cores import thread_count
+from vipfast.errors import VipfastError
+from vipfast.export.repository import export_repository, write_python_model
+from vipfast.export.server_config import Deployment
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,30 +24,61 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     where.add_argument(
         "--repository", metavar="DIR", help="add it to a Triton Inference Server model repository"
     )
-    parser.add_argument("--name", help="its name in the repository (default: the file's)")
     parser.add_argument("--fused", action="store_true", help="use ONNX Runtime's fused attention")
     parser.add_argument("--gpu", action="store_true", help="use few large tiles, as suit a GPU")
     parser.add_argument("--precision", default="fp32", choices=PRECISIONS)
+    add = parser.add_argument_group("with --repository").add_argument
+    add("--name", help="its name in the repository (default: the file's)")
+    add(
+        "--backend",
+        default="onnx",
+        choices=("onnx", "native", "triton"),
+        help="native and triton run vipfast's own kernels, in the server's python backend",
+    )
+    add("--threads", type=int, help="CPU threads (default: all of the server's cores)")
+    add("--replace", action="store_true", help="publish it even with other sensors or locations")
 
 
 def run(arguments: argparse.Namespace) -> None:
-    with needing("onnx", ONNX_ADVICE):
-        from vipfast.backends.checked_export import export_onnx
-        from vipfast.export.attention import Form
-        from vipfast.export.repository import export_repository
+    _check_options(arguments)
     model = load_model(arguments.model)
-    form = Form(arguments.fused, arguments.precision, arguments.gpu)
+    write = _writer(model, arguments)
     if arguments.repository:
         name = arguments.name or Path(arguments.model).stem
-        path, difference = export_repository(
-            model.config, Path(arguments.repository), name, partial(export_onnx, model, form=form)
-        )
+        check_served_name(name)
+        on_gpu = arguments.gpu or arguments.backend == "triton"
+        threads = 0 if arguments.threads is None else thread_count(arguments.threads)
+        deployment = Deployment(arguments.backend, on_gpu, threads, arguments.precision)
+        folder = Path(arguments.repository, name)
+        path, difference = export_repository(model, folder, deployment, write, arguments.replace)
     else:
         check_output(arguments.out, [arguments.model])
         path = Path(arguments.out)
-        difference = export_onnx(model, path, form)
+        difference = write(path)
     print(f"wrote {path} ({path.stat().st_size / 1e6:.1f} MB)")
-    print(
-        f"largest difference from the model: {difference * model.deviation:.1e} in the data's "
-        f"units, {difference:.1e} standard deviations"
+    if difference is not None:
+        print(
+            f"largest difference from the model: {difference * model.deviation:.1e} in the data's "
+            f"units, {difference:.1e} standard deviations"
+        )
+
+
+def _check_options(arguments: argparse.Namespace) -> None:
+    backend = arguments.backend
+    if arguments.out and (backend != "onnx" or arguments.replace or arguments.threads is not None):
+        raise VipfastError("--backend, --threads and --replace go with --repository")
+    if backend != "onnx" and (arguments.fused or arguments.gpu):
+        raise VipfastError(f"--fused and --gpu shape an ONNX graph, and do not apply to {backend}")
+    if backend == "native" and arguments.precision != "fp32":
+        raise VipfastError("fp16 is for the triton and onnx backends, not for native")
+
+
+def _writer(model: BakedModel, arguments: argparse.Namespace) -> Callable[[Path], float | None]:
+    if arguments.backend != "onnx":
+        return partial(write_python_model, model)
+    with needing("onnx", ONNX_ADVICE):
+        from vipfast.backends.checked_export import export_onnx
+        from vipfast.export.attention import Form
+    return partial(
+        export_onnx, model, form=Form(arguments.fused, arguments.precision, arguments.gpu)
     )

@@ -101,13 +101,17 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
 def add_model_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL")
     parser.add_argument("data", metavar="DATA", nargs="+")
+    add_backend_options(parser)
+    add_reading_options(parser)
+
+
+def add_backend_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--backend", default="auto", choices=("auto", *BACKENDS))
     parser.add_argument("--threads", type=int, help="CPU threads (default: all cores)")
     parser.add_argument("--device", help="cpu, cuda or cuda:N")
     parser.add_argument(
         "--precision", default="fp32", choices=PRECISIONS, help="fp16: triton and onnx"
     )
-    add_reading_options(parser)
 
 
 def load_forecaster(arguments: argparse.Namespace) -> Forecaster:

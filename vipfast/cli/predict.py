@@ -13,15 +13,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from vipfast.cli.csv_output import to_csv
+    from vipfast.forecast.csv_output import flat_table, to_csv
 
     if arguments.out:
         check_output(arguments.out, [arguments.model, *arguments.data])
     model = load_forecaster(arguments)
     data = model_data(arguments, model, model.sensors)
-    forecast = model.predict(data, arguments.level)
-    if arguments.level is not None:
-        forecast = forecast.stack().rename_axis(["time", "id"]).reset_index("id")
+    forecast = flat_table(model.predict(data, arguments.level))
     if not arguments.out:
         print(to_csv(forecast), end="")
     elif arguments.out.lower().endswith((".parquet", ".pq")):

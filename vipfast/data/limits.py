@@ -1,5 +1,9 @@
 """How large an input may be. Each limit is checked before the memory is asked for."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 from vipfast.errors import VipfastError
 
 MOST_CELLS = 1 << 31  # times by locations: 8 GiB, or 100,000 locations for 10 weeks at 5 minutes
@@ -12,10 +16,29 @@ SMALL_CELLS, MOST_STRETCH = 1 << 27, 100
 SMALL_BYTES, MOST_EXPANSION, MOST_EXPANDED_BYTES = 1 << 28, 200, 1 << 34
 
 
+_cells_allowed = ContextVar("cells_allowed", default=MOST_CELLS)
+_CELLS_PER_ROW = 16  # a row of the clock takes about as much memory
+
+
+@contextmanager
+def at_most_cells(cells: int) -> Iterator[None]:
+    """Tighter limits for this thread, as a server needs."""
+    token = _cells_allowed.set(cells)
+    try:
+        yield
+    finally:
+        _cells_allowed.reset(token)
+
+
+def most_rows() -> int:
+    return min(MOST_ROWS, _cells_allowed.get() // _CELLS_PER_ROW)
+
+
 def check_shape(rows: int, columns: int, subject: object) -> None:
-    if rows * columns > MOST_CELLS or columns > MOST_LOCATIONS:
+    most_cells = _cells_allowed.get()
+    if rows * columns > most_cells or columns > MOST_LOCATIONS:
         raise VipfastError(
-            f"{subject} has {rows:,} rows of {columns:,} values; the limits are {MOST_CELLS:,} "
+            f"{subject} has {rows:,} rows of {columns:,} values; the limits are {most_cells:,} "
             f"values and {MOST_LOCATIONS:,} locations. Use fewer rows or locations"
         )
 

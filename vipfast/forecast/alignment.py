@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from vipfast.baked.calendar import describe_step
 from vipfast.baked.model import BakedModel
 from vipfast.data.formats import Source, open_sheets
+from vipfast.data.formats.text import TextInMemory
 from vipfast.data.gather import opening_checksum, to_readings
 from vipfast.data.notes import taking_notes
 from vipfast.data.options import ReadOptions, split_missing
@@ -21,7 +22,7 @@ from vipfast.errors import VipfastError, some, warn
 
 
 def read_for_model(
-    source: Source, model: BakedModel, wanted: list[str], given: dict[str, Any]
+    source: Source | TextInMemory, model: BakedModel, wanted: list[str], given: dict[str, Any]
 ) -> Readings:
     """The `wanted` locations, read with the survey's options except where `given` has others."""
     given = {name: value for name, value in given.items() if name not in ("graph", "coords")}

@@ -1,9 +1,11 @@
 """From a table of recent readings to a table of forecasts."""
 
 from functools import cached_property, lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from vipfast.backends.base import Backend
 from vipfast.baked.model import BakedModel, Floats
@@ -15,6 +17,15 @@ from vipfast.forecast.intervals import Intervals, check_level
 from vipfast.forecast.known_header import KnownHeader
 
 _KEPT_LEVELS = 4
+PARTS = ("forecast", "lower", "upper")
+
+
+class Window(NamedTuple):
+    """A batch of one for a backend, and the times that it forecasts."""
+
+    values: Floats
+    last: NDArray[np.int64]
+    future: pd.DatetimeIndex
 
 
 class Predictor:
@@ -32,20 +43,33 @@ class Predictor:
     @cached_property
     def grouped_locations(self) -> pd.MultiIndex:
         empty = pd.DataFrame(np.empty((0, len(self.locations))), columns=self.locations)
-        return pd.concat([empty] * 3, axis=1, keys=["forecast", "lower", "upper"]).columns
+        return pd.concat([empty] * 3, axis=1, keys=list(PARTS)).columns
 
     def table(self, recent: pd.DataFrame | Readings, level: float | None) -> pd.DataFrame:
         """(horizon, n), by the future times. With a `level`, three such groups of columns."""
-        window, last = self._latest_window(recent)
-        self._warn_of_silence(window)
+        window = self.window(recent)
+        forecast = self.backend.run(window.values, window.last)
+        return self.as_table(window, self.with_bounds(window, forecast, level))
+
+    def window(self, recent: pd.DataFrame | Readings) -> Window:
+        values, last = self._latest_window(recent)
+        self._warn_of_silence(values)
         times = make_clock(last, self.model.config.horizon + 1, self.model.config.step_seconds)
-        inputs = window[None], wall_seconds(times[:1])
-        values, columns = self.backend.run(*inputs), self.locations
-        if level is not None:
-            bounds = self.intervals(check_level(level)).around(*inputs, values)
-            values, columns = np.concatenate([values, *bounds], axis=2), self.grouped_locations
+        return Window(values[None], wall_seconds(times[:1]), times[1:].rename("time"))
+
+    def with_bounds(self, window: Window, forecast: Floats, level: float | None) -> list[Floats]:
+        """The forecast, and with a `level` its lower and upper bounds. Each is (1, horizon, n)."""
+        if level is None:
+            return [forecast]
+        intervals = self.intervals(check_level(level))
+        return [forecast, *intervals.around(window.values, window.last, forecast)]
+
+    def as_table(self, window: Window, parts: list[Floats]) -> pd.DataFrame:
+        values, columns = parts[0], self.locations
+        if len(parts) > 1:
+            values, columns = np.concatenate(parts, axis=2), self.grouped_locations
         # The caller may rename the columns, so each table has its own shallow copy of them.
-        return pd.DataFrame(values[0], times[1:].rename("time"), columns.copy(), copy=False)
+        return pd.DataFrame(values[0], window.future, columns.copy(), copy=False)
 
     def _latest_window(self, recent: pd.DataFrame | Readings) -> tuple[Floats, pd.Timestamp]:
         if isinstance(recent, Readings):

@@ -128,7 +128,8 @@ void add_floats(InstructionSet& set, const std::string& type) {
     set["mul" + rounding + type] = lanewise<F, F, F>([](F a, F b) { return a * b; });
   }
   set["fma.rn" + type] = lanewise<F, F, F, F>([](F a, F b, F c) { return std::fma(a, b, c); });
-  set["div.rn" + type] = set["div.full" + type] = lanewise<F, F, F>([](F a, F b) { return a / b; });
+  for (const std::string division : {"div.rn", "div.full", "div.approx"})
+    set[division + type] = lanewise<F, F, F>([](F a, F b) { return a / b; });
   set["neg" + type] = lanewise<F, F>([](F a) { return -a; });
   set["abs" + type] = lanewise<F, F>([](F a) { return std::abs(a); });
   set["max" + type] = lanewise<F, F, F>([](F a, F b) { return a != a || b > a ? b : a; });

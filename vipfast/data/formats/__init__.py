@@ -13,6 +13,7 @@ from pyarrow import parquet
 
 from vipfast.data.formats.arrays import read_array
 from vipfast.data.formats.delimited import DelimitedFile, sheet_from_rows
+from vipfast.data.formats.text import TextInMemory
 from vipfast.data.limits import check_expansion, check_shape
 from vipfast.data.notes import understood
 from vipfast.data.options import ReadOptions
@@ -37,7 +38,7 @@ _SIGNATURES = {
 
 
 @contextmanager
-def reading(path: Path, kind: str) -> Iterator[None]:
+def reading(path: Path | TextInMemory, kind: str) -> Iterator[None]:
     """Libraries report a damaged file with almost any exception."""
     try:
         yield
@@ -68,7 +69,10 @@ def file_kind(path: Path) -> str:
     return "npz" if any(name.endswith(".npy") for name in names) else "zip"
 
 
-def open_sheets(source: Source, options: ReadOptions) -> list[Sheet]:
+def open_sheets(source: Source | TextInMemory, options: ReadOptions) -> list[Sheet]:
+    if isinstance(source, TextInMemory):
+        with reading(source, "text"):
+            return [DelimitedFile(source, options).sheet()]
     if isinstance(source, pd.DataFrame):
         return [_frame_sheet(source, "the frame", options)]
     paths = [source] if isinstance(source, str | os.PathLike) else source

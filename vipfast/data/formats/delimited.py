@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from vipfast.data.formats.text import Utf8Source
+from vipfast.data.formats.text import TextInMemory, Utf8Source
 from vipfast.data.limits import check_shape
 from vipfast.data.notes import repaired, understood
 from vipfast.data.options import ReadOptions
@@ -33,7 +33,7 @@ _NO_DECIMAL_MARK = "_"  # makes Arrow refuse fractions, when nothing has shown w
 class DelimitedFile:
     """A text file with its encoding and separator found, to read as rows or as a `Sheet`."""
 
-    def __init__(self, path: Path, options: ReadOptions) -> None:
+    def __init__(self, path: Path | TextInMemory, options: ReadOptions) -> None:
         self.source, self.options = str(path), options
         self.text = Utf8Source(path, options.encoding)
         self.separator = self._find_separator()
@@ -208,6 +208,7 @@ def _skip_notes(row: Any) -> str:
 
 def _padded(rows: Rows, width: int, source: str) -> pd.DataFrame:
     rows = [row for row in rows if len(row) > 1 or filled(row)]
+    check_shape(len(rows), width, source)
     for number, row in enumerate(rows, 1):
         if any(row[width:]) and not row[0].startswith("#"):
             raise VipfastError(

@@ -4,6 +4,7 @@ import codecs
 import gzip
 import io
 import re
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -39,13 +40,27 @@ def _as_western(error: Any) -> tuple[str, int]:
 codecs.register_error("vipfast-western", _as_western)
 
 
+@dataclass(frozen=True)
+class TextInMemory:
+    """A table that never was a file, such as a request's body. `name` is only for messages."""
+
+    name: str
+    content: bytes
+
+    def __str__(self) -> str:
+        return self.name
+
+    def open(self, mode: str) -> BinaryIO:
+        return io.BytesIO(self.content)
+
+
 class Utf8Source:
     """A plain UTF-8 file stays on disk. Anything else is converted in memory."""
 
-    def __init__(self, path: Path, encoding: str | None) -> None:
+    def __init__(self, path: Path | TextInMemory, encoding: str | None) -> None:
         self.path, self.content = path, None
         with self.open() as file:
-            if file.read(2) == b"\x1f\x8b":
+            if isinstance(path, Path) and file.read(2) == b"\x1f\x8b":
                 self.content = _unpack(path)
         with self.open() as file:
             start = file.read(4096)

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from vipfast.baked.calendar import DAY, SHORTEST_STEP, describe_step
-from vipfast.data.limits import MOST_ROWS
+from vipfast.data.limits import most_rows
 from vipfast.data.notes import repaired
 from vipfast.data.time.zones import as_times, parse_zone
 from vipfast.errors import VipfastError
@@ -94,9 +94,9 @@ def regular_clock(
     if error.max() >= 1:
         repaired(f"moved times by up to {error.max():.0f} s onto the {describe_step(step)} clock")
     places = (ticks - ticks.min()).astype(np.int64)
-    if places.max() >= MOST_ROWS:
+    if places.max() >= most_rows():
         raise VipfastError(
-            f"{shown.min()} to {shown.max()} is more than {MOST_ROWS:,} steps of "
+            f"{shown.min()} to {shown.max()} is more than {most_rows():,} steps of "
             f"{describe_step(step)}; look for a mistyped date"
         )
     start = as_times(np.array([ticks.min() * step + phase]))

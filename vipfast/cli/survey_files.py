@@ -1,4 +1,4 @@
-"""Forecasts and surveys as CSV, with ids that a spreadsheet will not run as formulas."""
+"""The demo's survey, as the CSV files that a user would have."""
 
 from pathlib import Path
 
@@ -6,14 +6,8 @@ import pandas as pd
 from scipy import sparse
 
 from vipfast.data.readings import Readings
-from vipfast.data.tables.cells import escape_cell
 from vipfast.files import write_atomically
-
-
-def to_csv(frame: pd.DataFrame) -> str:
-    if "id" in frame and frame["id"].dtype.kind == "O":
-        frame = frame.assign(id=frame["id"].map(escape_cell))
-    return frame.rename(columns=escape_cell).to_csv(index_label="time")
+from vipfast.forecast.csv_output import to_csv
 
 
 def write_survey(survey: Readings, readings: Path, roads: Path, coords: Path) -> None:

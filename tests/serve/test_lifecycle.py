@@ -1,0 +1,221 @@
+"""Starting, reloading, stopping, the token and the limits."""
+
+import itertools
+import json
+import re
+import signal
+import socket
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from clients import ask, connect, forecast_in, infer_by_client, inference_json, metric, reply_on
+from helpers import forecaster
+
+from harness.servers import LOOPBACK, vipfast_server
+from vipfast import VipfastWarning
+from vipfast.backends.random_model import random_inputs, random_model
+from vipfast.cli import main
+from vipfast.serve import server as server_module
+
+INFER = "/v2/models/m/infer"
+MODEL = random_model("compact", 170)
+INPUTS = random_inputs(MODEL.config, 1)
+BODY = json.dumps(inference_json(*INPUTS)).encode()
+
+
+@pytest.fixture
+def path(tmp_path):
+    forecaster(MODEL).save(tmp_path / "m.vip")
+    return tmp_path / "m.vip"
+
+
+def eventually(condition):
+    deadline = time.monotonic() + 30
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def shifted(by):
+    return replace(MODEL, arrays=MODEL.arrays | {"offset": MODEL.arrays["offset"] + by})
+
+
+def gives(forecast, model, inputs=INPUTS):
+    return np.allclose(forecast, forecaster(model).run(*inputs), atol=5e-3, rtol=0)
+
+
+def started_request(server):
+    """One that lacks only its last byte."""
+    connection = connect(server)
+    connection.request("POST", INFER, BODY[:-1], {"content-length": str(len(BODY))})
+    return connection
+
+
+def finished(connection):
+    connection.send(BODY[-1:])
+    return reply_on(connection)
+
+
+def test_no_request_of_200_clients_fails_during_reloads(path):
+    versions, stop = [shifted(100 * i) for i in range(3)], threading.Event()
+
+    def client(seed):
+        inputs, connection, forecasts = random_inputs(MODEL.config, 1, seed), connect(server), []
+        body = json.dumps(inference_json(*inputs))
+        for _ in range(200):
+            last_one = stop.is_set()
+            connection.request("POST", INFER, body.encode())
+            forecasts.append(forecast_in(reply_on(connection)))
+            if last_one:
+                break
+            stop.wait(0.2)
+        return inputs, forecasts
+
+    with vipfast_server(path) as server, ThreadPoolExecutor(200) as pool:
+        clients = [pool.submit(client, seed) for seed in range(200)]
+        try:
+            for count, version in enumerate(versions[1:], 1):
+                forecaster(version).save(path)
+                eventually(
+                    lambda n=count: metric(server, "vipfast_reloads_total", outcome="loaded") == n
+                )
+        finally:
+            stop.set()
+        results = [client.result() for client in clients]
+    runners, seen = [forecaster(version) for version in versions], set()
+    for inputs, forecasts in results:
+        errors = np.abs(np.array(forecasts)[:, None] - [r.run(*inputs) for r in runners]).max(
+            (2, 3, 4)
+        )
+        assert errors.min(1).max() < 5e-3
+        assert all(a <= b for a, b in itertools.pairwise(errors.argmin(1)))
+        seen |= set(errors.argmin(1))
+    assert {0, 2} <= seen
+
+
+def test_the_old_model_stays_if_the_new_one_is_unfit(path):
+    good = path.read_bytes()
+    changes = [
+        (lambda: path.write_bytes(good[: len(good) // 2]), "damaged"),
+        (lambda: forecaster(random_model("compact", 170, seed=1)).save(path), "other sensors"),
+        (lambda: forecaster(random_model("compact", 170, horizon=6)).save(path), "sensors|horizon"),
+        (path.unlink, "no such file"),
+    ]
+    with vipfast_server(path) as server:
+        for change, cause in changes:
+            logged = len(server.log())
+            change()
+            eventually(
+                lambda at=logged, cause=cause: re.search(
+                    f"kept the old.*({cause})", server.log()[at:]
+                )
+            )
+            assert gives(forecast_in(ask(server, INFER, BODY)), MODEL)
+        forecaster(shifted(9)).save(path)
+        eventually(lambda: gives(forecast_in(ask(server, INFER, BODY)), shifted(9)))
+
+
+def test_sigterm_finishes_what_is_in_flight(path):
+    def refuses_connections():
+        with socket.socket() as probe:
+            return probe.connect_ex((LOOPBACK, server.port)) != 0
+
+    with vipfast_server(path) as server:
+        connections = [started_request(server) for _ in range(5)]
+        eventually(lambda: metric(server, "vipfast_queued_requests") == 5)
+        server.process.send_signal(signal.SIGTERM)
+        eventually(refuses_connections)
+        assert all(gives(forecast_in(finished(one)), MODEL) for one in connections)
+        assert server.process.wait(30) == 0
+
+
+def test_a_token_guards_all_but_the_probes(path, tmp_path):
+    (tmp_path / "token").write_text("s3cret\n")
+    with vipfast_server(path, "--token-file", tmp_path / "token") as server:
+        for route in ("/v2", "/v2/models/m", "/metrics", "/openapi.json", "/nowhere"):
+            assert ask(server, route).status == 401
+        for wrong in ("", "Bearer", "Bearer s3cre", "Basic s3cret", "Bearer s3cret\xe9"):
+            reply = ask(server, INFER, BODY, authorization=wrong)
+            assert (reply.status, reply.headers["www-authenticate"]) == (401, "Bearer")
+        assert ask(server, "/v2/health/live").status == 200
+        headers = {"Authorization": "Bearer s3cret"}
+        assert gives(infer_by_client(server, "m", *INPUTS, headers=headers), MODEL)
+        assert "s3cret" not in server.log()
+
+
+def test_each_limit_refuses_with_its_cause_and_then_serves_again(path):
+    limits = "--max-body", 1, "--max-batch", 50, "--max-answer", 1, "--max-queue", 3
+    with vipfast_server(path, *limits) as server:
+        declared = connect(server)  # refused before any of its body is sent
+        declared.request("POST", INFER, None, {"content-length": str(2 << 20)})
+        undeclared = iter([bytes(1 << 19)] * 3)
+        batches = [inference_json(*random_inputs(MODEL.config, size)) for size in (51, 50)]
+        for reply, cause in [
+            (reply_on(declared), "--max-body"),
+            (ask(server, INFER, undeclared), "--max-body"),
+            (ask(server, INFER, batches[0]), "--max-batch"),
+            (ask(server, INFER, batches[1]), "--max-answer"),
+        ]:
+            assert (reply.status, cause in reply.json()["error"]) == (413, True), reply.body
+        waiting = [started_request(server) for _ in range(3)]
+        eventually(lambda: metric(server, "vipfast_queued_requests") == 3)
+        reply = ask(server, INFER, BODY)
+        assert (reply.status, reply.headers["retry-after"]) == (503, "1")
+        assert "--max-queue" in reply.json()["error"]
+        waiting.pop().close()
+        assert all(finished(connection).status == 200 for connection in waiting)
+        eventually(lambda: metric(server, "vipfast_queued_requests") == 0)
+        assert "Traceback" not in server.log()
+
+
+def test_endless_headers_are_cut_off(city):
+    with socket.create_connection((LOOPBACK, city.port)) as connection:
+        connection.sendall(b"GET /v2 HTTP/1.1\r\nx: ")
+        with pytest.raises(ConnectionError):
+            all(connection.send(b"a" * 65536) for _ in range(1000))
+
+
+def test_native_serves_tables_without_torch(city):
+    reply = ask(city, "/openapi.json").json()["paths"]["/forecast"]["post"]
+    example = reply["requestBody"]["content"]["application/json"]["example"]
+    assert ask(city, "/forecast?level=90", example).status == 200
+    if sys.platform == "linux":
+        assert "torch" not in Path(f"/proc/{city.process.pid}/maps").read_text()
+
+
+@pytest.mark.parametrize("backend", ["torch", "onnx", "an export"])
+def test_other_backends_serve(backend, path):
+    if backend == "an export":
+        path, backend = path.with_suffix(".onnx"), "auto"
+        forecaster(MODEL).export(path)
+    with vipfast_server(path, "--backend", backend) as server:
+        assert gives(infer_by_client(server, "m", *INPUTS), MODEL)
+
+
+def test_bad_arguments_get_a_short_error(path, tmp_path, capsys):
+    (tmp_path / "empty").write_text("\n")
+    with socket.create_server((LOOPBACK, 0)) as taken:
+        for options, cause in [
+            (["--port", taken.getsockname()[1]], "already in use"),
+            (["--port", 70_000], "--port must be"),
+            (["--name", "a/b"], "cannot name"),
+            (["--token-file", tmp_path / "empty"], "must hold one token"),
+            (["--token-file", tmp_path / "absent"], "cannot read"),
+        ]:
+            assert main(["serve", str(path), *map(str, options)]) == 1
+            assert cause in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("host", "token", "warns"),
+    [("0.0.0.0", None, True), ("::", None, True), ("0.0.0.0", b"x", False), ("::1", None, False)],
+)
+def test_another_address_without_a_token_gets_a_warning(host, token, warns, recwarn):
+    server_module.warn_if_exposed(host, token)
+    assert [w.category for w in recwarn] == [VipfastWarning] * warns

@@ -1,0 +1,184 @@
+"""The messages of the Open Inference Protocol, with its extension for binary tensors."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vipfast.baked.config import Config
+from vipfast.baked.contract import as_json_texts, contract, signature
+from vipfast.baked.model import BakedModel, Floats
+from vipfast.serve.bodies import Answer, parse_json, to_json
+from vipfast.serve.limits import Limits, Refusal
+
+HEADER_LENGTH = "inference-header-content-length"
+VERSION = "1"  # also after a reload, so that a client that names it goes on working
+JSON_BYTES = 11  # of one float32, with its comma
+_DATATYPES = {"float32": "FP32", "int64": "INT64"}
+# A time in milliseconds or nanoseconds falls outside.
+EARLIEST, LATEST = np.array(["1700", "9999"], "datetime64[s]").astype(np.int64).tolist()
+_LONGEST_ID = 1024
+
+
+@dataclass(frozen=True)
+class Inference:
+    """A request that has been checked."""
+
+    values: Floats
+    last: NDArray[np.int64]
+    binary_output: bool
+    id: str | None
+
+
+def model_metadata(name: str, model: BakedModel, backend: str) -> dict[str, Any]:
+    *inputs, output = (
+        {"name": tensor, "datatype": _DATATYPES[dtype.name], "shape": [-1, *(shape or [1])]}
+        for tensor, dtype, shape in signature(model.config)
+    )
+    described = {"name": name, "versions": [VERSION], "platform": f"vipfast_{backend}"}
+    return described | {"inputs": inputs, "outputs": [output], "parameters": contract(model)}
+
+
+def model_config(name: str, model: BakedModel, limits: Limits) -> dict[str, Any]:
+    """As Triton Inference Server gives it for an exported repository."""
+    *inputs, output = (
+        {"name": tensor, "data_type": f"TYPE_{_DATATYPES[dtype.name]}", "dims": [*(shape or [1])]}
+        for tensor, dtype, shape in signature(model.config)
+    )
+    texts = as_json_texts(contract(model))
+    return {
+        **{"name": name, "max_batch_size": limits.batch, "input": inputs, "output": [output]},
+        "parameters": {key: {"string_value": text} for key, text in texts.items()},
+    }
+
+
+def json_length(header: str | None, body: bytes) -> int:
+    """How much of the body is JSON. Binary tensors follow it."""
+    if header is None:
+        return len(body)
+    sound = (
+        header.isascii() and header.isdecimal() and len(header) < 20 and int(header) <= len(body)
+    )
+    _require(sound, "Inference-Header-Content-Length must be a length within the body")
+    return int(header)
+
+
+def parse_inference(body: bytes, split: int, config: Config, limits: Limits) -> Inference:
+    request, binary = parse_json(body[:split]), memoryview(body)[split:]
+    _require(isinstance(request, dict), "the request must be a JSON object")
+    inputs = _objects(request.get("inputs"), "inputs")
+    names = [tensor.get("name") for tensor in inputs]
+    _require(
+        names in (["values", "last"], ["last", "values"]), "the inputs must be 'values' and 'last'"
+    )
+    expected = {name: (dtype, shape) for name, dtype, shape in signature(config)}
+    arrays = {}
+    for tensor in inputs:
+        dtype, window = expected[tensor["name"]]
+        shape = _checked_shape(tensor, dtype, window)
+        limits.check_batch(shape[0])
+        arrays[tensor["name"]], binary = _read_tensor(tensor, dtype, shape, binary)
+    values, last = arrays["values"], arrays["last"].reshape(-1)
+    _require(not len(binary), f"{len(binary)} bytes follow the last binary tensor")
+    _require(len(last) == len(values), f"values has {len(values)} windows, and last {len(last)}")
+    _require(
+        all(EARLIEST <= time < LATEST for time in last.tolist()),
+        "last must be seconds since 1970-01-01, in the years 1700 to 9998",
+    )
+    name = request.get("id")
+    _require(
+        name is None or (isinstance(name, str) and len(name) <= _LONGEST_ID),
+        f"id must be text of at most {_LONGEST_ID} characters",
+    )
+    return Inference(values, last, _wants_binary(request), name)
+
+
+def inference_answer(name: str, request: Inference, forecast: Floats) -> Answer:
+    output: dict[str, Any] = {"name": "forecast", "datatype": "FP32", "shape": forecast.shape}
+    answer = {"model_name": name, "model_version": VERSION, "outputs": [output]}
+    if request.id is not None:
+        answer["id"] = request.id
+    flat = np.ascontiguousarray(forecast, "<f4").reshape(-1)
+    if not request.binary_output:
+        output["data"] = flat
+        return Answer.of_json(answer)
+    output["parameters"] = {"binary_data_size": flat.nbytes}
+    header = to_json(answer)
+    parts = header, flat.view(np.uint8).data.toreadonly()
+    return Answer(parts, "application/octet-stream", {HEADER_LENGTH: str(len(header))})
+
+
+def _require(condition: object, fault: str) -> None:
+    if not condition:
+        raise Refusal(400, fault)
+
+
+def _objects(items: Any, name: str) -> list[dict[str, Any]]:
+    sound = isinstance(items, list) and all(isinstance(item, dict) for item in items)
+    _require(sound, f"{name} must be a list of objects")
+    return items
+
+
+def _parameters(holder: dict[str, Any]) -> dict[str, Any]:
+    parameters = holder.get("parameters", {})
+    _require(isinstance(parameters, dict), "parameters must be an object")
+    for key in ("shared_memory_region", "classification"):
+        _require(not parameters.get(key), f"this server does not offer {key}")
+    return parameters
+
+
+def _wants_binary(request: dict[str, Any]) -> bool:
+    binary = _parameters(request).get("binary_data_output", False)
+    for output in _objects(request.get("outputs", []), "outputs"):
+        _require(output.get("name") == "forecast", "the only output is 'forecast'")
+        binary = _parameters(output).get("binary_data", binary)
+    _require(isinstance(binary, bool), "binary_data and binary_data_output must be true or false")
+    return binary
+
+
+def _checked_shape(
+    tensor: dict[str, Any], dtype: np.dtype[Any], window: tuple[int, ...]
+) -> list[int]:
+    name, shape, datatype = tensor["name"], tensor.get("shape"), _DATATYPES[dtype.name]
+    _require(tensor.get("datatype") == datatype, f"{name} must have the datatype {datatype}")
+    whole = isinstance(shape, list) and shape and all(type(size) is int for size in shape)
+    if not (whole and shape and shape[0] > 0 and tuple(shape[1:]) in (window, window or (1,))):
+        sizes = ", ".join(map(str, window or (1,)))
+        raise Refusal(400, f"{name} must have the shape [batch, {sizes}], with a batch from 1 up")
+    return shape
+
+
+def _read_tensor(
+    tensor: dict[str, Any], dtype: np.dtype[Any], shape: list[int], binary: memoryview
+) -> tuple[NDArray[Any], memoryview]:
+    """The array, and the binary data that is left after it."""
+    name, count = tensor["name"], math.prod(shape)
+    if (size := _parameters(tensor).get("binary_data_size")) is None:
+        return _from_json(name, tensor.get("data"), dtype, shape), binary
+    needed = count * dtype.itemsize
+    _require("data" not in tensor, f"{name} has both data and a binary_data_size")
+    _require(size == needed <= len(binary), f"{name} needs {needed} bytes of binary data")
+    # Copied, since the JSON before it leaves it at any alignment.
+    array = np.frombuffer(binary, dtype.newbyteorder("<"), count).astype(dtype)
+    return array.reshape(shape), binary[needed:]
+
+
+def _from_json(name: str, data: Any, dtype: np.dtype[Any], shape: list[int]) -> NDArray[Any]:
+    """From a flat list, or one nested as the shape is. A reading may be null or NaN."""
+    _require(isinstance(data, list), f"{name} needs a list as its data, or a binary_data_size")
+    if data and isinstance(data[0], list):
+        for size in shape[1:]:
+            nested = all(isinstance(row, list) and len(row) == size for row in data)
+            _require(nested, f"the data of {name} is not nested as its shape {shape} is")
+            data = [item for row in data for item in row]
+    _require(len(data) == math.prod(shape), f"the data of {name} does not fill its shape {shape}")
+    allowed = {int, float, type(None)} if dtype.kind == "f" else {int}
+    kind = "numbers or null" if dtype.kind == "f" else "whole numbers"
+    _require(set(map(type, data)) <= allowed, f"the data of {name} must be {kind}")
+    try:
+        with np.errstate(over="ignore"):  # past float32 is infinite, and so missing
+            return np.array(data, dtype).reshape(shape)
+    except OverflowError:
+        raise Refusal(400, f"the data of {name} holds a number that is too large") from None
