@@ -1,13 +1,20 @@
 import importlib
 import inspect
+import io
+import os
 import pkgutil
 import re
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from helpers import QUICK
 
 import vipfast
+from harness.servers import free_port
 from vipfast.data.synthetic import road_network
 from vipfast.training import settings
 
@@ -22,6 +29,31 @@ def test_the_python_examples_run(tmp_path, monkeypatch, capsys):
     assert examples
     exec("\n".join(examples), {})
     assert "road-" in capsys.readouterr().out
+
+
+@pytest.mark.skipif(not shutil.which("curl"), reason="needs curl")
+def test_the_way_from_fit_to_curl_prints_a_forecast(tmp_path):
+    pytest.importorskip("uvicorn")
+    survey = road_network(20, 3).to_frame()
+    survey.to_csv(tmp_path / "survey.csv")
+    survey.tail(12).to_csv(tmp_path / "recent.csv")
+    blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    (script,) = (block for block in blocks if "vipfast serve" in block)
+    quickly = " ".join(f"--set {key}={value}" for key, value in QUICK.items())
+    script = script.replace("8000", str(free_port())).replace("fit ", f"fit {quickly} ")
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    result = subprocess.run(
+        ["bash", "-ec", f"trap 'kill $!; wait' EXIT\n{script}"],
+        cwd=tmp_path,
+        env=os.environ | {"PATH": path, "no_proxy": "*"},
+        capture_output=True,
+        text=True,
+    )
+    assert result.returncode == 0, result.stderr
+    printed = pd.read_csv(io.StringIO(result.stdout[result.stdout.index("time,id,") :]))
+    expected = vipfast.load(tmp_path / "model.vip").predict(survey, level=90)
+    for part in ("forecast", "lower", "upper"):
+        assert printed[part].tolist() == pytest.approx(expected[part].stack().tolist(), abs=1e-2)
 
 
 @pytest.mark.parametrize(

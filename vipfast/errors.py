@@ -25,7 +25,7 @@ def warn(message: str) -> None:
 
 @contextmanager
 def collecting_warnings() -> Iterator[list[str]]:
-    """This thread's warnings go to the list. `warnings.catch_warnings` would take every thread's."""
+    """This thread's warnings go to the list. `catch_warnings` would take every thread's."""
     messages: list[str] = []
     token = _collected.set(messages)
     try:

@@ -37,7 +37,7 @@ def staged_copy(source: Path, folder: Path) -> Iterator[Path]:
 
 @contextmanager
 def _scratch(parent: Path, create: Callable[[Path], None]) -> Iterator[Path]:
-    """Its process holds a lock on it. One that nobody holds was left by a killed process, and goes."""
+    """Its process holds a lock on it. One that nobody holds is a killed process's, and goes."""
     for left in parent.glob(f"{_STAGING_PREFIX}*"):
         with suppress(OSError), _locked(left):
             _remove(left)

@@ -1,8 +1,13 @@
 """The GPU backends' answers, on a real GPU or on the stand-in."""
 
 import gc
+import json
 import os
+import re
+import runpy
+import sys
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -20,6 +25,7 @@ from helpers import (
 import vipfast
 from vipfast.backends import self_check
 from vipfast.backends.random_model import TYPICAL_DEVIATION, random_inputs, random_model
+from vipfast.cli import main
 from vipfast.kernels import input_stage
 from vipfast.kernels.checks import kernel_errors
 
@@ -199,3 +205,33 @@ def test_a_small_model_under_auto_still_takes_a_tensor_on_the_gpu(pems08_sized):
     assert np.abs(difference).max() < TOLERANCE * TYPICAL_DEVIATION
     with pytest.raises(vipfast.VipfastError, match="values is on cuda:0"):
         vipfast.load(path, "native").run(tensor, last)
+
+
+def test_a_repositorys_python_model_runs_on_the_gpu_that_the_server_gives_it(
+    pems08_sized, monkeypatch
+):
+    """Only the server's own module is made up. `make test-triton-server` has the real one."""
+    model, path = pems08_sized
+    assert main(["export", str(path), "--repository", str(path.parent), "--backend", "triton"]) == 0
+    server = SimpleNamespace(
+        get_input_tensor_by_name=dict.get,
+        InferenceResponse=lambda outputs: outputs[0],
+        Tensor=SimpleNamespace(from_dlpack=lambda _, array: array),
+    )
+    monkeypatch.setitem(sys.modules, "triton_python_backend_utils", server)
+    served = runpy.run_path(str(path.parent / "m" / "1" / "model.py"))["TritonPythonModel"]()
+    text = (path.parent / "m" / "config.pbtxt").read_text()
+    entries = re.findall(r'key: "(\w+)" value { string_value: (".*") } }', text)
+    parameters = {key: {"string_value": json.loads(value)} for key, value in entries}
+    gpu = torch.cuda.device_count() - 1
+    served.initialize(
+        {
+            "model_config": json.dumps({"parameters": parameters, "max_batch_size": 2}),
+            **{"model_instance_kind": "GPU", "model_instance_device_id": str(gpu)},
+        }
+    )
+    assert (served.model.backend, served.model._backend.device.index) == ("triton", gpu)
+    inputs = [random_inputs(model.config, batch, batch) for batch in (1, 2)]
+    answers = served.execute([{"values": v, "last": t.view(np.int64)[:, None]} for v, t in inputs])
+    for answer, one in zip(answers, inputs, strict=True):
+        assert np.abs(answer - forecaster(model).run(*one)).max() < TOLERANCE * TYPICAL_DEVIATION

@@ -111,6 +111,25 @@ def test_a_wrong_body_is_refused_with_its_cause(city, body, headers, status, cau
     assert (reply.status, cause in reply.json()["error"]) == (status, True), reply.body
 
 
+@pytest.mark.parametrize(("size", "cause"), [(151, "cut short"), (153, "more bytes follow")])
+def test_binary_data_must_fill_its_tensors_exactly(city, size, cause):
+    tensors = [
+        {"name": "last", "datatype": "INT64", "shape": [1], "parameters": {"binary_data_size": 8}},
+        {
+            "name": "values",
+            "datatype": "FP32",
+            "shape": [1, 12, 3],
+            "parameters": {"binary_data_size": 144},
+        },
+    ]
+    text = json.dumps({"inputs": tensors}).encode()
+    whole, wrong = (
+        ask(city, INFER, text + bytes(length), inference_header_content_length=str(len(text)))
+        for length in (152, size)
+    )
+    assert (whole.status, wrong.status, cause in wrong.json()["error"]) == (200, 400, True)
+
+
 @pytest.mark.parametrize(("path", "status"), [("/", 404), ("/v2/", 404), ("/forecast", 405)])
 def test_an_unknown_path_or_method_gets_json_too(city, path, status):
     reply = ask(city, path)

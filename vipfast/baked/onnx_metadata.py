@@ -56,7 +56,7 @@ def check_graph_file(path: Path) -> bool:
 def check_data_files(metadata: Mapping[str, str], path: Path, has_checksum: bool) -> None:
     """After `described_model`. An export that lists its data files must have a checksum too."""
     listed = json.loads(metadata["vipfast"]).get("data_files")
-    if listed is None:  # format 1
+    if listed is None:  # from before exports had checksums
         return
     if not (has_checksum and isinstance(listed, dict)):
         raise _damaged(path)

@@ -72,7 +72,7 @@ def to_json(content: Any) -> bytes:
 
 
 class Answer(Response):
-    """Sent without a copy, and piece by piece, so that a slow client keeps its place in the queue."""
+    """Sent uncopied, and piece by piece, so that a slow client keeps its place in the queue."""
 
     def __init__(
         self,

@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +20,7 @@ JSON_BYTES = 11  # of one float32, with its comma
 _DATATYPES = {"float32": "FP32", "int64": "INT64"}
 # A time in milliseconds or nanoseconds falls outside.
 EARLIEST, LATEST = np.array(["1700", "9999"], "datetime64[s]").astype(np.int64).tolist()
-_LONGEST_ID = 1024
+_LONGEST_ID, _KEPT_JSON_BYTES = 1024, 512
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,13 @@ class Inference:
     last: NDArray[np.int64]
     binary_output: bool
     id: str | None
+
+
+class _Input(NamedTuple):
+    name: str
+    dtype: np.dtype[Any]
+    shape: list[int]
+    data: NDArray[Any] | None  # None if it follows the JSON
 
 
 def model_metadata(name: str, model: BakedModel, backend: str) -> dict[str, Any]:
@@ -66,33 +74,54 @@ def json_length(header: str | None, body: bytes) -> int:
 
 
 def parse_inference(body: bytes, split: int, config: Config, limits: Limits) -> Inference:
-    request, binary = parse_json(body[:split]), memoryview(body)[split:]
-    _require(isinstance(request, dict), "the request must be a JSON object")
-    inputs = _objects(request.get("inputs"), "inputs")
-    names = [tensor.get("name") for tensor in inputs]
-    _require(
-        names in (["values", "last"], ["last", "values"]), "the inputs must be 'values' and 'last'"
-    )
-    expected = {name: (dtype, shape) for name, dtype, shape in signature(config)}
+    # A client of binary tensors repeats its JSON, and checking that would be a third of our work.
+    read = _read_known_json if split <= _KEPT_JSON_BYTES else _read_json
+    inputs, binary_output, name = read(body[:split], config, limits)
     arrays = {}
     for tensor in inputs:
-        dtype, window = expected[tensor["name"]]
-        shape = _checked_shape(tensor, dtype, window)
-        limits.check_batch(shape[0])
-        arrays[tensor["name"]], binary = _read_tensor(tensor, dtype, shape, binary)
-    values, last = arrays["values"], arrays["last"].reshape(-1)
-    _require(not len(binary), f"{len(binary)} bytes follow the last binary tensor")
-    _require(len(last) == len(values), f"values has {len(values)} windows, and last {len(last)}")
+        if tensor.data is not None:
+            arrays[tensor.name] = tensor.data
+            continue
+        count = math.prod(tensor.shape)
+        _require(split + count * tensor.dtype.itemsize <= len(body), "the binary data is cut short")
+        # Copied, since the JSON before it leaves it at any alignment.
+        array = np.frombuffer(body, tensor.dtype.newbyteorder("<"), count, split).astype(
+            tensor.dtype
+        )
+        arrays[tensor.name], split = array.reshape(tensor.shape), split + array.nbytes
+    _require(split == len(body), "more bytes follow the last binary tensor")
+    last = arrays["last"].reshape(-1)
     _require(
         all(EARLIEST <= time < LATEST for time in last.tolist()),
         "last must be seconds since 1970-01-01, in the years 1700 to 9998",
     )
+    return Inference(arrays["values"], last, binary_output, name)
+
+
+def _read_json(
+    text: bytes, config: Config, limits: Limits
+) -> tuple[list[_Input], bool, str | None]:
+    """The inputs, whether the output is to be binary, and the request's id."""
+    request = parse_json(text)
+    _require(isinstance(request, dict), "the request must be a JSON object")
+    tensors = _objects(request.get("inputs"), "inputs")
+    names = [tensor.get("name") for tensor in tensors]
+    _require(
+        names in (["values", "last"], ["last", "values"]), "the inputs must be 'values' and 'last'"
+    )
+    expected = {name: (dtype, shape) for name, dtype, shape in signature(config)}
+    inputs = [_read_input(tensor, *expected[tensor["name"]], limits) for tensor in tensors]
+    values, last = (inputs[names.index(name)].shape[0] for name in ("values", "last"))
+    _require(values == last, f"values has {values} windows, and last {last}")
     name = request.get("id")
     _require(
         name is None or (isinstance(name, str) and len(name) <= _LONGEST_ID),
         f"id must be text of at most {_LONGEST_ID} characters",
     )
-    return Inference(values, last, _wants_binary(request), name)
+    return inputs, _wants_binary(request), name
+
+
+_read_known_json = lru_cache(64)(_read_json)
 
 
 def inference_answer(name: str, request: Inference, forecast: Floats) -> Answer:
@@ -150,19 +179,17 @@ def _checked_shape(
     return shape
 
 
-def _read_tensor(
-    tensor: dict[str, Any], dtype: np.dtype[Any], shape: list[int], binary: memoryview
-) -> tuple[NDArray[Any], memoryview]:
-    """The array, and the binary data that is left after it."""
-    name, count = tensor["name"], math.prod(shape)
+def _read_input(
+    tensor: dict[str, Any], dtype: np.dtype[Any], window: tuple[int, ...], limits: Limits
+) -> _Input:
+    name, shape = tensor["name"], _checked_shape(tensor, dtype, window)
+    limits.check_batch(shape[0])
     if (size := _parameters(tensor).get("binary_data_size")) is None:
-        return _from_json(name, tensor.get("data"), dtype, shape), binary
-    needed = count * dtype.itemsize
+        return _Input(name, dtype, shape, _from_json(name, tensor.get("data"), dtype, shape))
+    needed = math.prod(shape) * dtype.itemsize
     _require("data" not in tensor, f"{name} has both data and a binary_data_size")
-    _require(size == needed <= len(binary), f"{name} needs {needed} bytes of binary data")
-    # Copied, since the JSON before it leaves it at any alignment.
-    array = np.frombuffer(binary, dtype.newbyteorder("<"), count).astype(dtype)
-    return array.reshape(shape), binary[needed:]
+    _require(size == needed, f"the binary_data_size of {name} must be {needed}")
+    return _Input(name, dtype, shape, None)
 
 
 def _from_json(name: str, data: Any, dtype: np.dtype[Any], shape: list[int]) -> NDArray[Any]:

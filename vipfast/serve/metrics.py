@@ -1,4 +1,4 @@
-"""The server's Prometheus metrics. No label comes from a request's text, so their number is fixed."""
+"""The server's Prometheus metrics. No label comes from a request, so their number is fixed."""
 
 import numpy as np
 from numpy.typing import NDArray
