@@ -198,6 +198,17 @@ def test_other_backends_serve(backend, path):
         assert gives(infer_by_client(server, "m", *INPUTS), MODEL)
 
 
+def test_a_lean_install_serves_tensors_and_says_what_tables_need(path):
+    lean = (
+        "import sys; sys.modules.update(pandas=None, scipy=None, torch=None, pyarrow=None); "
+        "from vipfast.cli import main; main(sys.argv[sys.argv.index('serve') :])"
+    )
+    with vipfast_server(path, python=(sys.executable, "-c", lean)) as server:
+        assert gives(infer_by_client(server, "m", *INPUTS), MODEL)
+        reply = ask(server, "/forecast", [{"time": "2024"}])
+        assert (reply.status, "pip install" in reply.json()["error"]) == (501, True)
+
+
 def test_bad_arguments_get_a_short_error(path, tmp_path, capsys):
     (tmp_path / "empty").write_text("\n")
     with socket.create_server((LOOPBACK, 0)) as taken:

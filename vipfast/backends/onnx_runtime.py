@@ -102,6 +102,7 @@ def _open_session(path: Path, options: Options, gpu: int | None) -> Any:
                 f"ONNX Runtime cannot use CUDA: {_why_no_cuda()} ({cause})"
             ) from None
         raise VipfastError(f"ONNX Runtime cannot load {path}: {cause}") from None
+    session.disable_fallback()  # 1.21 ignores the keyword
     # A provider that fails to load is only logged, and the session then runs on the CPU.
     if gpu is not None and session.get_providers()[0] != _CUDA:
         raise BackendError(f"ONNX Runtime fell back to the CPU: {_why_no_cuda()}")

@@ -74,5 +74,5 @@ class ReadingCheck:
             present &= values != np.float32(code)
         outside = (values < self.lowest) | (values > self.highest)
         metrics.readings.inc(values.size)
-        metrics.missing.inc(values.size - np.count_nonzero(present))
-        metrics.implausible.inc(np.count_nonzero(outside & present))
+        metrics.missing.inc(values.size - int(np.count_nonzero(present)))
+        metrics.implausible.inc(int(np.count_nonzero(outside & present)))

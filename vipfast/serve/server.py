@@ -13,6 +13,7 @@ import uvicorn
 from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
 from starlette.middleware import Middleware
+from starlette.responses import Response
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from vipfast.api import Forecaster
@@ -101,7 +102,7 @@ def _application(routes: Routes, token: bytes | None) -> Starlette:
         yield
         task.cancel()
 
-    async def unknown_route(_: object, error: Exception) -> object:
+    async def unknown_route(_: object, error: Exception) -> Response:
         return error_answer(error)
 
     application = Starlette(
