@@ -115,6 +115,7 @@ def _described_export(path: Path) -> BakedModel:
 
 def _write_config(path: Path, config: bytes, replace: bool) -> None:
     """One that differs may hold a user's edits, and so is never lost."""
+    proposed = path.with_name("config.pbtxt.new")
     if path.exists() and (old := path.read_bytes()) != config:
         if replace:
             kept = path.with_name(f"{path.name}.{max(_versions(path.parent), default=0)}")
@@ -122,5 +123,7 @@ def _write_config(path: Path, config: bytes, replace: bool) -> None:
             warn(f"replaced {path}; the old one is now {kept.name}")
         else:
             warn(f"kept {path}, which differs from config.pbtxt.new, written for this version")
-            path = path.with_name("config.pbtxt.new")
+            write_atomically(proposed, config)
+            return
     write_atomically(path, config)
+    proposed.unlink(missing_ok=True)  # it was for an earlier version

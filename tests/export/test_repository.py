@@ -128,6 +128,27 @@ def test_a_model_for_other_clients_needs_replace(other, cause, backend, export, 
     assert vipfast.load(next((folder / "2").glob("model.[ov]*"))).sensors == other.sensor_ids
 
 
+def test_a_model_of_another_quantity_needs_replace(export, capsys):
+    def fitted_on(quantity):
+        return replace(MODEL, reading={"where": {"parameter": quantity}})
+
+    assert [export(fitted_on(x), "--backend", "native") for x in ("no2", ["no2"], "o3")] == [
+        0,
+        0,
+        1,
+    ]
+    assert "where parameter is 'o3'" in capsys.readouterr().err
+
+
+def test_replace_removes_a_config_that_was_proposed_for_an_earlier_version(export, tmp_path):
+    proposed = tmp_path / "models" / "city" / "config.pbtxt.new"
+    for threads in ("1", "2"):
+        export(MODEL, "--backend", "native", "--threads", threads)
+    assert proposed.exists()
+    assert export(random_model("compact", 40), "--backend", "native", "--replace") == 0
+    assert not proposed.exists()
+
+
 def test_another_backend_or_a_damaged_version_needs_replace(export, tmp_path, capsys):
     assert export(MODEL) == 0
     assert export(MODEL, "--backend", "native") == 1

@@ -120,3 +120,19 @@ def test_torch_stays_exact_under_autocast_and_bf16_products(preset):
     finally:
         torch.set_float32_matmul_precision("highest")
     assert error < TOLERANCE
+
+
+def test_a_long_feed_is_read_by_the_surveys_own_columns(survey):
+    wide = survey.to_frame().iloc[:, :4].rename_axis("measured")
+    long = wide.melt(ignore_index=False, var_name="station", value_name="no2").reset_index()
+    model = quick_fit(vipfast.read(long), 2)
+    expected = model.predict(wide)
+    late = long.assign(received=long["measured"] + pd.Timedelta("1h"))[["received", *long.columns]]
+    pd.testing.assert_frame_equal(model.predict(late), expected)
+    halves = long.assign(measured=long["measured"].dt.strftime("%Y-%m-%d"))
+    halves.insert(1, "time", long["measured"].dt.strftime("%H:%M"))
+    pd.testing.assert_frame_equal(model.predict(halves), expected)
+    with pytest.warns(VipfastWarning, match="in the column 'no2', .* took 'battery'"):
+        model.predict(long.rename(columns={"no2": "battery"}))
+    with pytest.raises(VipfastError, match=r"no column for the sensors .*, but has '.*\.0'"):
+        model.predict(long.assign(station=long["station"] + ".0"))

@@ -84,6 +84,17 @@ def test_warnings_go_to_the_request_that_caused_them(city, recent):
     assert post(city, recent.to_csv()).json()["warnings"] == []
 
 
+def test_a_wild_reading_and_unfilled_last_rows_are_warned_of(city, recent):
+    wild, unfilled = recent.copy(), recent.copy()
+    wild.iloc[-1, 1], unfilled.iloc[-2:] = 99_999, np.nan
+    assert post(city, wild.to_csv()).json()["warnings"] == [
+        f"used readings far outside the usual range of the sensors {recent.columns[1]!r}"
+    ]
+    assert post(city, unfilled.to_csv()).json()["warnings"] == [
+        "no sensor has a reading in the last 2 steps; the forecast starts after them"
+    ]
+
+
 def test_wrong_requests_name_their_cause(city, recent, tmp_path):
     text, as_json = recent.to_csv(), {"kind": "application/json"}
     (tmp_path / "recent.csv").write_text(text)

@@ -21,7 +21,7 @@ _READING_TYPES = {
     **dict.fromkeys(
         ("start", "time", "id", "value", "timezone", "decimal", "encoding", "sheet"), str
     ),
-    **{"channel": int, "dayfirst": bool},
+    **{"time_column": str, "channel": int, "dayfirst": bool},
 }
 
 

@@ -57,6 +57,7 @@ def to_readings(
             str(k): list(map(str, v)) if isinstance(v, list | tuple) else str(v)
             for k, v in options.where.items()
         },
+        "time_column": notes.understood.get("time_column") if options.start is None else None,
         "id": options.id or notes.understood.get("id_column"),
         "value": options.value or notes.understood.get("value_column"),
         "channel": None if options.channel is None else int(options.channel),

@@ -12,9 +12,10 @@ from vipfast.baked.model import BakedModel
 from vipfast.data.formats import Source, open_sheets
 from vipfast.data.formats.text import TextInMemory
 from vipfast.data.gather import opening_checksum, to_readings
-from vipfast.data.notes import taking_notes
+from vipfast.data.notes import Notes, repaired, taking_notes
 from vipfast.data.options import ReadOptions, split_missing
 from vipfast.data.readings import Readings
+from vipfast.data.tables.columns import Roles
 from vipfast.data.tables.sheet import Sheet, column_named
 from vipfast.data.tables.sheet_readings import read_sheet
 from vipfast.data.time.zones import in_zone
@@ -40,11 +41,44 @@ def read_for_model(
     options = ReadOptions(**remembered | given)
     with taking_notes() as notes:
         sheets = open_sheets(source, options)
-        tables = [read_sheet(s, _applicable(options, s, given), set(wanted)) for s in sheets]
+        tables = [
+            read_sheet(
+                s, _dated_as_the_survey(_applicable(options, s, given), s, model), set(wanted)
+            )
+            for s in sheets
+        ]
         sensor_columns([name for table in tables for name in table.ids], model.sensor_ids)
+        _warn_of_other_readings(options.value, sheets[0], notes)
         if tables[0].times is None and options.start is None:
             options = replace(options, start=_survey_start(sheets[0], options, model))
         return to_readings(tables, options, notes, model.config.step_seconds)
+
+
+def _dated_as_the_survey(options: ReadOptions, sheet: Sheet, model: BakedModel) -> ReadOptions:
+    """A feed may have other times too, such as when each row was received."""
+    name = model.reading.get("time_column")
+    if options.time or options.start is not None or not name:
+        return options
+    column = column_named(sheet, name)
+    # If the reader finds it anyway, it may be half of a date and a time of day.
+    if column is None or column in Roles(sheet, options).time:
+        return options
+    return replace(options, time=name)
+
+
+def _warn_of_other_readings(remembered: str | None, sheet: Sheet, notes: Notes) -> None:
+    """A long table may call its readings something else, or it may hold another quantity."""
+    found = notes.understood.get("value_column")
+    if (
+        remembered
+        and found
+        and found.lower() != "value"
+        and column_named(sheet, remembered) is None
+    ):
+        repaired(
+            f"the survey's readings were in the column {remembered!r}, which {sheet.source} lacks; "
+            f"took {found!r} for them"
+        )
 
 
 def _survey_start(sheet: Sheet, options: ReadOptions, model: BakedModel) -> str | None:
@@ -88,9 +122,11 @@ def check_step(step_seconds: int, model: BakedModel) -> None:
 def sensor_columns(ids: list[str], sensors: list[str]) -> list[int]:
     place = {name: position for position, name in enumerate(ids)}
     if absent := [name for name in sensors if name not in place]:
+        others = sorted(place.keys() - set(sensors))
         raise VipfastError(
-            f"the data has no column for the sensors {some(absent)}; if a sensor is down, give "
-            "it empty readings"
+            f"the data has no column for the sensors {some(absent)}"
+            + (f", but has {some(others)}" if others else "")
+            + "; if a sensor is down, give it empty readings"
         )
     return [place[name] for name in sensors]
 

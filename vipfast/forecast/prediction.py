@@ -84,7 +84,12 @@ class Predictor:
         return latest_window(data, self.model)
 
     def _warn_of_silence(self, window: Floats) -> None:
-        model = self.model
-        if (silent := model.config.missing(window).all(axis=0)).any():
+        model, missing = self.model, self.model.config.missing(window)
+        if missing[-1].all() and not missing.all():
+            blank = int(missing[::-1].all(axis=1).argmin())
+            warn(
+                f"no sensor has a reading in the last {blank} steps; the forecast starts after them"
+            )
+        if (silent := missing.all(axis=0)).any():
             names = [model.ids[index] for index in model.arrays["sensors"][silent].tolist()]
             warn(f"no reading in the last {len(window)} steps from the sensors {some(names)}")

@@ -68,11 +68,15 @@ class ReadingCheck:
         if config.never_negative or model.training.get("never_negative"):
             self.lowest = self.lowest.clip(min=0)
 
-    def count(self, values: Floats, metrics: Metrics) -> None:
-        present: NDArray[np.bool_] = np.isfinite(values)
+    def sort_out(self, values: Floats) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+        """Which readings are missing, and which implausible."""
+        missing = ~np.isfinite(values)
         for code in self.config.missing_codes:
-            present &= values != np.float32(code)
-        outside = (values < self.lowest) | (values > self.highest)
+            missing |= values == np.float32(code)
+        return missing, ((values < self.lowest) | (values > self.highest)) & ~missing
+
+    def count(self, values: Floats, metrics: Metrics) -> None:
+        missing, implausible = self.sort_out(values)
         metrics.readings.inc(values.size)
-        metrics.missing.inc(values.size - int(np.count_nonzero(present)))
-        metrics.implausible.inc(int(np.count_nonzero(outside & present)))
+        metrics.missing.inc(int(np.count_nonzero(missing)))
+        metrics.implausible.inc(int(np.count_nonzero(implausible)))

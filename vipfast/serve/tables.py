@@ -6,11 +6,13 @@ import json
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from vipfast.baked.model import Floats
 from vipfast.data.formats import reading
 from vipfast.data.formats.text import TextInMemory
 from vipfast.data.limits import at_most_cells, check_shape
-from vipfast.errors import VipfastError, collecting_warnings
+from vipfast.errors import VipfastError, collecting_warnings, some
 from vipfast.forecast.alignment import read_for_model
 from vipfast.forecast.csv_output import flat_table, to_csv
 from vipfast.forecast.intervals import check_level, has_intervals
@@ -21,6 +23,8 @@ from vipfast.serve.limits import TABLE_CELLS, Refusal
 from vipfast.serve.served import Loaded
 
 _SOURCE = "the request"
+_NO_OPTIONS = ". A request takes no such option: change the table, or fit the model with it"
+_CELL_TYPES = {str, int, float, type(None)}
 _TIME_BYTES = 26
 _WARNINGS_IN_HEADER, _LONGEST_WARNING = 6, 200  # proxies refuse long headers
 
@@ -85,9 +89,17 @@ def read_window(body: bytes, question: Question, loaded: Loaded) -> tuple[Window
     with collecting_warnings() as warnings, at_most_cells(TABLE_CELLS):
         source = TextInMemory(_SOURCE, _json_as_csv(body) if question.sends_json else body)
         given = {"decimal": "."} if question.sends_json else {}
-        with reading(source, "a table"):
-            data = read_for_model(source, model, model.sensor_ids, given)
-            return loaded.forecaster._predictor.window(data), warnings
+        try:
+            with reading(source, "a table"):
+                data = read_for_model(source, model, model.sensor_ids, given)
+                window = loaded.forecaster._predictor.window(data)
+        except VipfastError as error:
+            raise VipfastError(f"{error}{_NO_OPTIONS * (' --' in str(error))}") from None
+    _, implausible = loaded.reading_check.sort_out(window.values[0])
+    if places := np.flatnonzero(implausible.any(axis=0)).tolist():
+        names = [loaded.forecaster.sensors[place] for place in places]
+        warnings.append(f"used readings far outside the usual range of the sensors {some(names)}")
+    return window, warnings
 
 
 def _json_as_csv(body: bytes) -> bytes:
@@ -98,8 +110,11 @@ def _json_as_csv(body: bytes) -> bytes:
     writer = csv.writer(text)
     writer.writerow(names)
     for row in rows:
-        if not set(map(type, row)) <= {str, int, float, type(None)}:
-            raise VipfastError("each cell must be a number, text or null")
+        if not set(map(type, row)) <= _CELL_TYPES:
+            name = next(
+                n for n, cell in zip(names, row, strict=True) if type(cell) not in _CELL_TYPES
+            )
+            raise VipfastError(f"each cell must be a number, text or null; one of {name!r} is not")
         writer.writerow(row)
     try:
         return text.getvalue().encode()
