@@ -18,6 +18,7 @@ from pathlib import Path
 from harness.gpu_race import race_on_gpu
 from harness.kernel_race import compare
 from harness.machine import describe_machine
+from harness.options import whole_numbers
 from vipfast.backends import PRECISIONS, gpu_is_usable
 from vipfast.backends.random_model import ARCHITECTURES
 from vipfast.cli import main as vipfast_command
@@ -25,10 +26,6 @@ from vipfast.cores import thread_count
 from vipfast.files import check_writable, write_atomically
 
 Section = tuple[str, Callable[[], bool]]  # a title, and what prints it and says whether all is well
-
-
-def numbers(text: str) -> list[int]:
-    return [int(item) for item in text.split(",")]
 
 
 def sections(arguments: argparse.Namespace) -> Iterator[Section]:
@@ -56,8 +53,8 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("--out", type=Path, default=Path("gpu-report.md"))
     parser.add_argument("--presets", nargs="+", choices=ARCHITECTURES, default=list(ARCHITECTURES))
     parser.add_argument("--precisions", nargs="+", choices=PRECISIONS, default=list(PRECISIONS))
-    parser.add_argument("--sizes", type=numbers, default="170,10000,100000")
-    parser.add_argument("--batches", type=numbers, default="1,8")
+    parser.add_argument("--sizes", type=whole_numbers, default="170,10000,100000")
+    parser.add_argument("--batches", type=whole_numbers, default="1,8")
     arguments = parser.parse_args(argv)
     if not gpu_is_usable():
         parser.error("PyTorch finds no GPU here; `vipfast doctor` says more")

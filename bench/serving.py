@@ -23,6 +23,7 @@ import numpy as np
 
 import vipfast
 from harness.machine import describe_machine
+from harness.options import whole_numbers
 from harness.plain_client import PlainClient
 from harness.servers import triton_server, vipfast_server
 from vipfast.backends.random_model import random_inputs, random_model
@@ -129,12 +130,9 @@ def summarise(size: int, clients: int, tallies: dict[str, Tally]) -> list[dict[s
 
 
 def main(argv: list[str] | None = None) -> None:
-    def numbers(text: str) -> list[int]:
-        return [int(item) for item in text.split(",")]
-
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", type=numbers, default="170,100000")
-    parser.add_argument("--clients", type=numbers, default="1,8")
+    parser.add_argument("--sizes", type=whole_numbers, default="170,100000")
+    parser.add_argument("--clients", type=whole_numbers, default="1,8")
     parser.add_argument("--threads", type=int, default=thread_count(None))
     parser.add_argument("--rounds", type=int, default=9)
     parser.add_argument("--seconds", type=float, default=1.0, help="of each round")

@@ -70,9 +70,7 @@ class ReadingCheck:
 
     def sort_out(self, values: Floats) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
         """Which readings are missing, and which implausible."""
-        missing = ~np.isfinite(values)
-        for code in self.config.missing_codes:
-            missing |= values == np.float32(code)
+        missing = self.config.missing(values)
         return missing, ((values < self.lowest) | (values > self.highest)) & ~missing
 
     def count(self, values: Floats, metrics: Metrics) -> None:
