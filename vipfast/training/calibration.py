@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from scipy.optimize import Bounds, minimize
+from torch import Tensor
 
 from vipfast.backends import open_backend
 from vipfast.backends.base import Options
-from vipfast.baked.calendar import DAY
+from vipfast.baked.calendar import DAY, week_slot
 from vipfast.baked.config import GROWTH_RANK, INTERVAL_LEVELS
 from vipfast.baked.model import BakedModel, Floats
 from vipfast.cores import thread_count
@@ -23,6 +24,9 @@ _MOST_ERRORS, _MOST_WINDOWS, _FEWEST_WINDOWS = 1 << 24, 1024, 32
 _FEWEST_LABELS = 30  # a location with fewer takes the others' quantiles, at its own scale
 _SMALLEST_ERROR = 1e-3  # of a location's scale
 _FEW_DAYS = 7  # of validation rows; with more, a location's own errors count for more
+# A short count has no later rows to be judged on. Its errors in its own days leave out how its
+# level was misjudged, and how it has drifted since. In a survey of many months, that is longer.
+_SHORT_COUNT_ALLOWANCE, _ONE_SEASON, _AGEING = 1.2, 100 * DAY, 0.12
 _MOST_STAGED, _OUTAGE_SIZES = 1 << 18, 7
 # For each of the `Signs`. None may narrow an interval. An unusual window and an outage always widen
 # it, whatever a few validation days say: in service they also mean that the survey is out of date.
@@ -48,6 +52,15 @@ def calibrate(
     sensed = np.isin(np.arange(training_set.locations), model.arrays["sensors"])
     for group in (sensed, ~sensed):
         quantiles[group] *= _allowance(errors[:, :, group])
+    if (short := training_set.short).any():
+        own = trials.run(_MOST_ERRORS, every_row=True)
+        errors = (own.errors / (growth * widening(response, signs.of(*own.call))))[:, :, short]
+        seasons = max(np.ptp(training_set.seconds) / _ONE_SEASON, 1)
+        quantiles[short] = (
+            _SHORT_COUNT_ALLOWANCE
+            * seasons**_AGEING
+            * _raised_toward_all(_quantiles(errors), errors, 1)
+        )
     quantiles = np.maximum.accumulate(quantiles, axis=1) * training_set.residual_scale[:, None]
     return arrays | {"interval_quantiles": quantiles.astype(np.float32)}
 
@@ -68,14 +81,18 @@ class _Trials:
             shift_rates(settings, training_set), training_set.origin, generator
         )
 
-    def run(self, most_errors: int, shift: bool = False, hide: bool = False) -> _Trial:
+    def run(
+        self, most_errors: int, shift: bool = False, hide: bool = False, every_row: bool = False
+    ) -> _Trial:
         training_set, disturbance = self.training_set, self.disturbance
         most = most_errors // (training_set.horizon * training_set.locations)
         most = min(max(most, _FEWEST_WINDOWS), _MOST_WINDOWS)
-        ends = training_set.validation_windows
+        ends = training_set.all_windows if every_row else training_set.validation_windows
         ends = ends[:: math.ceil(len(ends) / most)]
         windows, labels = training_set.batch(ends)
         values, labels = windows.values.cpu(), labels.cpu()
+        if windows.seasonal_values is not None and training_set.short.any():
+            labels = labels + self._hindsight(ends, windows.seasonal_values)
         if shift:
             factors = disturbance.factors(len(ends), torch.tensor(self.sensors), every_window=True)
             values, labels = disturbance.shift(values, factors), disturbance.shift(labels, factors)
@@ -89,6 +106,16 @@ class _Trials:
         forecast = self.backend.run(*inputs)
         errors = np.abs(forecast - labels.numpy()) / training_set.residual_scale
         return _Trial((*inputs, forecast), errors)
+
+    def _hindsight(self, ends: NDArray[np.int64], seasonal_values: Tensor) -> Tensor:
+        """What a short count's profile has taken from the very day that it is judged on. Added to
+        the labels, it gives the errors of a profile that had not seen them."""
+        training_set, profile = self.training_set, self.training_set.profile
+        rows = ends[:, None] + np.arange(1, training_set.horizon + 1)
+        slots = week_slot(training_set.seconds[rows], training_set.step_seconds)
+        held_out = seasonal_values[:, training_set.history :].cpu().numpy()
+        gained = profile.spread * (profile.basis[slots] @ profile.weights.T - held_out)
+        return torch.from_numpy(gained * training_set.short)
 
 
 def _growth(errors: Floats) -> dict[str, NDArray[Any]]:

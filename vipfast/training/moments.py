@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from vipfast.baked.model import Floats
 
 _BLOCK = 512  # locations, which bounds the working memory
 _SPREAD_FLOOR = 0.01  # of a typical location's, for those that barely vary
+_FURTHEST_FROM_ZERO = 15.0  # spreads
 
 
 def column_blocks(values: Floats) -> Iterator[slice]:
@@ -17,7 +18,7 @@ def column_blocks(values: Floats) -> Iterator[slice]:
 
 def column_moments(values: Floats) -> tuple[NDArray[np.float64], ...]:
     """Count, mean and variance of each column's readings; zeros for an empty column."""
-    blocks = []
+    blocks: list[ArrayLike] = [np.empty((3, 0))]
     for columns in column_blocks(values):
         block = values[:, columns].astype(np.float64)
         count = (~np.isnan(block)).sum(0)
@@ -45,3 +46,9 @@ def level_and_spread(values: Floats) -> tuple[Floats, Floats]:
     typical = np.median(variance[count > 0]) ** 0.5 or deviation
     spread = np.maximum(np.where(count > 1, variance**0.5, typical), _SPREAD_FLOOR * typical)
     return np.where(count > 0, mean, overall).astype(np.float32), spread.astype(np.float32)
+
+
+def scales_from_zero(level: Floats, spread: Floats) -> bool:
+    """Whether readings that are never negative can halve, as counts, concentrations and speeds can.
+    Air pressure cannot."""
+    return bool(np.median(level / spread) <= _FURTHEST_FROM_ZERO)

@@ -20,14 +20,14 @@ from vipfast.data.wild import find_wild
 from vipfast.devices import upload
 from vipfast.errors import VipfastError
 from vipfast.model.network import Scaling, Windows
-from vipfast.training.moments import column_moments, overall_moments
+from vipfast.training.moments import column_moments, overall_moments, scales_from_zero
 from vipfast.training.profile import Profile, ProfileFitter
 from vipfast.training.settings import Settings
 
 _SCALE_FLOOR = 0.05  # of a location's spread, for one that follows its profile almost exactly
-# Counts, concentrations and speeds lie within this many spreads of 0, and can halve. Air pressure
-# does not, and a temperature's 0 means nothing: their origin is put a few spreads below the level.
-_FURTHEST_FROM_ZERO, _ORIGIN_BELOW = 15.0, 4.0
+# Air pressure cannot halve, and a temperature's 0 means nothing. Their origin is put this many
+# spreads below the level.
+_ORIGIN_BELOW = 4.0
 _VARIATION_LOCATIONS = 512
 
 
@@ -38,11 +38,17 @@ def _digest(values: Floats, seconds: NDArray[np.int64], graph: sparse.csr_array)
     return digest.hexdigest()
 
 
+def _root_mean_square(values: Floats) -> NDArray[np.float64]:
+    _, mean, variance = column_moments(values)
+    return np.sqrt(variance + mean**2)
+
+
 class TrainingSet:
     """The training and validation rows as tensors. Windows are cut from them batch by batch.
 
     Attributes:
         values: (rows, n) in original units, NaN where missing or wild.
+        readings: the same, as an array.
         digest: identifies the rows, clock and graph, for a checkpoint.
         level_variation: how much the whole network's level moves from day to day.
         origin: (n,) what a change of level leaves in place; see `Scaling`.
@@ -50,8 +56,9 @@ class TrainingSet:
         residual: (rows, n), (values - profile) / residual_scale, and 0 where missing.
         residual_scale: (n,) the root mean square of values - profile on the training rows.
         coverage: (n,) the share of the rows in which each location has a reading.
+        short: (n,) which locations were counted for a short while, or never.
         adjacency: (n, n) the paper's Â.
-        train_windows, validation_windows: the last input row of each window.
+        train_windows, validation_windows, all_windows: the last input row of each window.
     """
 
     def __init__(
@@ -73,14 +80,14 @@ class TrainingSet:
         self.digest = _digest(values, self.seconds, self.adjacency)
         self.wild = find_wild(values, settings.wild_gap)
         values[self.wild.rows, self.wild.columns] = np.nan
-        self.values = torch.from_numpy(values).to(device)
+        self.readings, self.values = values, torch.from_numpy(values).to(device)
         self.never_negative = not bool((values < 0).any())
 
         present = ~np.isnan(values)
         labelled, cut = np.asarray(present.any(axis=1)), split.train_end
         self.train_windows = self._windows(labelled, 0, cut, "training")
         self.validation_windows = self._windows(labelled, cut, len(values), "validation")
-        self._all_windows = self._windows(labelled, 0, len(values), "training")
+        self.all_windows = self._windows(labelled, 0, len(values), "training")
         # The smaller share, so that a station that has since gone quiet does not look reliable.
         self.coverage = np.minimum(
             present[:cut].sum(0) / labelled[:cut].sum(), present[cut:].sum(0) / labelled[cut:].sum()
@@ -94,19 +101,23 @@ class TrainingSet:
     def with_validation_rows(self) -> "TrainingSet":
         """The same rows, all of them for training, with a profile and scales of their own."""
         whole = copy(self)
-        whole.train_windows, whole.validation_windows = self._all_windows, self._all_windows[:0]
+        whole.train_windows, whole.validation_windows = self.all_windows, self.all_windows[:0]
         whole._fit_profile(self._profiles.with_all_rows())
         return whole
 
     def _fit_profile(self, profiles: ProfileFitter) -> None:
-        self._profiles = profiles
+        self._profiles, self.train_end = profiles, profiles.train_end
         self.profile, seasonal_values = profiles.fit_for_training()
         residual = profiles.values - self.profile.level
         residual -= self.profile.spread * seasonal_values
-        _, bias, variance = column_moments(residual[: profiles.train_end])
-        self.residual_scale = np.maximum(
-            np.sqrt(variance + bias**2), _SCALE_FLOOR * self.profile.spread
-        ).astype(np.float32)
+        self.short = profiles.short
+        errors = _root_mean_square(residual[: profiles.train_end])
+        # One week's errors say more about that week than about the location, so these are pooled.
+        shares = _root_mean_square(residual[:, self.short]) / self.profile.spread[self.short]
+        if shares.any():
+            pooled = np.median(shares[shares > 0]) * (shares > 0)
+            errors[self.short] = pooled * self.profile.spread[self.short]
+        self.residual_scale = np.maximum(errors, _SCALE_FLOOR * self.profile.spread).astype("f4")
         residual /= self.residual_scale
         self.residual = torch.from_numpy(np.nan_to_num(residual, copy=False))
         self.seasonal_values = (
@@ -115,7 +126,7 @@ class TrainingSet:
         self.origin = torch.from_numpy(self._origin(self.profile))
 
     def _origin(self, profile: Profile) -> Floats:
-        if self.never_negative and np.median(profile.level / profile.spread) <= _FURTHEST_FROM_ZERO:
+        if self.never_negative and scales_from_zero(profile.level, profile.spread):
             return np.zeros_like(profile.level)
         return profile.level - _ORIGIN_BELOW * profile.spread
 
@@ -125,7 +136,7 @@ class TrainingSet:
         sample = np.s_[:rows, :: -(-self.locations // _VARIATION_LOCATIONS)]
         reach = np.maximum(self.profile.level - self.origin.numpy(), self.profile.spread)
         shares = self.residual.numpy()[sample] * (self.residual_scale / reach)[sample[1]]
-        shares[np.isnan(self._profiles.values[sample])] = np.nan
+        shares[np.isnan(self.readings[sample])] = np.nan
         daily = pd.DataFrame(shares).groupby(self.seconds[:rows] // DAY).mean().median(axis=1)
         return float(np.nan_to_num((daily**2).mean() ** 0.5))
 
@@ -138,6 +149,10 @@ class TrainingSet:
         if not len(ends):
             raise VipfastError(f"the {name} rows hold no readings; check --missing and --split")
         return ends
+
+    def present(self, rows: Tensor, locations: Tensor) -> Tensor:
+        """(rows, locations) on the CPU: where there is a reading."""
+        return ~torch.from_numpy(self.readings)[rows[:, None], locations].isnan()
 
     def scaling(self) -> Scaling:
         arrays = [self.profile.level, self.profile.spread, self.residual_scale]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ _GRAM_ELEMENTS = 1 << 24  # shared by all locations' candidate-by-candidate matr
 _FEWEST_CANDIDATES = 40
 _MOST_PAIRS = 1 << 30  # of a location and a place, past which only the likely ones are compared
 _RIDGE = 0.05
+_LEAST_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -37,14 +39,27 @@ class Shortlist:
         return torch.linalg.solve(self.gram, self.cross)
 
 
+class ShortRows(NamedTuple):
+    """The locations that were counted for a short while, and the rows that each of them has."""
+
+    locations: Tensor  # (s,)
+    present: Tensor  # (s, rows)
+
+
 class Search:
     """A shortlist in the making.
 
     `recent` and `ahead` are (n, rows), scaled so that a dot product is a covariance.
     """
 
-    def __init__(self, recent: Tensor, among: Tensor, count: int | None = None) -> None:
-        n = len(recent)
+    def __init__(
+        self,
+        recent: Tensor,
+        among: Tensor,
+        count: int | None = None,
+        short: ShortRows | None = None,
+    ) -> None:
+        n, self.short = len(recent), short
         count = min(len(among), count or max(_FEWEST_CANDIDATES, int((_GRAM_ELEMENTS / n) ** 0.5)))
         self.among, self.count, self.exhaustive = among, count, n * len(among) <= _MOST_PAIRS
         everywhere = len(among) == n and torch.equal(among, torch.arange(n))  # which needs no copy
@@ -80,8 +95,21 @@ class Search:
                 kept[rows] = torch.cat([kept[rows], new], 1).gather(1, best)
 
     def shortlist(self) -> Shortlist:
-        gram = self._gram().add_(_RIDGE * torch.eye(self.count))
+        gram = self._gram()
+        if self.short:
+            self._keep_to_own_rows(gram, self.short)
+        gram.add_(_RIDGE * torch.eye(self.count))
         return Shortlist(self.among[self.ranks], self.cross, gram)
+
+    def _keep_to_own_rows(self, gram: Tensor, short: ShortRows) -> None:
+        """A short count is regressed on the rows that it has. Its covariances are left smaller by
+        the root of its share of the rows, so the ridge weighs more where there is less to go by."""
+        places, (locations, present) = self.places, short
+        weights = present.float().mean(1).clamp(min=_LEAST_SHARE).rsqrt()
+        self.cross[locations] *= weights[:, None]
+        for block in _blocks(len(locations), _CACHED_ELEMENTS // (self.count * places.shape[1])):
+            picked = places[self.ranks[locations[block]]] * present[block, None]
+            gram[locations[block]] = picked @ picked.mT * weights[block, None, None]
 
     def _gram(self) -> Tensor:
         places, ranks = self.places, self.ranks
