@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import vipfast
+from vipfast.baked.plausible import PlausibleRange
 from vipfast.baked.trial_inputs import trial_inputs
 
 _SECONDS, _FEWEST_CALLS = 5.0, 20
@@ -18,6 +19,8 @@ def measure(path: Path) -> str:
     model = vipfast.load(path)
     values = trial_inputs(model._model, 1)[0]
     values = np.where(np.isnan(values), np.nanmean(values), values)
+    plausible = PlausibleRange(model._model)  # or the warnings would be timed too
+    values = values.clip(plausible.lowest, plausible.highest)
     step = pd.Timedelta(seconds=model._model.config.step_seconds)
     ran: list[float] = []
     predicted: list[float] = []

@@ -174,3 +174,11 @@ def run_python(code, *arguments, check=True, env=None):
     )
     assert not (check and result.returncode), result.stderr
     return result
+
+
+def commuters(times, levels, seed=0):
+    """Counts with a peak at 08:00 on the local clock, which is lower at weekends."""
+    hours = (times.hour + times.minute / 60).to_numpy()
+    shape = 0.2 + np.exp(-(((hours - 8) / 1.3) ** 2)) * np.where(times.day_of_week < 5, 1, 0.7)
+    counts = np.random.default_rng(seed).poisson(np.outer(shape, levels))
+    return pd.DataFrame(counts.astype(np.float32), times, [f"s{i}" for i in range(len(levels))])

@@ -40,7 +40,7 @@ def usable_cores() -> int:
 def cpu_quota(root: Path = Path("/")) -> float:
     """The cores' worth of time that Linux's control groups allow, as in `docker run --cpus`."""
     quota = math.inf
-    for group in _cpu_groups(root):
+    for group in control_groups("cpu", root):
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
             with suppress(OSError, ValueError):  # no such file, or a limit of "max"
                 allowed, period = " ".join((group / name).read_text() for name in names).split()
@@ -49,7 +49,7 @@ def cpu_quota(root: Path = Path("/")) -> float:
     return quota
 
 
-def _cpu_groups(root: Path) -> Iterator[Path]:
+def control_groups(controller: str, root: Path) -> Iterator[Path]:
     """The process's group and those above it, in either version of control groups.
 
     In a container the top one is its own, whatever path the host gives it.
@@ -60,7 +60,7 @@ def _cpu_groups(root: Path) -> Iterator[Path]:
         return
     for line in memberships:
         _, controllers, path = line.split(":", 2)
-        if not controllers or "cpu" in controllers.split(","):
+        if not controllers or controller in controllers.split(","):
             own = Path(path.lstrip("/"))
-            top = root / "sys/fs/cgroup" / ("cpu" if controllers else "")
+            top = root / "sys/fs/cgroup" / (controller if controllers else "")
             yield from (top / group for group in (own, *own.parents))

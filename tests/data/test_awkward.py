@@ -18,17 +18,6 @@ from vipfast.data import limits
 pytestmark = pytest.mark.filterwarnings("ignore::vipfast.VipfastWarning")
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(*contents, **keywords):
-        paths = [tmp_path / f"{number}.csv" for number in range(len(contents))]
-        for path, content in zip(paths, contents, strict=True):
-            path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return vipfast.read(paths, **keywords)
-
-    return read
-
-
 def table(times, layout):
     return "time,a\n" + "".join(f"{time.strftime(layout)},{i}\n" for i, time in enumerate(times))
 
@@ -351,7 +340,7 @@ def test_more_ways_to_write_two_hours_at_one_place(text, read):
         (["time,station,x,y,speed / T0,A,5,100,50 / T1,A,5,100,51"], "--value"),
         (["time,station,NO,NO2 / T0,A,1,40 / T1,A,1,40"], "--value"),
         (["time,site,parameter,value / T0,A,44201,0.03 / T0,A,42602,40"], "parameter"),
-        (["date,00:00,01:00 / 2024-03-15,1,2 / 2024-03-16,3,4"], "reshape"),
+        (["site,00:00,01:00 / A,1,2 / B,3,4"], "none of dates"),
         (["time,A,B / T0,1,100 / time,B,A / T1,100,1 / T2,100,1"], "second header"),
         (["time,pm25 / T0,1 / T1,2", "time,pm25 / T0,30 / T1,40"], "name its column"),
     ],

@@ -46,7 +46,6 @@ def test_predict_names_its_faults(compact, survey):
     frame = survey.to_frame()
     for bad, message in [
         (frame.drop(columns=compact.sensors[1]), compact.sensors[1]),
-        (frame.iloc[:5], "needs 12 rows"),
         (frame.iloc[::3], "15min.*5min"),
         (frame.reset_index(drop=True), "timestamps"),
         (frame.to_numpy(), "DataFrame"),

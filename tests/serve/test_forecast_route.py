@@ -87,12 +87,13 @@ def test_warnings_go_to_the_request_that_caused_them(city, recent):
 def test_a_wild_reading_and_unfilled_last_rows_are_warned_of(city, recent):
     wild, unfilled = recent.copy(), recent.copy()
     wild.iloc[-1, 1], unfilled.iloc[-2:] = 99_999, np.nan
-    assert post(city, wild.to_csv()).json()["warnings"] == [
-        f"used readings far outside the usual range of the sensors {recent.columns[1]!r}"
-    ]
-    assert post(city, unfilled.to_csv()).json()["warnings"] == [
-        "no sensor has a reading in the last 2 steps; the forecast starts after them"
-    ]
+    for feed, expected in [
+        (wild, f"range from the sensors {recent.columns[1]!r}"),
+        (unfilled, "the last 2 rows are empty"),
+        (recent.tail(3), "reads 12 rows and got 3"),
+    ]:
+        (warning,) = post(city, feed.to_csv()).json()["warnings"]
+        assert expected in warning
 
 
 def test_wrong_requests_name_their_cause(city, recent, tmp_path):
@@ -100,7 +101,6 @@ def test_wrong_requests_name_their_cause(city, recent, tmp_path):
     (tmp_path / "recent.csv").write_text(text)
     years_apart = pd.concat([recent, recent.shift(freq=timedelta(days=20_000))]).to_csv()
     for reply, status, cause in [
-        (post(city, recent.tail(3).to_csv()), 400, "needs 12 rows"),
         (post(city, recent.iloc[:, 1:].to_csv()), 400, "no column for the sensors"),
         (post(city, recent.iloc[::2].to_csv()), 400, "step of 10min"),
         (post(city, years_apart), 400, "look for a mistyped date"),

@@ -21,7 +21,8 @@ _READING_TYPES = {
     **dict.fromkeys(
         ("start", "time", "id", "value", "timezone", "decimal", "encoding", "sheet"), str
     ),
-    **{"time_column": str, "channel": int, "dayfirst": bool},
+    **{"time_column": str, "time_format": str, "channel": int},
+    **dict.fromkeys(("dayfirst", "yearfirst", "timezone_given"), bool),
 }
 
 
@@ -91,10 +92,10 @@ def check_description(model: BakedModel) -> None:
     for name, kind in _READING_TYPES.items():
         _require(isinstance(model.reading.get(name), kind | None), f"{name} has the wrong type")
     _require(isinstance(model.reading.get("where", {}), dict), "where is not a table")
-    _require(
-        all(type(word) is str for word in model.reading.get("missing_words", [])),
-        "a missing word is not text",
-    )
+    if (numbering := model.reading.get("numbering")) is not None:
+        _require(list(map(type, numbering)) == [str, int, int], "numbering has the wrong types")
+    for name in ("missing_words", "drop"):
+        _require(all(type(x) is str for x in model.reading.get(name, [])), f"{name} is not text")
     _require(0 < model.training.get("deviation", 1) < math.inf, "the deviation is not positive")
     for name in ("train_until", "validation_until"):
         datetime.fromisoformat(model.training.get(name, "2000-01-01"))
@@ -106,6 +107,19 @@ def check_description(model: BakedModel) -> None:
     epochs = sum(stage.get("phase") == "final" for stage in model.training.get("stages", []))
     best = model.training.get("best_epoch", 0)
     _require(type(best) is int and 0 <= best <= epochs, "best_epoch is out of range")
+    if survey := model.training.get("survey"):
+        _check_survey(survey, model.config)
+
+
+def _check_survey(survey: dict[str, Any], config: Config) -> None:
+    for name in ("least", "most", "flat"):
+        shape = np.array(survey[name], np.float32).shape
+        _require(shape == (config.sensors,), f"the survey's {name} has the shape {shape}")
+    for name, limit in (("weekdays", 7), ("unmeasured", config.locations)):
+        listed = survey[name]
+        in_range = all(type(index) is int and 0 <= index < limit for index in listed)
+        _require(type(listed) is list and in_range, f"the survey's {name} are out of range")
+    _require(len(set(survey["unmeasured"])) < config.locations, "no location was measured")
 
 
 def _check_arrays(model: BakedModel) -> None:

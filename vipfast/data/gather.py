@@ -7,15 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vipfast.data.assemble import assemble
+from vipfast.data.assemble import Usual, assemble
 from vipfast.data.formats import Source, open_sheets
 from vipfast.data.graph.adjacency import graph_from_coords, read_graph
 from vipfast.data.graph.coords import read_coords
-from vipfast.data.notes import Notes, taking_notes
+from vipfast.data.notes import Notes, repaired, taking_notes
 from vipfast.data.options import ReadOptions
 from vipfast.data.readings import Readings
+from vipfast.data.tables.dropping import check_patterns
+from vipfast.data.tables.layouts import read_sheet
 from vipfast.data.tables.missing import blank_missing, warn_of_undeclared_codes
-from vipfast.data.tables.sheet_readings import SheetReadings, read_sheet
+from vipfast.data.tables.sheet_readings import SheetReadings
+from vipfast.data.time.zones import is_fixed_offset
 from vipfast.errors import VipfastError
 from vipfast.files import PathLike
 
@@ -26,8 +29,10 @@ def read_survey(
     source: Source, options: ReadOptions, graph: Any, coords: PathLike | pd.DataFrame | None
 ) -> Readings:
     with taking_notes() as notes:
-        tables = [read_sheet(found, options, None) for found in open_sheets(source, options)]
-        data = to_readings(tables, options, notes)
+        sheets = open_sheets(source, options)
+        check_patterns(sheets, options.drop)
+        tables = [read_sheet(sheet, options, None) for sheet in sheets]
+        data = to_readings(tables, options, notes, Usual())
         if not data.ids:
             raise VipfastError("the data has no column of readings")
         warn_of_undeclared_codes(data.values)
@@ -46,12 +51,18 @@ def opening_checksum(table: SheetReadings) -> int:
 
 
 def to_readings(
-    tables: list[SheetReadings], options: ReadOptions, notes: Notes, usual_step: int | None = None
+    tables: list[SheetReadings], options: ReadOptions, notes: Notes, usual: Usual
 ) -> Readings:
     opening = opening_checksum(tables[0])
     for table in tables:
         blank_missing(table.values, options.missing)
-    grid = assemble(tables, options, usual_step)
+    grid = assemble(tables, options, usual)
+    stated = notes.understood.get("stated_zone")
+    if stated and grid.zone and stated != grid.zone and not is_fixed_offset(grid.zone):
+        repaired(
+            f"the file speaks of {stated}, and times without an offset were taken to be in "
+            f"{grid.zone}; if they keep one offset all year, give that as --timezone, such as UTC"
+        )
     remembered = asdict(replace(options, start=None, freq=None, where={})) | {
         "where": {
             str(k): list(map(str, v)) if isinstance(v, list | tuple) else str(v)
@@ -62,7 +73,11 @@ def to_readings(
         "value": options.value or notes.understood.get("value_column"),
         "channel": None if options.channel is None else int(options.channel),
         "timezone": grid.zone,
-        "dayfirst": grid.dayfirst,
+        "timezone_given": options.timezone is not None,
+        "dayfirst": {"dmy": True, "mdy": False}.get(grid.order or ""),
+        "yearfirst": None if grid.order is None else grid.order == "ymd",
+        "numbering": tables[0].numbering and list(tables[0].numbering),
+        "drop": list(options.drop),
     }
     if options.start is not None:
         remembered |= {"start": grid.times[0].isoformat(), "opening": opening}

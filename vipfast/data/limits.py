@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from vipfast.data.memory import free_memory
 from vipfast.errors import VipfastError
 
 MOST_CELLS = 1 << 31  # times by locations: 8 GiB, or 100,000 locations for 10 weeks at 5 minutes
@@ -14,7 +15,8 @@ MOST_WORKBOOK_CELLS = 50_000_000
 # expand this many times.
 SMALL_CELLS, MOST_STRETCH = 1 << 27, 100
 SMALL_BYTES, MOST_EXPANSION, MOST_EXPANDED_BYTES = 1 << 28, 200, 1 << 34
-
+# The least memory that reading takes: for each row, and for each cell that holds a number.
+ROW_BYTES, NUMBER_BYTES = 24, 6
 
 _cells_allowed = ContextVar("cells_allowed", default=MOST_CELLS)
 _CELLS_PER_ROW = 16  # a row of the clock takes about as much memory
@@ -50,3 +52,32 @@ def check_expansion(packed: int, unpacked: int, subject: object) -> None:
             f"{subject} expands to more than {limit:,} bytes, the limit for its size; if that is "
             "right, save it uncompressed"
         )
+
+
+def too_many_times(subject: object) -> VipfastError:
+    return VipfastError(
+        f"{subject} has more than {most_rows():,} rows, the limit for a row for each time. Use "
+        "fewer rows, or a longer step"
+    )
+
+
+def fits_in_memory(needed: float) -> bool:
+    return needed <= SMALL_BYTES or needed <= free_memory()
+
+
+def check_memory(rows: float, needed: float, subject: object) -> None:
+    if not fits_in_memory(needed):
+        raise VipfastError(
+            f"{subject} has about {rows:,.0f} rows, which need {needed / 1e9:.1f} GB of memory or "
+            f"more, and {max(free_memory(), 0) / 1e9:.1f} GB is free. Use fewer rows or locations"
+        )
+
+
+def check_stored_table(rows: int, columns: int, packed: int, subject: object) -> None:
+    """For a format that states its shape."""
+    check_shape(rows, columns, subject)
+    if rows > MOST_ROWS:
+        if columns < 3:  # a time, an id and a reading
+            raise too_many_times(subject)
+        check_expansion(packed, 8 * rows * columns, subject)
+    check_memory(rows, rows * (ROW_BYTES + columns * (4 + NUMBER_BYTES)), subject)

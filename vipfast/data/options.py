@@ -1,6 +1,8 @@
 """The keywords of `read` that say how to understand a table. A model remembers them."""
 
-from collections.abc import Iterable, Mapping
+import csv
+import io
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -27,6 +29,11 @@ class ReadOptions:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    time_format: str | None = None
+    drop: Sequence[str] = ()
+    # These two are no keywords. They hold what a survey showed, for its model's feeds.
+    yearfirst: bool | None = None
+    numbering: tuple[str, int, int] | None = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -37,13 +44,27 @@ class ReadOptions:
             raise VipfastError(f"channel must be a whole number, not {self.channel!r}")
 
 
+def is_listed(given: Any) -> bool:
+    return isinstance(given, Iterable) and not isinstance(given, str)
+
+
+def as_one_text(names: Any) -> str | None:
+    """A column's name, or several with commas between them and quoted as in CSV."""
+    if not isinstance(names, list | tuple):
+        return None if names is None else str(names)
+    text = io.StringIO()
+    csv.writer(text, lineterminator="").writerow(names)
+    return text.getvalue() or None
+
+
+def as_names(text: str) -> list[str]:
+    return next(csv.reader([text.replace("\n", " ")], skipinitialspace=True)) or [""]
+
+
 def split_missing(missing: Any) -> dict[str, Any]:
     """The `missing` and `missing_words` options, from one list of numbers and words."""
-    listed = (
-        missing if isinstance(missing, Iterable) and not isinstance(missing, str) else [missing]
-    )
     codes, words = set(), set()
-    for entry in listed:
+    for entry in missing if is_listed(missing) else [missing]:
         try:
             codes.add(float(entry))
         except (TypeError, ValueError):

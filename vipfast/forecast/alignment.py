@@ -9,17 +9,22 @@ from numpy.typing import NDArray
 
 from vipfast.baked.calendar import describe_step
 from vipfast.baked.model import BakedModel
+from vipfast.data.assemble import Usual
 from vipfast.data.formats import Source, open_sheets
 from vipfast.data.formats.text import TextInMemory
 from vipfast.data.gather import opening_checksum, to_readings
 from vipfast.data.notes import Notes, repaired, taking_notes
 from vipfast.data.options import ReadOptions, split_missing
 from vipfast.data.readings import Readings
+from vipfast.data.tables.cells import plain_name
 from vipfast.data.tables.columns import Roles
-from vipfast.data.tables.sheet import Sheet, column_named
-from vipfast.data.tables.sheet_readings import read_sheet
-from vipfast.data.time.zones import in_zone
+from vipfast.data.tables.dropping import check_patterns, without_dropped
+from vipfast.data.tables.layouts import read_sheet
+from vipfast.data.tables.long import DAY_ROWS
+from vipfast.data.tables.sheet import Sheet, column_named, has_columns
+from vipfast.data.tables.time_columns import uses_format
 from vipfast.errors import VipfastError, some, warn
+from vipfast.forecast.local_time import has_assumed_offset, in_model_zone
 
 
 def read_for_model(
@@ -38,20 +43,27 @@ def read_for_model(
         "sheet": None,
         "decimal": None,
     }
+    usual = Usual(model.config.step_seconds)
+    if has_assumed_offset(model):  # so times with an offset of their own keep it for now
+        usual = replace(usual, zone=remembered.pop("timezone"))
     options = ReadOptions(**remembered | given)
     with taking_notes() as notes:
         sheets = open_sheets(source, options)
+        check_patterns(sheets, given.get("drop", ()))
         tables = [
             read_sheet(
                 s, _dated_as_the_survey(_applicable(options, s, given), s, model), set(wanted)
             )
             for s in sheets
         ]
-        sensor_columns([name for table in tables for name in table.ids], model.sensor_ids)
+        ids = [name for table in tables for name in table.ids]
+        if any(table.places is None for table in tables) or set(ids).isdisjoint(model.sensor_ids):
+            sensor_columns(ids, model.sensor_ids)
+        _refuse_misspelled([*ids, *(name for t in tables for name in t.skipped_ids)], model)
         _warn_of_other_readings(options.value, sheets[0], notes)
         if tables[0].times is None and options.start is None:
             options = replace(options, start=_survey_start(sheets[0], options, model))
-        return to_readings(tables, options, notes, model.config.step_seconds)
+        return to_readings(tables, options, notes, usual)
 
 
 def _dated_as_the_survey(options: ReadOptions, sheet: Sheet, model: BakedModel) -> ReadOptions:
@@ -59,6 +71,7 @@ def _dated_as_the_survey(options: ReadOptions, sheet: Sheet, model: BakedModel) 
     name = model.reading.get("time_column")
     if options.time or options.start is not None or not name:
         return options
+    sheet = without_dropped(sheet, options.drop)
     column = column_named(sheet, name)
     # If the reader finds it anyway, it may be half of a date and a time of day.
     if column is None or column in Roles(sheet, options).time:
@@ -88,27 +101,22 @@ def _survey_start(sheet: Sheet, options: ReadOptions, model: BakedModel) -> str 
 
 
 def _applicable(options: ReadOptions, sheet: Sheet, given: dict[str, Any]) -> ReadOptions:
-    """A remembered column name applies only to a table that has the column."""
+    """A remembered column name or time format applies only to a table that has it."""
 
     def has(name: str) -> bool:
         return column_named(sheet, name) is not None
 
     absent: dict[str, Any] = {}
-    if not (options.id and has(options.id)):
+    if not (options.id and has_columns(sheet, options.id)):
         absent |= {"id": None, "value": None}
     if not (options.value and has(options.value)):
         absent["value"] = None
-    if options.time and not (has(options.time) or all(map(has, options.time.split(",")))):
+    if options.time and not has_columns(sheet, options.time):
         absent["time"] = None
+    if options.time_format and not uses_format(sheet, options):
+        absent["time_format"] = None
     absent["where"] = {name: value for name, value in options.where.items() if has(name)}
     return replace(options, **{key: value for key, value in absent.items() if key not in given})
-
-
-def in_model_zone(times: pd.DatetimeIndex, model: BakedModel) -> pd.DatetimeIndex:
-    zone = model.reading.get("timezone")
-    if zone is None and times.tz is not None:
-        warn(f"the model was fitted without a time zone; taking {times.tz} as its local time")
-    return in_zone(times, zone)
 
 
 def check_step(step_seconds: int, model: BakedModel) -> None:
@@ -133,9 +141,31 @@ def sensor_columns(ids: list[str], sensors: list[str]) -> list[int]:
 
 def latest_window(data: Readings, model: BakedModel) -> tuple[NDArray[np.float32], pd.Timestamp]:
     """The sensors' last `history` steps, and the time of the last."""
-    history = model.config.history
+    history, sensors = model.config.history, model.sensor_ids
     check_step(data.step_seconds, model)
-    if len(data.times) < history:
-        raise VipfastError(f"the model needs {history} rows of readings; got {len(data.times)}")
-    window = data.values[-history:].take(sensor_columns(data.ids, model.sensor_ids), axis=1)
-    return np.ascontiguousarray(window, np.float32), in_model_zone(data.times, model)[-1]
+    columns = pd.Index(data.ids).get_indexer(sensors)
+    # A dead sensor has no rows in a long table, where a wide one has an empty column.
+    if data.notes.understood.get("layout", "wide") == "wide" or (columns < 0).all():
+        sensor_columns(data.ids, sensors)
+    _refuse_misspelled(data.ids, model)
+    rows = len(data.times)
+    if data.notes.understood.get("layout") == DAY_ROWS:  # the rest of the day is still to come
+        rows = int(np.flatnonzero(~np.isnan(data.values).all(axis=1)).max(initial=0)) + 1
+    recent = data.values[max(rows - history, 0) : rows]
+    if rows < history:
+        warn(f"the model reads {history} rows and got {rows}; the earlier ones count as missing")
+    window = np.full((history, len(sensors)), np.nan, np.float32)
+    window[-len(recent) :, columns >= 0] = recent[:, columns[columns >= 0]]
+    return window, in_model_zone(data.times[:rows], model)[-1]
+
+
+def _refuse_misspelled(ids: list[str], model: BakedModel) -> None:
+    """A sensor under another spelling, such as 7 for 007, must not pass for a dead one."""
+
+    def loosely(name: str) -> str:
+        return plain_name(name).removesuffix(".0").lstrip("0")
+
+    absent = {loosely(name): name for name in set(model.sensor_ids).difference(ids)}
+    for name in set(ids).difference(model.ids) if absent else ():
+        if sensor := absent.get(loosely(name)):
+            raise VipfastError(f"the data has {name!r}, where the model's sensor is {sensor!r}")

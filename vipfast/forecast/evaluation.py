@@ -17,9 +17,10 @@ from vipfast.data.time.clock import wall_seconds
 from vipfast.data.time.splits import ROW_CHOICES, window_ends
 from vipfast.data.wild import WILD_GAP, WildCells, find_wild
 from vipfast.errors import VipfastError, some, warn
-from vipfast.forecast.alignment import check_step, in_model_zone, sensor_columns
+from vipfast.forecast.alignment import check_step, sensor_columns
 from vipfast.forecast.baselines import factoring, held_reading
 from vipfast.forecast.intervals import Intervals, check_level, has_intervals
+from vipfast.forecast.local_time import in_model_zone
 from vipfast.forecast.metrics import ErrorTotals
 
 BASELINES = ("profile", "factoring", "held")

@@ -112,6 +112,8 @@ class Intervals:
         self.usual_half_width = growth * (model.arrays["interval_quantiles"] @ shares)
         self.signs = Signs(model, growth)
         self.never_negative = bool(model.training.get("never_negative"))
+        self.unmeasured = model.training.get("survey", {}).get("unmeasured", [])
+        self.tail = (1 - level / 100) / 2
 
     def around(
         self, values: Floats, last: NDArray[np.int64], forecast: Floats
@@ -122,4 +124,15 @@ class Intervals:
         lower = forecast - half_width
         if self.never_negative:
             lower = np.minimum(np.maximum(lower, 0), forecast)
-        return lower, forecast + half_width
+        upper = forecast + half_width
+        if self.unmeasured:
+            self._span_the_others(lower, upper, forecast)
+        return lower, upper
+
+    def _span_the_others(self, lower: Floats, upper: Floats, forecast: Floats) -> None:
+        """In place. A location that was never measured could be like any of the others."""
+        blank, own = self.unmeasured, forecast[..., self.unmeasured]
+        least, most = (np.delete(bound, blank, axis=-1) for bound in (lower, upper))
+        least = np.quantile(least, self.tail, axis=-1, method="lower", keepdims=True)
+        most = np.quantile(most, 1 - self.tail, axis=-1, method="higher", keepdims=True)
+        lower[..., blank], upper[..., blank] = np.minimum(least, own), np.maximum(most, own)

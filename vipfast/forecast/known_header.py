@@ -19,6 +19,7 @@ from vipfast.data.tables.time_columns import is_utc_name
 from vipfast.data.time.clock import make_clock
 from vipfast.data.time.zones import parse_zone
 from vipfast.forecast.alignment import sensor_columns
+from vipfast.forecast.local_time import in_model_zone
 
 _MOST_CELLS = 1 << 24  # the other columns may be copied too, which the reader avoids
 _YEARS = range(1701, 9999)
@@ -75,7 +76,7 @@ class KnownHeader:
         if zone and times.tz is None:
             times = times.tz_localize(parse_zone(zone), ambiguous="NaT", nonexistent="NaT")
         elif zone:
-            times = times.tz_convert(parse_zone(zone))
+            times = in_model_zone(times, self.model)
         first, last = times[0], times[-1]
         if not (first.year in _YEARS and last.year in _YEARS):  # nor is NaT's
             return None

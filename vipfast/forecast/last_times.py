@@ -39,10 +39,10 @@ def _through_pandas(last: Any, model: BakedModel) -> NDArray[np.datetime64]:
         with needing_full_install():
             import pandas as pd
 
-            from vipfast.forecast.alignment import in_model_zone
+            from vipfast.forecast.local_time import in_model_zone
         times = pd.DatetimeIndex(last)
     except (TypeError, ValueError) as error:
         raise VipfastError(f"last must be a datetime64 array: {error}") from None
     if times.tz is not None:
-        times = in_model_zone(times, model).tz_localize(None)
+        times = in_model_zone(times, model, quiet=True).tz_localize(None)
     return np.asarray(times)

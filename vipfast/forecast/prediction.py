@@ -1,31 +1,23 @@
 """From a table of recent readings to a table of forecasts."""
 
 from functools import cached_property, lru_cache, partial
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from vipfast.backends.base import Backend
 from vipfast.baked.model import BakedModel, Floats
 from vipfast.data.readings import Readings
-from vipfast.data.time.clock import make_clock, wall_seconds
-from vipfast.errors import VipfastError, some, warn
+from vipfast.data.time.clock import make_clock
+from vipfast.errors import VipfastError, warn
 from vipfast.forecast.alignment import latest_window, read_for_model
+from vipfast.forecast.clock_changes import Window, make_window
+from vipfast.forecast.feed_checks import FeedChecks
 from vipfast.forecast.intervals import Intervals, check_level
 from vipfast.forecast.known_header import KnownHeader
 
 _KEPT_LEVELS = 4
 PARTS = ("forecast", "lower", "upper")
-
-
-class Window(NamedTuple):
-    """A batch of one for a backend, and the times that it forecasts."""
-
-    values: Floats
-    last: NDArray[np.int64]
-    future: pd.DatetimeIndex
 
 
 class Predictor:
@@ -35,6 +27,8 @@ class Predictor:
         self.model, self.backend = model, backend
         self.header: KnownHeader | None = None
         self.intervals = lru_cache(_KEPT_LEVELS)(partial(Intervals, model))
+        self.checks = FeedChecks(model)
+        self.noted: set[bool] = set()
 
     @cached_property
     def locations(self) -> pd.Index:
@@ -49,20 +43,28 @@ class Predictor:
         """(horizon, n), by the future times. With a `level`, three such groups of columns."""
         window = self.window(recent)
         forecast = self.backend.run(window.values, window.last)
-        return self.as_table(window, self.with_bounds(window, forecast, level))
+        table = self.as_table(window, self.with_bounds(window, forecast, level))
+        # Said once, since it holds for every window and would drown the other warnings.
+        if (with_intervals := level is not None) not in self.noted:
+            if note := self.checks.unmeasured_note(with_intervals):
+                warn(note)
+            self.noted.add(with_intervals)
+        return table
 
     def window(self, recent: pd.DataFrame | Readings) -> Window:
         values, last = self._latest_window(recent)
-        self._warn_of_silence(values)
-        times = make_clock(last, self.model.config.horizon + 1, self.model.config.step_seconds)
-        return Window(values[None], wall_seconds(times[:1]), times[1:].rename("time"))
+        config = self.model.config
+        times = make_clock(last, config.horizon + 1, config.step_seconds, config.history - 1)
+        window = make_window(values, times, self.model, self.backend)
+        self.checks.check(values, window.last[:1], window.future)
+        return window
 
     def with_bounds(self, window: Window, forecast: Floats, level: float | None) -> list[Floats]:
         """The forecast, and with a `level` its lower and upper bounds. Each is (1, horizon, n)."""
-        if level is None:
-            return [forecast]
-        intervals = self.intervals(check_level(level))
-        return [forecast, *intervals.around(window.values, window.last, forecast)]
+        parts = [forecast]
+        if level is not None:
+            parts += self.intervals(check_level(level)).around(window.values, window.last, forecast)
+        return [window.pick(part) for part in parts]
 
     def as_table(self, window: Window, parts: list[Floats]) -> pd.DataFrame:
         values, columns = parts[0], self.locations
@@ -82,14 +84,3 @@ class Predictor:
         data = read_for_model(recent, self.model, self.model.sensor_ids, {})
         self.header = KnownHeader.of(recent, data, self.model) or self.header
         return latest_window(data, self.model)
-
-    def _warn_of_silence(self, window: Floats) -> None:
-        model, missing = self.model, self.model.config.missing(window)
-        if missing[-1].all() and not missing.all():
-            blank = int(missing[::-1].all(axis=1).argmin())
-            warn(
-                f"no sensor has a reading in the last {blank} steps; the forecast starts after them"
-            )
-        if (silent := missing.all(axis=0)).any():
-            names = [model.ids[index] for index in model.arrays["sensors"][silent].tolist()]
-            warn(f"no reading in the last {len(window)} steps from the sensors {some(names)}")

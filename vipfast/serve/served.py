@@ -8,8 +8,9 @@ from pathlib import Path
 
 from vipfast.api import Forecaster
 from vipfast.baked.contract import breach
+from vipfast.baked.plausible import PlausibleRange
 from vipfast.errors import VipfastError
-from vipfast.serve.metrics import Metrics, ReadingCheck
+from vipfast.serve.metrics import Metrics
 
 _POLL_SECONDS = 0.5
 _BATCH_VALUES = 1 << 23  # in the forecasts of one batch, so that no request waits long for others
@@ -33,7 +34,7 @@ class Loaded:
         self.quick_windows = (
             _QUICK_OPERATIONS // config.operations() * (forecaster.backend == "native")
         )
-        self.reading_check = ReadingCheck(self.model)
+        self.plausible = PlausibleRange(self.model)
         forecaster.warm_up(self.batch_windows if forecaster.backend == "triton" else 1)
 
     @cached_property

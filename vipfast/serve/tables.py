@@ -6,17 +6,16 @@ import json
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from vipfast.baked.model import Floats
 from vipfast.data.formats import reading
 from vipfast.data.formats.text import TextInMemory
 from vipfast.data.limits import at_most_cells, check_shape
-from vipfast.errors import VipfastError, collecting_warnings, some
+from vipfast.errors import VipfastError, collecting_warnings
 from vipfast.forecast.alignment import read_for_model
+from vipfast.forecast.clock_changes import Window
 from vipfast.forecast.csv_output import flat_table, to_csv
 from vipfast.forecast.intervals import check_level, has_intervals
-from vipfast.forecast.prediction import PARTS, Window
+from vipfast.forecast.prediction import PARTS
 from vipfast.serve.bodies import Answer, parse_json
 from vipfast.serve.inference_protocol import JSON_BYTES
 from vipfast.serve.limits import TABLE_CELLS, Refusal
@@ -85,20 +84,18 @@ def _quality(kind: str, accept: str) -> float:
 
 def read_window(body: bytes, question: Question, loaded: Loaded) -> tuple[Window, list[str]]:
     """By the reader of `vipfast predict`, with the warnings that it would print."""
-    model = loaded.model
+    model, predictor = loaded.model, loaded.forecaster._predictor
     with collecting_warnings() as warnings, at_most_cells(TABLE_CELLS):
         source = TextInMemory(_SOURCE, _json_as_csv(body) if question.sends_json else body)
         given = {"decimal": "."} if question.sends_json else {}
         try:
             with reading(source, "a table"):
                 data = read_for_model(source, model, model.sensor_ids, given)
-                window = loaded.forecaster._predictor.window(data)
+                window = predictor.window(data)
         except VipfastError as error:
             raise VipfastError(f"{error}{_NO_OPTIONS * (' --' in str(error))}") from None
-    _, implausible = loaded.reading_check.sort_out(window.values[0])
-    if places := np.flatnonzero(implausible.any(axis=0)).tolist():
-        names = [loaded.forecaster.sensors[place] for place in places]
-        warnings.append(f"used readings far outside the usual range of the sensors {some(names)}")
+    if note := predictor.checks.unmeasured_note(question.level is not None):
+        warnings.append(note)  # every answer has it, since each may go to another client
     return window, warnings
 
 

@@ -13,13 +13,14 @@ from pyarrow import parquet
 
 from vipfast.data.formats.arrays import read_array
 from vipfast.data.formats.delimited import DelimitedFile, sheet_from_rows
-from vipfast.data.formats.text import TextInMemory
-from vipfast.data.limits import check_expansion, check_shape
+from vipfast.data.formats.text import FORMATS_READ, TextInMemory
+from vipfast.data.limits import check_expansion, check_stored_table
 from vipfast.data.notes import understood
 from vipfast.data.options import ReadOptions
-from vipfast.data.tables.cells import cell_text, looks_like_date
+from vipfast.data.tables.cells import cell_text
 from vipfast.data.tables.header import Rows, filled, first_full_row
 from vipfast.data.tables.sheet import FrameSheet, Sheet
+from vipfast.data.time.grammar import looks_like_date
 from vipfast.errors import VipfastError
 from vipfast.files import PathLike, existing_file
 
@@ -34,6 +35,14 @@ _SIGNATURES = {
     b"((l": "pickle",
     b"cnumpy": "pickle",
     **{bytes([0x80, protocol]): "pickle" for protocol in range(2, 6)},
+    **dict.fromkeys((b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT"), "MATLAB"),
+    **dict.fromkeys((b"CDF\x01", b"CDF\x02"), "NetCDF"),
+    **{b"SQLite format 3": "SQLite", b"ARROW1\0": "Feather", b"%PDF-": "PDF"},
+    **{b"BZh91AY": "bzip2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd", b"7z\xbc\xaf": "7z"},
+}
+_WHY_NOT = {
+    **dict.fromkeys(("zip", "bzip2", "xz", "zstd", "7z"), "unpack it first"),
+    **{"pickle": "a pickle can run code", "xls": "it is an old format"},
 }
 
 
@@ -53,7 +62,7 @@ def reading(path: Path | TextInMemory, kind: str) -> Iterator[None]:
 
 def file_kind(path: Path) -> str:
     with reading(path, "a file"), path.open("rb") as file:
-        start = file.read(8)
+        start = file.read(16)
     kind = next((kind for mark, kind in _SIGNATURES.items() if start.startswith(mark)), "text")
     if kind == "text" and path.suffix.lower() in (".pkl", ".pickle"):
         return "pickle"
@@ -109,16 +118,14 @@ def _open_frame(path: Path, kind: str, options: ReadOptions) -> pd.DataFrame:
         return read_frame(path, options.sheet)
     if kind == "Parquet":
         layout = parquet.read_metadata(path)
-        check_shape(layout.num_rows, layout.num_columns, path)
+        check_stored_table(layout.num_rows, layout.num_columns, path.stat().st_size, path)
         unpacked = sum(layout.row_group(i).total_byte_size for i in range(layout.num_row_groups))
         check_expansion(path.stat().st_size, unpacked, path)
         frame = parquet.read_table(path).to_pandas()
         pa.default_memory_pool().release_unused()
         return frame
-    advice = {"pickle": "a pickle can run code", "zip": "unpack it first"}.get(
-        kind, "it is an old format"
-    )
-    raise VipfastError(f"cannot read {path}, a {kind} file: {advice}; give CSV, Parquet or xlsx")
+    advice = _WHY_NOT.get(kind, "save it in another format")
+    raise VipfastError(f"cannot read {path}, a {kind} file: {advice}; {FORMATS_READ}")
 
 
 def _frame_sheet(frame: pd.DataFrame, source: str, options: ReadOptions) -> Sheet:
@@ -129,13 +136,22 @@ def _frame_sheet(frame: pd.DataFrame, source: str, options: ReadOptions) -> Shee
         frame = frame.to_timestamp()
     index = frame.index
     dated = looks_like_date(str(index[0])) or isinstance(index, pd.DatetimeIndex | pd.MultiIndex)
-    if (dated or any(index.names)) and not isinstance(frame.columns, pd.MultiIndex):
+    # With times for columns, the index holds the ids.
+    meant = options.time_format or any(looks_like_date(str(name)) for name in frame.columns[-2:])
+    if (dated or any(index.names) or (meant and _is_labelled(frame))) and not isinstance(
+        frame.columns, pd.MultiIndex
+    ):
         levels = [
             pd.Series(index.get_level_values(i), name=cell_text(name))
             for i, name in enumerate(index.names)
         ]
         frame = pd.concat([*levels, frame.reset_index(drop=True)], axis=1)
     return FrameSheet(frame, source, options)
+
+
+def _is_labelled(frame: pd.DataFrame) -> bool:
+    """Whether the index says more than where a row is, or was before others were filtered out."""
+    return frame.index.dtype.kind not in "iu" or isinstance(frame.columns, pd.DatetimeIndex)
 
 
 def small_table(source: PathLike | pd.DataFrame, options: ReadOptions) -> tuple[Rows, str | None]:

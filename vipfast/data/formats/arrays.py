@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from vipfast.data.limits import check_shape
+from vipfast.data import limits
 from vipfast.data.notes import repaired
 from vipfast.errors import VipfastError, some
 
@@ -41,6 +41,9 @@ def open_array(path: Path) -> NDArray[np.generic]:
             raise VipfastError(f"{path} is not a plain array of numbers: it holds {dtype}")
         if math.prod(shape) * dtype.itemsize > size:
             raise VipfastError(f"{path} is cut short: it cannot hold an array of the shape {shape}")
+        if shape and shape[0] > limits.MOST_ROWS:
+            raise limits.too_many_times(path)
+        limits.check_memory(math.prod(shape[:1]), size + 4 * math.prod(shape[:2]), path)
         file.seek(0)
         return npy.read_array(file, allow_pickle=False)
 
@@ -52,7 +55,7 @@ def read_array(path: Path, channel: int | None) -> pd.DataFrame:
             f"{path} has the shape {array.shape}; expected (time, location) or (time, location, "
             "channel)"
         )
-    check_shape(len(array), array.shape[1], path)
+    limits.check_shape(len(array), array.shape[1], path)
     array = np.atleast_3d(array)
     channels = array.shape[2]
     if channel is None and channels > 1:

@@ -2,32 +2,38 @@
 
 import csv
 import io
+import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from pyarrow import compute
 from pyarrow import csv as arrow_csv
 
+from vipfast.data import limits
 from vipfast.data.formats.text import TextInMemory, Utf8Source
-from vipfast.data.limits import check_shape
 from vipfast.data.notes import repaired, understood
 from vipfast.data.options import ReadOptions
-from vipfast.data.tables.cells import MISSING_WORDS, cell_text, looks_like_date, unescape_cell
+from vipfast.data.tables.cells import MISSING_WORDS, cell_text, unescape_cell
 from vipfast.data.tables.header import Rows, filled, find_header
 from vipfast.data.tables.numbers import proven_decimal
 from vipfast.data.tables.sheet import SAMPLE_CELLS, SAMPLE_ROWS, Columns, FrameSheet, Labels, Sheet
+from vipfast.data.time.grammar import looks_like_date
 from vipfast.errors import VipfastError
 
 _SEPARATORS = "\t;|,"  # the comma last, since it may be a decimal mark
 _LONGEST_LINE = 1 << 26
 _SNIFF_CHARACTERS = 1 << 21
 _NO_DECIMAL_MARK = "_"  # makes Arrow refuse fractions, when nothing has shown which mark is used
+_SPACED_QUOTES = r'^ +"(.*)" *$'  # Arrow takes a quote after a space for text
+_TEXT_CELL_BYTES, _PYTHON_CELL_BYTES = 30, 70  # of memory, at least
 
 
 class DelimitedFile:
@@ -82,7 +88,10 @@ class DelimitedFile:
             ) from None
 
     def all_rows(self) -> Rows:
-        return [row for row, _ in self._rows()]
+        return self.rows_from(0)
+
+    def rows_from(self, first: int) -> Rows:
+        return [row for row, _ in islice(self._rows(), first, None) if row]
 
     def sheet(self) -> Sheet:
         rows, ends, cells = [], [], 0
@@ -92,17 +101,17 @@ class DelimitedFile:
             cells += len(row)
             if len(rows) >= SAMPLE_ROWS or (cells > SAMPLE_CELLS and len(rows) > 8):
                 break
-        header, first = find_header(rows, self.source)
+        names, first = find_header(rows, self.source)
         understood(separator=self.separator.replace("\t", "tab"))
         # Excel writes tabs in any locale. A point is decimal, unless some numbers go without one.
         if self.separator == "\t" and any(cell.isdecimal() for row in rows[first:] for cell in row):
             self.usual_decimal = None
-        check_shape(1, len(rows[header]), self.source)
+        limits.check_shape(1, len(names), self.source)
         top = sum(
             len(line.encode())
             for line, _ in zip(self._lines(), range(ends[first - 1]), strict=False)
         )
-        return _DelimitedSheet(self, rows[header], rows[first:], first, top)
+        return _DelimitedSheet(self, names, rows[first:], first, top)
 
 
 class _DelimitedSheet:
@@ -115,7 +124,26 @@ class _DelimitedSheet:
     def sample(self, column: int) -> list[str]:
         return [row[column] if column < len(row) else "" for row in self.rows]
 
+    @cached_property
+    def _most_rows(self) -> float:
+        """Quick, and far too many if later rows are longer than the first."""
+        sampled = sum(len(cell) + 1 for row in self.rows for cell in row)
+        return self.file.text.size() * len(self.rows) / max(sampled, 1) if sampled else math.inf
+
+    @cached_property
+    def _lines(self) -> int:
+        return self.file.text.count_lines()
+
+    def has_more_rows_than(self, count: int) -> bool:
+        return self._most_rows > count and self._lines > count + self.first_row
+
+    def _check_memory(self, cell_bytes: int, columns: int) -> None:
+        row_bytes = limits.ROW_BYTES + cell_bytes * columns
+        if not limits.fits_in_memory(self._most_rows * row_bytes):
+            limits.check_memory(self._lines, self._lines * row_bytes, self.source)
+
     def load(self, labels: Sequence[int], numbers: Sequence[int]) -> Columns:
+        self._check_memory(limits.NUMBER_BYTES, len(numbers))
         try:
             if labels or numbers:
                 return self._load_regular(labels, numbers)
@@ -126,12 +154,13 @@ class _DelimitedSheet:
     @cached_property
     def _cell_by_cell(self) -> Sheet:
         file = self.file
+        self._check_memory(_TEXT_CELL_BYTES, len(self.names))
         try:
-            frame = self._arrow_table(
-                dict.fromkeys(range(len(self.names)), pa.string()), ".", []
-            ).to_pandas()
+            table = self._arrow_table(dict.fromkeys(range(len(self.names)), pa.string()), ".", [])
+            frame = pa.table([_unquoted(c) for c in table.columns], table.column_names).to_pandas()
         except pa.ArrowInvalid:
-            frame = _padded(file.all_rows()[self.first_row :], len(self.names), self.source)
+            self._check_memory(_PYTHON_CELL_BYTES, len(self.names))
+            frame = _padded(file.rows_from(self.first_row), len(self.names), self.source)
         return FrameSheet(
             frame.set_axis(self.names, axis=1), self.source, file.options, file.usual_decimal
         )
@@ -154,10 +183,12 @@ class _DelimitedSheet:
         found = {}
         for column in labels:
             array = table[str(column)].combine_chunks()
+            distinct = len(array.dictionary)
+            limits.check_memory(len(array), distinct * 2 * _PYTHON_CELL_BYTES, self.source)
             found[column] = Labels.of(
-                array.indices.to_numpy(), pd.Index(array.dictionary.to_pylist())
+                array.indices.to_numpy(), pd.Index(_unquoted(array.dictionary).to_pylist())
             )
-        check_shape(table.num_rows, len(numbers), self.source)
+        limits.check_shape(table.num_rows, len(numbers), self.source)
         values = np.empty((table.num_rows, len(numbers)), np.float32)
         batches = table.select([str(column) for column in numbers]).to_batches() if numbers else []
         del table
@@ -195,6 +226,14 @@ class _DelimitedSheet:
             )
 
 
+def _unquoted(cells: Any) -> Any:
+    if not compute.any(compute.starts_with(cells, " ")).as_py():
+        return cells
+    inner = compute.replace_substring_regex(cells, _SPACED_QUOTES, r"\1")
+    quoted = compute.match_substring_regex(cells, _SPACED_QUOTES)
+    return compute.if_else(quoted, compute.replace_substring(inner, '""', '"'), cells)
+
+
 def _skip_notes(row: Any) -> str:
     """A lone cell without a date, such as a source line, is no row of the table."""
     text = row.text.strip()
@@ -208,7 +247,7 @@ def _skip_notes(row: Any) -> str:
 
 def _padded(rows: Rows, width: int, source: str) -> pd.DataFrame:
     rows = [row for row in rows if len(row) > 1 or filled(row)]
-    check_shape(len(rows), width, source)
+    limits.check_shape(len(rows), width, source)
     for number, row in enumerate(rows, 1):
         if any(row[width:]) and not row[0].startswith("#"):
             raise VipfastError(
@@ -228,6 +267,6 @@ def _padded(rows: Rows, width: int, source: str) -> pd.DataFrame:
 def sheet_from_rows(
     rows: Rows, source: str, options: ReadOptions, usual_decimal: str | None
 ) -> Sheet:
-    header, first = find_header(rows[:SAMPLE_ROWS], source)
-    frame = _padded(rows[first:], len(rows[header]), source).set_axis(rows[header], axis=1)
+    names, first = find_header(rows[:SAMPLE_ROWS], source)
+    frame = _padded(rows[first:], len(names), source).set_axis(names, axis=1)
     return FrameSheet(frame, source, options, usual_decimal)

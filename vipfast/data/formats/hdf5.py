@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import h5py
-import numpy as np
 import pandas as pd
 
-from vipfast.data.limits import check_expansion, check_shape
+from vipfast.baked.calendar import DAY
+from vipfast.data.limits import check_expansion, check_stored_table
+from vipfast.data.notes import repaired
 from vipfast.data.tables.cells import cell_text
-from vipfast.data.time.zones import parse_zone
+from vipfast.data.time.zones import is_fixed_offset, offset_name, parse_zone, zone_in_text
 from vipfast.errors import VipfastError, some
 
 
@@ -21,7 +22,7 @@ def read_frame(path: Path, key: str | None) -> pd.DataFrame:
     with h5py.File(path, "r") as file:
         group = _frame_group(file, path, key)
 
-        def array(name: str) -> Any:
+        def stored(name: str) -> Any:
             # Links and external storage could point at any other file on the machine.
             if (
                 not isinstance(group.get(name, getlink=True), h5py.HardLink)
@@ -32,20 +33,24 @@ def read_frame(path: Path, key: str | None) -> pd.DataFrame:
             if group[name].dtype.kind not in "fiubS":
                 raise VipfastError(f"{path} holds pickled objects in {name!r}; save it as Parquet")
             check_expansion(path.stat().st_size, group[name].nbytes, path)
-            return group[name][()]
+            return group[name]
 
-        names, index = [cell_text(name) for name in array("axis0").tolist()], array("axis1")
-        check_shape(len(index), len(names), path)
+        def array(name: str) -> Any:
+            return stored(name)[()]
+
+        names = [cell_text(name) for name in array("axis0").tolist()]
+        check_stored_table(len(stored("axis1")), len(names), path.stat().st_size, path)
         blocks = []
         for number in range(int(group.attrs["nblocks"])):
             values, items = array(f"block{number}_values"), array(f"block{number}_items").tolist()
             attributes = group[f"block{number}_values"].attrs
             values = values if attributes.get("transposed", True) else values.T
             if (kind := cell_text(attributes.get("value_type"))).startswith("datetime64"):
-                values = values.view(_time_type(kind))
-            blocks.append(pd.DataFrame(values, columns=[cell_text(item) for item in items]))
+                columns = values.reshape(-1, len(items)).T
+                values = dict(enumerate(_times(column, kind, attributes) for column in columns))
+            blocks.append(pd.DataFrame(values).set_axis(list(map(cell_text, items)), axis=1))
         frame = pd.concat(blocks, axis=1)[names]
-        return frame.set_axis(_index(index, group["axis1"].attrs))
+        return frame.set_axis(_index(array("axis1"), group["axis1"].attrs))
 
 
 def _frame_group(file: Any, path: Path, key: str | None) -> Any:
@@ -68,18 +73,35 @@ def _frame_group(file: Any, path: Path, key: str | None) -> Any:
     return group
 
 
-def _time_type(kind: str) -> np.dtype[Any]:
-    return np.dtype(kind if "[" in kind else "datetime64[ns]")
-
-
 def _index(values: Any, attributes: Any) -> pd.Index:
     kind = cell_text(attributes.get("kind"))
     if not kind.startswith("datetime64"):
         return pd.Index([cell_text(value) for value in values.tolist()])
-    times = pd.DatetimeIndex(values.view(_time_type(kind)))
+    return _times(values, kind, attributes)
+
+
+def _times(values: Any, kind: str, attributes: Any) -> pd.DatetimeIndex:
+    unit = re.search(r"\[(\w+)", kind)
+    times = pd.DatetimeIndex(values.view(f"datetime64[{unit[1] if unit else 'ns'}]"))
     zone = cell_text(attributes.get("tz"))
     if zone in ("", "N."):  # "N." is a pickled None
         return times
-    name = re.search(r"[A-Z][A-Za-z]+(/[A-Za-z_+-]+\d*)+|UTC", zone.replace("\nV", "\n"))
-    # A fixed offset is pickled. The instants are right in UTC, and --timezone gives the wall clock.
-    return times.tz_localize("UTC").tz_convert(parse_zone(name[0] if name else "UTC"))
+    # The instants are right in UTC, whatever the zone.
+    if (name := _zone(zone)) is None:
+        repaired("cannot tell the zone of the HDF5 file's times, so took UTC; give --timezone")
+    return times.tz_localize("UTC").tz_convert(parse_zone(name or "UTC"))
+
+
+def _zone(stored: str) -> str | None:
+    """A name, or else a pickle of protocol 0, which is text and is only searched."""
+    if not stored.endswith("\n."):
+        return stored if is_fixed_offset(stored) else zone_in_text(stored)
+    named = (zone_in_text(text) for text in re.findall(r"[VS]'?([\w/+-]+)'?\n", stored))
+    if name := next(filter(None, named), None):
+        return name
+    numbers = [int(number) for number in re.findall(r"I(-?\d+)\n", stored)]
+    if "\ntimedelta\n" in stored and len(numbers) == 3:
+        return offset_name(DAY * numbers[0] + numbers[1])
+    if "\nFixedOffset\n" in stored and len(numbers) == 1:
+        return offset_name(60 * numbers[0])
+    return "UTC" if "utc" in stored.lower() else None

@@ -8,11 +8,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from vipfast.data.limits import check_expansion
+from vipfast.data import limits
 from vipfast.data.notes import repaired, understood
 from vipfast.errors import VipfastError
 
+FORMATS_READ = "vipfast reads CSV, gzipped CSV, xlsx, Parquet, npy, npz and pandas' HDF5"
 _CHUNK = 1 << 22
+_CONTROL_BYTES = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_SHORTEST_LONG_ROW = 12  # bytes, for a date, an id and a reading
+_PROJECTION_SHARE = 0.8  # of what the start of a compressed file suggests; the rest may differ
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -64,17 +68,26 @@ class Utf8Source:
                 self.content = _unpack(path)
         with self.open() as file:
             start = file.read(4096)
-        found = _unicode_encoding(start) or ("utf-8" if self._is_utf8() else None)
+        found = _unicode_encoding(start)
+        if not (found or encoding) and len(_CONTROL_BYTES.findall(start)) > 4 + len(start) / 20:
+            raise VipfastError(f"{path} is not a table of text; {FORMATS_READ}")
+        found = found or ("utf-8" if self._is_utf8() else None)
         if found != "utf-8":
             with self.open() as file:
                 self.content = self._decode(file.read(), found or encoding).encode()
         else:
             understood(encoding=found)
-        if found == "utf-8" and start.count(0) > len(start) / 10:
-            raise VipfastError(f"{path} is not a table")
 
     def open(self) -> BinaryIO:
         return self.path.open("rb") if self.content is None else io.BytesIO(self.content)
+
+    def size(self) -> int:
+        with self.open() as file:
+            return file.seek(0, io.SEEK_END)
+
+    def count_lines(self) -> int:
+        with self.open() as file:
+            return sum(chunk.count(b"\n") for chunk in iter(lambda: file.read(_CHUNK), b""))
 
     def _is_utf8(self) -> bool:
         decoder = codecs.getincrementaldecoder("utf-8")()
@@ -95,8 +108,6 @@ class Utf8Source:
                 return content.decode(encoding)
             except (LookupError, UnicodeError) as error:
                 raise VipfastError(f"cannot read {self.path} as {encoding}: {error}") from None
-        if content.count(0, 0, 4096) > 40:
-            raise VipfastError(f"{self.path} is not a table")
         guess = _other_script(content)
         understood(encoding=guess or "cp1252")
         repaired(
@@ -133,9 +144,17 @@ def _other_script(content: bytes) -> str | None:
 
 
 def _unpack(path: Path) -> bytes:
-    packed, unpacked = path.stat().st_size, io.BytesIO()
-    with gzip.open(path) as file:
+    packed, unpacked, rows = path.stat().st_size, io.BytesIO(), 0
+    with path.open("rb") as raw, gzip.open(raw) as file:
         while chunk := file.read(_CHUNK):
-            check_expansion(packed, unpacked.tell() + len(chunk), path)
+            size, rows = unpacked.tell() + len(chunk), rows + chunk.count(b"\n")
+            limits.check_expansion(packed, size, path)
+            if rows > limits.MOST_ROWS and size < _SHORTEST_LONG_ROW * rows:
+                raise limits.too_many_times(path)
+            # Refuse now what would only run out of memory later. What is held already is not free.
+            whole = max(_PROJECTION_SHARE * packed / raw.tell(), 1)
+            needed = whole * (size + rows * (limits.ROW_BYTES + limits.NUMBER_BYTES))
+            if size > limits.SMALL_BYTES / 4:
+                limits.check_memory(rows * packed / raw.tell(), needed - size, path)
             unpacked.write(chunk)
     return unpacked.getvalue()

@@ -29,30 +29,11 @@ MISSING_WORDS = frozenset(
         *("#n/a", "#na", "#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!"),
     }
 )
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_DATE = re.compile(
-    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?:"
-    r"\d{4}([-/.])\d\d?\1\d\d?(?!\d)|\d\d?([-/.])\d\d?\2(?:\d{4}|\d\d)(?!\d)"
-    r"|\d{4}\u5e74\d|\d{8}[T ]\d\d"
-    rf"|\d\d?[-/. ]*{_MONTH}[-/, ]+\d\d|{_MONTH}[- ]+\d\d?\b.*\d{{4}})",
-    re.IGNORECASE,
-)
-_CLOCK = re.compile(
-    r"(?:0 days )?\d\d?:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[ap]\.?m\.?|- ?\d\d?:\d\d)?", re.IGNORECASE
-)
 _NUMBER = re.compile(
     r"[-+(\u2212]?[.,]?\d[\d.,'\u2019\s]*(?:e[-+]?\d+)?[-)]?|[-+]?inf(?:inity)?", re.IGNORECASE
 )
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _PADDING = " \t\r\n\0\u00a0\u202f\u3000\ufeff\u200b"
-
-
-def looks_like_date(text: str) -> bool:
-    return bool(_DATE.match(text))
-
-
-def looks_like_clock(text: str) -> bool:
-    return bool(_CLOCK.fullmatch(text))
 
 
 def looks_like_number(text: str) -> bool:

@@ -3,15 +3,20 @@
 import re
 from collections.abc import Callable, Collection
 
+from vipfast.data.notes import repaired
 from vipfast.data.options import ReadOptions
 from vipfast.data.tables.cells import MISSING_WORDS, first_named, looks_like_number, plain_name
-from vipfast.data.tables.sheet import Labels, Sheet, required_column
+from vipfast.data.tables.dropping import status_columns
+from vipfast.data.tables.sheet import Labels, Sheet, required_column, required_columns
 from vipfast.data.tables.time_columns import find_time_columns, mostly
+from vipfast.data.time.grammar import has_time_of_day, is_weekday
 from vipfast.errors import VipfastError, some
 
 COUNTER_NAME = re.compile(r"|unnamed: \d+|index|id|no\.?|#|row|time ?step|step")
+TOTAL_NAME = re.compile(r"(?i)(grand |sub ?)?(total|sum)s?\b")
 _PLACE = r"(sensor|station|location|site|detector|counter|node|device|monitor|link|segment|road)"
-_ID_NAME = re.compile(rf"id|unique id|{_PLACE}( ?(id|code|name|number|no))?")
+ID_NAME = re.compile(rf"id|unique id|estaci[o\u00f3]n|{_PLACE}( ?(id|code|name|number|no))?")
+_SPEAKS_OF_IDS = re.compile(r" (site|station|detector|sensor|id)$")
 _VALUE_NAMES = ("value", "reading", "measurement")
 _QUANTITY_NAMES = {
     "parameter",
@@ -22,27 +27,43 @@ _QUANTITY_NAMES = {
     "quantity",
     "unit",
     "units",
+    "magnitud",
 }
+# These may say what was measured, or describe a location.
+_KIND_NAME = re.compile(r"(.* )?(type|kind|class|category|component|species|mode|direction)")
+_QUANTITY = re.compile(r"(?i)pm[ _]?(1|10|2[.,_]?5)|no[2x]?|o3|so2|co2?|aqi|flow|speed|occupancy")
+_MANY_COLUMNS = 6  # of numbers beside a date, which may be times of day
 _MOST_LONG_COLUMNS = 4  # where a column of ids that are mostly numbers is looked for
 
 
 class Roles:
-    """A sheet's columns by position: `time`, `filters` and the `rest`, of which some are `text`."""
+    """A sheet's columns by position: `time`, `filters`, `status` and the `rest`, of which some are
+    `text`. With `only`, those are the locations that are wanted."""
 
-    def __init__(self, sheet: Sheet, options: ReadOptions) -> None:
-        self.sheet, self.options = sheet, options
+    def __init__(
+        self, sheet: Sheet, options: ReadOptions, only: Collection[str] | None = None
+    ) -> None:
+        self.sheet, self.options, self.only = sheet, options, only
         self.words = MISSING_WORDS | {word.lower() for word in options.missing_words}
         textual = [c for c in range(len(sheet.names)) if self._is_text(c)]
         self.time = find_time_columns(sheet, options, textual)
         self.filters = {required_column(sheet, k, "--where"): v for k, v in options.where.items()}
-        self.rest = [c for c in range(len(sheet.names)) if c not in (*self.time, *self.filters)]
+        taken = {*self.time, *self.filters}
+        self.status = [
+            column
+            for column in status_columns(sheet.names)
+            if column not in taken and sheet.names[column] not in (only or ())
+        ]
+        taken.update(self.status)
+        self.rest = [column for column in range(len(sheet.names)) if column not in taken]
         self.text = sorted(set(textual) & set(self.rest))
 
     def names(self, columns: list[int]) -> str:
         return some([self.sheet.names[column] for column in columns], 8)
 
     def _present(self, column: int) -> list[str]:
-        return [cell for cell in self.sheet.sample(column) if cell.lower() not in self.words]
+        cells = self.sheet.sample(column)
+        return [cell for cell in cells if cell.lower().replace("\u00a0", " ") not in self.words]
 
     def _is_text(self, column: int) -> bool:
         present = self._present(column)
@@ -60,25 +81,28 @@ class Roles:
         distinct = len(found.values) == len(found.codes) > 1
         return distinct and all(str(value).isdecimal() for value in found.values)
 
-    def id_column(
-        self, only: Collection[str] | None, times: Callable[[], Labels | None]
-    ) -> int | None:
+    def named_as_ids(self, loosely: bool = False) -> list[int]:
+        """`loosely` also takes names such as NB_SCATS_SITE, if there is no plainer one."""
+        named = [column for column in self.rest if ID_NAME.fullmatch(self._plain(column))]
+        if loosely and not named:
+            named = [column for column in self.rest if _SPEAKS_OF_IDS.search(self._plain(column))]
+        return [column for column in named if not self._counts_rows(column)]
+
+    def id_columns(self, times: Callable[[], Labels | None]) -> list[int]:
         """None for a wide table."""
-        sheet, options = self.sheet, self.options
+        sheet, options, only = self.sheet, self.options, self.only
         if options.id is not None:
-            return required_column(sheet, options.id, "--id")
+            return required_columns(sheet, options.id, "--id")
         if not self.time or (only and not set(only).isdisjoint(sheet.names)):
-            return None
-        named = [
-            c for c in self.rest if _ID_NAME.fullmatch(self._plain(c)) and not self._counts_rows(c)
-        ]
+            return []
+        named = self.named_as_ids()
         few = self.rest if len(self.rest) <= _MOST_LONG_COLUMNS else []
         partly_text = [c for c in few if not all(map(looks_like_number, self._present(c)))]
         candidates = named or self.text or partly_text
         if not candidates:
             if options.value is not None:
                 raise VipfastError("--value is for a long table; name its id column with --id")
-            return None
+            return []
         # "station" alone might be one location's readings; "station id" never is.
         surely_ids = any(c in self.text or self._plain(c).endswith(("id", "code")) for c in named)
         has_value = options.value is not None or (
@@ -87,32 +111,105 @@ class Roles:
         if not (surely_ids or has_value):
             found = times()
             if found is None or len(found.values) > 0.9 * len(found.codes):
-                return None
+                return []
+        if not named and len(candidates) == 1 and self._names_kinds(candidates[0]):
+            self._check_not_wide(candidates[0])
+        return self._only_one(candidates)
+
+    def ids_beside(self, readings: list[int], times_repeat: Callable[[], bool]) -> list[int]:
+        """For a table whose columns of `readings` are times. None if it is of one location."""
+        if self.options.id is not None:
+            return required_columns(self.sheet, self.options.id, "--id")
+        others = [
+            column
+            for column in sorted(set(self.rest) - set(readings))
+            if not TOTAL_NAME.search(self.sheet.names[column])
+            and not mostly(is_weekday, self.sheet.sample(column))
+            and (self.sheet.names[column] or self._present(column) or not column)
+        ]
+        if named := self.named_as_ids(loosely=True):
+            return self._only_one(named)
+        if self.time or set(others) & set(self.text):
+            others = [column for column in others if not self._counts_rows(column)]
+        if text := [column for column in others if column in self.text]:
+            # After a column of numbers, which may be the id, text may be a district.
+            return self._only_one(text if text[0] == others[0] else others)
+        if others and not times_repeat():
+            raise VipfastError(
+                f"if {self.names(others)} in {self.sheet.source} names the location, say so with "
+                "--id; if not, leave it out with --drop"
+            )
+        return self._only_one(others) if others else []
+
+    def _only_one(self, candidates: list[int]) -> list[int]:
         if len(candidates) > 1:
             raise VipfastError(
-                f"{sheet.source} has a row for each time and location; say which of "
-                f"{self.names(candidates)} names the location, with --id"
+                f"{self.sheet.source} has rows for each location; say which of "
+                f"{self.names(candidates)} names the location, with --id. If it takes several, "
+                "put commas between them"
             )
-        return candidates[0]
+        return candidates
 
-    def value_column(self, id_column: int) -> int:
-        if self.options.value is not None:
-            return required_column(self.sheet, self.options.value, "--value")
-        taken = (id_column, *self.text, *self.quantities())
+    def _names_kinds(self, column: int) -> bool:
+        named = column in self.quantities() or _KIND_NAME.fullmatch(self._plain(column))
+        return bool(named) or mostly(lambda c: bool(_QUANTITY.fullmatch(c)), self._present(column))
+
+    def _check_not_wide(self, kinds: int) -> None:
+        """With a row for each time and pollutant, the other columns are the locations."""
+        if len(numeric := self._numeric([kinds])) < 2 or self._named_value(numeric) is not None:
+            return
+        name, found = self.sheet.names[kinds], self.sheet.load([kinds], []).labels[kinds].texts()
+        advice = f"choose one, such as --where '{name}={found[0]}'"
+        if self.options.value is None:
+            raise VipfastError(
+                f"{self.sheet.source} mixes rows whose {name!r} is {some(list(found))}; {advice}"
+            )
+        repaired(
+            f"took each {name!r} for a location. If the locations are {self.names(numeric)}, leave "
+            f"out --value and {advice}"
+        )
+
+    def _numeric(self, id_columns: list[int]) -> list[int]:
+        taken = {*id_columns, *self.text, *self.quantities()}
         numeric = [c for c in self.rest if c not in taken and not self._counts_rows(c)]
-        numeric = [c for c in numeric if self.sheet.names[c] or self._present(c)]
+        return [c for c in numeric if self.sheet.names[c] or self._present(c)]
+
+    def _named_value(self, numeric: list[int]) -> int | None:
         names = [self.sheet.names[column] for column in numeric]
         # "y" is the reading by a common convention, unless it is a coordinate.
         named = first_named(
             names, _VALUE_NAMES if "x" in map(plain_name, names) else (*_VALUE_NAMES, "y")
         )
-        if named is None and len(numeric) != 1:
-            raise VipfastError(
-                f"say which column of {self.sheet.source} holds the readings, with --value; it has "
-                f"{self.names(numeric or self.rest)}"
+        return None if named is None else numeric[named]
+
+    def value_column(self, id_columns: list[int]) -> int:
+        if self.options.value is not None:
+            return required_column(self.sheet, self.options.value, "--value")
+        numeric = self._numeric(id_columns)
+        if (named := self._named_value(numeric)) is not None:
+            return named
+        if len(numeric) == 1:
+            return numeric[0]
+        raise VipfastError(self._choice_of_values(id_columns[0], numeric))
+
+    def _choice_of_values(self, id_column: int, numeric: list[int]) -> str:
+        """--value keeps one column, which is wrong if the columns are locations or times."""
+        sheet, cases = self.sheet, []
+        if self.options.id is None and id_column not in self.named_as_ids() and numeric:
+            example = next(iter(sheet.sample(id_column)), "...")
+            cases.append(
+                f"locations, choose rows as with --where '{sheet.names[id_column]}={example}'"
             )
-        return numeric[named or 0]
+        dated = [cell for column in self.time for cell in sheet.sample(column)]
+        if len(numeric) >= _MANY_COLUMNS and not any(map(has_time_of_day, dated)):
+            cases.append("times of day, name them like 08:00")
+        columns = self.names(numeric or self.rest)
+        if not cases:
+            question = f"say which column of {sheet.source} holds the readings, with --value"
+            return f"{question}; it has {columns}"
+        cases.append("different quantities, say which holds the readings, with --value")
+        return f"{sheet.source} has the columns {columns}. If they are " + "; if ".join(cases)
 
     def quantities(self) -> list[int]:
         """The columns that say what was measured."""
-        return [column for column in self.rest if self._plain(column) in _QUANTITY_NAMES]
+        return [c for c in self.rest + self.status if self._plain(c) in _QUANTITY_NAMES]

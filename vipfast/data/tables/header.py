@@ -4,10 +4,13 @@ import re
 from collections import Counter
 from statistics import median_low
 
-from vipfast.data.notes import repaired
-from vipfast.data.tables.cells import looks_like_date, looks_like_number, plain_name
+from vipfast.data.notes import repaired, understood
+from vipfast.data.tables.cells import looks_like_number, plain_name
+from vipfast.data.tables.columns import ID_NAME
+from vipfast.data.tables.dropping import status_columns
 from vipfast.data.tables.time_columns import is_time_name, mostly
-from vipfast.errors import VipfastError
+from vipfast.data.time.grammar import looks_like_date
+from vipfast.errors import VipfastError, some
 
 Rows = list[list[str]]
 _UNIT_OR_FRACTION = re.compile(
@@ -20,8 +23,8 @@ def filled(row: list[str]) -> int:
     return sum(map(bool, row))
 
 
-def find_header(rows: Rows, source: object) -> tuple[int, int]:
-    """The header's row and the first data row."""
+def find_header(rows: Rows, source: object) -> tuple[list[str], int]:
+    """The columns' names, and the first data row."""
     if not any(map(filled, rows)):
         raise VipfastError(f"{source} is empty")
     dated = [_date_columns(row) for row in rows]
@@ -38,7 +41,45 @@ def find_header(rows: Rows, source: object) -> tuple[int, int]:
         _check_is_header(rows[header], source)
     if skipped := sum(filled(row) > 0 for row in rows[:first]) - 1:
         repaired(f"skipped {skipped} title or unit rows at the top of {source}")
-    return header, first
+    if zone := re.search(r"\b(GMT|UTC)\b", " ".join(map(" ".join, rows[:header]))):
+        understood(stated_zone=zone[0])
+    return _with_site_names(rows[header], rows[:header]), first
+
+
+def _with_site_names(names: list[str], above: Rows) -> list[str]:
+    """The header may say what each column measures, under a row that says where."""
+    if not above:
+        return names
+    spare = set(status_columns(names))
+    measured = [
+        column
+        for column, name in enumerate(names)
+        if column and name and column not in spare and not is_time_name(plain_name(name))
+    ]
+    repeats = len({names[column] for column in measured}) < len(measured)
+    labelled = [row for row in above if row and ID_NAME.fullmatch(plain_name(row[0]).rstrip(":"))]
+    for row in labelled or (above[-1:] if repeats else []):
+        # A name over several columns stands over the first of them.
+        spread = [""]
+        for cell in row[1:] + [""] * len(names):
+            spread.append(cell or spread[-1])
+        sites = [spread[column] for column in measured]
+        if not (sites and all(sites)):
+            continue
+        if len(set(sites)) < len(sites):
+            if not repeats:
+                continue
+            kinds = list(dict.fromkeys(names[column] for column in measured))
+            repaired(
+                f"each site has the columns {some(kinds)}; leave out all but one, as with --drop "
+                f"'* {kinds[-1]}'"
+            )
+            sites = [f"{site} {names[c]}" for site, c in zip(sites, measured, strict=True)]
+        elif not (repeats or (len(sites) == 1 and spare)):  # the latter is one site of such a file
+            continue
+        renamed = dict(zip(measured, sites, strict=True))
+        return [renamed.get(column, name) for column, name in enumerate(names)]
+    return names
 
 
 def first_full_row(rows: Rows) -> int:

@@ -1,6 +1,6 @@
 """A table with a header, whose columns are loaded as labels or as numbers on demand."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from vipfast.data.options import ReadOptions
+from vipfast.data.options import ReadOptions, as_names
 from vipfast.data.tables.cells import cell_text, plain_name, unescape_cell
 from vipfast.data.tables.numbers import parse_coded
 from vipfast.errors import VipfastError, some
@@ -26,8 +26,8 @@ class Labels:
     @staticmethod
     def of(codes: NDArray[np.integer], values: pd.Index) -> "Labels":
         """Values that differ only in padding become one."""
-        if isinstance(values, pd.DatetimeIndex):
-            return Labels(codes.astype(np.int32, copy=False), values)
+        if (times := _as_times(values)) is not None:
+            return Labels(codes.astype(np.int32, copy=False), times)
         merged, text = pd.factorize(
             pd.Index([unescape_cell(cell_text(v)) for v in values], dtype="str")
         )
@@ -37,6 +37,38 @@ class Labels:
         """Values that no row holds any more are dropped."""
         codes, used = pd.factorize(self.codes[keep])
         return Labels(codes.astype(np.int32), self.values[used])
+
+    def texts(self) -> pd.Index:
+        return self.values.astype("str").fillna("")
+
+    def renamed(self, texts: pd.Index) -> "Labels":
+        return Labels.of(self.codes, texts)
+
+    def repeated(self, times: int) -> "Labels":
+        return Labels(self.codes.repeat(times), self.values) if times > 1 else self
+
+
+def _as_times(values: pd.Index) -> pd.DatetimeIndex | None:
+    """As text, times that Arrow or Python objects hold would lose the name of their zone."""
+    if isinstance(values, pd.DatetimeIndex):
+        return values
+    if values.dtype.kind == "M" or values.dtype == object:
+        inferred = pd.Index(values.dropna().tolist())
+        if isinstance(inferred, pd.DatetimeIndex) and inferred.tz is not None:
+            return pd.DatetimeIndex([None if pd.isna(v) else v for v in values], tz=inferred.tz)
+    return None
+
+
+def combined(parts: list[Labels], join: Callable[..., str]) -> Labels:
+    """One text for each distinct combination of the parts' values."""
+    codes = np.zeros(len(parts[0].codes), np.int64)
+    chosen: list[NDArray[np.object_]] = []
+    for part in parts:
+        codes, pairs = pd.factorize(codes * len(part.values) + part.codes)
+        earlier, own = np.divmod(pairs, max(len(part.values), 1))
+        chosen = [*(texts[earlier] for texts in chosen), part.texts().to_numpy(object)[own]]
+    texts = pd.Index([join(*cells) for cells in zip(*chosen, strict=True)], dtype="str")
+    return Labels(codes.astype(np.int32), texts)
 
 
 @dataclass(frozen=True)
@@ -60,6 +92,9 @@ class Sheet(Protocol):
 
     def load(self, labels: Sequence[int], numbers: Sequence[int]) -> Columns: ...
 
+    def has_more_rows_than(self, count: int) -> bool:
+        """Without loading them."""
+
 
 def column_named(sheet: Sheet, name: str) -> int | None:
     """An exact match, or else the only match that ignores case and spacing."""
@@ -75,6 +110,17 @@ def required_column(sheet: Sheet, name: str, option: str) -> int:
             f"{sheet.source} has no column {name!r} for {option}; it has {some(sheet.names, 12)}"
         )
     return column
+
+
+def required_columns(sheet: Sheet, names: str, option: str) -> list[int]:
+    """One column, or else several with commas between."""
+    listed = [names] if column_named(sheet, names) is not None else as_names(names)
+    return [required_column(sheet, name, option) for name in listed]
+
+
+def has_columns(sheet: Sheet, names: str) -> bool:
+    choices = ([names], as_names(names))
+    return any(all(column_named(sheet, name) is not None for name in each) for each in choices)
 
 
 class FrameSheet:
@@ -105,6 +151,9 @@ class FrameSheet:
             return []
         rows = min(SAMPLE_ROWS, max(SAMPLE_CELLS // len(self.names), 4))
         return [cell_text(cell) for cell in self.frame.iloc[:rows, column]]
+
+    def has_more_rows_than(self, count: int) -> bool:
+        return len(self.frame) > count
 
     def load(self, labels: Sequence[int], numbers: Sequence[int]) -> Columns:
         try:

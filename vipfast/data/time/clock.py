@@ -1,5 +1,6 @@
 """The regular clock that a set of times lies on."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -22,9 +23,11 @@ class NoTimestamps(VipfastError):
 
 def parse_step(freq: Any) -> int:
     text = str(getattr(freq, "freqstr", freq)).strip()
+    # "D" and "h" are pandas frequencies but not durations, and pandas reads "1,5h" as 15 hours.
+    duration = f"1{text}" if text.isalpha() else re.sub(r",(?=\d)", ".", text)
+    duration = f"0{duration}" if duration.startswith(".") else duration
     try:
-        # "D" and "h" are pandas frequencies but not durations.
-        seconds = pd.Timedelta(text if text[:1].isdigit() else f"1{text}").total_seconds()
+        seconds = pd.Timedelta(duration).total_seconds()
     except (ValueError, OverflowError):
         raise VipfastError(f"cannot read the step {freq!r}; write it like 5min, 1h or 1D") from None
     return _checked_step(seconds, f"the step {freq!r}")
@@ -44,11 +47,15 @@ def wall_seconds(times: pd.DatetimeIndex) -> NDArray[np.int64]:
     return times.tz_localize(None).to_numpy().astype("datetime64[s]").astype(np.int64)
 
 
-def make_clock(start: pd.Timestamp, rows: int, step_seconds: int) -> pd.DatetimeIndex:
+def make_clock(
+    start: pd.Timestamp, rows: int, step_seconds: int, earlier: int = 0
+) -> pd.DatetimeIndex:
+    """So many `rows` from `start` on, after so many `earlier` ones."""
+    step, rows = pd.offsets.Second(step_seconds), rows + earlier
     if step_seconds < DAY or start.tz is None:
-        return pd.date_range(start, periods=rows, freq=pd.offsets.Second(step_seconds))
+        return pd.date_range(start - earlier * step, periods=rows, freq=step)
     # Days keep their time of day when the clocks change.
-    days = pd.date_range(start.tz_localize(None), periods=rows, freq="D")
+    days = pd.date_range(start.tz_localize(None) - earlier * step, periods=rows, freq="D")
     return days.tz_localize(start.tz, np.ones(rows, bool), "shift_forward")
 
 

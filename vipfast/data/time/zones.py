@@ -35,22 +35,34 @@ def zone_name(zone: tzinfo) -> str | None:
     """A name that `parse_zone` accepts, if the zone has one."""
     if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
         return str(name)
+    if name := zone_in_text(str(getattr(zone, "_filename", ""))):  # dateutil's
+        return name
     offset = zone.utcoffset(None)
-    return None if offset is None else _offset_name(offset.total_seconds())
+    return None if offset is None else offset_name(offset.total_seconds())
 
 
-def _offset_name(seconds: float) -> str:
+def zone_in_text(text: str) -> str | None:
+    """The zone that a name or the path of its file ends in, such as /usr/share/zoneinfo/Japan."""
+    parts, known = text.split("/"), available_timezones() if text else set()
+    return next((name for i in range(len(parts)) if (name := "/".join(parts[i:])) in known), None)
+
+
+def is_fixed_offset(name: str | None) -> bool:
+    return name == "UTC" or bool(name and _OFFSET.fullmatch(name))
+
+
+def offset_name(seconds: float) -> str:
     hours, minutes = divmod(round(abs(seconds) / 60), 60)
     return f"{'-' if seconds < 0 else '+'}{hours:02}:{minutes:02}" if seconds else "UTC"
 
 
-def zone_of_offsets(instants: NDArray[np.float64], offsets: NDArray[np.float64]) -> str:
-    """A zone whose clock has these offsets at these instants."""
+def zone_of_offsets(instants: NDArray[np.float64], offsets: NDArray[np.float64]) -> str | None:
+    """A zone whose clock has these offsets at these instants, if there is one."""
     order = instants.argsort()
     instants, offsets = instants[order], offsets[order]
     changes = np.flatnonzero(np.diff(offsets))
     if not len(changes):
-        return _offset_name(offsets[0])
+        return offset_name(offsets[0])
     # Both sides of each change, and a spread of the rest.
     checked = np.unique(
         [*changes[:100], *(changes[:100] + 1), *np.linspace(0, len(order) - 1, 50).astype(int)]
@@ -67,24 +79,27 @@ def zone_of_offsets(instants: NDArray[np.float64], offsets: NDArray[np.float64])
                 "another"
             )
             return name
-    raise VipfastError(
-        "the timestamps have several UTC offsets; name the local zone with --timezone"
-    )
+    return None
 
 
 def as_times(seconds: NDArray[np.float64]) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(np.round(seconds * 1e6).astype(np.int64).view("datetime64[us]"))
 
 
-def offsets_in_zone(wall: NDArray[np.float64], zone: str, second_time: bool) -> NDArray[np.float64]:
-    """The offsets of wall-clock times. When the clocks go back, an hour has a second time."""
-    naive = as_times(wall)
-    local = naive.tz_localize(parse_zone(zone), np.full(len(wall), not second_time), "NaT")
-    if local.hasnans:
+def offsets_in_zone(
+    wall: NDArray[np.float64], zone: str, second_time: bool, blank: NDArray[np.bool_] | bool = False
+) -> NDArray[np.float64]:
+    """The offsets of wall-clock times. When the clocks go back, an hour has a second time. Only a
+    time that is `blank`, and so adds nothing wherever it lands, may be one that the clocks skip."""
+    naive, rules, first = as_times(wall), parse_zone(zone), np.full(len(wall), not second_time)
+    local = naive.tz_localize(rules, first, "NaT")
+    if (skipped := local.isna() & np.logical_not(blank)).any():
         raise VipfastError(
-            f"{naive[local.isna()][0]} does not exist in {zone}, where the clocks went forward; if "
+            f"{naive[skipped][0]} does not exist in {zone}, where the clocks went forward; if "
             "the data keeps one offset all year, give that as --timezone, such as +01:00"
         )
+    if local.hasnans:
+        local = naive.tz_localize(rules, first, "shift_forward")
     return (naive - local.tz_convert(None)).total_seconds().to_numpy()
 
 

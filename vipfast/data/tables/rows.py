@@ -1,0 +1,142 @@
+"""Loading a sheet's columns, without the rows that are filtered out or are not data."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vipfast.data.notes import repaired
+from vipfast.data.tables.cells import cell_text, plain_name
+from vipfast.data.tables.columns import TOTAL_NAME, Roles
+from vipfast.data.tables.sheet import Columns, Labels, combined
+from vipfast.data.tables.time_columns import join_time_columns
+from vipfast.data.time.grammar import could_be_times
+from vipfast.errors import VipfastError, some
+
+_ID_SEPARATOR = "/"
+
+
+@dataclass(frozen=True)
+class LoadedRows:
+    times: Labels | None
+    places: Labels | None
+    columns: Columns
+    kept: NDArray[np.bool_] | None = None  # which of the sheet's rows these are, if not all
+    skipped_ids: tuple[str, ...] = ()
+
+
+class RowLoader:
+    def __init__(self, roles: Roles) -> None:
+        self.roles, self.sheet, self.time = roles, roles.sheet, roles.time
+
+    def times(self) -> Labels | None:
+        return self.load([], [], []).times
+
+    def load(self, ids: list[int], labels: list[int], numbers: list[int]) -> LoadedRows:
+        roles = self.roles
+        loaded = self.sheet.load(sorted({*self.time, *roles.filters, *ids, *labels}), numbers)
+        keep = np.ones(len(loaded.numbers), bool)
+        for column, wanted in roles.filters.items():
+            keep &= self._matching(column, loaded.labels[column], wanted)
+        places = self._places([loaded.labels[column] for column in ids]) if ids else None
+        skipped: tuple[str, ...] = ()
+        # With none of them there, all rows stay, and the caller names the absent sensors.
+        if places and roles.only and (asked_for := places.values.isin(roles.only)).any():
+            keep &= asked_for[places.codes]
+            skipped = tuple(places.values[~asked_for])
+        times = None
+        if self.time:
+            parts = [loaded.labels[column] for column in self.time]
+            times = join_time_columns(parts, roles.options.time_format)
+            keep &= ~self._strays(times, loaded)
+        elif numbers:
+            keep &= ~self._padding(places, loaded, numbers[0])
+        for row, fault in loaded.faults:
+            if keep[row]:
+                raise VipfastError(
+                    f"in row {row + 1} of {self.sheet.source}, {fault}, which is not a number; if "
+                    "it means no reading, list it with --missing"
+                )
+        if not keep.any():
+            raise VipfastError(f"{self.sheet.source} has no rows of readings")
+        rows = LoadedRows(times, places, loaded, None, skipped)
+        if keep.all():
+            return rows
+        return replace(
+            rows,
+            times=times and times.rows(keep),
+            places=places and places.rows(keep),
+            columns=Columns({c: loaded.labels[c].rows(keep) for c in labels}, loaded.numbers[keep]),
+            kept=keep,
+        )
+
+    def _places(self, parts: list[Labels]) -> Labels:
+        if len(parts) == 1:
+            return parts[0]
+        places = combined(parts, lambda *cells: _ID_SEPARATOR.join(cells) if any(cells) else "")
+        if places.values.has_duplicates:
+            clash = places.values[places.values.duplicated()][0]
+            raise VipfastError(f"the columns of --id join to {clash!r} in more than one way")
+        return places
+
+    def _padding(self, places: Labels | None, loaded: Columns, column: int) -> NDArray[np.bool_]:
+        """Blank rows of a table without a column of times."""
+        blank = np.asarray(np.isnan(loaded.numbers).all(axis=1))
+        if places:
+            return np.asarray(blank & (places.texts() == "")[places.codes])
+        tail = np.logical_and.accumulate(blank[::-1])[::-1]
+        return tail & (bool(self.sheet.sample(column)) and not blank.all())  # only text files pad
+
+    def _matching(self, column: int, labels: Labels, wanted: object) -> NDArray[np.bool_]:
+        text, choices = (
+            labels.values.astype("str"),
+            wanted if isinstance(wanted, list | tuple) else [wanted],
+        )
+        asked = [cell_text(choice) for choice in choices]
+        matches = np.asarray(text.isin(asked))
+        if not matches.any():
+            matches = np.asarray(text.map(plain_name).isin([plain_name(name) for name in asked]))
+        if not matches.any():
+            raise VipfastError(
+                f"no row of {self.sheet.source} has {self.sheet.names[column]}={wanted}; that "
+                f"column holds {some(list(text), 8)}"
+            )
+        return matches[labels.codes]
+
+    def _strays(self, times: Labels, loaded: Columns) -> NDArray[np.bool_]:
+        """Blank rows, notes, totals and repeated headers: rows with no date for a time."""
+        text = times.texts()
+        undated = ~could_be_times(text)
+        rows = np.flatnonzero(undated[times.codes])
+        last_dated = np.flatnonzero(~undated[times.codes]).max(initial=-1) if len(rows) else 0
+        with_readings = rows[~np.isnan(loaded.numbers[rows]).all(axis=1)]
+        header = self.sheet.names[self.time[0]]
+        for row in with_readings:
+            cell = text[times.codes[row]]
+            if (
+                cell != header
+                and not TOTAL_NAME.search(cell)
+                and (row < last_dated or last_dated < 0)
+            ):
+                raise VipfastError(
+                    f"row {row + 1} of {self.sheet.source} has readings, and {cell!r} for its "
+                    "time; "
+                    "write times like 2024-03-01 08:05"
+                )
+        if header and header in text:
+            self._check_repeated_header(times.codes == text.get_loc(header))
+        notes = [cell for cell in text[undated] if cell]
+        if loaded.numbers.shape[1] and last_dated >= 0 and (notes or len(with_readings)):
+            repaired(
+                f"skipped the rows of {self.sheet.source} that have no time: {some(notes or [''])}"
+            )
+        return undated[times.codes]
+
+    def _check_repeated_header(self, rows: NDArray[np.bool_]) -> None:
+        names = self.sheet.names
+        for column, labels in self.sheet.load(range(len(names)), []).labels.items():
+            if (labels.values[labels.codes[rows]] != names[column]).any():
+                raise VipfastError(
+                    f"{self.sheet.source} has a second header with other columns; split it there "
+                    "into separate files"
+                )
