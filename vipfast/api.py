@@ -226,6 +226,8 @@ def fit(
     select: str = "vip",
     keep: Sequence[str] = (),
     exclude: Sequence[str] = (),
+    min_distance: float | None = None,
+    regions: Any = None,
     device: str = "cpu",
     settings: Mapping[str, Any] | None = None,
     checkpoint: PathLike | None = None,
@@ -245,6 +247,9 @@ def fit(
         select: "vip", "greedy", "max-value", "max-degree", "grid", "genetic" or "random".
         keep: ids that must get a sensor. They count toward `sensors`.
         exclude: ids that must not. They are still forecast.
+        min_distance: the kilometres that must lie between any two sensors. It needs coordinates.
+        regions: a file or DataFrame with the columns id, region, least and most, or a mapping such
+            as {"north": {"ids": ["a", "b", "c"], "least": 1, "most": 2}}.
         device: "cpu", "cuda" or "cuda:N".
         settings: overrides of the preset, as `--set` takes them.
         checkpoint: a file to write after every pruning round and epoch.
@@ -255,7 +260,17 @@ def fit(
         from vipfast.training.fitting import FitArguments, advise_on_deployment, fit_model
 
     arguments = FitArguments(
-        preset, seed, split, history, horizon, keep, exclude, device, settings or {}
+        preset,
+        seed,
+        split,
+        history,
+        horizon,
+        keep,
+        exclude,
+        device,
+        settings or {},
+        min_distance,
+        regions,
     )
     model = fit_model(data, sensors, select, arguments, checkpoint, resume, progress)
     if progress:
@@ -276,6 +291,8 @@ def plan(
     horizon: int = 12,
     keep: Sequence[str] = (),
     exclude: Sequence[str] = (),
+    min_distance: float | None = None,
+    regions: Any = None,
     device: str = "cpu",
     settings: Mapping[str, Any] | None = None,
     progress: bool = True,
@@ -297,7 +314,17 @@ def plan(
 
     listed = str(budgets).split(",") if isinstance(budgets, str | int | float) else budgets
     arguments = FitArguments(
-        preset, seed, split, history, horizon, keep, exclude, device, settings or {}
+        preset,
+        seed,
+        split,
+        history,
+        horizon,
+        keep,
+        exclude,
+        device,
+        settings or {},
+        min_distance,
+        regions,
     )
     return make_plan(data, listed, costs, train, arguments, progress)
 

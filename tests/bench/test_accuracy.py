@@ -48,12 +48,15 @@ def test_verdicts():
     assert accuracy.verdict([20, 16, 19], [18, 18.1, 17.9]) == "within noise"
 
 
-def test_the_short_survey_is_scored_on_later_rows_beside_factoring(tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("kind", ["short", "rotating"])
+def test_a_survey_is_scored_on_later_rows_beside_factoring(kind, tmp_path, monkeypatch, capsys):
     day = 60 + 50 * np.sin(np.arange(24 * 36) / 24 * 2 * np.pi)
     frame = frame_of(day[:, None] * [1, 2, 3], freq="1h")
-    frame[24 * 28 :] *= 2  # which factoring follows exactly, and an untrained model does not
+    frame[24 * 28 if kind == "short" else 691 :] *= (
+        2  # which factoring follows exactly, and an untrained model does not
+    )
     frame.to_csv(tmp_path / "s.csv")
-    flags = ["--run=short", "--seeds=0", "--set=final_epochs=0", "--set=round_epochs=0"]
+    flags = [f"--run={kind}", "--seeds=0", "--set=final_epochs=0", "--set=round_epochs=0"]
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["accuracy.py", "s.csv", *flags])
     accuracy.main()

@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from vipfast import read
+from vipfast import VipfastError, load, read
 from vipfast.baked.modelfile import save_model
 from vipfast.cli.inspect import describe_model, print_description
 from vipfast.cli.options import (
@@ -28,9 +28,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--plan", metavar="FILE", help="take the sensors of the budget --sensors from `plan --json`"
     )
+    add("--sensors-of", metavar="MODEL", help="keep this model's sensors, to refresh it")
     add("--resume", action="store_true", help="continue from MODEL.checkpoint")
     add_training_options(parser)
     add_reading_options(parser)
+
+
+def _sensors(arguments: argparse.Namespace) -> str | list[str]:
+    if arguments.sensors_of and arguments.plan:
+        raise VipfastError("give --sensors-of or --plan, not both")
+    if arguments.sensors_of:
+        return load(arguments.sensors_of).sensors
+    budget: str = arguments.sensors
+    return planned_sensors(arguments.plan, budget) if arguments.plan else budget
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -38,15 +48,12 @@ def run(arguments: argparse.Namespace) -> None:
         from vipfast.training.fitting import FitArguments, advise_on_deployment, fit_model
         from vipfast.training.ranks import first_rank
 
-    check_output(
-        arguments.out, [*arguments.data, arguments.graph, arguments.coords, arguments.plan]
-    )
+    tables = arguments.graph, arguments.coords, arguments.plan, arguments.regions
+    check_output(arguments.out, [*arguments.data, *tables])
+    sensors = _sensors(arguments)
     data = read(arguments.data, **reading_keywords(arguments))
     print(f"read {data}", file=sys.stderr)
     checkpoint = Path(f"{arguments.out}.checkpoint")
-    sensors = (
-        planned_sensors(arguments.plan, arguments.sensors) if arguments.plan else arguments.sensors
-    )
     asked = FitArguments(**training_keywords(arguments))
     model = fit_model(data, sensors, arguments.select, asked, checkpoint, arguments.resume, True)
     if not first_rank():

@@ -19,6 +19,7 @@ from vipfast.files import write_atomically
 
 _JSON_ONLY = ("ids", "stages", "wild_cells")
 _LABEL_WIDTH = 20
+_LISTED_LOCATIONS = 200
 _WRAPPER = textwrap.TextWrapper(80, break_on_hyphens=False, break_long_words=False)
 
 
@@ -120,14 +121,56 @@ def describe_data(paths: list[str], data: Readings) -> dict[str, Any]:
             for row, column in zip(wild.rows, wild.columns, strict=True)
         ],
         "ids": data.ids,
+        "coverage": _coverage(data),
     }
+
+
+def _coverage(data: Readings) -> list[dict[str, Any]]:
+    """How much of the survey each location has, and when."""
+    present, rows = ~np.isnan(data.values), len(data.times)
+    counts, first, last = present.sum(0), present.argmax(0), rows - 1 - present[::-1].argmax(0)
+    times = {row: data.times[row].isoformat() for row in {*first.tolist(), *last.tolist()}}
+    return [
+        {
+            "id": name,
+            "readings": count,
+            "percent": 100 * count / rows,
+            "first": times[start] if count else None,
+            "last": times[end] if count else None,
+        }
+        for name, count, start, end in zip(
+            data.ids, counts.tolist(), first.tolist(), last.tolist(), strict=True
+        )
+    ]
+
+
+def _coverage_lines(coverage: list[dict[str, Any]]) -> list[str]:
+    """The emptiest first."""
+    if all(entry["percent"] == 100 for entry in coverage):
+        return ["100% at every location"]
+    listed = sorted(coverage, key=lambda entry: entry["readings"])[:_LISTED_LOCATIONS]
+    lines = [
+        f"{entry['percent']:5.1f}%  "
+        + (
+            f"{entry['first'][:10]} to {entry['last'][:10]}"
+            if entry["first"]
+            else "never".ljust(24)
+        )
+        + f"  {entry['id']}"
+        for entry in listed
+    ]
+    more = len(coverage) - len(listed)
+    return [*lines, f"and {more} more; see --json"] if more else lines
 
 
 def print_description(description: dict[str, Any]) -> None:
     for key, value in description.items():
         if key not in _JSON_ONLY and value not in (None, []):
-            texts = value if key == "repairs" else [_text(value)]
-            lines = [line for text in texts for line in _WRAPPER.wrap(text)]
+            if key == "coverage":
+                lines = _coverage_lines(value)
+            else:
+                texts = value if key == "repairs" else [_text(value)]
+                lines = [line for text in texts for line in _WRAPPER.wrap(text)]
             label = key.replace("_", " ").ljust(_LABEL_WIDTH)
             print(label + f"\n{'':{_LABEL_WIDTH}}".join(lines))
 

@@ -13,7 +13,7 @@ from vipfast.files import check_writable
 _READ_KEYWORDS = (
     *("graph", "coords", "start", "freq", "missing"),
     *("time", "id", "value", "where", "channel", "timezone", "dayfirst"),
-    *("decimal", "encoding", "sheet"),
+    *("decimal", "encoding", "sheet", "time_format", "drop"),
 )
 
 
@@ -43,7 +43,10 @@ def id_list(text: str) -> list[str]:
 
 def training_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     names = ("preset", "seed", "split", "history", "horizon", "keep", "exclude", "device")
-    return {name: getattr(arguments, name) for name in names} | {"settings": dict(arguments.set)}
+    rules = ("min_distance", "regions")
+    return {name: getattr(arguments, name) for name in names + rules} | {
+        "settings": dict(arguments.set)
+    }
 
 
 def add_training_options(parser: argparse.ArgumentParser) -> None:
@@ -71,6 +74,8 @@ def add_training_options(parser: argparse.ArgumentParser) -> None:
             default=[],
             help=f"locations that {must} get a sensor, with commas between",
         )
+    add("--min-distance", metavar="KM", type=float, help="between any two sensors; needs --coords")
+    add("--regions", metavar="FILE", help="a table of id, region, and its least and most sensors")
 
 
 def add_reading_options(parser: argparse.ArgumentParser) -> None:
@@ -86,10 +91,20 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
         action="extend",
         help="a number or word that means no reading, such as 0 or -1; may be repeated",
     )
-    add("--time", metavar="COLUMN", help="the column of timestamps, or two as DATE,TIME")
-    add("--id", metavar="COLUMN", help="a long table's column of locations")
+    add("--time", metavar="COLUMN", help="the timestamps: one column, DATE,TIME or Y,M,D,HOUR")
+    add(
+        "--time-format", metavar="FORMAT", help="how times are written, as in '%%d.%%m.%%y %%H:%%M'"
+    )
+    add("--id", metavar="COLUMN", help="the column of locations, or several with commas between")
     add("--value", metavar="COLUMN", help="a long table's column of readings")
     add("--where", metavar="COLUMN=VALUE", type=key_value, action="append", help="keep such rows")
+    add(
+        "--drop",
+        metavar="COLUMNS",
+        type=id_list,
+        action="extend",
+        help="leave these out: names, or patterns such as '*_total'",
+    )
     add("--channel", type=int, help="which channel of a (time, location, channel) array")
     add("--timezone", metavar="ZONE", help="the locations' time zone, such as Europe/Paris")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2024 is in February")

@@ -2,6 +2,7 @@
 
 import statistics
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,11 @@ from vipfast.planning.estimate import LinearEstimate
 from vipfast.sharing import fair_share
 from vipfast.training.fitting import FitArguments, fit_model, prepare
 from vipfast.training.selection.budget import sensor_count
+from vipfast.training.selection.placement import Budget, place_in_order
 from vipfast.training.selection.request import make_request
+from vipfast.training.selection.rules import make_rules
 from vipfast.training.selection.selector import Selector
+from vipfast.training.selection.shortlist import Shortlist
 
 _RANDOM_DRAWS = 5
 Scorer = Callable[[Tensor], float]
@@ -28,47 +32,50 @@ class Planner:
     """Chooses sensors within each budget, greedily and at random, and scores both."""
 
     def __init__(self, data: Readings, selector: Selector, costs: Any, seed: int) -> None:
-        self.ids, self.pool, self.kept = data.ids, selector.pool, selector.kept
+        self.ids, self.selector, self.kept = data.ids, selector, selector.kept
         self.in_money, self.rng = costs is not None, np.random.default_rng(seed)
         self.costs: NDArray[np.float64] = np.ones(len(data.ids))
         if self.in_money:
-            self.costs = read_costs(costs, data.ids, self.pool.numpy())
+            selector.make_room(Budget.of_sensors(np.inf, len(data.ids)))
+            self.costs = read_costs(costs, data.ids, selector.pool.numpy())
         self.estimate = LinearEstimate(selector.training_set)
-        self.shortlist = self.estimate.regression.shortlist(self.pool)
-        self.shifts = selector.shifts
+
+    @cached_property
+    def shortlist(self) -> Shortlist:
+        return self.estimate.regression.shortlist(self.selector.pool)
 
     def cost_of(self, sensors: Tensor) -> float:
         return float(self.costs[sensors.numpy()].sum())
 
-    def allowance(self, budget: Any) -> float:
-        amount = (
-            money(budget, self.cost_of(self.pool))
-            if self.in_money
-            else sensor_count(budget, len(self.ids))
-        )
-        if amount < self.cost_of(self.kept):
+    def allowance(self, budget: Any) -> Budget:
+        if self.in_money:
+            allowance = Budget(money(budget, self.cost_of(self.selector.pool)), self.costs, False)
+        else:
+            allowance = Budget.of_sensors(sensor_count(budget, len(self.ids)), len(self.ids))
+        if allowance.amount < self.cost_of(self.kept):
             raise VipfastError(
-                f"the budget {budget} does not cover the {len(self.kept)} sensors to keep, "
-                "which take "
-                f"{self.cost_of(self.kept):g}"
+                f"the budget {budget} does not cover the {len(self.kept)} sensors to keep, which "
+                f"take {self.cost_of(self.kept):g}"
             )
-        return amount
+        if not self.in_money:
+            self.selector.make_room(allowance)
+        return allowance
 
-    def chosen(self, allowance: float) -> Tensor:
+    def chosen(self, allowance: Budget) -> Tensor:
         """In order of usefulness: by gain for each unit of cost, after the sensors to keep."""
+        selector = self.selector
         picks, _ = self.estimate.regression.greedy(
-            self.shortlist,
-            self.pool,
-            self.kept,
-            allowance,
-            torch.from_numpy(self.costs),
-            self.shifts,
+            self.shortlist, selector.pool, self.kept, allowance, selector.shifts, selector.rules
         )
         return picks
 
-    def random(self, allowance: float) -> Tensor:
-        picks, left = self.kept.tolist(), allowance - self.cost_of(self.kept)
-        for place in self.rng.permutation(np.setdiff1d(self.pool.numpy(), self.kept.numpy())):
+    def random(self, allowance: Budget) -> Tensor:
+        kept = self.kept.numpy()
+        order = self.rng.permutation(np.setdiff1d(self.selector.pool.numpy(), kept))
+        if rules := self.selector.rules:
+            return torch.from_numpy(place_in_order(rules, np.append(kept, order), kept, allowance))
+        picks, left = kept.tolist(), allowance.amount - self.cost_of(self.kept)
+        for place in order:
             if self.costs[place] <= left:
                 picks.append(int(place))
                 left -= float(self.costs[place])
@@ -77,15 +84,16 @@ class Planner:
     def table(
         self, budgets: Sequence[Any], trained: Scorer | None, progress: bool
     ) -> list[dict[str, Any]]:
-        allowances = sorted((self.allowance(budget), str(budget)) for budget in budgets)
+        allowances = [(self.allowance(budget), str(budget)) for budget in budgets]
+        allowances.sort(key=lambda entry: (entry[0].amount, entry[1]))
+        allowances.append((Budget(np.inf, self.costs, False), "all"))
         nothing = self.kept[:0]
         rows = [self._row("none", nothing, self.estimate.mae(nothing), [])]
         score, draws = (trained, 1) if trained else (self.estimate.mae, _RANDOM_DRAWS)
-        for allowance, label in tqdm(
-            [*allowances, (np.inf, "all")], "planning", disable=not progress, leave=False
-        ):
+        for allowance, label in tqdm(allowances, "planning", disable=not progress, leave=False):
             sensors = self.chosen(allowance)
-            drawn = [self.random(allowance) for _ in range(draws * (len(sensors) < len(self.pool)))]
+            has_choice = len(sensors) < len(self.selector.pool) and label != "all"
+            drawn = [self.random(allowance) for _ in range(draws * has_choice)]
             error, *by_chance = (score(s) if len(s) else rows[0]["mae"] for s in [sensors, *drawn])
             rows.append(self._row(label, sensors, error, by_chance))
         return rows
@@ -116,13 +124,14 @@ def make_plan(
     request = make_request(
         data, max(len(set(arguments.keep)), 1), "greedy", arguments.keep, arguments.exclude
     )
+    rules = make_rules(data, arguments.min_distance, arguments.regions)
     training_set = prepare(data, rows, arguments, settings, torch.device("cpu"))
 
     def trained(sensors: Tensor) -> float:
         names = [data.ids[index] for index in sensors.tolist()]
         return fit_model(data, names, "vip", arguments, progress=progress).validation_mae
 
-    selector = Selector(data, training_set, request, settings.shift_rate > 0)
+    selector = Selector(data, training_set, request, settings.shift_rate > 0, rules)
     planner = Planner(data, selector, costs, arguments.seed)
     return {
         "method": f"trained {arguments.preset} models" if train else "a quick linear estimate",

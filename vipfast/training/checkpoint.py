@@ -42,7 +42,8 @@ def save_checkpoint(path: Path, trainer: Trainer, identity: dict[str, Any]) -> N
 def restore_checkpoint(path: Path, trainer: Trainer, identity: dict[str, Any]) -> None:
     header, arrays, _ = read_tensor_file(path, "checkpoint", FORMAT_VERSION)
     wanted = json.loads(json.dumps(identity))
-    if changed := [key for key, value in header["recipe"].items() if wanted.get(key) != value]:
+    recipe = {"rules": None} | header["recipe"]  # format 1 had none
+    if changed := [key for key, value in recipe.items() if wanted.get(key) != value]:
         raise VipfastError(
             f"{path} comes from a fit with other {', '.join(changed)}; repeat that fit's "
             "arguments, or delete the checkpoint to start again"

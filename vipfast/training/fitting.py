@@ -24,8 +24,10 @@ from vipfast.training.progress import Progress
 from vipfast.training.ranks import first_rank, join_ranks
 from vipfast.training.selection.budget import sensor_count
 from vipfast.training.selection.request import make_request
+from vipfast.training.selection.rules import make_rules
 from vipfast.training.selection.selector import Selector
 from vipfast.training.settings import FORMAT_1_PRESETS, Settings, resolve_settings
+from vipfast.training.survey_record import survey_record, warn_of_gaps
 from vipfast.training.trainer import Trainer
 from vipfast.training.training_set import TrainingSet
 
@@ -43,6 +45,8 @@ class FitArguments:
     exclude: Sequence[str]
     device: str
     settings: Mapping[str, Any]
+    min_distance: float | None = None
+    regions: Any = None
 
     def checked(self, data: Readings) -> tuple["FitArguments", Settings, Split]:
         require_readings(data)
@@ -76,6 +80,7 @@ def fit_model(
     request = make_request(
         data, sensor_count(sensors, len(data.ids)), select, keep, arguments.exclude
     )
+    rules = make_rules(data, arguments.min_distance, arguments.regions)
     path = _checkpoint_path(checkpoint, resume)
     # Settings that the arguments leave open are those of the release that began the fit.
     older = bool(path and path.exists() and began_in_format_1(path))
@@ -86,8 +91,10 @@ def fit_model(
         training_set = prepare(data, rows, arguments, settings, ranks.device)
         identity = {"data": training_set.digest, "seed": arguments.seed, "format_1_defaults": older}
         identity |= {"history": arguments.history, "horizon": arguments.horizon}
+        identity["rules"] = rules and rules.digest()
         identity |= {**asdict(request), **asdict(rows), **asdict(settings)}
-        selector = Selector(data, training_set, request, settings.shift_rate > 0)
+        selector = Selector(data, training_set, request, settings.shift_rate > 0, rules)
+        selector.make_room(selector.budget)
         trainer = Trainer(selector, settings, arguments.seed, ranks)
         _train(trainer, identity, path, progress and ranks.rank == 0)
         validated, result = trainer.validated(), trainer.result()
@@ -100,6 +107,7 @@ def fit_model(
         "never_negative": training_set.never_negative,
         "train_until": data.times[rows.train_end - 1].isoformat(),
         "validation_until": data.times[rows.validation_end - 1].isoformat(),
+        "survey": survey_record(training_set, trainer.masks.sensors.cpu().numpy()),
         "stages": trainer.log[: len(trainer.stages)],
         "best_epoch": trainer.best_epoch(),
     }
@@ -116,6 +124,7 @@ def prepare(
     training_set = TrainingSet(data, rows, arguments.history, arguments.horizon, settings, device)
     if wild := training_set.wild:
         warn(f"left out {wild.describe(data)}. To keep such cells, use --set wild_gap=0")
+    warn_of_gaps(training_set, data.ids, settings.refresh_profile)
     return training_set
 
 

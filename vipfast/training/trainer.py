@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -223,7 +223,10 @@ class Trainer:
             math.ceil(settings.replay_size / settings.batch_size) if settings.replay_weight else 0
         )
         replay = ReplayBuffer(batches, settings.replay_alpha, settings.replay_order)
-        return Round(self.masks, stage.quota, self.selector.kept.to(self.ranks.device), replay, rng)
+        return Round(self.masks, stage.quota, self._pinned(), replay, rng)
+
+    def _pinned(self) -> Tensor:
+        return self.selector.pinned(self.masks.sensors, self.network.b_hat)
 
     def _batches(self, stage: Stage, rng: np.random.Generator) -> NDArray[np.int64]:
         windows, needed = self.objective.training_set.train_windows, stage.steps * self.batch
@@ -245,6 +248,7 @@ class Trainer:
     def _finish(self, stage: Stage, links: Links, pruning: Round | None) -> None:
         entry: dict[str, Any] = {"phase": stage.phase, **vars(stage.quota)}
         if pruning:
+            pruning = replace(pruning, pinned=self._pinned())
             self.masks = pruning.masks(self.network.b_hat, self.network.p_hat)
             entry["jaccard_distance"] = pruning.diversity()
         latest = self._weights()

@@ -24,7 +24,7 @@ def likely_pairs(ahead: Tensor, places: Tensor, probes: int) -> Iterator[tuple[T
     probed = torch.cat(
         [(part @ centres.T).abs().topk(probes).indices for part in ahead.split(_ROWS_AT_ONCE)]
     )
-    for cell, visits in zip(cells, _groups(probed.flatten(), len(cells)), strict=True):
+    for cell, visits in zip(cells, groups(probed.flatten(), len(cells)), strict=True):
         if len(visits):
             yield from ((rows, cell) for rows in (visits // probes).split(_ROWS_AT_ONCE))
 
@@ -39,7 +39,7 @@ def _cells(places: Tensor) -> tuple[list[Tensor], Tensor]:
         )
         found = [
             (cell, (places[cell] @ centre).sign() @ places[cell])
-            for centre, members in zip(centres, _groups(nearest, len(centres)), strict=True)
+            for centre, members in zip(centres, groups(nearest, len(centres)), strict=True)
             if len(members)
             for cell in members.tensor_split(math.ceil(len(members) / (2 * size)))
         ]
@@ -47,6 +47,6 @@ def _cells(places: Tensor) -> tuple[list[Tensor], Tensor]:
     return [cell for cell, _ in found], centres
 
 
-def _groups(labels: Tensor, count: int) -> list[Tensor]:
+def groups(labels: Tensor, count: int) -> list[Tensor]:
     """For each label, where it occurs."""
     return list(labels.argsort(stable=True).split(labels.bincount(minlength=count).tolist()))

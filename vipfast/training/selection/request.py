@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from vipfast.data.graph.layout import has_positions
 from vipfast.data.readings import Readings
+from vipfast.data.tables.cells import cell_text
 from vipfast.errors import VipfastError, some
 from vipfast.training.selection.methods import METHODS
 
@@ -43,6 +44,7 @@ def make_request(
 
 def _positions(ids: list[str], names: Sequence[str], option: str) -> tuple[int, ...]:
     place = {name: position for position, name in enumerate(ids)}
+    names = [name if name in place else cell_text(name) for name in names]  # as `read` trims them
     if unknown := [name for name in names if name not in place]:
         raise VipfastError(f"{option} names {some(unknown)}, which match no column of the data")
     return tuple(sorted({place[name] for name in names}))

@@ -11,8 +11,10 @@ from vipfast.data.readings import Readings
 from vipfast.errors import some, warn
 from vipfast.training.selection.genetic import Indices, evolve
 from vipfast.training.selection.grid import one_per_cell
-from vipfast.training.selection.regression import LaggedRegression, nested_shortlists
+from vipfast.training.selection.placement import Budget, place_in_order
+from vipfast.training.selection.regression import LaggedRegression, best_first, nested_shortlists
 from vipfast.training.selection.request import Request
+from vipfast.training.selection.rules import Rules
 from vipfast.training.selection.shortlist import Shortlist
 from vipfast.training.training_set import TrainingSet
 
@@ -24,8 +26,14 @@ class Selector:
     """`pool` holds the locations that may get a sensor, and `kept` those that must."""
 
     def __init__(
-        self, data: Readings, training_set: TrainingSet, request: Request, shifts: bool = False
+        self,
+        data: Readings,
+        training_set: TrainingSet,
+        request: Request,
+        shifts: bool = False,
+        rules: Rules | None = None,
     ) -> None:
+        self.rules, self.budget = rules, Budget.of_sensors(request.sensors, len(data.ids))
         self.shifts = shifts  # whether the model will be taught to follow the network's level
         self.data, self.training_set, self.request = data, training_set, request
         self.kept = torch.tensor(request.keep, dtype=torch.int64)
@@ -33,9 +41,20 @@ class Selector:
         if sparse := [data.ids[i] for i in request.keep if coverage[i] < _LEAST_COVERAGE]:
             warn(f"keeping {some(sparse)} as asked, though most of their readings are missing")
         coverage[list(request.keep)], coverage[list(request.exclude)] = 2, -1
+        if rules:
+            coverage[~rules.eligible] = -1
+        self.fullest_first = np.argsort(-coverage, kind="stable")[: (coverage >= 0).sum()]
+        if rules:
+            rules.check(self.kept.numpy(), self.fullest_first)
         # A place that is mostly empty is a last resort, taken only to fill the budget.
         count = max(int((coverage >= _LEAST_COVERAGE).sum()), request.sensors)
-        self.pool = torch.from_numpy(np.sort(np.argsort(-coverage, kind="stable")[:count]))
+        self.pool = torch.from_numpy(np.sort(self.fullest_first[:count]))
+
+    def make_room(self, budget: Budget) -> None:
+        """Widens the pool to hold a placement within the rules. Raises if there is none."""
+        if self.rules:
+            placed = place_in_order(self.rules, self.fullest_first, self.kept.numpy(), budget)
+            self.pool = torch.from_numpy(np.union1d(self.pool.numpy(), placed))
 
     @cached_property
     def regression(self) -> LaggedRegression:
@@ -57,12 +76,23 @@ class Selector:
         ranking = self.ranking_regression()
         # Training will want its own shortlist next, and the two share most of their work.
         self.shortlist, candidates = nested_shortlists(self.regression, ranking, self.pool)
-        costs = torch.ones(self.training_set.locations, dtype=torch.float64)
-        picks, gain = ranking.greedy(
-            candidates, self.pool, self.kept, self.request.sensors, costs, self.shifts
+        return best_first(
+            *ranking.greedy(candidates, self.pool, self.kept, self.budget, self.shifts, self.rules)
         )
-        rest = gain.argsort(descending=True, stable=True)
-        return torch.cat([picks, rest[~torch.isin(rest, picks)]])
+
+    def within_rules(self, order: Indices) -> Indices:
+        """The kept sensors, and the rest of the budget from as early in `order` as may be."""
+        assert self.rules
+        order = np.append(self.kept.numpy(), order[~np.isin(order, self.kept.numpy())])
+        return place_in_order(self.rules, order, self.kept.numpy(), self.budget)
+
+    def pinned(self, survivors: Tensor, b_hat: Tensor) -> Tensor:
+        """What a pruning round must leave. Under rules that is a whole placement, the best that
+        the survivors allow, so that there is always one for the last round to end on."""
+        if not self.rules:
+            return self.kept.to(survivors.device)
+        order = survivors[b_hat.detach()[survivors].abs().argsort(descending=True, stable=True)]
+        return torch.from_numpy(self.within_rules(order.cpu().numpy())).to(survivors.device)
 
     def starting_sensors(self, seed: int, candidates: int | None = None) -> Tensor:
         """For VIP, what it then prunes: the greedy ranking's first `candidates`, or the whole pool.
@@ -74,6 +104,10 @@ class Selector:
         free = np.setdiff1d(self.pool.numpy(), self.kept.numpy())
         count = self.request.sensors - len(self.kept)
         chosen = self._choose(free, count, np.random.default_rng(seed)) if count else free[:0]
+        if self.rules and count:  # the method's choice, with stand-ins for what breaks a rule
+            others = np.setdiff1d(free, chosen)
+            order = np.append(chosen, self._by_preference(others, np.random.default_rng(seed)))
+            chosen = self.within_rules(order)[len(self.kept) :]
         return torch.cat([self.kept, torch.tensor(chosen)]).sort().values
 
     def _choose(self, free: Indices, count: int, rng: np.random.Generator) -> Indices:
@@ -84,14 +118,20 @@ class Selector:
             return rng.choice(free, count, replace=False)
         if method == "genetic":
             return evolve(free, count, self._explained_by, rng)
-        degree = np.zeros(self.training_set.locations) if graph is None else np.diff(graph.indptr)
-        score = self.training_set.profile.level if method == "max-value" else degree
-        ranked = free[np.argsort(-score[free], kind="stable")]
+        ranked = self._by_preference(free, rng)
         if method != "grid":
             return ranked[:count]
         positions = plane_positions(self.data.coords, graph)
         assert positions is not None
         return ranked[one_per_cell(positions[ranked], count)]
+
+    def _by_preference(self, places: Indices, rng: np.random.Generator) -> Indices:
+        method, graph = self.request.method, self.data.graph
+        if method == "random":
+            return rng.permutation(places)
+        degree = np.zeros(self.training_set.locations) if graph is None else np.diff(graph.indptr)
+        score = self.training_set.profile.level if method == "max-value" else degree
+        return places[np.argsort(-score[places], kind="stable")]
 
     def _explained_by(self, chosen: Indices) -> float:
         sensors = torch.cat([self.kept, torch.tensor(chosen)])
