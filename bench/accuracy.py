@@ -1,6 +1,6 @@
-"""Test errors on one data set: after a short survey, beside factoring; on the usual split, beside
-the published figures and profile + ridge; and the paper's studies. Finished fits are kept in
---folder, so the same command resumes."""
+"""Test errors on one data set: after a short or a rotating survey, beside factoring; on the usual
+split, beside the published figures and profile + ridge; and the paper's studies. Finished fits are
+kept in --folder, so the same command resumes."""
 
 import argparse
 import statistics
@@ -30,7 +30,9 @@ def parse_arguments() -> argparse.Namespace:
     add = parser.add_argument
     add("data", nargs="+")
     add("--name", choices=DATA_SETS, help="a known set, which brings its clock and split")
-    add("--run", nargs="+", default=["main"], choices=["short", "main", *STUDIES, "all"])
+    add(
+        "--run", nargs="+", default=["main"], choices=["short", "rotating", "main", *STUDIES, "all"]
+    )
     add("--seeds", type=int, nargs="+", default=[0, 1, 2])
     add("--preset", default="compact", choices=("compact", "paper"), help="for the main table")
     add("--full-size", action="store_true", help="run the studies on the whole paper preset")
@@ -64,15 +66,21 @@ def cells(runs: list[Scores]) -> list[str]:
     ]
 
 
-def short_table(data: Readings, arguments: argparse.Namespace) -> str:
-    survey = short_survey.survey_of(data)
+def survey_table(data: Readings, arguments: argparse.Namespace, rotating: bool) -> str:
+    survey, permanent = (
+        short_survey.rotating_survey_of(data) if rotating else (short_survey.survey_of(data), ())
+    )
     experiment = Experiment(survey, short_survey.SURVEY_SPLIT, arguments.folder)
-    variant, runs = Variant(dict(arguments.set)), []
+    variant, runs = Variant(dict(arguments.set), installed=permanent), []
     for seed in arguments.seeds:
         model, _ = experiment.fitted(arguments.preset, variant, seed, arguments.device)
         runs.append(short_survey.score(data, survey, model))
     figures = [spread([run[name] for run in runs]) for name in runs[0]]
-    title = f"After a survey of {short_survey.SURVEY_DAYS} days"
+    title = (
+        "After a rotating survey"
+        if rotating
+        else f"After a survey of {short_survey.SURVEY_DAYS} days"
+    )
     return markdown([title, *runs[0]], [[f"vipfast {arguments.preset}", *figures]])
 
 
@@ -162,8 +170,9 @@ def main() -> None:
     split = tuple(arguments.split or known.split)
     experiment = Experiment(read_set(arguments, known), split, arguments.folder)
     print(f"{experiment.data}; mean ± standard deviation over seeds {arguments.seeds}\n")
-    if "short" in arguments.run or ("all" in arguments.run and short_survey.fits(experiment.data)):
-        print(short_table(experiment.data, arguments), flush=True)
+    for kind in ("short", "rotating"):
+        if kind in arguments.run or ("all" in arguments.run and short_survey.fits(experiment.data)):
+            print(survey_table(experiment.data, arguments, kind == "rotating"), flush=True)
     if {"main", "all"} & set(arguments.run):
         print(main_table(experiment, arguments), flush=True)
     if names := [name for name in STUDIES if {name, "all"} & set(arguments.run)]:

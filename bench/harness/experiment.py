@@ -73,7 +73,7 @@ class Experiment:
                 seed,
                 split=self.split,
                 select=variant.select,
-                keep=[self.data.ids[index] for index in pinned],
+                keep=[*variant.installed, *(self.data.ids[index] for index in pinned)],
                 device=device,
                 settings=variant.settings,
                 checkpoint=checkpoint,

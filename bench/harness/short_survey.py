@@ -1,4 +1,5 @@
-"""As vipfast is used: survey every location for four weeks, and then run on the sensors alone."""
+"""As vipfast is used: survey every location for four weeks, or each for one week in turn, and then
+run on the sensors alone."""
 
 import warnings
 from dataclasses import replace
@@ -11,6 +12,7 @@ from vipfast import Forecaster, Readings, VipfastError
 from vipfast.baked.calendar import DAY
 
 SURVEY_DAYS, SURVEY_SPLIT = 28, (0.8, 0.2, 0.0)
+_ROTATING_SHARE, _RELIABLE = 0.8, 0.8  # of all rows, and of those that a permanent sensor has read
 _STRIDE = 5  # between scored windows; it shares no factor with a day's steps
 _MINUTES_A_DAY = 1440
 
@@ -26,8 +28,23 @@ def survey_of(data: Readings) -> Readings:
     return replace(data, values=data.values[:rows], times=data.times[:rows])
 
 
+def rotating_survey_of(data: Readings) -> tuple[Readings, tuple[str, ...]]:
+    """And its permanent sensors, a random tenth of the locations. Each other one has one week."""
+    rows, week = int(_ROTATING_SHARE * len(data.times)), 7 * DAY // data.step_seconds
+    if rows < 2 * week:
+        raise VipfastError("a rotating survey needs two weeks, and some days more to score on")
+    values, rng = data.values[:rows].copy(), np.random.default_rng(0)
+    reliable = np.flatnonzero((~np.isnan(values)).mean(axis=0) > _RELIABLE)
+    permanent = rng.choice(reliable, min(max(len(data.ids) // 10, 1), len(reliable)), replace=False)
+    for column in np.argsort(data.ids):
+        if column not in permanent:
+            values[np.arange(rows) // week != rng.integers(rows // week), column] = np.nan
+    survey = replace(data, values=values, times=data.times[:rows])
+    return survey, tuple(data.ids[column] for column in permanent)
+
+
 def factoring(
-    frame: pd.DataFrame, surveyed: int, model: Forecaster, ends: NDArray[np.int64]
+    frame: pd.DataFrame, survey: pd.DataFrame, model: Forecaster, ends: NDArray[np.int64]
 ) -> NDArray[np.float64]:
     """The traffic engineers' method, from the survey's rows and the model's sensors alone.
 
@@ -35,7 +52,7 @@ def factoring(
     its ratio to the index, by hour and type of day, times the usual index at that time of day,
     times how far the index has been from usual in the window.
     """
-    survey, times = frame.iloc[:surveyed], frame.index
+    surveyed, times = len(survey), frame.index
     index = (frame[model.sensors] / survey[model.sensors].mean()).mean(axis=1)
     minute = (times.day_of_week >= 5) * _MINUTES_A_DAY + times.hour * 60 + times.minute
     known, hour = index.iloc[:surveyed], minute // 60
@@ -69,7 +86,7 @@ def score(data: Readings, survey: Readings, model: Forecaster) -> dict[str, floa
         coverage = model.evaluate(replace(data, values=values))["coverage"]
     return {
         "MAE": mae(forecast),
-        "Factoring's": mae(factoring(data.to_frame(), surveyed, model, ends)),
+        "Factoring's": mae(factoring(data.to_frame(), survey.to_frame(), model, ends)),
         "Halved": mae(2 * model.run(inputs / 2, last)) / mae(forecast),
         "Next step": float(first_step.mean() / np.nanmean(held)),
         "90% covers": coverage,

@@ -37,6 +37,7 @@ class Variant:
     sensors: str = "10%"
     select: str = "vip"
     half_pinned: bool = False
+    installed: tuple[str, ...] = ()  # sensors that are there already
 
 
 STUDIES = {
