@@ -74,7 +74,7 @@ class FeedChecks:
 
         half = -(-len(missing) // 2)
         late = missing[-half:].all(axis=0) & ~silent
-        if 2 * late.sum() >= len(late) and not missing[-1].all():  # a few gaps are routine
+        if 2 * late.sum() >= late.size and not missing[-1].all():  # a few gaps are routine
             warn(f"the sensors {self._names(late)} are late, by {half} steps or more")
 
     def _stuck(self, window: Floats, last: NDArray[np.int64]) -> NDArray[np.bool_]:

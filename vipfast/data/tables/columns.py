@@ -89,7 +89,7 @@ class Roles:
         return [column for column in named if not self._counts_rows(column)]
 
     def id_columns(self, times: Callable[[], Labels | None]) -> list[int]:
-        """None for a wide table."""
+        """Empty for a wide table."""
         sheet, options, only = self.sheet, self.options, self.only
         if options.id is not None:
             return required_columns(sheet, options.id, "--id")
@@ -117,7 +117,7 @@ class Roles:
         return self._only_one(candidates)
 
     def ids_beside(self, readings: list[int], times_repeat: Callable[[], bool]) -> list[int]:
-        """For a table whose columns of `readings` are times. None if it is of one location."""
+        """For a table whose columns of `readings` are times. Empty if it is of one location."""
         if self.options.id is not None:
             return required_columns(self.sheet, self.options.id, "--id")
         others = [
