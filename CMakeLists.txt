@@ -19,6 +19,7 @@ pybind11_add_module(_native NO_EXTRAS
   csrc/cpu/engine.cpp
   csrc/cpu/packed_model.cpp
   csrc/cpu/thread_pool.cpp
+  csrc/cpu/training_layer.cpp
   csrc/cpu/workspace.cpp)
 target_compile_options(_native PRIVATE -Wall -Wextra)
 target_link_libraries(_native PRIVATE Threads::Threads)

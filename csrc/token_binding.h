@@ -19,10 +19,12 @@ inline TokenTables token_tables(const pybind11::object& config, const pybind11::
 #define SIZE(field) t.field = size(#field)
   SIZE(sensors), SIZE(history), SIZE(horizon), SIZE(step_seconds), SIZE(embedding_steps);
   SIZE(value_width), SIZE(location_width), SIZE(time_width), SIZE(weekday_width), SIZE(token_steps);
+  SIZE(value_hidden);
 #undef SIZE
 #define TABLE(field) t.field = floats(#field)
   TABLE(offset), TABLE(scale), TABLE(profile_spread), TABLE(profile_basis), TABLE(profile_weights);
   TABLE(value_weight), TABLE(sensor_embedding), TABLE(time_of_day), TABLE(weekday), TABLE(position);
+  TABLE(value_hidden_weight), TABLE(value_hidden_bias);
 #undef TABLE
   t.rank = config.attr("seasonal").cast<bool>() ? size("profile_rank") : 0;
   t.own_path = config.attr("own_path").cast<bool>();

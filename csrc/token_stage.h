@@ -10,11 +10,13 @@ namespace vipfast {
 struct TokenTables {
   int sensors, history, horizon, step_seconds;
   int value_width, location_width, time_width, weekday_width, token_steps, embedding_steps;
-  int rank;  // 0 unless seasonal
+  int value_hidden;  // 0 unless Eq. 1 is an MLP
+  int rank;          // 0 unless seasonal
   bool own_path;
   InputRules rules;
   const int32_t* sensor_locations;
   const float *offset, *scale, *profile_spread, *profile_basis, *profile_weights;
+  const float *value_hidden_weight, *value_hidden_bias;
   const float *value_weight, *sensor_embedding, *time_of_day, *weekday, *position;
 };
 
@@ -99,10 +101,24 @@ VIPFAST_SHARED void write_features(const TokenTables& t, const TokenBatch& batch
         week_slot(t, slot_of(t, batch, me.window, step));
 }
 
+// Adds a token's features times one column of `weights` to each of the block's sensors' sums.
+VIPFAST_SHARED void add_weighted_features(const TokenTables& t, const float* features,
+                                          int first_step, int sensors, const float* weights,
+                                          int columns, float (&sums)[kBlockSensors]) {
+  const int start = first_step * kFeatures, stride = t.history * kFeatures;
+  for (int i = start < 0 ? 0 : start; i < start + t.token_steps * kFeatures; ++i) {
+    const float weight = weights[(i - start) * columns];
+    for (int s = 0; s < kBlockSensors; ++s)
+      if (s < sensors) sums[s] += features[s * stride + i] * weight;
+  }
+}
+
 // One column of one token, for all of the block's sensors. By Eq. 1 and 2, with the time of the
 // token's last step:
 //
-//   token = (its steps' features W || E_node || E_tod || E_dow) + position
+//   token = (MLP(its steps' features) || E_node || E_tod || E_dow) + position
+//
+// Each column works the MLP's few hidden units out for itself, which spares a third pass.
 VIPFAST_SHARED void write_column(const TokenTables& t, const TokenBatch& batch, TokenThread me,
                                  int token, int column) {
   const int width = token_width(t), tokens = token_count(t);
@@ -112,12 +128,17 @@ VIPFAST_SHARED void write_column(const TokenTables& t, const TokenBatch& batch, 
 
   int feature = column;
   if (feature < t.value_width) {
-    const int start = first_step * kFeatures, stride = t.history * kFeatures;
-    const float* features = batch.features + first_sequence * stride;
-    for (int i = start < 0 ? 0 : start; i < start + t.token_steps * kFeatures; ++i) {
-      const float weight = t.value_weight[(i - start) * t.value_width + feature];
-      for (int s = 0; s < kBlockSensors; ++s)
-        if (s < me.sensors) sums[s] += features[s * stride + i] * weight;
+    const float* features = batch.features + first_sequence * t.history * kFeatures;
+    const float* weights = t.value_weight + feature;
+    if (!t.value_hidden)
+      add_weighted_features(t, features, first_step, me.sensors, weights, t.value_width, sums);
+    for (int unit = 0; unit < t.value_hidden; ++unit) {
+      float hidden[kBlockSensors];
+      for (int s = 0; s < kBlockSensors; ++s) hidden[s] = t.value_hidden_bias[unit];
+      add_weighted_features(t, features, first_step, me.sensors, t.value_hidden_weight + unit,
+                            t.value_hidden, hidden);
+      const float weight = weights[unit * t.value_width];
+      for (int s = 0; s < kBlockSensors; ++s) sums[s] += (hidden[s] > 0 ? hidden[s] : 0) * weight;
     }
   } else if ((feature -= t.value_width) < t.location_width) {
     const int64_t row =

@@ -74,8 +74,15 @@ def embed(g: Builder, model: BakedModel, features: Features, weekday: str, of_da
         )
         return g.Gather(x, steps, axis=1)
 
-    by_step = widened("value_weight", 0).reshape(config.token_steps, FEATURES, -1)
-    tokens = g.MatMul(by_token, by_step[:, : len(used)].reshape(depth, -1))
+    def on_used_features(weight: NDArray[np.float32]) -> str:
+        by_step = weight.reshape(config.token_steps, FEATURES, -1)
+        return g.MatMul(by_token, by_step[:, : len(used)].reshape(depth, -1))
+
+    if config.value_hidden:
+        hidden = g.Add(on_used_features(arrays["value_hidden_weight"]), arrays["value_hidden_bias"])
+        tokens = g.MatMul(g.Relu(hidden), widened("value_weight", 0))
+    else:
+        tokens = on_used_features(widened("value_weight", 0))
     by_time = g.Add(
         g.Gather(widened("time_of_day", 2), at_last_steps(of_day)),
         g.Gather(widened("weekday", 3), at_last_steps(weekday)),

@@ -14,7 +14,16 @@ from vipfast.training.trainer import Trained, Trainer
 ADDITIONS = {"token_steps": 5, "own_path": True, "network_term": True, "level_gain": True}
 BRIDGES = [
     *(("compact", {}), ("paper", {}), ("compact", {"extrapolation": False})),
-    ("paper", ADDITIONS | {"gated_queries": True, "temporal_layers": 1, "spatial_layers": 1}),
+    (
+        "paper",
+        ADDITIONS
+        | {
+            "gated_queries": True,
+            "location_scaling": True,
+            "temporal_layers": 1,
+            "spatial_layers": 1,
+        },
+    ),
 ]
 
 

@@ -41,6 +41,7 @@ AWKWARD_MODELS = [
     ("compact", 37, 5, {"history": 1, "horizon": 1, "step_seconds": 86400, "profile_rank": 7}),
     ("compact", 40, 9, {"temporal_layers": 0, "horizon": 19, "step_seconds": 420}),
     ("compact", 99, 60, {"history": 7, "token_steps": 3, "horizon": 15, "seasonal": False}),
+    ("compact", 30, 11, {"history": 7, "token_steps": 3, "value_hidden": 13}),
     ("paper", 7, 1, {}),
     ("paper", 21, 21, {"key_widths": (38, 0, 1, 10), "temporal_layers": 1, "spatial_layers": 1}),
     ("paper", 101, 67, {"history": 3, "temporal_layers": 1, "spatial_layers": 2}),
@@ -65,6 +66,7 @@ def small_models(draw):
             for name in ("own_path", "network_term", "level_gain", "never_negative")
         },
         horizon=size(1, 18),
+        value_hidden=size(0, 1) * size(1, 30),
         value_width=1,
         time_width=1,
         weekday_width=1,

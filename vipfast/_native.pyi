@@ -11,6 +11,21 @@ class Engine:
     ) -> None: ...
     def run(self, values: Any, last: Any) -> Any: ...
 
+class TrainingLayer:
+    def __init__(
+        self,
+        tokens: Any,
+        dropout: list[Any],
+        parameters: list[Any],
+        key_widths: tuple[int, ...],
+        isa: str,
+        threads: int,
+        gomp_parallel: int,
+        /,
+    ) -> None: ...
+    def forward(self, result: Any) -> None: ...
+    def backward(self, result_gradient: Any, token_gradient: Any, gradients: list[Any]) -> None: ...
+
 class TokenStage:
     def __init__(self, config: Config, addresses: dict[str, int], /) -> None: ...
     def run(

@@ -77,6 +77,12 @@ def _gnu_openmp() -> ctypes.CDLL | None:
     return (bundled or found)[0].dynlib if found else None
 
 
+def openmp_entry() -> int:
+    """The address of GOMP_parallel, by which our kernels can run on PyTorch's threads. Or 0."""
+    openmp = _gnu_openmp()
+    return (ctypes.cast(openmp.GOMP_parallel, ctypes.c_void_p).value or 0) if openmp else 0
+
+
 def _hold_idle_team(openmp: ctypes.CDLL, release: threading.Event) -> None:
     """A team lasts as long as the thread that started it."""
     openmp.GOMP_parallel(openmp.omp_get_thread_num, None, len(visible_cores()) + 1, 0)

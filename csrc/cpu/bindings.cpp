@@ -6,6 +6,7 @@
 #include "../token_binding.h"
 #include "engine.h"
 #include "output_pool.h"
+#include "training_binding.h"
 
 namespace py = pybind11;
 
@@ -46,7 +47,7 @@ Dims dims_of(const py::object& config) {
   READ(embedding_steps), READ(key_widths), READ(feed_forward), READ(temporal_layers);
   READ(spatial_layers), READ(head_width), READ(dense_rank), READ(profile_rank), READ(seasonal);
   READ(token_steps), READ(own_path), READ(network_term), READ(level_gain), READ(never_negative);
-  READ(missing_codes), READ(input_limit);
+  READ(value_hidden), READ(missing_codes), READ(input_limit);
 #undef READ
   return d;
 }
@@ -104,6 +105,7 @@ PYBIND11_MODULE(_native, module) {
       },
       py::call_guard<py::gil_scoped_release>());
   bind_token_stage<run_token_stage>(module);
+  bind_training_layer(module);
   py::class_<BoundEngine>(module, "Engine")
       .def(py::init(
           [](const py::object& config, py::dict arrays, const std::string& isa, int threads) {

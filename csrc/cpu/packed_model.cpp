@@ -8,21 +8,10 @@
 namespace vipfast {
 namespace {
 
-constexpr float kLog2E = 1.44269504088896341f;
-
 Buffer copy_of(const ArraySource& source, const std::string& name, Index size) {
   Buffer copy(size);
   std::copy_n(source.floats(name, size), size, copy.data());
   return copy;
-}
-
-template <class Element>
-Linear pack(Index depth, Index features, Element element) {
-  Linear linear{depth, features, Buffer(round_up(features, kGroup) * depth), Buffer(features)};
-  for (Index f = 0; f < features; ++f)
-    for (Index k = 0; k < depth; ++k)
-      linear.weight.data()[(f / kGroup * depth + k) * kGroup + f % kGroup] = element(k, f);
-  return linear;
 }
 
 // Packs columns [first, last) of a layer. The first `queries` are scaled for a base-2 softmax.
@@ -112,7 +101,8 @@ PackedModel::PackedModel(Dims dims_in, const ArraySource& source) : dims(std::mo
   const Index n = d.locations, m = d.sensors, q = d.width(), slots = slots_per_day(d.step_seconds);
   const std::vector<int32_t> sensors = indices_below(source, "sensors", m, n);
 
-  value_weight = copy_of(source, "value_weight", d.token_steps * kFeatures * d.value_width);
+  value_hidden = pack_linear(source, "value_hidden", d.token_steps * kFeatures, d.value_hidden);
+  value_weight = copy_of(source, "value_weight", d.value_inputs() * d.value_width);
   position = copy_of(source, "position", d.tokens() * q);
   time_of_day = copy_of(source, "time_of_day", slots * d.time_width);
   weekday = copy_of(source, "weekday", 7 * d.weekday_width);

@@ -16,12 +16,15 @@ constexpr Index kGroup = 8;           // output features whose weights are store
 constexpr Index kSensorBlock = 16;    // sensors to a block of the per-sensor tables
 constexpr Index kLocationBlock = 48;  // locations to a block of the per-location tables
 
+constexpr float kLog2E = 1.44269504088896341f;
+
 struct Dims {
   Index locations, sensors, history, horizon;
   int step_seconds;
   Index value_width, location_width, time_width, weekday_width, token_steps, embedding_steps;
   std::vector<Index> key_widths;
-  Index feed_forward, temporal_layers, spatial_layers, head_width, dense_rank, profile_rank;
+  Index value_hidden, feed_forward, temporal_layers, spatial_layers, head_width, dense_rank,
+      profile_rank;
   bool seasonal, own_path, network_term, level_gain, never_negative;
   std::vector<float> missing_codes;
   float input_limit;
@@ -30,6 +33,7 @@ struct Dims {
   Index heads() const { return static_cast<Index>(key_widths.size()); }
   Index rank() const { return seasonal ? profile_rank : 0; }
   Index context_width() const { return seasonal ? location_width + horizon + 1 : 0; }
+  Index value_inputs() const { return value_hidden ? value_hidden : token_steps * kFeatures; }
   Index tokens() const { return ceil_div(history, token_steps); }
   Index padding() const { return tokens() * token_steps - history; }
   Index outputs() const { return horizon + level_gain; }
@@ -58,6 +62,17 @@ struct Linear {
   Index depth = 0, features = 0;
   Buffer weight, bias;
 };
+
+// `element(k, f)` is the weight from input k to feature f. The bias starts as zeros.
+template <class Element>
+Linear pack(Index depth, Index features, Element element) {
+  Linear linear{depth, features, Buffer(round_up(features, kGroup) * depth), Buffer(features)};
+  for (Index f = 0; f < features; ++f) {
+    float* column = linear.weight.data() + f / kGroup * depth * kGroup + f % kGroup;
+    for (Index k = 0; k < depth; ++k) column[k * kGroup] = element(k, f);
+  }
+  return linear;
+}
 
 struct Norm {
   Buffer gain, bias;
@@ -94,6 +109,7 @@ struct PackedModel {
   Index gain_origin_row() const { return network_gain_row() + dims.network_term; }
 
   Dims dims;
+  Linear value_hidden;
   Buffer value_weight, position, time_of_day, weekday, profile_basis;
   BlockedTable sensor_table, location_table;
   std::vector<Layer> layers;

@@ -40,7 +40,8 @@ Scratch::Scratch(const Dims& d) : calendar(d) {
   tokens.reserve(q * tile);
   projected.reserve((2 * d.key_width() + q) * stride);
   mixed.reserve(q * stride);
-  hidden.reserve(std::max({d.feed_forward, d.head_width, d.value_width}) * kWidestPanel);
+  hidden.reserve(std::max({d.feed_forward, d.head_width, d.value_width + d.value_hidden}) *
+                 kWidestPanel);
   scores.reserve(std::max(kKeyTile * kWidestPanel, d.tokens() * d.tokens() * kLine));
   softmax.reserve(2 * kBlockStride);
   attended.reserve(q / d.heads() * kTokenBlock);

@@ -5,6 +5,7 @@
 
 #include "packed_model.h"
 #include "thread_pool.h"
+#include "training_layer.h"
 
 namespace vipfast {
 
@@ -80,6 +81,8 @@ using Forward = void(const PackedModel&, const Request&, Workspace&);
 struct Kernels {
   Forward* forward;
   double (*multiply_add_loop)(Index iterations);  // at peak rate; returns the operations done
+  LayerForward* layer_forward;
+  LayerBackward* layer_backward;
 };
 
 }  // namespace vipfast

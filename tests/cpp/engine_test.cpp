@@ -1,10 +1,12 @@
-// Runs the engine and the token stage on ragged shapes. Every input and output is allocated at its
-// exact size, for the sanitizers, and each instruction set and thread count must agree.
+// Runs the engine, the token stage and a training layer on ragged shapes. Every input and output is
+// allocated at its exact size, for the sanitizers, and each instruction set and thread count must
+// agree.
 //
 // `engine_test write FILE` keeps the forecasts, and `engine_test compare FILE` must reproduce them.
 // That holds another compiler or CPU to the build that the Python tests hold to the reference.
 #include <cmath>
 #include <cstdio>
+#include <deque>
 #include <fstream>
 #include <map>
 #include <random>
@@ -78,6 +80,7 @@ Dims random_dims(bool many_sensors) {
   d.dense_rank = between(0, 2), d.profile_rank = between(1, 70), d.seasonal = between(0, 1);
   d.own_path = between(0, 1), d.network_term = between(0, 1);
   d.level_gain = between(0, 1), d.never_negative = between(0, 1);
+  d.value_hidden = between(0, 1) * between(1, 30);
   d.missing_codes = {-1.0f}, d.input_limit = 32.0f;
   return d;
 }
@@ -134,6 +137,7 @@ bool token_stage_fills_its_outputs(const Dims& d, const RandomArrays& arrays,
                            narrow(d.weekday_width),
                            narrow(d.token_steps),
                            narrow(d.embedding_steps),
+                           narrow(d.value_hidden),
                            narrow(d.rank()),
                            d.own_path,
                            {d.missing_codes.data(), 1, d.input_limit},
@@ -143,6 +147,8 @@ bool token_stage_fills_its_outputs(const Dims& d, const RandomArrays& arrays,
                            table("profile_spread"),
                            table("profile_basis"),
                            table("profile_weights"),
+                           table("value_hidden_weight"),
+                           table("value_hidden_bias"),
                            table("value_weight"),
                            table("sensor_embedding"),
                            table("time_of_day"),
@@ -159,6 +165,46 @@ bool token_stage_fills_its_outputs(const Dims& d, const RandomArrays& arrays,
   for (int32_t slot : slots)
     if (slot < 0 || slot >= 7 * slots_per_day(d.step_seconds)) return false;
   return agree(tokens, tokens) && agree(recent, recent);  // false for NaN
+}
+
+// A layer's result and all of its gradients, end to end.
+std::vector<float> train_layer(const LayerSizes& sizes, const RandomArrays& arrays,
+                               const std::string& isa, int threads) {
+  const Index size = sizes.sequences * sizes.length * sizes.width;
+  std::deque<std::vector<float>> outputs;
+  auto output = [&](Index count, float start) { return outputs.emplace_back(count, start).data(); };
+  LayerParameters<const float> parameters;
+  LayerParameters<float> gradients;
+  auto add = [&](auto& given, auto& sums, const std::string& name, Index weights, Index biases) {
+    given = {arrays.floats(name, weights), arrays.floats(name + " bias", biases)};
+    sums = {output(weights, 0), output(biases, 0)};
+  };
+  for (int part = 0; part < kLinearParts; ++part)
+    add(parameters.linears[part], gradients.linears[part], "linear " + std::to_string(part),
+        sizes.inputs(part) * sizes.outputs(part), sizes.outputs(part));
+  for (int part = 0; part < kNormParts; ++part)
+    add(parameters.norms[part], gradients.norms[part], "gain " + std::to_string(part), sizes.width,
+        sizes.width);
+
+  TrainingLayer layer(sizes, parameters);
+  const LayerInput input{arrays.floats("tokens", size),
+                         {arrays.floats("dropout", sizes.sequences * sizes.width), nullptr}};
+  kernels_for(isa).layer_forward(layer, input, output(size, NAN), {threads});
+  kernels_for(isa).layer_backward(layer, input, arrays.floats("pull", size), output(size, NAN),
+                                  gradients, {threads});
+  std::vector<float> all;
+  for (const std::vector<float>& part : outputs) all.insert(all.end(), part.begin(), part.end());
+  return all;
+}
+
+bool training_layers_agree(const Dims& d, const RandomArrays& arrays, int threads) {
+  const Index interleaved = d.token_steps, sequences = interleaved * (1 + d.locations % 9);
+  const LayerSizes sizes{sequences, d.horizon,      interleaved,
+                         d.width(), d.feed_forward, d.key_widths};
+  const std::vector<float> expected = train_layer(sizes, arrays, "baseline", 1);
+  for (const std::string& isa : instruction_sets())
+    if (!agree(train_layer(sizes, arrays, isa, threads), expected)) return false;
+  return true;
 }
 
 }  // namespace
@@ -184,7 +230,8 @@ int main(int count, char** arguments) {
     const std::streamsize size = expected.size() * sizeof(float);
     const bool stored = writing ? file.write(bytes, size).good() : file.read(bytes, size).good();
     const bool sound = stored && engines_agree(d, arrays, inputs, expected, threads) &&
-                       token_stage_fills_its_outputs(d, arrays, inputs);
+                       token_stage_fills_its_outputs(d, arrays, inputs) &&
+                       training_layers_agree(d, arrays, threads);
     if (!sound) std::printf("case %d failed\n", number);
     ++(sound ? passed : failed);
   }

@@ -18,7 +18,7 @@ BY_SENSOR = ("sensor_embedding", "network_weights")
 INDEX_ARRAYS = ("sensors", "link_offsets", "link_sensors", "graph_edges")
 INTERVAL_LEVELS = (50, 68, 80, 90, 95, 98, 99)  # percent; others are interpolated
 GROWTH_RANK = 2  # factors that give each location's growth of error with the horizon
-INTERVAL_SIGNS = 7  # of a hard forecast, as `vipfast.forecast.intervals` lists them
+INTERVAL_SIGNS = 8  # of a hard forecast, as `vipfast.forecast.intervals` lists them
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class Config:
     history: int
     horizon: int
     step_seconds: int
+    value_hidden: int  # the hidden width of Eq. 1's MLP; 0 makes it one linear layer
     value_width: int
     location_width: int
     time_width: int
@@ -146,7 +147,8 @@ class Config:
             "profile_spread": (n,),
             "profile_basis": (7 * self.slots_per_day, self.profile_rank),
             "profile_weights": (n, self.profile_rank),
-            "value_weight": (self.token_steps * FEATURES, self.value_width),
+            **_linear("value_hidden", self.token_steps * FEATURES, self.value_hidden),
+            "value_weight": (self.value_hidden or self.token_steps * FEATURES, self.value_width),
             "sensor_embedding": (m, self.embedding_steps, self.location_width),
             "time_of_day": (self.slots_per_day, self.time_width),
             "weekday": (7, self.weekday_width),

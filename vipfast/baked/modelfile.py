@@ -16,7 +16,7 @@ from vipfast.errors import VipfastError
 from vipfast.files import PathLike, existing_file
 
 MOST_STEPS = 1024  # of history, and of horizon
-_MAY_BE_ZERO = {"temporal_layers", "spatial_layers", "dense_rank", "links"}
+_MAY_BE_ZERO = {"value_hidden", "temporal_layers", "spatial_layers", "dense_rank", "links"}
 _READING_TYPES = {
     **dict.fromkeys(
         ("start", "time", "id", "value", "timezone", "decimal", "encoding", "sheet"), str

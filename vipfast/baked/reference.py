@@ -18,8 +18,8 @@ _FEWEST_TILE_ROWS = 256
 _SHORT_SEQUENCE = 32  # up to here, plain products beat the CPU's fused attention
 _VALUE_ALIGNMENT = 8  # fused attention on a GPU needs widths that are multiples of this
 _INPUT_TABLES = (
-    *("profile_basis", "value_weight", "sensor_embedding"),
-    *("time_of_day", "weekday", "position"),
+    *("profile_basis", "value_hidden_weight", "value_hidden_bias", "value_weight"),
+    *("sensor_embedding", "time_of_day", "weekday", "position"),
 )
 _SENSOR_TABLES = ("offset", "scale", "profile_spread", "profile_weights")
 
@@ -76,11 +76,15 @@ class InputReference:
     def embed(self, features: Tensor, slots: Tensor) -> Tensor:
         """Eq. 1 and 2, as (batch, m, tokens, q). A token has the time of its last step.
 
-        token = (its steps' features W ‖ E_node ‖ E_tod ‖ E_dow) + position
+            token = (f W ‖ E_node ‖ E_tod ‖ E_dow) + position
+
+        f is its steps' features, or with `value_hidden`, ReLU(features W_hidden + bias).
         """
         config, w = self.config, self.w
         by_token = F.pad(features, (0, 0, config.padding, 0)).flatten(2)
         by_token = by_token.unflatten(2, (config.tokens, -1))
+        if config.value_hidden:
+            by_token = (by_token @ w["value_hidden_weight"] + w["value_hidden_bias"]).relu()
         first = config.token_steps - 1 - config.padding
         slots = slots[:, first : config.history : config.token_steps]
         parts = [

@@ -36,6 +36,7 @@ class Signs:
     5. the same, for the linked sensors
     6. the same, for the location's own sensor
     7. its own last reading being missing, at the steps that gain most from it
+    8. nearly all readings being missing, which hurts far more than half of them
     """
 
     def __init__(self, model: BakedModel, growth: Floats) -> None:
@@ -71,7 +72,7 @@ class Signs:
 
         return [
             *(level, everywhere(unusual), linked(unusual), everywhere(down), linked(down)),
-            *(own(down), own(missing[:, -1]) * self.head_start),
+            *(own(down), own(missing[:, -1]) * self.head_start, everywhere(down) ** 4),
         ]
 
 

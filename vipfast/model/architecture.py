@@ -11,6 +11,7 @@ INPUT_LIMIT = 32.0
 class Architecture:
     """The defaults are the `compact` preset."""
 
+    value_hidden: int = 0  # the hidden width of Eq. 1's MLP; 0 makes it one linear layer
     value_width: int = 8  # d
     location_width: int = 16  # d_v
     time_width: int = 4  # d_tod
@@ -47,7 +48,7 @@ class Architecture:
         same = (
             *("value_width", "location_width", "time_width", "weekday_width", "feed_forward"),
             *("temporal_layers", "spatial_layers", "head_width", "seasonal"),
-            *("own_path", "network_term", "level_gain"),
+            *("value_hidden", "own_path", "network_term", "level_gain"),
         )
         sizes = {name: getattr(self, name) for name in same}
         return sizes | {
@@ -65,6 +66,7 @@ PLAIN_NETWORK: dict[str, Any] = {
 }
 PAPER = Architecture(
     **PLAIN_NETWORK,
+    value_hidden=24,
     value_width=24,
     location_width=80,
     time_width=24,

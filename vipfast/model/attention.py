@@ -1,10 +1,13 @@
 """Parameter-wise masked attention, in a post-LayerNorm transformer layer."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+
+from vipfast.model.native_layer import native_layer, training_instruction_set
 
 
 @lru_cache(maxsize=4)  # by the tensor's identity: reading it makes the host wait for a GPU
@@ -32,6 +35,7 @@ class MaskedLayer(nn.Module):
     ) -> None:
         super().__init__()
         self.gated_queries = gated_queries
+        self.instruction_set = training_instruction_set()  # None leaves a CPU's work to PyTorch
         self.width, self.heads, self.dropout = width, heads, dropout
         self.query, self.key, self.value, self.out = (nn.Linear(width, width) for _ in range(4))
         self.expand = nn.Linear(width, feed_forward)
@@ -41,8 +45,22 @@ class MaskedLayer(nn.Module):
 
     def forward(self, x: Tensor, columns: Tensor, p_hat: Tensor) -> Tensor:
         """`columns` lists the set bits of the mask p, in rising order."""
-        x = self.attention_norm(self._add(x, self.out(self.attend(x, columns, p_hat))))
-        result: Tensor = self.feed_forward_norm(self._add(x, self.contract(self.expand(x).relu())))
+        dropout = self._dropout(x), self._dropout(x)
+        if not (self.instruction_set and x.device.type == "cpu" and x.dtype == torch.float32):
+            return self.reference(x, columns, p_hat, dropout)
+        parts = self.out, self.expand, self.contract, self.attention_norm, self.feed_forward_norm
+        parameters = [*self.projection(columns, p_hat)]
+        parameters += [tensor for part in parts for tensor in (part.weight, part.bias)]
+        widths = key_widths(columns, self.width, self.heads)
+        return native_layer(x, parameters, dropout, widths, self.instruction_set)
+
+    def reference(
+        self, x: Tensor, columns: Tensor, p_hat: Tensor, dropout: Sequence[Tensor | None]
+    ) -> Tensor:
+        """The layer in plain PyTorch, with the dropout factors of its two changes."""
+        x = self.attention_norm(_add(x, self.out(self.attend(x, columns, p_hat)), dropout[0]))
+        change = self.contract(self.expand(x).relu())
+        result: Tensor = self.feed_forward_norm(_add(x, change, dropout[1]))
         return result
 
     def projection(self, columns: Tensor, p_hat: Tensor) -> tuple[Tensor, Tensor]:
@@ -78,8 +96,12 @@ class MaskedLayer(nn.Module):
         # Keys run down the rows: a softmax over a short last axis is several times slower on a CPU.
         return torch.cat([(k @ q.mT).softmax(-2).mT @ v for q, k, v in heads], -1)
 
-    def _add(self, x: Tensor, change: Tensor) -> Tensor:
+    def _dropout(self, x: Tensor) -> Tensor | None:
+        """One mask for a whole sequence: on a CPU, a draw per element costs more than attention."""
         if not (self.training and self.dropout):
-            return x + change
-        # One mask for a whole sequence: on a CPU, a draw per element costs more than attention.
-        return torch.addcmul(x, change, F.dropout(torch.ones_like(x[..., :1, :]), self.dropout))
+            return None
+        return F.dropout(torch.ones_like(x[..., :1, :]), self.dropout)
+
+
+def _add(x: Tensor, change: Tensor, factors: Tensor | None) -> Tensor:
+    return x + change if factors is None else torch.addcmul(x, change, factors)

@@ -87,7 +87,9 @@ class Network(nn.Module):
 
         tokens, self.token_steps = arch.tokens(history), min(arch.token_steps, history)
         steps = tokens if arch.embedding_per_step else 1
-        self.value = nn.Linear(self.token_steps * FEATURES, arch.value_width)
+        features = self.token_steps * FEATURES
+        self.value_hidden = nn.Linear(features, arch.value_hidden) if arch.value_hidden else None
+        self.value = nn.Linear(arch.value_hidden or features, arch.value_width)
         self.location = nn.Parameter(0.1 * torch.randn(n, steps, arch.location_width))
         # Zeros, so that a weekday or a time that training never saw stays neutral.
         self.time_of_day = nn.Parameter(torch.zeros(slots_per_day, arch.time_width))
@@ -164,7 +166,7 @@ class Network(nn.Module):
         return torch.stack([residual.masked_fill(missing, 0), missing.float(), seasonal_values], -1)
 
     def embed(self, features: Tensor, slots: Tensor, sensors: Tensor) -> Tensor:
-        """Eq. 1 and 2: E = (features W) ‖ E_node ‖ E_tod ‖ E_dow, as (batch, m, tokens, q).
+        """Eq. 1 and 2: E = MLP(features) ‖ E_node ‖ E_tod ‖ E_dow, as (batch, m, tokens, q).
 
         A token holds the features of `token_steps` steps, and has the time of the last. Zeros fill
         up the first token. With one node embedding for all tokens, a position embedding is added.
@@ -172,9 +174,12 @@ class Network(nn.Module):
         steps = self.token_steps
         padding = -self.history % steps
         by_token = F.pad(features.transpose(1, 2), (0, 0, padding, 0)).flatten(2)
+        by_token = by_token.unflatten(2, (-1, steps * FEATURES))
+        if self.value_hidden:
+            by_token = self.value_hidden(by_token).relu()
         slots, slots_per_day = slots[:, steps - 1 - padding :: steps], len(self.time_of_day)
         parts = [
-            self.value(by_token.unflatten(2, (-1, steps * FEATURES))),
+            self.value(by_token),
             self.location.index_select(0, sensors),
             F.embedding(slots % slots_per_day, self.time_of_day)[:, None],
             F.embedding(slots // slots_per_day, self.weekday)[:, None],

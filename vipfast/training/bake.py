@@ -60,7 +60,7 @@ def bake(trained: Trained, data: Readings, training: dict[str, Any]) -> BakedMod
         **_linear("hidden", network.hidden),
         **_linear("output", network.output),
     }
-    tensors |= _additions(network, masks.sensors, config)
+    tensors |= _optional_parts(network, masks.sensors, config)
     for index, layer in enumerate(network.layers):
         assert isinstance(layer, MaskedLayer)
         baked = _layer(layer, masks.columns, network.p_hat)
@@ -71,9 +71,11 @@ def bake(trained: Trained, data: Readings, training: dict[str, Any]) -> BakedMod
     return BakedModel(config, arrays | _geography(data), list(data.ids), reading, training)
 
 
-def _additions(network: Network, sensors: Tensor, config: Config) -> dict[str, Tensor]:
-    """The parts that are not in the paper. One that is turned off has empty arrays."""
+def _optional_parts(network: Network, sensors: Tensor, config: Config) -> dict[str, Tensor]:
+    """The parts that a setting can turn off, which then have empty arrays."""
     tensors = {name: torch.empty(shape) for name, shape in config.shapes().items() if 0 in shape}
+    if network.value_hidden:
+        tensors |= _linear("value_hidden", network.value_hidden)
     if network.network_term:
         factors = network.network_term.factors(network.b_hat, sensors)
         tensors["network_gain"], tensors["network_weights"] = factors

@@ -30,7 +30,7 @@ _SHORT_COUNT_ALLOWANCE, _ONE_SEASON, _AGEING = 1.2, 100 * DAY, 0.12
 _MOST_STAGED, _OUTAGE_SIZES = 1 << 18, 7
 # For each of the `Signs`. None may narrow an interval. An unusual window and an outage always widen
 # it, whatever a few validation days say: in service they also mean that the survey is out of date.
-_RESPONSE_RANGES = ((0, 1), (0.15, 1), (0, 1), (0.1, 2), (0, 2), (0, 2), (0, 1.5))
+_RESPONSE_RANGES = ((0, 1), (0.15, 1), (0, 1), (0.1, 2), (0, 2), (0, 2), (0, 1.5), (0.25, 2))
 
 
 def calibrate(

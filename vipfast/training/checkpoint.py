@@ -42,7 +42,7 @@ def save_checkpoint(path: Path, trainer: Trainer, identity: dict[str, Any]) -> N
 def restore_checkpoint(path: Path, trainer: Trainer, identity: dict[str, Any]) -> None:
     header, arrays, _ = read_tensor_file(path, "checkpoint", FORMAT_VERSION)
     wanted = json.loads(json.dumps(identity))
-    recipe = {"rules": None} | header["recipe"]  # format 1 had none
+    recipe = {"rules": None, "value_hidden": 0} | header["recipe"]  # format 1 had neither
     if changed := [key for key, value in recipe.items() if wanted.get(key) != value]:
         raise VipfastError(
             f"{path} comes from a fit with other {', '.join(changed)}; repeat that fit's "

@@ -10,7 +10,6 @@ from vipfast.training.vip.pruning import Quota, round_quotas
 Phase = Literal["pretrain", "prune", "final", "refit"]
 _FEWEST_ROUND_STEPS = 12  # so that the replay buffer fills even on a short survey
 _WARM_UP = 0.1
-_PRUNING_RATE = 0.5  # of the peak learning rate
 # Step i weighs i^5 in the average, which so spans about the last third of any length of training.
 _RECENCY = 6
 # Of the epochs. An average is smooth enough for a barely trained one to win by chance.
@@ -27,21 +26,27 @@ class Stage:
     steps: int
     quota: Quota
 
-    def learning_rate_share(self, step: int, averaging: bool) -> float:
-        """Constant while pruning. Otherwise a warm-up, and then a cosine decay over the phase,
-        unless averaging the weights takes its place."""
-        if self.phase == "prune":
-            return _PRUNING_RATE
-        done = (self.number - 1 + (step + 0.5) / self.steps) / self.count
-        if done < _WARM_UP:
-            return done / _WARM_UP
-        if averaging:
-            return 1.0
-        return 0.5 * (1 + math.cos(math.pi * (done - _WARM_UP) / (1 - _WARM_UP)))
+    def learning_rate_shares(self, step: int, settings: Settings) -> tuple[float, float]:
+        """Of the weights' rate, and of that of b̂ and p̂."""
+        if self.phase != "prune":
+            done = (self.number - 1 + (step + 0.5) / self.steps) / self.count
+            share = _warm_up_and_decay(done, decay=not settings.weight_averaging)
+            return share, share
+        if settings.round_schedule != "decaying":
+            return 0.5 if settings.round_schedule == "half" else 1.0, 1.0
+        # Over the last round alone. Until then, each round must make up for what was pruned.
+        share = 1 - step / self.steps if self.number == self.count else 1.0
+        return share, share
 
     def share_of_average(self, step: int) -> float:
         """How much of the running average this step's weights make up."""
         return min(1.0, _RECENCY / ((self.number - 1) * self.steps + step + 1))
+
+
+def _warm_up_and_decay(done: float, decay: bool) -> float:
+    if done < _WARM_UP:
+        return done / _WARM_UP
+    return 0.5 * (1 + math.cos(math.pi * (done - _WARM_UP) / (1 - _WARM_UP))) if decay else 1.0
 
 
 def best_epoch(scores: list[float], count: int, averaging: bool) -> int:
@@ -80,11 +85,24 @@ def plan_stages(n: int, start: int, m: int, epoch_steps: float, settings: Settin
         Quota(min(quota.sensors, start), quota.columns)
         for quota in round_quotas(n, m, settings.width, settings.sensor_rate, settings.column_rate)
     ]
-    round_steps = math.ceil(epoch_steps * settings.round_epochs)
-    if round_steps:
-        round_steps = max(round_steps, _FEWEST_ROUND_STEPS)
+    rounds = zip(_round_steps(len(quotas), epoch_steps, settings), quotas, strict=True)
+    final_epochs = settings.final_epochs
+    if not (quotas or final_epochs or settings.pretrain_epochs):
+        final_epochs = settings.round_epochs  # with a sensor everywhere, there are no rounds
     return [
         *epochs("pretrain", settings.pretrain_epochs, whole),
-        *(Stage("prune", k, len(quotas), round_steps, quota) for k, quota in enumerate(quotas, 1)),
-        *epochs("final", settings.final_epochs, quotas[-1] if quotas else whole),
+        *(Stage("prune", k, len(quotas), *each) for k, each in enumerate(rounds, 1)),
+        *epochs("final", final_epochs, quotas[-1] if quotas else whole),
+    ]
+
+
+def _round_steps(count: int, epoch_steps: float, settings: Settings) -> list[int]:
+    """A late round has few sensors and so cheap steps. `round_growth` gives it more of them."""
+    if not settings.round_epochs:
+        return [0] * count
+    shares = [settings.round_growth ** (k / max(count - 1, 1)) for k in range(count)]
+    mean_steps, total = epoch_steps * settings.round_epochs, sum(shares)
+    return [
+        max(math.ceil(mean_steps * (share * count / total)), _FEWEST_ROUND_STEPS)
+        for share in shares
     ]

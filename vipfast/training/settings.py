@@ -18,10 +18,13 @@ class Settings(Architecture):
     ranked_start: bool = True  # b_hat starts from a greedy ranking, not from the graph's row sums
     candidates: float = 1.0  # times m: how many of that ranking pruning starts from; 0 is all
     refresh_profile: bool = True  # last, refit the weights and profile with the validation rows
+    location_scaling: bool = False  # if not seasonal, standardise each location by itself
     wild_gap: float = WILD_GAP  # how far beyond all others a reading is wild; 0 keeps every one
 
     pretrain_epochs: float = 0.0
-    round_epochs: float = 0.03
+    round_epochs: float = 0.03  # in a round, on average
+    round_growth: float = 1.0  # the last round is this many times as long as the first
+    round_schedule: str = "half"  # of the learning rate: half of it, "steady", or "decaying"
     final_epochs: float = 32.0
     most_steps: int = 1500  # in a phase, past which epochs are shortened; 0 is no limit
     batch_size: int = 32
@@ -63,7 +66,8 @@ PRESETS = {
         refresh_profile=False,
         pretrain_epochs=20.0,
         round_epochs=1.0,
-        final_epochs=20.0,
+        round_schedule="decaying",
+        final_epochs=0.0,
         most_steps=0,
         batch_size=64,
         batch_locations=0,
@@ -74,16 +78,18 @@ PRESETS = {
     ),
 }
 # A checkpoint of format 1 goes on with the defaults that it started with.
-FORMAT_1_PRESETS = PRESETS | {
-    "compact": Settings(**PLAIN_NETWORK, **_PLAIN_TRAINING, final_epochs=16.0)
+FORMAT_1_PRESETS = {
+    "compact": Settings(**PLAIN_NETWORK, **_PLAIN_TRAINING, final_epochs=16.0),
+    "paper": replace(PRESETS["paper"], value_hidden=0, round_schedule="half", final_epochs=20.0),
 }
 
 _POSITIVE = {
-    "token_steps",
+    *("token_steps", "round_growth"),
     *("value_width", "location_width", "time_width", "weekday_width", "heads", "feed_forward"),
     *("bridge_rank", "head_width", "profile_rank", "batch_size", "learning_rate", "sensor_rate"),
 }
 _CHOICES = {
+    "round_schedule": ("half", "steady", "decaying"),
     "replay_order": ("prioritised", "random", "inverse"),
     "penalty": ("l1", "l2", "elastic"),
 }
@@ -109,6 +115,9 @@ def resolve_settings(
             close = get_close_matches(key, defaults, n=3) or [f.name for f in fields(Settings)]
             raise VipfastError(f"unknown setting {key!r}; did you mean {', '.join(close)}?")
     typed = {key: _typed(key, value, type(defaults[key])) for key, value in overrides.items()}
+    if typed.get("round_epochs") == 0 and not presets[preset].final_epochs:
+        # Or nothing would train the pruned network.
+        typed.setdefault("final_epochs", FORMAT_1_PRESETS[preset].final_epochs)
     settings = replace(presets[preset], **typed)
     if settings.width % settings.heads:
         raise VipfastError(

@@ -235,11 +235,9 @@ class Trainer:
 
     def _descend(self, loss: Tensor, stage: Stage, step: int) -> None:
         weights, importance = self.optimiser.param_groups
-        share = stage.learning_rate_share(step, self.settings.weight_averaging)
-        weights["lr"] = self.settings.learning_rate * share
-        importance["lr"] = self.settings.mask_learning_rate * (
-            1 if stage.phase == "prune" else share
-        )
+        shares = stage.learning_rate_shares(step, self.settings)
+        weights["lr"] = self.settings.learning_rate * shares[0]
+        importance["lr"] = self.settings.mask_learning_rate * shares[1]
         self.optimiser.zero_grad()
         torch.autograd.backward(loss)
         torch.nn.utils.clip_grad_norm_(self.network.parameters(), _GRADIENT_LIMIT)
@@ -255,7 +253,9 @@ class Trainer:
         if self.kept["average"]:
             self.network.load_state_dict(self.kept["average"])
         if stage.phase != "refit":
-            entry |= self._validate(links, compared=not pruning and stage.count > 1)
+            # A last round's error is the model's own, if no final training follows.
+            closely = stage == self.stages[-1] if pruning else stage.count > 1
+            entry |= self._validate(links, closely)
         finite = all(x.isfinite().all() for x in latest.values())
         if not (finite and math.isfinite(entry.get("validation_mae", 0))):
             raise VipfastError("training diverged; lower it with --set learning_rate=...")
@@ -273,14 +273,14 @@ class Trainer:
         if stage.phase == "pretrain":
             self.kept["best"] = {}
 
-    def _validate(self, links: Links, compared: bool) -> dict[str, float]:
+    def _validate(self, links: Links, closely: bool) -> dict[str, float]:
         windows = self.training_set.validation_windows
-        budget = _COMPARED_VALIDATION if compared else _REPORTED_VALIDATION
+        budget = _COMPARED_VALIDATION if closely else _REPORTED_VALIDATION
         most = max(budget // self.training_set.locations, _FEWEST_VALIDATION_WINDOWS)
         windows = windows[:: math.ceil(len(windows) / most)]
         against = self.batch, self.masks, links
         errors = {"validation_mae": self.objective.validation_mae(windows, *against)}
-        if compared and (rate := self.objective.shift_rates[0]):
+        if closely and (rate := self.objective.shift_rates[0]):
             shifted = self.objective.validation_mae(windows[::_SHIFTED_STRIDE], *against, True)
             errors["shifted_mae"] = (1 - rate) * errors["validation_mae"] + rate * shifted
         return errors

@@ -72,6 +72,7 @@ class TrainingSet:
     ) -> None:
         self.history, self.horizon, self.step_seconds = history, horizon, data.step_seconds
         self.seasonal, self.device, self.locations = settings.seasonal, device, len(data.ids)
+        self.location_scaling = settings.location_scaling
         # Test rows stop here.
         values = np.array(data.values[: split.validation_end], np.float32)
         values[np.isinf(values)] = np.nan
@@ -158,6 +159,8 @@ class TrainingSet:
         arrays = [self.profile.level, self.profile.spread, self.residual_scale]
         if not self.seasonal:
             arrays = [np.full(self.locations, x, "f4") for x in (self.mean, 0, self.deviation)]
+            if self.location_scaling:
+                arrays[0], arrays[2] = self.profile.level, self.profile.spread
         tensors = *map(torch.from_numpy, arrays), self.origin
         return Scaling(*(tensor.to(self.device) for tensor in tensors))
 

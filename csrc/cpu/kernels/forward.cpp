@@ -1,4 +1,5 @@
-// The whole forward pass. Compiled once per instruction set, with VIPFAST_ISA and VIPFAST_LANES.
+// The whole forward pass, and the table of all kernels. Compiled once per instruction set, with
+// VIPFAST_ISA and VIPFAST_LANES.
 #include <utility>
 
 #include "../workspace.h"
@@ -23,6 +24,7 @@
 #include "head.h"
 #include "spatial.h"
 #include "temporal.h"
+#include "training/passes.h"
 
 namespace vipfast::VIPFAST_ISA {
 namespace {
@@ -199,7 +201,8 @@ double multiply_add_loop(Index iterations) {
   return 2.0 * kLanes * kSums * static_cast<double>(iterations);
 }
 
-extern const Kernels kKernels{forward, multiply_add_loop};
+extern const Kernels kKernels{forward, multiply_add_loop, training::layer_forward,
+                              training::layer_backward};
 
 }  // namespace vipfast::VIPFAST_ISA
 

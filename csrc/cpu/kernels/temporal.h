@@ -1,63 +1,11 @@
 // Temporal layers. Each lane is another sequence, so attention is plain lane-wise arithmetic.
 #pragma once
 
+#include "lanewise.h"
 #include "layer.h"
 #include "tile.h"
 
 namespace vipfast::VIPFAST_ISA {
-
-constexpr int kSquare = kLanes == 16 ? 4 : 3;  // the side of a register tile of vectors
-
-// Vectors at data + index * stride + k * depth_stride.
-struct LaneMatrix {
-  float* data;
-  Index size, stride, depth_stride = 0;
-};
-
-// out[i][j] = sum over k of a[i][k] * b[j][k], lane by lane; `out.depth_stride` steps along j.
-// Stores rise with i, so a vector that overhangs the next row's start is overwritten in turn.
-inline void lanewise_product(LaneMatrix a, LaneMatrix b, Index depth, LaneMatrix out) {
-  for (Index j0 = 0; j0 < b.size; j0 += kSquare) {
-    for (Index i0 = 0; i0 < a.size; i0 += kSquare) {
-      // A ragged edge repeats its last row or column.
-      Index is[kSquare], js[kSquare];
-      VIPFAST_UNROLL for (int s = 0; s < kSquare; ++s) {
-        is[s] = smaller(i0 + s, a.size - 1);
-        js[s] = smaller(j0 + s, b.size - 1);
-      }
-      Vec sums[kSquare][kSquare] = {};
-      const float *left = a.data, *right = b.data;
-      for (Index k = 0; k < depth; ++k, left += a.depth_stride, right += b.depth_stride) {
-        Vec row[kSquare];
-        VIPFAST_UNROLL for (int j = 0; j < kSquare; ++j) row[j] = load(right + js[j] * b.stride);
-        VIPFAST_UNROLL for (int i = 0; i < kSquare; ++i) {
-          const Vec factor = load(left + is[i] * a.stride);
-          VIPFAST_UNROLL for (int j = 0; j < kSquare; ++j) sums[i][j] += factor * row[j];
-        }
-      }
-      VIPFAST_UNROLL for (int i = 0; i < kSquare; ++i) {
-        VIPFAST_UNROLL for (int j = 0; j < kSquare; ++j) {
-          store(out.data + is[i] * out.stride + js[j] * out.depth_stride, sums[i][j]);
-        }
-      }
-    }
-  }
-}
-
-inline void softmax_rows(Rows scores, Index steps) {
-  for (Index t = 0; t < steps; ++t) {
-    float* row = scores.at(t);
-    Vec top = load(row), total = {};
-    for (Index s = 1; s < steps; ++s) top = max(top, load(row + s * kLanes));
-    for (Index s = 0; s < steps; ++s) {
-      const Vec weight = exp2(load(row + s * kLanes) - top);
-      store(row + s * kLanes, weight);
-      total += weight;
-    }
-    const Vec share = 1.0f / total;
-    for (Index s = 0; s < steps; ++s) store(row + s * kLanes, load(row + s * kLanes) * share);
-  }
-}
 
 // Eq. 12 along the steps: mixed = softmax(Q K^T) V, for each head of each of `count` sequences.
 // `projected` is [2 q' + q][tokens * count] and holds Q, K and V. `mixed` is [q][tokens * count].
@@ -72,7 +20,7 @@ inline void temporal_attention(const Dims& d, Rows projected, Index count, Rows 
     lanewise_product({projected.at(column), steps, count, stride},
                      {projected.at(keys + column), steps, count, stride}, d.key_widths[head],
                      weights);
-    softmax_rows(scores, steps);
+    for (Index t = 0; t < steps; ++t) softmax(scores.at(t), steps, 1.0f);
     lanewise_product(weights, {projected.at(2 * keys + head * values), values, stride, count},
                      steps, {mixed.at(head * values), steps, count, mixed.stride});
   }

@@ -63,20 +63,22 @@ inline void read_run(const PackedModel& model, const Request& request, const Run
   }
 }
 
-// token = (its steps' [r, missing, s] W || E_node || E_tod || E_dow) + position
+// token = (MLP(its steps' [r, missing, s]) || E_node || E_tod || E_dow) + position
 inline void write_tokens(const PackedModel& model, const Tile& tile, const Run run,
                          Scratch& scratch) {
   const Dims& d = model.dims;
   const Index q = d.width(), value_end = d.value_width, location_end = value_end + d.location_width;
   const Index depth = d.token_steps * kFeatures;
-  const Rows values{scratch.hidden.data(), kLanes};
+  const Rows values{scratch.hidden.data(), kLanes}, hidden = values.from(value_end);
   for (Index token = 0; token < d.tokens(); ++token) {
     const float* shared = scratch.calendar.tokens.data() + token * q;
     const float* embedding = model.sensor_table.at(
         run.sensor,
         kProfileRows + d.rank() + (d.embedding_steps > 1 ? token * d.location_width : 0));
-    matmul(Factors<>{model.value_weight.data(), depth, value_end, value_end},
-           {scratch.features.data() + token * depth * kLanes, kLanes}, 1, {shared}, values);
+    const Rows features{scratch.features.data() + token * depth * kLanes, kLanes};
+    if (d.value_hidden) apply<Relu>(model.value_hidden, features, 1, hidden);
+    matmul(Factors<>{model.value_weight.data(), d.value_inputs(), value_end, value_end},
+           d.value_hidden ? hidden : features, 1, {shared}, values);
     const Rows x = tile.x.from(0, token * tile.count + run.lane);
     Index f = 0;
     for (; f < value_end; ++f) store_first(x.at(f), load(values.at(f)), run.count);

@@ -1,0 +1,59 @@
+#include "training_layer.h"
+
+#include <algorithm>
+#include <atomic>
+#include <utility>
+
+#include "thread_pool.h"
+
+namespace vipfast {
+namespace {
+
+// Parts are claimed, because OpenMP may give fewer threads than it was asked for.
+struct Job {
+  void work() {
+    const FlushDenormals flush;
+    for (Index part = next++; part < parts; part = next++) body(part);
+  }
+
+  const std::function<void(Index)>& body;
+  const Index parts;
+  std::atomic<Index> next{0};
+};
+
+Buffer copy_of(const float* data, Index size) {
+  Buffer copy(size);
+  std::copy_n(data, size, copy.data());
+  return copy;
+}
+
+}  // namespace
+
+void Team::run(Index parts, const std::function<void(Index)>& body) const {
+  Job job{body, parts};
+  if (parts <= 1) return job.work();
+  // All of the threads, even for fewer parts: a smaller team would end the others.
+  if (parallel)
+    return parallel([](void* shared) { static_cast<Job*>(shared)->work(); }, &job, threads, 0);
+  Job* const shared = &job;
+  ThreadPool(threads).run(
+      parts, [](const void* context, Index, int) { (*static_cast<Job* const*>(context))->work(); },
+      &shared);
+}
+
+TrainingLayer::TrainingLayer(LayerSizes given, const LayerParameters<const float>& parameters)
+    : sizes(std::move(given)) {
+  for (int part = 0; part < kLinearParts; ++part) {
+    const Index inputs = sizes.inputs(part), outputs = sizes.outputs(part);
+    const float* weight = parameters.linears[part].weight;
+    linears[part] = pack(inputs, outputs, [&](Index k, Index f) { return weight[f * inputs + k]; });
+    linears[part].bias = copy_of(parameters.linears[part].bias, outputs);
+    transposed[part] =
+        pack(outputs, inputs, [&](Index k, Index f) { return weight[k * inputs + f]; });
+  }
+  for (int part = 0; part < kNormParts; ++part)
+    norms[part] = {copy_of(parameters.norms[part].weight, sizes.width),
+                   copy_of(parameters.norms[part].bias, sizes.width)};
+}
+
+}  // namespace vipfast
