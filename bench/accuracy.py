@@ -11,18 +11,18 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from scipy import stats
 
 from harness import published, short_survey
 from harness.experiment import Experiment, Scores
+from harness.paired import PairedDifference
+from harness.record import METRICS, record
 from harness.studies import DATA_SETS, SMALL, STUDIES, DataSet, Variant
 from harness.tables import markdown
-from vipfast import Readings, VipfastError, read
+from vipfast import Forecaster, Readings, VipfastError, read
 from vipfast.cli.options import add_reading_options, key_value, numbers, reading_keywords
 from vipfast.data.time.clock import NoTimestamps
-
-_METRICS = ("mae", "rmse", "mape")
-_SIGNIFICANCE = 0.05
+from vipfast.files import check_writable
+from vipfast.training.settings import resolve_settings
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -40,6 +40,8 @@ def parse_arguments() -> argparse.Namespace:
     add("--split", type=numbers)
     add("--device", default="cpu")
     add("--folder", type=Path, default=Path("accuracy"))
+    add("--record", metavar="KEY", help="keep the figures of the usual split under this key")
+    add("--results", type=Path, default=Path("bench/results/accuracy.json"), help="for --record")
     add_reading_options(parser)
     return parser.parse_args()
 
@@ -62,7 +64,7 @@ def spread(values: list[float]) -> str:
 def cells(runs: list[Scores]) -> list[str]:
     return [
         spread([run[metric] for run in runs]) if runs[0][metric] is not None else ""
-        for metric in _METRICS
+        for metric in METRICS
     ]
 
 
@@ -106,6 +108,15 @@ def main_table(experiment: Experiment, arguments: argparse.Namespace) -> str:
         rows.append([f"Published: {label}", *(f"{figure:.2f}" for figure in figures)])
     coverage = experiment.training_set.coverage[model._model.arrays["sensors"]].min()
     ours = runs[f"vipfast {arguments.preset}"]
+    if arguments.record:
+        record(
+            arguments.results,
+            arguments.record,
+            ours,
+            validation_mae=round(statistics.mean(validation), 3),
+            profile_mae=round(runs["Profile alone"][0]["mae"], 3),
+            longest_fit_minutes=round(max(minutes), 1),
+        )
     covered = [
         spread([run[part]["coverage"] or 0 for run in ours]) for part in ("sensed", "unsensed")
     ]
@@ -119,53 +130,66 @@ def main_table(experiment: Experiment, arguments: argparse.Namespace) -> str:
     )
 
 
-def verdict(errors: list[float], vip: list[float]) -> str:
-    """Welch's t-test on the seeds' MAEs."""
-    if len(errors) < 2 or errors == vip:
-        return ""
-    if not stats.ttest_ind(errors, vip, equal_var=False).pvalue < _SIGNIFICANCE:
-        return "within noise"
-    return "worse" if statistics.mean(errors) > statistics.mean(vip) else "better"
-
-
 def studies_table(experiment: Experiment, arguments: argparse.Namespace, names: list[str]) -> str:
     base = ({} if arguments.full_size else SMALL) | dict(arguments.set)
     variants = {"VIP": Variant()} | {k: v for name in names for k, v in STUDIES[name].items()}
-    errors, rows = {}, []
+    pretrained = resolve_settings("paper", base).pretrain_epochs > 0
+    if not pretrained:
+        variants.pop("no pretraining", None)
+    their_errors = published.STUDY_MAE if pretrained else published.STUDY_MAE_WITHOUT_PRETRAINING
+    vip: list[float] = []
+    rows = []
     for label, variant in variants.items():
         print(label, file=sys.stderr)
         variant = replace(variant, settings=base | variant.settings)
         try:
-            models = [
-                experiment.fitted("paper", variant, seed, arguments.device)[0]
+            fits = [
+                experiment.fitted("paper", variant, seed, arguments.device)
                 for seed in arguments.seeds
             ]
         except VipfastError as problem:  # such as max-degree without a graph
-            rows.append([label, "", "", "", f"not run: {problem}", "", "", ""])
+            if label == "VIP":
+                raise
+            rows.append([label, *[""] * 5, f"not run: {problem}", "", "", ""])
             continue
-        runs = [model.evaluate(experiment.data) for model in models]
-        errors[label] = [run["mae"] for run in runs]
-        stages = [stage for model in models for stage in model._model.training["stages"]]
-        distances = [stage["jaccard_distance"] for stage in stages if stage["phase"] == "prune"]
-        theirs = [published.STUDY_MAE.get(label), published.STUDY_JACCARD_PERCENT.get(label)]
-        rows.append(
-            [
-                label,
-                *cells(runs),
-                verdict(errors[label], errors.get("VIP", errors[label])),
-                f"{100 * statistics.mean(distances or [0]):.1f}",
-                *(
-                    f"{figure}" if figure and arguments.name == "pems08" else ""
-                    for figure in theirs
-                ),
-            ]
-        )
-    header = ["Test rows", "MAE", "RMSE", "MAPE %", "Against VIP", "Jaccard %"]
-    return markdown([*header, "Published MAE", "Published Jaccard %"], rows)
+        runs = [model.evaluate(experiment.data) for model, _ in fits]
+        errors, against_vip = [run["mae"] for run in runs], ["", "", ""]
+        if label == "VIP":
+            vip = errors
+        else:
+            difference = PairedDifference.of(errors, vip)
+            same_budget = variant.sensors == Variant().sensors
+            against_vip = [*difference.cells(), difference.verdict if same_budget else ""]
+        if arguments.record:
+            minutes = round(max(seconds for _, seconds in fits) / 60, 1)
+            key = f"{arguments.record}: {label}"
+            record(arguments.results, key, runs, longest_fit_minutes=minutes)
+        theirs = [their_errors.get(label), published.STUDY_JACCARD_PERCENT.get(label)]
+        quoted = [f"{figure}" if figure and arguments.name == "pems08" else "" for figure in theirs]
+        diversity = jaccard_percent([model for model, _ in fits])
+        rows.append([label, *cells(runs), *against_vip, diversity, *quoted])
+    header = [
+        "Test rows",
+        "MAE",
+        "RMSE",
+        "MAPE %",
+        "Over VIP's MAE",
+        "95% interval",
+        "VIP is better",
+    ]
+    return markdown([*header, "Jaccard %", "Published MAE", "Published Jaccard %"], rows)
+
+
+def jaccard_percent(models: list[Forecaster]) -> str:
+    stages = [stage for model in models for stage in model._model.training["stages"]]
+    distances = [stage["jaccard_distance"] for stage in stages if stage["phase"] == "prune"]
+    return f"{100 * statistics.mean(distances or [0]):.1f}"
 
 
 def main() -> None:
     arguments = parse_arguments()
+    if arguments.record:
+        check_writable(arguments.results)
     known = DATA_SETS.get(arguments.name, DataSet())
     split = tuple(arguments.split or known.split)
     experiment = Experiment(read_set(arguments, known), split, arguments.folder)

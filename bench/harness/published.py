@@ -22,7 +22,11 @@ MILLISECONDS = {
 # MAE, RMSE and MAPE at 10% of the sensors. The best baseline is taken column by column.
 ACCURACY = {
     "pems04": {"VIP": (22.93, 38.26, 16.06), "best baseline": (27.89, 42.31, 18.06)},
-    "pems08": {"VIP": (18.59, 31.51, 12.63), "best baseline": (24.31, 38.27, 15.32)},
+    "pems08": {
+        "VIP": (18.59, 31.51, 12.63),
+        "VIP without pretraining": (19.87, 32.73, 13.19),
+        "best baseline": (24.31, 38.27, 15.32),
+    },
     "pems-bay": {"VIP": (2.38, 4.76, 5.64), "best baseline": (2.67, 6.30, 6.70)},
     "metr-la": {"VIP": (3.64, 7.68, 10.94), "best baseline": (3.78, 7.79, 11.20)},
     "aqi": {"VIP": (15.89, 29.22, 35.01), "best baseline": (16.71, 30.97, 36.30)},
@@ -40,10 +44,19 @@ STUDY_MAE = {
     "L2": 19.19,
     "elastic net": 19.07,
     "no regularisation": 20.25,
-    "max-degree": 24.89,
-    "max-value": 24.59,
-    "grid": 24.70,
-    "genetic": 26.98,
+    "max-degree sensors": 24.89,
+    "max-value sensors": 24.59,
+    "grid sensors": 24.70,
+    "genetic sensors": 26.98,
     "half pinned by max-value": 18.62,
 }
+STUDY_MAE_WITHOUT_PRETRAINING = {
+    "VIP": 19.87,
+    "no extrapolation": 22.10,
+    "no b regularisation": 20.63,
+    "no p regularisation": 20.77,
+    "no replay": 20.61,
+    "random replay": 20.47,
+    "inverse replay": 21.68,
+} | {label: mae for label, mae in STUDY_MAE.items() if label.endswith(" sensors")}
 STUDY_JACCARD_PERCENT = {"VIP": 2.8, "L2": 2.3, "elastic net": 2.4, "no regularisation": 1.5}

@@ -21,13 +21,13 @@ DATA_SETS = {
     "la-week": DataSet("2012-03-01", "5min", (), (0.7, 0.15, 0.15)),
 }
 
-# The `paper` preset, shrunk until a fit takes about 20 seconds on one core.
+# The `paper` preset, narrow and short enough to fit PEMS08 in about 6 minutes on one core.
 SMALL = {
-    **{"value_width": 4, "location_width": 8, "time_width": 2, "weekday_width": 2, "heads": 2},
-    **{"feed_forward": 32, "temporal_layers": 1, "spatial_layers": 0, "dropout": 0},
-    **{"bridge_rank": 16, "head_width": 32, "sensor_rate": 0.3, "column_rate": 0.15},
-    **{"pretrain_epochs": 0.03, "round_epochs": 0.012, "final_epochs": 0.3, "batch_size": 8},
-    **{"replay_size": 48, "learning_rate": 0.01, "mask_learning_rate": 0.01},
+    **{"value_hidden": 8, "value_width": 8, "location_width": 8, "time_width": 12},
+    **{"weekday_width": 4, "heads": 2, "feed_forward": 32, "bridge_rank": 64, "head_width": 128},
+    **{"temporal_layers": 1, "spatial_layers": 1, "batch_size": 16, "replay_size": 128},
+    **{"pretrain_epochs": 0, "round_epochs": 0.25, "round_growth": 32},
+    **{"learning_rate": 0.003, "mask_learning_rate": 0.003, "weight_decay": 0.1},
 }
 
 
@@ -40,13 +40,19 @@ class Variant:
     installed: tuple[str, ...] = ()  # sensors that are there already
 
 
+_NO_EXTRAPOLATION, _NO_REPLAY = Variant({"extrapolation": False}), Variant({"replay_weight": 0})
 STUDIES = {
+    "comparisons": {
+        **{f"{name} sensors": Variant(select=name) for name in ("random", "greedy")},
+        "no extrapolation": _NO_EXTRAPOLATION,
+        "no replay": _NO_REPLAY,
+    },
     "ablation": {
         "no pretraining": Variant({"pretrain_epochs": 0}),
-        "no extrapolation": Variant({"extrapolation": False}),
+        "no extrapolation": _NO_EXTRAPOLATION,
         "no b regularisation": Variant({"sensor_penalty": 0}),
         "no p regularisation": Variant({"column_penalty": 0}),
-        "no replay": Variant({"replay_weight": 0}),
+        "no replay": _NO_REPLAY,
     },
     "replay": {
         f"{order} replay": Variant({"replay_order": order}) for order in ("random", "inverse")
@@ -58,7 +64,7 @@ STUDIES = {
     },
     "selection": {
         **{
-            name: Variant(select=name)
+            f"{name} sensors": Variant(select=name)
             for name in ("greedy", "max-value", "max-degree", "grid", "genetic", "random")
         },
         "half pinned by max-value": Variant(half_pinned=True),

@@ -1,3 +1,4 @@
+import json
 import sys
 
 import numpy as np
@@ -7,6 +8,7 @@ from helpers import QUICK, SMALL_PAPER, frame_of, planted, quick_fit
 import accuracy
 import vipfast
 from harness.experiment import Experiment
+from harness.paired import PairedDifference
 
 
 def test_tables_are_printed_and_a_second_run_fits_nothing(survey, tmp_path, monkeypatch, capsys):
@@ -14,6 +16,7 @@ def test_tables_are_printed_and_a_second_run_fits_nothing(survey, tmp_path, monk
     monkeypatch.setattr(accuracy, "SMALL", SMALL_PAPER | {"round_epochs": 0, "pretrain_epochs": 0})
     arguments = [tmp_path / "flow.npz", "--name", "pems08", "--run", "main", "replay", "--seeds", 0]
     arguments += ["--folder", tmp_path / "runs", *(f"--set={k}={v}" for k, v in QUICK.items())]
+    arguments += ["--record", "trial", f"--results={tmp_path / 'results.json'}"]
     monkeypatch.setattr(sys, "argv", ["accuracy.py", *map(str, arguments)])
     accuracy.main()
     first = capsys.readouterr().out
@@ -21,6 +24,18 @@ def test_tables_are_printed_and_a_second_run_fits_nothing(survey, tmp_path, monk
         text in first
         for text in ("2016-07-01", "ridge, greedy", "Published: VIP", "inverse replay")
     )
+    recorded = json.loads((tmp_path / "results.json").read_text())
+    assert list(recorded) == [
+        "trial",
+        "trial: VIP",
+        "trial: random replay",
+        "trial: inverse replay",
+    ]
+    printed = next(line for line in first.splitlines() if "vipfast compact" in line).split("|")[2:5]
+    scores = [recorded["trial"][name] for name in ("mae", "rmse", "mape")]
+    assert scores == pytest.approx([float(cell) for cell in printed], abs=0.006)
+    assert recorded["trial"]["command"].startswith("python bench/accuracy.py flow.npz --name")
+    assert str(tmp_path) not in recorded["trial"]["command"]
     monkeypatch.setattr(vipfast, "fit", None)
     accuracy.main()
     assert capsys.readouterr().out == first
@@ -43,9 +58,14 @@ def test_dead_sensors_cost_what_they_knew_and_are_still_scored(tmp_path):
     assert min(with_the_leader) > 1.4
 
 
-def test_verdicts():
-    assert accuracy.verdict([20, 20.1, 19.9], [18, 18.1, 17.9]) == "worse"
-    assert accuracy.verdict([20, 16, 19], [18, 18.1, 17.9]) == "within noise"
+def test_a_paired_difference_ignores_what_the_seeds_share():
+    # Differences of 1, 2 and 3 have a standard error of 1 / √3, and Student's t is 4.303.
+    difference = PairedDifference.of([11, 22, 33], [10, 20, 30])
+    assert (difference.mean, difference.high) == pytest.approx((2, 2 + 4.303 / 3**0.5), abs=1e-3)
+    assert (difference.cells(), difference.verdict) == (["+2.00", "-0.48 to +4.48"], "undecided")
+    assert PairedDifference.of([11, 21.1, 30.9], [10, 20, 30]).verdict == "confirmed"
+    assert PairedDifference.of([10, 20, 30], [11, 21.1, 30.9]).verdict == "contradicted"
+    assert PairedDifference.of([30], [10]).verdict == "undecided"
 
 
 @pytest.mark.parametrize("kind", ["short", "rotating"])
