@@ -28,9 +28,11 @@ _FEW_DAYS = 7  # of validation rows; with more, a location's own errors count fo
 # level was misjudged, and how it has drifted since. In a survey of many months, that is longer.
 _SHORT_COUNT_ALLOWANCE, _ONE_SEASON, _AGEING = 1.2, 100 * DAY, 0.12
 _MOST_STAGED, _OUTAGE_SIZES = 1 << 18, 7
-# For each of the `Signs`. None may narrow an interval. An unusual window and an outage always widen
-# it, whatever a few validation days say: in service they also mean that the survey is out of date.
-_RESPONSE_RANGES = ((0, 1), (0.15, 1), (0, 1), (0.1, 2), (0, 2), (0, 2), (0, 1.5), (0.25, 2))
+# For the `Signs` but the last. None may narrow an interval. An unusual window and an outage always
+# widen it, whatever a few validation days say: in service they also mean that the survey is stale.
+_RESPONSE_RANGES = ((0, 1), (0.15, 1), (0, 1), (0.1, 2), (0, 2), (0, 2), (0, 1.5))
+# The last sign's comes on top. Fitted with the others, it took width from ordinary outages.
+_BLACKOUT_RESPONSE = 0.25
 
 
 def calibrate(
@@ -44,7 +46,8 @@ def calibrate(
     signs = Signs(model, growth)
     # A few validation days hold few changes of level and few outages, so both are also staged.
     staged = [trials.run(_MOST_STAGED, **kind) for kind in ({}, {"shift": True}, {"hide": True})]
-    arrays["interval_response"] = response = _response(staged, signs, growth)
+    response = np.append(_response(staged, signs, growth), np.float32(_BLACKOUT_RESPONSE))
+    arrays["interval_response"] = response
 
     errors = plain.errors / (growth * widening(response, signs.of(*plain.call)))
     days = len(training_set.validation_windows) * training_set.step_seconds / DAY
@@ -136,8 +139,8 @@ def _response(trials: list[_Trial], signs: Signs, growth: Floats) -> Floats:
     locations = np.s_[..., :: math.ceil(trials[0].errors.size / _MOST_STAGED)]
     errors = np.concatenate([(trial.errors / growth)[locations] for trial in trials])
     by_trial = [
-        np.stack([sign[locations] for sign in np.broadcast_arrays(*signs.of(*trial.call))], -1)
-        for trial in trials
+        np.stack([sign[locations] for sign in np.broadcast_arrays(*fitted)], -1)
+        for fitted in (signs.of(*trial.call)[: len(_RESPONSE_RANGES)] for trial in trials)
     ]
     present = ~np.isnan(errors)
     observed, location = np.concatenate(by_trial)[present].astype(float), np.nonzero(present)[2]
