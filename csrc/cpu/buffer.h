@@ -3,6 +3,7 @@
 
 #include <sys/mman.h>
 
+#include <algorithm>
 #include <cstddef>
 #include <cstdint>
 #include <cstdlib>
@@ -24,6 +25,7 @@ class Buffer {
  public:
   Buffer() = default;
   explicit Buffer(Index size) { reserve(size); }
+  Buffer(const float* contents, Index size) { std::copy_n(contents, size, reserve(size)); }
 
   // Growing discards the contents.
   float* reserve(Index size, bool clear = true) {

@@ -9,9 +9,7 @@ namespace vipfast {
 namespace {
 
 Buffer copy_of(const ArraySource& source, const std::string& name, Index size) {
-  Buffer copy(size);
-  std::copy_n(source.floats(name, size), size, copy.data());
-  return copy;
+  return Buffer(source.floats(name, size), size);
 }
 
 // Packs columns [first, last) of a layer. The first `queries` are scaled for a base-2 softmax.

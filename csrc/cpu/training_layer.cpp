@@ -1,6 +1,5 @@
 #include "training_layer.h"
 
-#include <algorithm>
 #include <atomic>
 #include <utility>
 
@@ -20,12 +19,6 @@ struct Job {
   const Index parts;
   std::atomic<Index> next{0};
 };
-
-Buffer copy_of(const float* data, Index size) {
-  Buffer copy(size);
-  std::copy_n(data, size, copy.data());
-  return copy;
-}
 
 }  // namespace
 
@@ -47,13 +40,13 @@ TrainingLayer::TrainingLayer(LayerSizes given, const LayerParameters<const float
     const Index inputs = sizes.inputs(part), outputs = sizes.outputs(part);
     const float* weight = parameters.linears[part].weight;
     linears[part] = pack(inputs, outputs, [&](Index k, Index f) { return weight[f * inputs + k]; });
-    linears[part].bias = copy_of(parameters.linears[part].bias, outputs);
+    linears[part].bias = Buffer(parameters.linears[part].bias, outputs);
     transposed[part] =
         pack(outputs, inputs, [&](Index k, Index f) { return weight[k * inputs + f]; });
   }
   for (int part = 0; part < kNormParts; ++part)
-    norms[part] = {copy_of(parameters.norms[part].weight, sizes.width),
-                   copy_of(parameters.norms[part].bias, sizes.width)};
+    norms[part] = {Buffer(parameters.norms[part].weight, sizes.width),
+                   Buffer(parameters.norms[part].bias, sizes.width)};
 }
 
 }  // namespace vipfast

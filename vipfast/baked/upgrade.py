@@ -25,14 +25,21 @@ def upgraded_config(entries: dict[str, Any], version: int) -> dict[str, Any]:
 
 
 def upgraded_arrays(arrays: Arrays, config: Config, version: int) -> Arrays:
+    unused: list[str] = []
+    if version == 1:
+        unused += _ARRAYS_SINCE_2
+    if not config.value_hidden:
+        unused += _INPUT_MLP_ARRAYS
     shapes = config.shapes()
-    empty = (_ARRAYS_SINCE_2 if version == 1 else ()) + (
-        () if config.value_hidden else _INPUT_MLP_ARRAYS
-    )
-    added = {name: np.zeros(shapes[name], np.float32) for name in empty}
-    if "interval_quantiles" in arrays:
-        # A sign that a file lacks gets no response, so format 1 keeps its fixed widths.
-        response = np.zeros(0, np.float32) if version == 1 else arrays["interval_response"]
-        if len(response) in _EARLIER_SIGNS:
-            added["interval_response"] = np.pad(response, (0, INTERVAL_SIGNS - len(response)))
-    return arrays | added
+    zeros = {name: np.zeros(shapes[name], np.float32) for name in unused}
+    return arrays | zeros | _padded_interval_response(arrays, version)
+
+
+def _padded_interval_response(arrays: Arrays, version: int) -> Arrays:
+    """A sign that a file lacks gets no response, so format 1 keeps its fixed widths."""
+    if "interval_quantiles" not in arrays:
+        return {}
+    response = np.zeros(0, np.float32) if version == 1 else arrays["interval_response"]
+    if len(response) not in _EARLIER_SIGNS:
+        return {}
+    return {"interval_response": np.pad(response, (0, INTERVAL_SIGNS - len(response)))}

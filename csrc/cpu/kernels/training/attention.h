@@ -6,8 +6,8 @@
 
 namespace vipfast::VIPFAST_ISA::training {
 
-constexpr Index kQueries =
-    12;  // at a time, so that memory grows with the length and not its square
+// Taken at a time, so that memory grows with the length and not its square.
+constexpr Index kQueries = 12;
 
 // One head's Q, K and V, or their gradients. Each is [position][feature].
 struct Head {
