@@ -34,27 +34,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_reading_options(parser)
 
 
-def _sensors(arguments: argparse.Namespace) -> str | list[str]:
-    if arguments.sensors_of and arguments.plan:
-        raise VipfastError("give --sensors-of or --plan, not both")
-    if arguments.sensors_of:
-        return load(arguments.sensors_of).sensors
-    budget: str = arguments.sensors
-    return planned_sensors(arguments.plan, budget) if arguments.plan else budget
-
-
 def run(arguments: argparse.Namespace) -> None:
     with needing_full_install():
         from vipfast.training.fitting import FitArguments, advise_on_deployment, fit_model
         from vipfast.training.ranks import first_rank
+        from vipfast.training.refresh import warn_of_other_options
 
     tables = arguments.graph, arguments.coords, arguments.plan, arguments.regions
     check_output(arguments.out, [*arguments.data, *tables])
-    sensors = _sensors(arguments)
+    if arguments.sensors_of and arguments.plan:
+        raise VipfastError("give --sensors-of or --plan, not both")
+    refreshed = load(arguments.sensors_of)._model if arguments.sensors_of else None
+    sensors = refreshed.sensor_ids if refreshed else arguments.sensors
+    if arguments.plan:
+        sensors = planned_sensors(arguments.plan, arguments.sensors)
     data = read(arguments.data, **reading_keywords(arguments))
     print(f"read {data}", file=sys.stderr)
     checkpoint = Path(f"{arguments.out}.checkpoint")
     asked = FitArguments(**training_keywords(arguments))
+    if refreshed:
+        warn_of_other_options(refreshed, data, asked)
     model = fit_model(data, sensors, arguments.select, asked, checkpoint, arguments.resume, True)
     if not first_rank():
         return

@@ -42,7 +42,7 @@ class LabelledWindows:
             raise VipfastError(
                 f"the data ({self.times[0]} to {self.times[-1]}) holds no whole window of {rows} "
                 f"rows; the model's validation ended at {model.training.get('validation_until')}. "
-                "Give more rows, or choose others with --rows"
+                "Give more rows. `evaluate` can also score others, with --rows"
             )
         self.seconds = wall_seconds(self.times)
         columns = pd.Index(data.ids).get_indexer(model.ids)

@@ -50,4 +50,4 @@ class Progress:
     def stage_finished(self) -> None:
         self.bar.total = sum(self._costs())  # the refit's length is known only late
         if (error := self.trainer.log[-1].get("validation_mae")) is not None:
-            self.bar.set_postfix_str(f"validation MAE {error:.4g}", refresh=False)
+            self.bar.set_postfix_str(f"latest validation MAE {error:.4g}", refresh=False)
