@@ -21,12 +21,12 @@ DATA_SETS = {
     "la-week": DataSet("2012-03-01", "5min", (), (0.7, 0.15, 0.15)),
 }
 
-# The `paper` preset, narrow and short enough to fit PEMS08 in about 5 minutes on one core.
+# The `paper` preset, narrow and short enough to fit PEMS08 in under 2 minutes on one core.
 SMALL = {
     **{"value_hidden": 8, "value_width": 8, "location_width": 8, "time_width": 12},
     **{"weekday_width": 4, "heads": 2, "feed_forward": 32, "bridge_rank": 64, "head_width": 128},
     **{"temporal_layers": 1, "spatial_layers": 1, "batch_size": 16, "replay_size": 128},
-    **{"pretrain_epochs": 0, "round_epochs": 0.18, "round_growth": 32},
+    **{"pretrain_epochs": 0, "round_epochs": 0.09, "round_growth": 32},
     **{"learning_rate": 0.003, "mask_learning_rate": 0.003, "weight_decay": 0.1},
 }
 
