@@ -94,7 +94,7 @@ def main_table(experiment: Experiment, arguments: argparse.Namespace) -> str:
             arguments.preset, Variant(dict(arguments.set)), seed, arguments.device
         )
         minutes.append(seconds / 60)
-        validation.append(model._model.validation_mae)
+        validation.append(model._model.training.validation_mae or 0)
         runs[f"vipfast {arguments.preset}"].append(scores := model.evaluate(experiment.data))
         runs["... with two sensors dead"] += experiment.with_dead_pairs(model, seed)
         for method in ("greedy", "random"):
@@ -106,7 +106,7 @@ def main_table(experiment: Experiment, arguments: argparse.Namespace) -> str:
     rows = [[label, *cells(found)] for label, found in runs.items() if found]
     for label, figures in published.ACCURACY.get(arguments.name, {}).items():
         rows.append([f"Published: {label}", *(f"{figure:.2f}" for figure in figures)])
-    coverage = experiment.training_set.coverage[model._model.arrays["sensors"]].min()
+    coverage = experiment.survey.coverage[model._model.arrays["sensors"]].min()
     ours = runs[f"vipfast {arguments.preset}"]
     if arguments.record:
         record(
@@ -181,8 +181,8 @@ def studies_table(experiment: Experiment, arguments: argparse.Namespace, names: 
 
 
 def jaccard_percent(models: list[Forecaster]) -> str:
-    stages = [stage for model in models for stage in model._model.training["stages"]]
-    distances = [stage["jaccard_distance"] for stage in stages if stage["phase"] == "prune"]
+    rounds = [stage for model in models for stage in model._model.training.stages_of("prune")]
+    distances = [stage.jaccard_distance or 0 for stage in rounds]
     return f"{100 * statistics.mean(distances or [0]):.1f}"
 
 

@@ -24,7 +24,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 
 from vipfast.backends.random_model import ARCHITECTURES, random_model
-from vipfast.cores import thread_count
+from vipfast.host.cores import thread_count
 from vipfast.kernels.launch import SHARED_MEMORY, STORAGE, Launch, Target
 from vipfast.kernels.pipeline import DeviceModel, Pipeline
 

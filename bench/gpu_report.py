@@ -22,8 +22,8 @@ from harness.options import whole_numbers
 from vipfast.backends import PRECISIONS, gpu_is_usable
 from vipfast.backends.random_model import ARCHITECTURES
 from vipfast.cli import main as vipfast_command
-from vipfast.cores import thread_count
 from vipfast.files import check_writable, write_atomically
+from vipfast.host.cores import thread_count
 
 Section = tuple[str, Callable[[], bool]]  # a title, and what prints it and says whether all is well
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 import vipfast
-from vipfast.baked.plausible import PlausibleRange
 from vipfast.baked.trial_inputs import trial_inputs
+from vipfast.statistics.plausible import PlausibleRange
 
 _SECONDS, _FEWEST_CALLS = 5.0, 20
 

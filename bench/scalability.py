@@ -23,8 +23,8 @@ from harness.worker import Worker
 from vipfast import VipfastError
 from vipfast.backends.random_model import ARCHITECTURES, random_model
 from vipfast.baked.modelfile import load_model, save_model
-from vipfast.cores import thread_count
 from vipfast.files import check_writable, write_atomically
+from vipfast.host.cores import thread_count
 
 _BATCH, _PEMS08_LOCATIONS, _MILLION = 64, 170, 1_000_000
 

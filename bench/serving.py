@@ -30,8 +30,8 @@ from vipfast.backends.random_model import random_inputs, random_model
 from vipfast.backends.self_check import TOLERANCE
 from vipfast.baked.modelfile import save_model
 from vipfast.cli import main as vipfast_command
-from vipfast.cores import thread_count
 from vipfast.files import write_atomically
+from vipfast.host.cores import thread_count
 
 IN_PROCESS, BATCHED, OURS, THEIRS = (
     "in process",

@@ -18,8 +18,8 @@ import vipfast
 from vipfast.backends import open_backend
 from vipfast.backends.base import Options
 from vipfast.backends.random_model import random_inputs, random_model
-from vipfast.cores import thread_count, usable_cores
 from vipfast.data.synthetic import road_network
+from vipfast.host.cores import thread_count, usable_cores
 
 _LOCATIONS, _FORECAST_LOCATIONS, _FORECAST_SECONDS = 170, 10_000, 2.0
 _SHORT_FIT = {"round_epochs": 0, "final_epochs": 1, "most_steps": 60}  # and as many in the refit

@@ -15,16 +15,16 @@ from harness.studies import SMALL
 from harness.tables import figure, markdown
 from vipfast import Readings
 from vipfast.data.synthetic import road_network
-from vipfast.data.time.splits import split_rows
 from vipfast.model import attention
 from vipfast.model.native_layer import training_instruction_set
 from vipfast.model.network import Masks
+from vipfast.selection.request import make_request
+from vipfast.selection.selector import Selector
+from vipfast.statistics.survey import Survey
+from vipfast.statistics.windows import split_rows
 from vipfast.training.ranks import Ranks
-from vipfast.training.selection.request import make_request
-from vipfast.training.selection.selector import Selector
 from vipfast.training.settings import Settings, resolve_settings
 from vipfast.training.trainer import Trainer
-from vipfast.training.training_set import TrainingSet
 
 _LOCATIONS, _WINDOW = 170, 12
 _NARROW, _FULL = resolve_settings("paper", SMALL), resolve_settings("paper", {"batch_size": 8})
@@ -46,8 +46,8 @@ def open_step(
     """Each call takes one step without replay, and gives its gradient."""
     device = torch.device("cpu")
     rows = split_rows(len(data.values), (0.6, 0.2, 0.2), _WINDOW, _WINDOW)
-    training_set = TrainingSet(data, rows, _WINDOW, _WINDOW, settings, device)
-    selector = Selector(data, training_set, make_request(data, sensors, "random", (), ()))
+    survey = Survey(data, rows, _WINDOW, _WINDOW, settings.profile_rank, settings.wild_gap)
+    selector = Selector(data, survey, make_request(data, sensors, "random", (), ()))
     trainer = Trainer(selector, settings, 0, Ranks(device))
     for parameter in trainer.network.parameters():  # a head of zeros passes no gradient back
         parameter.data += 0.01 * torch.randn_like(parameter)
@@ -60,7 +60,7 @@ def open_step(
             layer.instruction_set = None
         if contender == "torch.compile":
             layer.reference = torch.compile(layer.reference, dynamic=False, fullgraph=True)
-    windows = np.random.default_rng(0).choice(training_set.train_windows, trainer.batch)
+    windows = np.random.default_rng(0).choice(survey.train_windows, trainer.batch)
 
     def step() -> torch.Tensor:
         torch.manual_seed(0)  # the same dropout for every contender

@@ -14,7 +14,7 @@ from vipfast.baked.model import BakedModel
 from vipfast.baked.onnx_metadata import append_checksum, model_metadata
 from vipfast.export.attention import Form
 from vipfast.export.graph import build_graph
-from vipfast.installation import VERSION
+from vipfast.host.installation import VERSION
 
 OPSET, IR_VERSION = 20, 9  # 20 is the first opset with Gelu
 _PROTOBUF_LIMIT = 2**31 - 2**24  # with room for the nodes

@@ -9,8 +9,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from vipfast.devices import upload
 from vipfast.errors import warn
+from vipfast.host.devices import upload
 from vipfast.kernels.capture import capture, queue_copy
 from vipfast.kernels.pipeline import DeviceModel, Pipeline
 

@@ -7,7 +7,7 @@ import torch
 from vipfast.baked.model import BakedModel
 from vipfast.baked.reference import InputReference
 from vipfast.errors import warn
-from vipfast.exact_products import exact_products
+from vipfast.host.exact_products import exact_products
 from vipfast.kernels.pipeline import DeviceModel, Pipeline
 
 

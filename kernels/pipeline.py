@@ -12,6 +12,7 @@ from torch import Tensor
 
 from vipfast.baked.config import FEATURES, Config
 from vipfast.baked.model import BakedModel
+from vipfast.baked.schema import forecast_arrays
 from vipfast.kernels.dense_bridge import plan_dense_bridge
 from vipfast.kernels.extrapolation import plan_extrapolation
 from vipfast.kernels.feed_forward import plan_feed_forward
@@ -42,14 +43,11 @@ class DeviceModel:
     def __init__(
         self, model: BakedModel, target: Target, storage: torch.dtype, allocate: Allocate
     ) -> None:
-        self.config, self.target, self.storage, self.allocate = (
-            model.config,
-            target,
-            storage,
-            allocate,
-        )
+        self.config, self.target = model.config, target
+        self.storage, self.allocate = storage, allocate
         config, arrays = model.config, model.arrays
-        shared = {name: arrays[name] for name in config.shapes() if not name.startswith("layers.")}
+        names = [name for name in forecast_arrays(config) if not name.startswith("layers.")]
+        shared = {name: arrays[name] for name in names}
         shared["sensor_bridge_factors"] = arrays["bridge_factors"][arrays["sensors"]]
         shared["summary_bias"] = np.zeros(config.summary_width, np.float32)
         shared["sensor_at"] = np.full(config.locations, -1, np.int32)

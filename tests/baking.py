@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from helpers import TOLERANCE, selector_of
 
+from vipfast.baked.records import TrainingRecord
 from vipfast.data.synthetic import road_network
 from vipfast.model.network import Masks
 from vipfast.training.bake import bake
@@ -31,10 +32,8 @@ def bake_and_check(preset, overrides, n, m, empty_head, open_forecasters):
     data, settings = road_network(n, 5), resolve_settings(preset, overrides)
     data.values[-450:-400, ::2] = np.nan
     selector = selector_of(data, m, settings=settings)
-    trainer, training_set = (
-        Trainer(selector, settings, 1, Ranks(torch.device("cpu"))),
-        selector.training_set,
-    )
+    trainer = Trainer(selector, settings, 1, Ranks(torch.device("cpu")))
+    training_set = trainer.training_set
     network, q = trainer.network.eval(), settings.width
     with torch.no_grad():
         for parameter in network.parameters():  # so that nothing hides behind a zero or a one
@@ -42,14 +41,16 @@ def bake_and_check(preset, overrides, n, m, empty_head, open_forecasters):
     first_column = q // settings.heads if empty_head else 0
     columns = first_column + torch.randperm(q - first_column)[: q // 3]
     trainer.masks = Masks(torch.randperm(n)[:m].sort().values, columns.sort().values)
-    model = bake(Trained(network, trainer.masks, trainer.final_links, training_set), data, {})
+    model = bake(
+        Trained(network, trainer.masks, trainer.final_links, training_set), data, TrainingRecord()
+    )
     assert (model.config.key_widths[0] == 0) == empty_head
 
-    ends = training_set.validation_windows[20::55]
+    ends = trainer.survey.validation_windows[20::55]
     windows, _ = training_set.batch(ends)
     with torch.no_grad():
         expected = network(windows, trainer.masks, trainer.final_links).clamp(min=0).numpy()
     values = windows.values[:, :, trainer.masks.sensors].numpy()
     for runner in open_forecasters(model):
         forecast = runner.run(values, data.times[ends].to_numpy())
-        assert np.abs(forecast - expected).max() < TOLERANCE * training_set.deviation, runner
+        assert np.abs(forecast - expected).max() < TOLERANCE * trainer.survey.deviation, runner

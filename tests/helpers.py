@@ -9,8 +9,9 @@ from scipy.signal import lfilter
 import vipfast
 from vipfast.backends import open_backend
 from vipfast.backends.base import Options
-from vipfast.backends.random_model import TYPICAL_DEVIATION, random_inputs, random_model
+from vipfast.backends.random_model import random_inputs, random_model
 from vipfast.baked.reference import exact_forecast
+from vipfast.baked.schema import TYPICAL_DEVIATION
 
 TOLERANCE = 1e-4  # standard deviations of the data
 QUICK = {
@@ -89,30 +90,29 @@ def quick_fit(data, sensors=3, settings=QUICK, **keywords):
 
 
 def selector_of(data, sensors, method="vip", settings=None, keep=(), exclude=()):
-    import torch
-
-    from vipfast.data.time.splits import split_rows
-    from vipfast.training.selection.request import make_request
-    from vipfast.training.selection.selector import Selector
+    from vipfast.selection.request import make_request
+    from vipfast.selection.selector import Selector
+    from vipfast.statistics.survey import Survey
+    from vipfast.statistics.windows import split_rows
     from vipfast.training.settings import Settings
-    from vipfast.training.training_set import TrainingSet
 
     rows = split_rows(len(data.values), (0.6, 0.2, 0.2), 12, 12)
-    training_set = TrainingSet(data, rows, 12, 12, settings or Settings(), torch.device("cpu"))
-    return Selector(data, training_set, make_request(data, sensors, method, keep, exclude))
+    settings = settings or Settings()
+    survey = Survey(data, rows, 12, 12, settings.profile_rank, settings.wild_gap)
+    return Selector(data, survey, make_request(data, sensors, method, keep, exclude))
 
 
 def interrupt_after(monkeypatch, stages):
-    from vipfast.training import fitting
+    from vipfast.training.checkpoint import Checkpoint
 
-    save = fitting.save_checkpoint
+    save = Checkpoint.save
 
-    def save_then_stop(path, trainer, identity):
-        save(path, trainer, identity)
+    def save_then_stop(self, trainer, recipe):
+        save(self, trainer, recipe)
         if len(trainer.log) == stages:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(fitting, "save_checkpoint", save_then_stop)
+    monkeypatch.setattr(Checkpoint, "save", save_then_stop)
 
 
 def forecaster(model, backend="native", threads=2, **options):

@@ -12,7 +12,7 @@ from vipfast.backends.random_model import random_inputs
 from vipfast.baked.modelfile import load_model, save_model
 from vipfast.baked.reference import exact_forecast
 from vipfast.cli import doctor, main
-from vipfast.installation import needing_full_install
+from vipfast.host.installation import needing_full_install
 
 LIST_PACKAGES = """
 import sys

@@ -8,8 +8,8 @@ import torch
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import vipfast
-from vipfast import cores, crowding, sharing
 from vipfast.backends import onnx_runtime
+from vipfast.host import cores, crowding, sharing
 
 
 @pytest.fixture

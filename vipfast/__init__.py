@@ -8,7 +8,7 @@ from vipfast.api import Forecaster, fit, load, plan
 from vipfast.data.read import read
 from vipfast.data.readings import Readings
 from vipfast.errors import VipfastError, VipfastWarning
-from vipfast.installation import VERSION
+from vipfast.host.installation import VERSION
 
 __all__ = [
     "Forecaster",

@@ -5,6 +5,7 @@ A server imports this, so whatever `load` and `run` do not need is imported wher
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import timedelta
@@ -18,13 +19,14 @@ from vipfast.backends import open_backend
 from vipfast.backends.base import ONNX_ADVICE, Backend, DeviceBackend, Options, needing
 from vipfast.baked.model import BakedModel
 from vipfast.baked.modelfile import is_export, load_model, save_model
-from vipfast.cores import thread_count
 from vipfast.data.readings import Readings
-from vipfast.devices import torch_device
 from vipfast.errors import VipfastError
 from vipfast.files import PathLike
 from vipfast.forecast.last_times import last_seconds
-from vipfast.installation import needing_full_install
+from vipfast.host.cores import thread_count
+from vipfast.host.devices import first_rank, torch_device
+from vipfast.host.installation import needing_full_install
+from vipfast.selection.methods import METHODS as METHODS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -79,7 +81,7 @@ class Forecaster:
     @property
     def timezone(self) -> str | None:
         """The zone whose wall clock the locations live by, or None if the survey had none."""
-        return self._model.reading.get("timezone")
+        return self._model.reading.timezone
 
     @property
     def backend(self) -> str:
@@ -256,26 +258,49 @@ def fit(
         resume: continue from `checkpoint`.
         progress: show a progress bar, and a closing note, on standard error.
     """
+    given = locals()
     with needing_full_install():
-        from vipfast.training.fitting import FitArguments, advise_on_deployment, fit_model
+        from vipfast.training.fitting import FitArguments, fit_model
 
-    arguments = FitArguments(
-        preset,
-        seed,
-        split,
-        history,
-        horizon,
-        keep,
-        exclude,
-        device,
-        settings or {},
-        min_distance,
-        regions,
-    )
+    arguments = FitArguments.among(given)
     model = fit_model(data, sensors, select, arguments, checkpoint, resume, progress)
     if progress:
         advise_on_deployment(split)
     return Forecaster(model, open_backend("auto", model, Options(thread_count(None), "cpu")))
+
+
+def fit_to_file(
+    data: Readings,
+    sensors: str | Sequence[str] | Forecaster,
+    select: str,
+    keywords: Mapping[str, Any],
+    path: PathLike,
+    resume: bool,
+) -> BakedModel:
+    """`fit` for the command, with a checkpoint beside `path`. `sensors` may be another model's."""
+    with needing_full_install():
+        from vipfast.training.fitting import FitArguments, fit_model
+        from vipfast.training.same_sensors import warn_of_other_options
+
+    arguments, checkpoint = FitArguments.among(keywords), Path(f"{path}.checkpoint")
+    if isinstance(sensors, Forecaster):
+        warn_of_other_options(sensors._model, data, arguments)
+        sensors = sensors.sensors
+    model = fit_model(data, sensors, select, arguments, checkpoint, resume, progress=True)
+    if first_rank():
+        save_model(model, path)
+        checkpoint.unlink(missing_ok=True)
+    return model
+
+
+def advise_on_deployment(split: Sequence[float]) -> None:
+    if split[2] and first_rank():
+        print(
+            f"The last {100 * split[2]:.3g}% of the rows were kept back for `evaluate`. To "
+            "deploy, fit again on the whole survey, with --split 0.8,0.2,0. That may choose other "
+            "sensors, unless you name these with --keep.",
+            file=sys.stderr,
+        )
 
 
 def plan(
@@ -308,25 +333,13 @@ def plan(
     The other arguments are those of `fit`. Each entry of the result's "budgets" has "sensors",
     most useful first, which `fit` takes as its `sensors`.
     """
+    given = locals()
     with needing_full_install():
         from vipfast.planning.planner import make_plan
         from vipfast.training.fitting import FitArguments
 
     listed = str(budgets).split(",") if isinstance(budgets, str | int | float) else budgets
-    arguments = FitArguments(
-        preset,
-        seed,
-        split,
-        history,
-        horizon,
-        keep,
-        exclude,
-        device,
-        settings or {},
-        min_distance,
-        regions,
-    )
-    return make_plan(data, listed, costs, train, arguments, progress)
+    return make_plan(data, listed, costs, train, FitArguments.among(given), progress)
 
 
 def load(

@@ -77,7 +77,7 @@ def _unpruned(job: Job) -> Forecaster:
     model = load_model(job.path)
     config = model.config
     whole = random_model(
-        model.training["preset"],
+        model.training.preset or "",
         config.locations,
         config.locations,
         key_widths=(config.width // config.heads,) * config.heads,

@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 from vipfast import _native
 from vipfast.backends.random_model import ARCHITECTURES
-from vipfast.baked.config import INDEX_ARRAYS
 from vipfast.baked.model import BakedModel
+from vipfast.baked.schema import forecast_arrays
 
 _PEAK_ROUNDS = 8
 _PEAK_ITERATIONS = 20_000_000  # about a tenth of a second
@@ -34,7 +34,7 @@ def parameters(model: BakedModel) -> dict[str, int]:
     config = model.config
     with torch.device("meta"):
         scaling = Scaling(*torch.empty(4, config.locations))
-        architecture = ARCHITECTURES[model.training["preset"]]
+        architecture = ARCHITECTURES[model.training.preset or ""]
         network = Network(
             architecture, scaling, config.history, config.horizon, config.slots_per_day
         )
@@ -42,12 +42,11 @@ def parameters(model: BakedModel) -> dict[str, int]:
     embeddings = sizes.pop("location")
     for name in ("b_hat", "bridge.correction", "network_term.gain"):  # counted with the bridge
         sizes.pop(name, None)
+    stored = [name for name, array in forecast_arrays(config).items() if array.below is None]
     pruned = config.layers * 2 * (config.width - config.key_width) * (config.width + 1)
     return {
         "embeddings": embeddings,
         "bridge": config.sensors * config.locations if config.dense_rank else config.links,
         "constant": sum(sizes.values()) - pruned,
-        "stored": sum(
-            model.arrays[name].size for name in config.shapes() if name not in INDEX_ARRAYS
-        ),
+        "stored": sum(model.arrays[name].size for name in stored),
     }

@@ -17,13 +17,13 @@ from harness.ridge import fit_ridge
 from harness.studies import Variant
 from vipfast import Forecaster, Readings
 from vipfast.baked.model import BakedModel
-from vipfast.data.time.splits import split_rows
 from vipfast.files import write_atomically
-from vipfast.training.selection.budget import sensor_count
-from vipfast.training.selection.request import make_request
-from vipfast.training.selection.selector import Selector
+from vipfast.selection.budget import sensor_count
+from vipfast.selection.request import make_request
+from vipfast.selection.selector import Selector
+from vipfast.statistics.survey import Survey
+from vipfast.statistics.windows import split_rows
 from vipfast.training.settings import PRESETS, resolve_settings
-from vipfast.training.training_set import TrainingSet
 
 Scores = dict[str, float]
 _WINDOW = 12
@@ -39,19 +39,15 @@ class Experiment:
         folder.mkdir(parents=True, exist_ok=True)
 
     @cached_property
-    def training_set(self) -> TrainingSet:
+    def survey(self) -> Survey:
         rows = split_rows(len(self.data.values), self.split, _WINDOW, _WINDOW)
-        return TrainingSet(
-            self.data, rows, _WINDOW, _WINDOW, PRESETS["compact"], torch.device("cpu")
-        )
+        settings = PRESETS["compact"]
+        return Survey(self.data, rows, _WINDOW, _WINDOW, settings.profile_rank, settings.wild_gap)
 
     def chosen_by(self, method: str, count: int, seed: int = 0) -> list[int]:
         request = make_request(self.data, count, method, (), ())
-        return (
-            Selector(self.data, self.training_set, request, shifts=True)
-            .starting_sensors(seed)
-            .tolist()
-        )
+        selector = Selector(self.data, self.survey, request, shifts=True)
+        return selector.starting_sensors(seed).tolist()
 
     def fitted(
         self, preset: str, variant: Variant, seed: int, device: str
@@ -95,7 +91,7 @@ class Experiment:
     def ridge(self, model: BakedModel, method: str, seed: int) -> Scores:
         sensors = np.array(self.chosen_by(method, model.config.sensors, seed), np.int32)
         moved = replace(model, arrays=model.arrays | {"sensors": sensors})
-        return Forecaster(moved, fit_ridge(self.training_set, moved)).evaluate(self.data)
+        return Forecaster(moved, fit_ridge(self.survey, moved)).evaluate(self.data)
 
 
 class _Blinded:

@@ -17,7 +17,7 @@ from vipfast.backends.self_check import TOLERANCE
 from vipfast.baked.model import BakedModel
 from vipfast.baked.reference import Reference
 from vipfast.baked.trial_inputs import trial_inputs
-from vipfast.cores import thread_count
+from vipfast.host.cores import thread_count
 
 _ROUNDS, _ROUND_SECONDS = 5, 0.1
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from vipfast.baked.calendar import window_slots
 from vipfast.baked.model import BakedModel
-from vipfast.training.training_set import TrainingSet
+from vipfast.statistics.survey import Survey
 
 _PENALTIES = (0.003, 0.03, 0.3, 3.0)
 _SPANS = (1, 3, 12)  # each sensor's mean residual over this many steps is a feature
@@ -39,16 +39,16 @@ class Ridge:
         return usual[:, config.history :] + self.scale * ahead
 
 
-def fit_ridge(training_set: TrainingSet, model: BakedModel) -> Ridge:
+def fit_ridge(survey: Survey, model: BakedModel) -> Ridge:
     """Fits on training rows, with the penalty chosen on validation rows."""
-    residual, scale = training_set.residual.numpy(), training_set.residual_scale
+    residual, scale = survey.residual, survey.residual_scale
     sensed = residual[:, model.arrays["sensors"]]
-    train, validation = training_set.train_windows, training_set.validation_windows
+    train, validation = survey.train_windows, survey.validation_windows
     x, held_out = (
-        _features(sensed[ends[:, None] + np.arange(1 - training_set.history, 1)])
+        _features(sensed[ends[:, None] + np.arange(1 - survey.history, 1)])
         for ends in (train, validation)
     )
-    steps = range(1, training_set.horizon + 1)
+    steps = range(1, survey.horizon + 1)
     gram, cross = x.T @ x, np.stack([x.T @ residual[train + step] for step in steps])
 
     def solve(penalty: float) -> NDArray[np.float32]:

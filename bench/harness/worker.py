@@ -58,7 +58,7 @@ class _Session:
         self.model = self.contender.open(job)
         seconds = time.perf_counter() - start
         baked = self.model._model
-        if baked.training.get("random_weights"):
+        if baked.training.random_weights:
             self.values, self.last = random_inputs(baked.config, job.batch)
         else:
             self.values, last = trial_inputs(baked, job.batch)

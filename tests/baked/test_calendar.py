@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from vipfast.baked.calendar import week_slot
-from vipfast.data.time.splits import window_ends
+from vipfast.statistics.windows import window_ends
 
 
 @given(

@@ -12,7 +12,7 @@ import vipfast
 from vipfast import VipfastError
 from vipfast.data import limits
 from vipfast.data.formats import text
-from vipfast.data.memory import free_memory
+from vipfast.host.memory import free_memory
 
 ROWS = 300_000
 

@@ -17,6 +17,7 @@ from google.protobuf import text_format
 
 import vipfast
 from vipfast.backends.random_model import random_model
+from vipfast.baked.records import ReadingRecord
 from vipfast.cli import main
 from vipfast.files import staging_folder, write_atomically
 
@@ -111,7 +112,7 @@ def test_the_config_has_one_instance_its_threads_and_the_ids(
     [
         (random_model("compact", 30, 4), "it has 4 sensors, not 3"),
         (random_model("compact", 30, seed=1), "it has other sensors"),
-        (replace(MODEL, reading={"timezone": "UTC"}), "its timezone is 'UTC', not None"),
+        (replace(MODEL, reading=ReadingRecord(timezone="UTC")), "its timezone is 'UTC', not None"),
     ],
     ids=["count", "sensors", "zone"],
 )
@@ -130,7 +131,7 @@ def test_a_model_for_other_clients_needs_replace(other, cause, backend, export, 
 
 def test_a_model_of_another_quantity_needs_replace(export, capsys):
     def fitted_on(quantity):
-        return replace(MODEL, reading={"where": {"parameter": quantity}})
+        return replace(MODEL, reading=ReadingRecord(where={"parameter": quantity}))
 
     assert [export(fitted_on(x), "--backend", "native") for x in ("no2", ["no2"], "o3")] == [
         0,
@@ -196,6 +197,7 @@ def _umask():
 
 KILLED_AT_A_FLUSH = """
 import os, signal, sys
+from vipfast.baked.records import ReadingRecord
 from vipfast.cli import main
 flushes = iter(range(int(sys.argv[1]), -1, -1))
 os.fsync = lambda _: next(flushes) or os.kill(os.getpid(), signal.SIGKILL)

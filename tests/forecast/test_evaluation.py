@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import forecaster, frame_of
@@ -67,7 +69,7 @@ def flat_model(never_negative=True):
     model = random_model("compact", 3, 2, history=2, horizon=1)
     model.arrays.update(sensors=np.int32([0, 1]), profile_level=np.float32([10, 20, 40]))
     model.arrays["profile_weights"][:] = 0
-    model.training["never_negative"] = never_negative
+    model = replace(model, training=replace(model.training, never_negative=never_negative))
     return forecaster(model)
 
 

@@ -31,10 +31,10 @@ def model():
 
 def in_zone(model, zone, given=True):
     baked = model._model
-    until = pd.Timestamp(baked.training["validation_until"], tz=zone).isoformat()
-    reading = baked.reading | {"timezone": zone, "timezone_given": given}
+    until = pd.Timestamp(baked.training.validation_until, tz=zone).isoformat()
+    reading = replace(baked.reading, timezone=zone, timezone_given=given)
     return forecaster(
-        replace(baked, reading=reading, training=baked.training | {"validation_until": until})
+        replace(baked, reading=reading, training=replace(baked.training, validation_until=until))
     )
 
 
@@ -84,7 +84,7 @@ def test_a_survey_s_offset_does_not_outlast_its_season(model):
 @pytest.mark.parametrize("recorded", [True, False])
 def test_implausible_and_stuck_sensors_are_named(recorded, model):
     if not recorded:  # as in format 1
-        training = {k: v for k, v in model._model.training.items() if k != "survey"}
+        training = replace(model._model.training, survey=None)
         model = forecaster(replace(model._model, training=training))
     frame = hours("2024-02-14 12:00")
     assert predicted(model, frame)[1] == ""

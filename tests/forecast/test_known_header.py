@@ -1,6 +1,7 @@
 """The short cut must give what the reader gives: the same table, warnings and errors."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,13 +12,13 @@ from hypothesis import strategies as st
 
 from vipfast import VipfastError
 from vipfast.backends.random_model import random_model
-from vipfast.forecast import prediction
+from vipfast.baked.records import ReadingRecord
+from vipfast.data.feed import recent
 
 
 def model_with(step_seconds=3600, **reading):
     model = random_model("compact", 9, 3, missing_codes=(-1.0,), step_seconds=step_seconds)
-    model.reading.update(reading)
-    return model
+    return replace(model, reading=ReadingRecord(**reading))
 
 
 def feed(start="2024-01-01", rows=14, freq="1h"):
@@ -110,7 +111,7 @@ def test_a_header_that_needs_the_reader_always_gets_it():
 def test_a_clean_feed_is_read_once(monkeypatch, zone):
     runner = forecaster(model_with(timezone=zone))
     runner.predict(feed())
-    monkeypatch.delattr(prediction, "read_for_model")
+    monkeypatch.delattr(recent, "read_for_model")
     assert runner.predict(feed("2024-06-01")).index[0].hour == 14
 
 

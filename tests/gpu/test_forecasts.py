@@ -24,7 +24,8 @@ from helpers import (
 
 import vipfast
 from vipfast.backends import self_check
-from vipfast.backends.random_model import TYPICAL_DEVIATION, random_inputs, random_model
+from vipfast.backends.random_model import random_inputs, random_model
+from vipfast.baked.schema import TYPICAL_DEVIATION
 from vipfast.cli import main
 from vipfast.kernels import input_stage
 from vipfast.kernels.checks import kernel_errors

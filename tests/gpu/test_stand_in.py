@@ -11,7 +11,8 @@ import stand_in
 import torch
 from helpers import TOLERANCE, forecaster, unchecked_triton
 
-from vipfast.backends.random_model import TYPICAL_DEVIATION, random_inputs, random_model
+from vipfast.backends.random_model import random_inputs, random_model
+from vipfast.baked.schema import TYPICAL_DEVIATION
 
 pytestmark = pytest.mark.skipif(not stand_in.LIBRARY, reason="these break things on purpose")
 MODEL = random_model("compact", 170)

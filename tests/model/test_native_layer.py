@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from vipfast import VipfastError, _native
+from vipfast.host.sharing import torch_threads
 from vipfast.model import native_layer
 from vipfast.model.attention import MaskedLayer
-from vipfast.sharing import torch_threads
 
 
 def case(seed, shape, heads, feed_forward, spatial, dropout=0.3):

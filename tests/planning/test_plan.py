@@ -95,7 +95,7 @@ def test_training_for_each_budget_gives_the_real_models_error(survey):
     result = vipfast.plan(survey, [2], train=True, settings=settings, progress=False)
     row = result["budgets"][1]
     assert "trained" in result["method"]
-    assert row["mae"] == quick_fit(survey, row["sensors"], settings)._model.validation_mae
+    assert row["mae"] == quick_fit(survey, row["sensors"], settings)._model.training.validation_mae
 
 
 def test_a_saved_plan_feeds_fit(survey, tmp_path, capsys, monkeypatch):

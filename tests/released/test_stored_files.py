@@ -1,21 +1,28 @@
-"""Never rewrite the files in `kept/`: they stand for what users have stored."""
+"""Never rewrite the files in `kept/`: they stand for what users have stored.
+
+Format 2 gained entries before its release. `format-2-release` has them all, and the others do not.
+"""
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import forecaster, quick_fit, same_arrays
+from helpers import forecaster, interrupt_after, quick_fit, same_arrays
 
 import vipfast
 from vipfast.baked.config import FORMAT_VERSION
-from vipfast.baked.tensorfile import read_tensor_file
+from vipfast.baked.tensorfile import read_tensor_file, write_tensor_file
+from vipfast.baked.typed_json import to_json
 from vipfast.training import fitting
+from vipfast.training import settings as presets
 
 KEPT = Path(__file__).parent / "kept"
+COMPACT = ["format-1-compact", "format-2-compact", "format-2-release"]
 pytestmark = pytest.mark.filterwarnings("ignore:the model was fitted without a time zone")
 
 
@@ -32,59 +39,87 @@ def resume(checkpoint, settings, preset, folder):
     path = shutil.copy(KEPT / checkpoint, folder)
     stored = read_tensor_file(path, "checkpoint", FORMAT_VERSION)[0]["log"]
     data, settings = vipfast.read(KEPT / "survey.csv"), json.loads((KEPT / settings).read_text())
-    return quick_fit(data, 2, settings, preset=preset, checkpoint=path, resume=True), stored
+    return quick_fit(data, 2, settings, preset=preset, seed=0, checkpoint=path, resume=True), stored
 
 
-@pytest.mark.parametrize(
-    "name", ["format-1-compact", "format-1-paper", "format-2-compact", "format-2-paper"]
-)
+@pytest.mark.parametrize("name", [*COMPACT, "format-1-paper", "format-2-paper"])
 @pytest.mark.parametrize("backend", ["native", "torch", "onnx"])
 def test_a_model_still_gives_its_forecast(name, backend):
     assert_forecasts(vipfast.load(KEPT / f"{name}.vip", backend), f"{name}.csv")
 
 
-@pytest.mark.parametrize("name", ["format-1-compact", "format-2-compact"])
+@pytest.mark.parametrize("name", COMPACT)
 def test_an_export_still_gives_its_forecast(name):
     assert_forecasts(vipfast.load(KEPT / f"{name}.onnx"), f"{name}.csv")
 
 
-@pytest.mark.parametrize("version", [1, 2])
-def test_a_model_keeps_its_intervals_also_when_saved_again(version, tmp_path):
-    model = vipfast.load(KEPT / f"format-{version}-compact.vip")
+@pytest.mark.parametrize("name", COMPACT)
+def test_a_model_keeps_its_intervals_also_when_saved_again(name, tmp_path):
+    model = vipfast.load(KEPT / f"{name}.vip")
     model.save(tmp_path / "again.vip")
-    expected = pd.read_csv(KEPT / f"format-{version}-compact-upper.csv", index_col=0)
+    expected = pd.read_csv(KEPT / f"{name}-upper.csv", index_col=0)
     for opened in (model, vipfast.load(tmp_path / "again.vip")):
         upper = opened.predict(pd.read_csv(KEPT / "recent.csv"), level=90)["upper"]
         np.testing.assert_allclose(upper, expected, atol=1e-3)
-    assert model._model.stored_format == version
+    assert model._model.stored_format == int(name.split("-")[1])
+
+
+def assert_goes_on_from(model, stored):
+    stages = [to_json(stage) for stage in model._model.training.stages]
+    assert len(stages) == 4
+    assert stages[: len(stored)] == [pytest.approx(entry, abs=1e-3) for entry in stored]
 
 
 def test_a_format_1_paper_checkpoint_still_resumes(tmp_path):
     model, stored = resume("format-1.checkpoint", "settings.json", "paper", tmp_path)
-    stages = model._model.training["stages"]
-    assert (stages[:2], len(stages)) == (stored, 4)
+    assert_goes_on_from(model, stored)
+    assert model._model.training.validation_mae < stored[-1]["validation_mae"]
 
 
-def test_a_format_1_compact_checkpoint_resumes_to_the_weights_that_it_would_have_given(tmp_path):
+def test_a_format_1_compact_checkpoint_ends_no_worse_than_it_would_have(tmp_path):
     with mock.patch.object(fitting, "calibrate", wraps=fitting.calibrate) as calibrate:
         model, stored = resume(
             "format-1-compact.checkpoint", "settings-compact.json", "compact", tmp_path
         )
-    stages = model._model.training["stages"]
-    assert (stages[:3], len(stages)) == (stored, 4)
+    assert_goes_on_from(model, stored)
     # Format 1 ended there, and put a profile of all rows under those weights, with no refit.
-    before_refit, training_set, _ = calibrate.call_args.args
-    training_set._profiles.train_end = len(training_set.values)
-    before_refit.arrays.update(training_set._profiles.fit_for_training()[0].arrays())
+    before_refit, survey, _ = calibrate.call_args.args
+    survey._profiles.train_end = len(survey.readings)
+    before_refit.arrays.update(survey._profiles.fit_for_training()[0].arrays())
     # An epoch of training lies between, and other CPUs round it differently.
     assert_forecasts(forecaster(before_refit), "format-1-compact-resumed.csv", tolerance=0.02)
-    # The checkpoint is now of format 2, and still goes on with the old defaults.
-    settings = json.loads((KEPT / "settings-compact.json").read_text())
-    path = tmp_path / "format-1-compact.checkpoint"
-    again = quick_fit(vipfast.read(KEPT / "survey.csv"), 2, settings, checkpoint=path, resume=True)
+    data = vipfast.read(KEPT / "survey.csv")
+    assert model.evaluate(data)["mae"] < forecaster(before_refit).evaluate(data)["mae"]
+    # The checkpoint is now of today's format, and still goes on with the old defaults.
+    again, _ = resume(
+        shutil.move(tmp_path / "format-1-compact.checkpoint", tmp_path / "new"),
+        "settings-compact.json",
+        "compact",
+        tmp_path / "again",
+    )
     assert same_arrays(again, model)
 
 
-def test_a_format_2_checkpoint_resumes_to_the_kept_model(tmp_path):
-    model, _ = resume("format-2-compact.checkpoint", "settings-compact.json", "compact", tmp_path)
-    assert_forecasts(model, "format-2-compact.csv", tolerance=0.05)
+@pytest.mark.parametrize("name", ["format-2-compact", "format-2-release"])
+def test_a_format_2_checkpoint_resumes_to_the_kept_model(name, tmp_path):
+    model, _ = resume(f"{name}.checkpoint", "settings-compact.json", "compact", tmp_path)
+    assert_forecasts(model, f"{name}.csv", tolerance=0.05)
+
+
+def test_old_epochs_that_were_scored_on_easier_windows_do_not_win_by_it(tmp_path):
+    header, arrays, _ = read_tensor_file(KEPT / "format-2-release.checkpoint", "checkpoint", 2)
+    for entry in header["log"][1:]:
+        entry |= {name: entry[name] / 2 for name in ("validation_mae", "shifted_mae")}
+    write_tensor_file(tmp_path / "easy", "checkpoint", 2, header, arrays)
+    model, _ = resume(tmp_path / "easy", "settings-compact.json", "compact", tmp_path / "copy")
+    assert model._model.training.best_epoch == 3
+    assert_forecasts(model, "format-2-release.csv", tolerance=0.05)
+
+
+def test_a_checkpoint_outlives_a_change_of_the_defaults(survey, compact, tmp_path, monkeypatch):
+    interrupt_after(monkeypatch, stages=1)
+    with pytest.raises(KeyboardInterrupt):
+        quick_fit(survey, checkpoint=tmp_path / "c")
+    leaner = replace(presets.PRESETS["compact"], head_width=8, learning_rate=0.1)
+    monkeypatch.setitem(presets.PRESETS, "compact", leaner)
+    assert same_arrays(quick_fit(survey, checkpoint=tmp_path / "c", resume=True), compact)

@@ -12,7 +12,8 @@ from helpers import TOLERANCE, forecaster
 from tritonclient.utils import InferenceServerException
 
 from harness.servers import vipfast_server
-from vipfast.backends.random_model import TYPICAL_DEVIATION, random_inputs, random_model
+from vipfast.backends.random_model import random_inputs, random_model
+from vipfast.baked.schema import TYPICAL_DEVIATION
 
 INFER = "/v2/models/city/infer"
 

@@ -33,7 +33,7 @@ def columns_kept(survey, seed, monkeypatch, **changes):
     selector = selector_of(survey, 1, settings=settings)
     trainer = Trainer(selector, settings, seed, Ranks(torch.device("cpu")))
     plant(trainer.network)
-    teacher = Network(settings, selector.training_set.scaling(), 12, 12, 288).eval()
+    teacher = Network(settings, trainer.training_set.scaling(), 12, 12, 288).eval()
     teacher.load_state_dict(trainer.network.state_dict())
     batch, masks, links = TrainingSet.batch, trainer.masks, trainer.final_links
 

@@ -8,7 +8,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from vipfast.training.selection.budget import sensor_count
+from vipfast.selection.budget import sensor_count
 from vipfast.training.settings import PRESETS
 from vipfast.training.vip.loss import absolute_error, co_optimised_loss, random_penalty
 from vipfast.training.vip.pruning import jaccard_distance, round_quotas, strongest

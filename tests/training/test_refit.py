@@ -7,6 +7,7 @@ import pytest
 from helpers import QUICK, quick_fit
 
 import vipfast
+from vipfast.baked.schema import forecast_arrays
 from vipfast.cli import main
 from vipfast.training.schedule import best_epoch
 from vipfast.training.trainer import Trainer
@@ -33,17 +34,17 @@ def test_the_refit_is_as_long_as_the_best_epoch_and_trains_on_its_own_profile(
     steps, loss, errors = [], Objective.forecast_loss, iter([3, 1, 2])
 
     def recording(self, ends, masks, links):
-        steps.append((ends.max() + 12, self.training_set.profile))
+        steps.append((ends.max() + 12, self.training_set.survey.profile))
         return loss(self, ends, masks, links)
 
-    def validate(self, links, compared):
-        return {"validation_mae": next(errors) if compared else 9}
+    def validate(self, entry, links, closely):
+        return replace(entry, validation_mae=next(errors) if closely else 9)
 
     monkeypatch.setattr(Objective, "forecast_loss", recording)
-    monkeypatch.setattr(Trainer, "_validate", validate)
+    monkeypatch.setattr(Trainer, "_validated", validate)
     settings = {"final_epochs": 3, "most_steps": 30, "round_epochs": 0, "refresh_profile": refit}
     model = quick_fit(survey, settings=QUICK | settings)._model
-    assert (len(steps), model.validation_mae) == (30 + 20 * refit, 1)
+    assert (len(steps), model.training.validation_mae) == (30 + 20 * refit, 1)
     last_labels = np.array([row for row, _ in steps]) / len(survey.values)
     assert last_labels[:30].max() < 0.6
     assert 0.6 * refit < last_labels.max() < 0.8
@@ -58,7 +59,9 @@ def test_without_the_refit_validation_rows_reach_no_weight(survey):
         quick_fit(data, survey.ids[:3], QUICK | {"refresh_profile": False})._model
         for data in (survey, replace(survey, values=values))
     )
-    assert all(np.array_equal(first.arrays[k], second.arrays[k]) for k in first.config.shapes())
+    assert all(
+        np.array_equal(first.arrays[k], second.arrays[k]) for k in forecast_arrays(first.config)
+    )
 
 
 @pytest.mark.parametrize(("split", "advised"), [("0.6,0.2,0.2", True), ("0.8,0.2,0", False)])

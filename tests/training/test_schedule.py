@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
+import torch
 from helpers import SMALL_PAPER, quick_fit, selector_of
 
 from vipfast.training.schedule import plan_stages
-from vipfast.training.settings import FORMAT_1_PRESETS, PRESETS, resolve_settings
+from vipfast.training.settings import resolve_settings
+from vipfast.training.training_set import TrainingSet
 
 
 def paper_stages(m=17, **overrides):
@@ -37,22 +39,17 @@ def test_without_pruning_steps_something_else_trains_the_final_network(case, ste
     assert sum(stage.steps for stage in paper_stages(**case)[0] if stage.phase == "final") == steps
 
 
-def test_three_settings_bring_back_the_paper_preset_of_format_1():
-    older = {"value_hidden": 0, "round_schedule": "half", "final_epochs": 20}
-    assert resolve_settings("paper", older) == FORMAT_1_PRESETS["paper"] != PRESETS["paper"]
-
-
 def test_a_fit_that_ends_with_pruning_reports_its_whole_validation_error(survey):
     model = quick_fit(survey, 3, SMALL_PAPER | {"final_epochs": 0}, preset="paper")
-    assert model._model.training["stages"][-1]["phase"] == "prune"
+    assert model._model.training.stages[-1].phase == "prune"
     scores = model.evaluate(survey, rows="validation")
-    assert model._model.validation_mae == pytest.approx(scores["mae"], rel=1e-3)
+    assert model._model.training.validation_mae == pytest.approx(scores["mae"], rel=1e-3)
 
 
 def test_location_scaling_standardises_each_location_on_its_training_rows(survey):
     def scaling(**overrides):
         settings = resolve_settings("paper", overrides)
-        return selector_of(survey, 3, settings=settings).training_set.scaling()
+        return TrainingSet(selector_of(survey, 3).survey, settings, torch.device("cpu")).scaling()
 
     rows = survey.values[: int(0.6 * len(survey.values))]
     own, shared = scaling(location_scaling=True), scaling()

@@ -26,7 +26,7 @@ def test_a_part_gives_the_forecasts_and_gradients_of_the_whole(survey, final, ne
             links = round_links(selector, torch.arange(len(survey.ids)), settings, ranks)
     for parameter in network.parameters():
         parameter.data += 0.1 * torch.randn_like(parameter)
-    windows, labels = selector.training_set.batch(np.array([20, 300]))
+    windows, labels = trainer.training_set.batch(np.array([20, 300]))
     part = Subnetwork.draw(len(survey.ids), masks, 3)
     own_windows, own_labels = part.cut(windows, labels)
     found = part.forecast(network, own_windows, links)

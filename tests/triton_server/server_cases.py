@@ -15,7 +15,8 @@ from helpers import TOLERANCE, awkward_inputs, forecaster
 from tritonclient.utils import InferenceServerException
 
 from harness.servers import triton_server
-from vipfast.backends.random_model import TYPICAL_DEVIATION, random_model
+from vipfast.backends.random_model import random_model
+from vipfast.baked.schema import TYPICAL_DEVIATION
 from vipfast.cli import main
 
 ENVIRONMENT = Path(os.environ["VIPFAST_TRITON_SERVER"])

@@ -10,11 +10,11 @@ from vipfast.backends.onnx_runtime import OnnxBackend
 from vipfast.backends.self_check import TOLERANCE
 from vipfast.baked.model import BakedModel
 from vipfast.baked.trial_inputs import trial_inputs
-from vipfast.cores import thread_count
 from vipfast.errors import VipfastError
 from vipfast.export.attention import Form
 from vipfast.export.onnx_file import write_onnx
 from vipfast.files import check_writable, publish, staging_folder
+from vipfast.host.cores import thread_count
 
 _CHECK_WINDOWS = 8
 _CHECK_TOKENS = 50_000  # a larger model is checked on fewer windows

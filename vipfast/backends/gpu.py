@@ -10,8 +10,8 @@ import triton
 from vipfast.backends.base import BackendError, Options
 from vipfast.backends.self_check import TOLERANCE, self_check
 from vipfast.baked.model import BakedModel
-from vipfast.devices import torch_device
 from vipfast.errors import VipfastError
+from vipfast.host.devices import torch_device
 from vipfast.kernels.launch import OLDEST_CAPABILITY, STORAGE, interpreting
 from vipfast.kernels.runner import Runner
 

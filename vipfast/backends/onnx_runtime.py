@@ -10,10 +10,10 @@ from vipfast.backends.self_check import TOLERANCE, self_check
 from vipfast.baked.contract import signature
 from vipfast.baked.model import BakedModel
 from vipfast.baked.onnx_metadata import check_data_files, check_graph_file, described_model
-from vipfast.crowding import crowded, nothing_else_runs
-from vipfast.devices import gpu_index
 from vipfast.errors import VipfastError
 from vipfast.files import existing_file
+from vipfast.host.crowding import crowded, nothing_else_runs
+from vipfast.host.devices import gpu_index
 
 with needing("onnxruntime", ONNX_ADVICE):
     import onnxruntime as ort

@@ -8,9 +8,9 @@ from vipfast.backends.base import BackendError, Options
 from vipfast.backends.self_check import TOLERANCE, self_check
 from vipfast.baked.model import BakedModel
 from vipfast.baked.reference import Reference
-from vipfast.devices import torch_device, upload
-from vipfast.exact_products import exact_products
-from vipfast.sharing import default_torch_threads, torch_threads
+from vipfast.host.devices import torch_device, upload
+from vipfast.host.exact_products import exact_products
+from vipfast.host.sharing import default_torch_threads, torch_threads
 
 
 class TorchBackend:

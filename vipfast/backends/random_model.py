@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 
 from vipfast.baked.config import Config
 from vipfast.baked.model import BakedModel
+from vipfast.baked.records import TrainingRecord
+from vipfast.baked.schema import TYPICAL_DEVIATION, TYPICAL_LEVEL, Array, forecast_arrays
 from vipfast.model.architecture import INPUT_LIMIT, PAPER, Architecture
 
 ARCHITECTURES = {"compact": Architecture(), "paper": PAPER}
-TYPICAL_LEVEL, TYPICAL_DEVIATION = 200.0, 50.0
 _ROUNDS_AT_TEN_PERCENT, _COLUMN_RATE = 22, 0.05
 _GRAPH_DEGREE = 4
 
@@ -41,54 +42,25 @@ def random_model(
         step_seconds=300,
         key_widths=tuple(np.bincount(heads, minlength=arch.heads).tolist()),
         links=int(degrees.sum()),
-        profile_rank=arch.profile_rank,
         missing_codes=(),
         input_limit=INPUT_LIMIT,
         never_negative=True,
         **arch.baked_sizes(changes.get("history", 12)),
     )
     config = replace(config, **changes)
-    arrays = {
-        name: _random_array(name, shape, config, rng) for name, shape in config.shapes().items()
-    }
+    arrays = {name: _drawn(array, rng) for name, array in forecast_arrays(config).items()}
     arrays["sensors"] = np.sort(rng.choice(locations, m, replace=False)).astype(np.int32)
     arrays["link_offsets"] = np.concatenate([[0], np.cumsum(degrees)]).astype(np.int32)
     # Anywhere in the table, which is the worst case for a cache.
     arrays["link_sensors"] = rng.integers(m, size=config.links, dtype=np.int32)
-    training = {"preset": preset, "random_weights": True, "deviation": TYPICAL_DEVIATION}
-    return BakedModel(config, arrays, [str(i) for i in range(locations)], {}, training)
+    training = TrainingRecord(preset, random_weights=True, deviation=TYPICAL_DEVIATION)
+    return BakedModel(config, arrays, [str(i) for i in range(locations)], training=training)
 
 
-def _random_array(
-    name: str, shape: tuple[int, ...], config: Config, rng: np.random.Generator
-) -> NDArray[Any]:
-    noise = rng.standard_normal(shape, np.float32)
-    if name in ("offset", "profile_level"):
-        return TYPICAL_LEVEL + 0.2 * TYPICAL_DEVIATION * noise
-    if name in ("scale", "profile_spread"):
-        return TYPICAL_DEVIATION * np.exp(0.1 * noise)
-    if name == "network_weights":
-        return (1 + 0.1 * noise) / config.sensors
-    if name == "hold_share":
-        return 0.5 + 0.2 * noise
-    if name == "output_weight" and config.level_gain:
-        noise[:, -1] *= TYPICAL_DEVIATION / TYPICAL_LEVEL
-    if name.endswith("_gain"):
-        return 1 + 0.1 * noise
-    if name.endswith("_bias") or name == "position":
-        return 0.1 * noise
-    if name.endswith("qkv_weight"):
-        noise[:, : config.key_width] *= (config.width / config.heads) ** -0.5
-    if name == "summary_weight" and config.dense_rank:
-        noise *= 2 / config.sensors  # the dense bridge adds up every sensor, with no norm
-    if name.endswith("_weight"):
-        return noise * float(max(shape[0], 1) ** -0.5)
-    scales = {
-        "profile_weights": 0.5 * config.profile_rank**-0.5,
-        "bridge_factors": max(config.dense_rank, 1) ** -0.25,
-        "link_weights": 0.35,
-    }
-    return noise * scales.get(name, 1.0)
+def _drawn(array: Array, rng: np.random.Generator) -> NDArray[Any]:
+    values = rng.standard_normal(array.shape, np.float32)
+    values *= np.float32(array.deviation)
+    return values + array.mean
 
 
 def random_inputs(

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from vipfast.backends.base import Backend, WrongResult, needing
-from vipfast.baked.config import BY_LOCATION, BY_SENSOR
 from vipfast.baked.model import BakedModel
+from vipfast.baked.schema import forecast_arrays
 from vipfast.baked.trial_inputs import trial_inputs
 
 TOLERANCE = {"fp32": 1e-4, "fp16": 1e-2}  # standard deviations of the training data
@@ -22,15 +23,14 @@ def corner_of(model: BakedModel, sensors: int, others: int) -> BakedModel:
     kept = np.concatenate([chosen, np.setdiff1d(np.arange(config.locations), chosen)[:others]])
     starts, stops = arrays["link_offsets"][kept], arrays["link_offsets"][kept + 1]
     links = np.concatenate(list(map(np.arange, starts, stops)))
+    rows: dict[str | None, Any] = {"location": kept, "sensor": np.s_[:sensors], None: np.s_[:]}
+    table = forecast_arrays(config)
+    corner = {name: arrays[name][rows[array.row_per]] for name, array in table.items()}
+    corner["sensors"] = np.arange(len(chosen), dtype=np.int32)
+    corner["link_offsets"] = np.append(0, np.cumsum(stops - starts)).astype(np.int32)
     # Links to sensors that are gone move to ones that stay, so that the sums keep their size.
-    corner = {name: arrays[name] for name in config.shapes()} | {
-        **{name: arrays[name][kept] for name in BY_LOCATION},
-        **{name: arrays[name][:sensors] for name in BY_SENSOR},
-        "sensors": np.arange(len(chosen), dtype=np.int32),
-        "link_offsets": np.append(0, np.cumsum(stops - starts)).astype(np.int32),
-        "link_sensors": arrays["link_sensors"][links] % len(chosen),
-        "link_weights": arrays["link_weights"][links],
-    }
+    corner["link_sensors"] = arrays["link_sensors"][links] % len(chosen)
+    corner["link_weights"] = arrays["link_weights"][links]
     corner["network_weights"] = corner["network_weights"] * (config.sensors / len(chosen))
     config = replace(config, locations=len(kept), sensors=len(chosen), links=len(links))
     return replace(model, config=config, arrays=corner, ids=[model.ids[i] for i in kept])

@@ -1,7 +1,12 @@
 """Where a wall-clock time falls in the week."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 DAY = 86_400
 SHORTEST_STEP = 60
@@ -17,6 +22,11 @@ def describe_step(seconds: int) -> str:
         if seconds % length == 0:
             return f"{seconds // length}{unit}"
     return f"{seconds}s"
+
+
+def wall_seconds(times: "pd.DatetimeIndex") -> NDArray[np.int64]:
+    """Local wall-clock time as seconds since 1970-01-01 00:00."""
+    return times.tz_localize(None).to_numpy().astype("datetime64[s]").astype(np.int64)
 
 
 def week_slot(seconds: NDArray[np.int64], step_seconds: int) -> NDArray[np.int64]:

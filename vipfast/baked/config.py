@@ -1,4 +1,4 @@
-"""A baked model's sizes, and the name and shape of each of its arrays."""
+"""A baked model's sizes."""
 
 from dataclasses import dataclass
 
@@ -7,18 +7,9 @@ from numpy.typing import NDArray
 
 from vipfast.baked.calendar import slots_per_day
 
-FORMAT_VERSION = 2  # of model files, exports and checkpoints
+FORMAT_VERSION = 3  # of model files, exports and checkpoints
 NORM_EPSILON = 1e-5
 FEATURES = 3  # of a reading: its scaled residual, a missing flag, and its seasonal value
-BY_LOCATION = (
-    *("offset", "scale", "profile_level", "profile_spread", "profile_weights"),
-    *("bridge_factors", "location_embedding", "network_gain", "gain_origin"),
-)
-BY_SENSOR = ("sensor_embedding", "network_weights")
-INDEX_ARRAYS = ("sensors", "link_offsets", "link_sensors", "graph_edges")
-INTERVAL_LEVELS = (50, 68, 80, 90, 95, 98, 99)  # percent; others are interpolated
-GROWTH_RANK = 2  # factors that give each location's growth of error with the horizon
-INTERVAL_SIGNS = 8  # of a hard forecast, as `vipfast.forecast.intervals` lists them
 
 
 @dataclass(frozen=True)
@@ -121,68 +112,3 @@ class Config:
         if self.dense_rank:
             per_location += m * (self.dense_rank + width)
         return 2 * (m * per_sensor + n * per_location + self.links * width)
-
-    def layer_shapes(self) -> dict[str, tuple[int, ...]]:
-        q = self.width
-        return {
-            **_linear("qkv", q, 2 * self.key_width + q),
-            **_linear("out", q, q),
-            **_linear("expand", q, self.feed_forward),
-            **_linear("contract", self.feed_forward, q),
-            **{
-                f"{norm}_norm_{part}": (q,)
-                for norm in ("attention", "feed_forward")
-                for part in ("gain", "bias")
-            },
-        }
-
-    def shapes(self) -> dict[str, tuple[int, ...]]:
-        """Every array that a forecast reads. Weights are (inputs, outputs)."""
-        n, m, q = self.locations, self.sensors, self.width
-        return {
-            "sensors": (m,),
-            "offset": (n,),
-            "scale": (n,),
-            "profile_level": (n,),
-            "profile_spread": (n,),
-            "profile_basis": (7 * self.slots_per_day, self.profile_rank),
-            "profile_weights": (n, self.profile_rank),
-            **_linear("value_hidden", self.token_steps * FEATURES, self.value_hidden),
-            "value_weight": (self.value_hidden or self.token_steps * FEATURES, self.value_width),
-            "sensor_embedding": (m, self.embedding_steps, self.location_width),
-            "time_of_day": (self.slots_per_day, self.time_width),
-            "weekday": (7, self.weekday_width),
-            "position": (self.tokens, q),
-            **{
-                f"layers.{index}.{name}": shape
-                for index in range(self.layers)
-                for name, shape in self.layer_shapes().items()
-            },
-            "summary_weight": (self.tokens * q, self.summary_width),
-            "network_weights": (m, int(self.network_term)),
-            "network_gain": (n, int(self.network_term)),
-            "link_offsets": (n + 1,),
-            "link_sensors": (self.links,),
-            "link_weights": (self.links,),
-            "bridge_factors": (n, self.dense_rank),
-            "location_embedding": (n, self.location_width if self.seasonal else 0),
-            **_linear("context", self.context_width, self.head_width),
-            **_linear("hidden", self.head_width, self.head_width),
-            **_linear("output", self.head_width, self.outputs),
-            "gain_origin": (n, int(self.level_gain)),
-            "skip_weight": (self.history * self.own_path, self.horizon),
-            "hold_share": (self.horizon * self.own_path,),
-        }
-
-    def interval_shapes(self) -> dict[str, tuple[int, ...]]:
-        """The arrays of the prediction intervals, which a model may lack."""
-        return {
-            "interval_quantiles": (self.locations, len(INTERVAL_LEVELS)),
-            "interval_growth": (self.locations, GROWTH_RANK),
-            "interval_steps": (GROWTH_RANK, self.horizon),
-            "interval_response": (INTERVAL_SIGNS,),
-        }
-
-
-def _linear(name: str, inputs: int, outputs: int) -> dict[str, tuple[int, ...]]:
-    return {f"{name}_weight": (inputs, outputs), f"{name}_bias": (outputs,)}

@@ -29,7 +29,7 @@ def contract(model: BakedModel) -> dict[str, Any]:
         "horizon": config.horizon,
         "step_seconds": config.step_seconds,
         "missing": config.missing_codes,
-        "timezone": model.reading.get("timezone"),
+        "timezone": model.reading.timezone,
     }
 
 
@@ -51,7 +51,7 @@ def breach(old: BakedModel, new: BakedModel) -> str | None:
         if added := sorted(set(value) - set(before)):
             return f"it has other {key}: {some(added)}"
         return f"it has its {key} in another order"
-    chosen, now = (model.reading.get("where", {}) for model in (old, new))
+    chosen, now = old.reading.where, new.reading.where
     for column in chosen.keys() & now.keys():  # such as another pollutant at the same stations
         if set(np.atleast_1d(chosen[column])) != set(np.atleast_1d(now[column])):
             return f"it was fitted where {column} is {now[column]!r}, not {chosen[column]!r}"

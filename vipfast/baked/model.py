@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vipfast.baked.config import FORMAT_VERSION, Config
+from vipfast.baked.records import ReadingRecord, TrainingRecord
+from vipfast.baked.schema import Arrays, layer_arrays
 
 Floats = NDArray[np.float32]
 
@@ -15,14 +17,14 @@ Floats = NDArray[np.float32]
 class BakedModel:
     """F(X[b], A[b], Θ[p]) as NumPy arrays, with the masked rows and columns sliced away.
 
-    `Config.shapes` gives each array's shape, and `Reference` the formulas that use them.
+    `vipfast.baked.schema` lists the arrays, and `Reference` the formulas that use them.
     """
 
     config: Config
-    arrays: dict[str, NDArray[Any]]  # `config.shapes()`, and the graph and coordinates if known
+    arrays: Arrays
     ids: list[str]
-    reading: dict[str, Any] = field(default_factory=dict)  # `read` keywords of the survey
-    training: dict[str, Any] = field(default_factory=dict)  # how it was fitted; no backend reads it
+    reading: ReadingRecord = field(default_factory=ReadingRecord)
+    training: TrainingRecord = field(default_factory=TrainingRecord)
     stored_format: int = FORMAT_VERSION  # of the file that it came from
 
     @property
@@ -37,27 +39,19 @@ class BakedModel:
     @property
     def deviation(self) -> float:
         """The standard deviation of the training data, in which tolerances are stated."""
-        return float(self.training.get("deviation") or self.arrays["profile_spread"].mean())
-
-    @property
-    def validation_mae(self) -> Any:
-        """Of the chosen epoch, before any refit. None for a model that was never trained."""
-        stages = self.training.get("stages") or [{}]
-        compared = [stage for stage in stages if stage.get("phase") == "final"] or stages[-1:]
-        if epoch := self.training.get("best_epoch"):
-            compared = [compared[epoch - 1]]
-        return min(stage.get("validation_mae") for stage in compared)
+        return float(self.training.deviation or self.arrays["profile_spread"].mean())
 
     def layer(self, index: int) -> dict[str, NDArray[np.float32]]:
-        return {name: self.arrays[f"layers.{index}.{name}"] for name in self.config.layer_shapes()}
+        return {name: self.arrays[f"layers.{index}.{name}"] for name in layer_arrays(self.config)}
 
     def padded_qkv(
         self, index: int, key_width: int, value_width: int
     ) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
         """A layer's fused projection with every head zero-padded to the given widths."""
         config, layer = self.config, self.layer(index)
-        widths = [*config.key_widths * 2, *[config.width // config.heads] * config.heads]
-        padded = [key_width] * 2 * config.heads + [value_width] * config.heads
+        value_widths = [config.width // config.heads] * config.heads
+        widths = [*config.key_widths, *config.key_widths, *value_widths]  # of Q's, K's, V's heads
+        padded = np.repeat([key_width, key_width, value_width], config.heads)
         stacked = np.vstack([layer["qkv_weight"], layer["qkv_bias"]])
         heads = np.split(stacked, np.cumsum(widths)[:-1], axis=1)
         wide = np.hstack(

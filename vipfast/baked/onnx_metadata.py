@@ -3,15 +3,16 @@
 import json
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
 
+from vipfast.baked.checks import FAULTS, require
 from vipfast.baked.config import FORMAT_VERSION
 from vipfast.baked.contract import as_json_texts, contract
 from vipfast.baked.model import BakedModel
-from vipfast.baked.modelfile import check_description, config_from_json
+from vipfast.baked.modelfile import from_header, header_of
+from vipfast.baked.upgrade import Header, upgraded_header
 from vipfast.errors import VipfastError
 from vipfast.files import PathLike, existing_file
 
@@ -28,9 +29,7 @@ def model_metadata(
         "version": FORMAT_VERSION,
         "fused": fused,
         "precision": precision,
-        "config": asdict(model.config),
-        "reading": model.reading,
-        "training": model.training,
+        **header_of(model),
         "data_files": {path.name: _checksum(path, path.stat().st_size) for path in data_files},
     }
     return as_json_texts(contract(model) | {"vipfast": own})
@@ -55,8 +54,8 @@ def check_graph_file(path: Path) -> bool:
 
 def check_data_files(metadata: Mapping[str, str], path: Path, has_checksum: bool) -> None:
     """After `described_model`. An export that lists its data files must have a checksum too."""
-    listed = json.loads(metadata["vipfast"]).get("data_files")
-    if listed is None:  # from before exports had checksums
+    listed = _own_header(metadata, path).get("data_files", ())
+    if listed is None:
         return
     if not (has_checksum and isinstance(listed, dict)):
         raise _damaged(path)
@@ -85,20 +84,19 @@ def described_model(metadata: Mapping[str, str], path: PathLike) -> BakedModel:
     if "vipfast" not in metadata:
         raise VipfastError(f"{path} was not written by `vipfast export`")
     try:
-        own, ids, sensors = (
-            json.loads(metadata[key]) for key in ("vipfast", "locations", "sensors")
-        )
-        if own["version"] not in range(1, FORMAT_VERSION + 1):
-            raise VipfastError(
-                f"{path} has format version {own['version']} and needs a newer vipfast"
-            )
+        header = _own_header(metadata, path)
+        ids, sensors = json.loads(metadata["locations"]), json.loads(metadata["sensors"])
+        model = from_header(header, ids, header["version"])
+        require(len(sensors) == model.config.sensors, "the list of sensors has the wrong length")
         place = {name: position for position, name in enumerate(ids)}
-        arrays = {"sensors": np.array([place[name] for name in sensors], np.int32)}
-        config = config_from_json(own["config"], own["version"])
-        model = BakedModel(config, arrays, ids, own["reading"], own["training"], own["version"])
-        check_description(model)
-        if len(sensors) != model.config.sensors:
-            raise ValueError("the list of sensors has the wrong length")
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        model.arrays["sensors"] = np.array([place[name] for name in sensors], np.int32)
+    except FAULTS as error:
         raise VipfastError(f"{path} has damaged metadata: {error}") from None
     return model
+
+
+def _own_header(metadata: Mapping[str, str], path: PathLike) -> Header:
+    header = json.loads(metadata["vipfast"])
+    if (version := header["version"]) not in range(1, FORMAT_VERSION + 1):
+        raise VipfastError(f"{path} has format version {version} and needs a newer vipfast")
+    return upgraded_header(header, version)

@@ -11,6 +11,7 @@ from torch import Tensor
 from vipfast.baked.calendar import DAY, EPOCH_WEEKDAY
 from vipfast.baked.config import NORM_EPSILON
 from vipfast.baked.model import BakedModel
+from vipfast.baked.schema import forecast_arrays
 
 # Of GELU(U U^T) held at once: about a cache's worth, or enough to hide a GPU's launch time.
 _BRIDGE_TILE_ELEMENTS = {"cpu": 1 << 20, "cuda": 1 << 25}
@@ -93,9 +94,8 @@ class InputReference:
             w["time_of_day"][slots % config.slots_per_day][:, None],
             w["weekday"][slots // config.slots_per_day][:, None],
         ]
-        return (
-            torch.cat([part.expand(*by_token.shape[:3], -1) for part in parts], -1) + w["position"]
-        )
+        tokens = torch.cat([part.expand(*by_token.shape[:3], -1) for part in parts], -1)
+        return tokens + w["position"]
 
     def recent(self, features: Tensor) -> Tensor:
         """What the own path reads, as (batch, m, history + 2).
@@ -132,7 +132,7 @@ class Reference(InputReference):
     ) -> None:
         super().__init__(model, device, dtype)
         config, w = self.config, self.w
-        arrays = {name: model.arrays[name] for name in config.shapes() if name not in w}
+        arrays = {name: model.arrays[name] for name in forecast_arrays(config) if name not in w}
         self.head_widths = [self._head_widths(index) for index in range(config.layers)]
         for index, (keys, values) in enumerate(self.head_widths):
             prefix = f"layers.{index}."
@@ -149,9 +149,8 @@ class Reference(InputReference):
 
     def _is_short(self, index: int) -> bool:
         config = self.config
-        return (
-            config.tokens if index < config.temporal_layers else config.sensors
-        ) <= _SHORT_SEQUENCE
+        length = config.tokens if index < config.temporal_layers else config.sensors
+        return length <= _SHORT_SEQUENCE
 
     def _head_widths(self, index: int) -> tuple[int, int]:
         values = self.config.width // self.config.heads
@@ -287,14 +286,11 @@ class Reference(InputReference):
         config, w = self.config, self.w
         base, bias = w["offset"], w["context_bias"]
         if config.seasonal:
-            seasonal_values = (
-                w["profile_basis"][slots[:, config.history - 1 :]] @ w["profile_weights"].T
-            )
+            basis = w["profile_basis"][slots[:, config.history - 1 :]]
+            seasonal_values = basis @ w["profile_weights"].T
             base = base + w["profile_spread"] * seasonal_values[:, 1:]
-            bias = (
-                w["location_bias"]
-                + seasonal_values.mT @ w["context_weight"][config.location_width :]
-            )
+            seasonal_weight = w["context_weight"][config.location_width :]
+            bias = w["location_bias"] + seasonal_values.mT @ seasonal_weight
         hidden = F.gelu(self._linear("hidden", F.gelu(bias + bridged)))
         outputs = w["output_weight"].T @ hidden.mT + w["output_bias"][:, None]
         if config.level_gain:

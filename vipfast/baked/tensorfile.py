@@ -7,14 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
+from vipfast.baked.schema import Arrays
 from vipfast.errors import VipfastError
 from vipfast.files import PathLike, existing_file, write_atomically
 
-Arrays = dict[str, NDArray[Any]]
 _KEY = "vipfast"  # a single metadata key, because safetensors writes several in no fixed order
 _SMALLEST_FILE = 9
 

@@ -13,7 +13,7 @@ from typing import Any
 
 from vipfast import VipfastError, VipfastWarning, __version__
 from vipfast.cli import demo, doctor, evaluate, export, fit, inspect, plan, predict, report, serve
-from vipfast.installation import needing_full_install
+from vipfast.host.installation import needing_full_install
 
 _COMMANDS = (demo, plan, fit, evaluate, predict, report, serve, export, inspect, doctor)
 _INTERRUPTED, _PIPE_CLOSED = 130, 141

@@ -18,8 +18,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from vipfast.cli.survey_files import write_survey
+    from vipfast.data.csv_output import to_csv
     from vipfast.data.synthetic import road_network
-    from vipfast.forecast.csv_output import to_csv
 
     folder = Path(arguments.out)
     readings, roads, coords, saved, forecast, report = files = [

@@ -13,7 +13,7 @@ from vipfast.backends.base import Options, WrongResult, needing
 from vipfast.backends.known_answer import known_answer_error
 from vipfast.backends.random_model import ARCHITECTURES, random_model
 from vipfast.backends.self_check import KERNEL_TOLERANCE, TOLERANCE, largest_error
-from vipfast.cores import thread_count
+from vipfast.host.cores import thread_count
 
 _PACKAGES = ("numpy", "pandas", "torch", "triton", "onnxruntime", "onnxruntime-gpu")
 

@@ -5,7 +5,7 @@ import json
 from typing import Any
 
 from vipfast.cli.options import add_model_options, load_forecaster, model_data
-from vipfast.data.time.splits import ROW_CHOICES
+from vipfast.statistics.windows import ROW_CHOICES
 
 _METRICS = ("mae", "rmse", "mape", "coverage", "width")
 

@@ -11,10 +11,10 @@ from vipfast.baked.contract import check_served_name
 from vipfast.baked.model import BakedModel
 from vipfast.baked.modelfile import load_model
 from vipfast.cli.options import check_output
-from vipfast.cores import thread_count
 from vipfast.errors import VipfastError
 from vipfast.export.repository import export_repository, write_python_model
 from vipfast.export.server_config import Deployment
+from vipfast.host.cores import thread_count
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

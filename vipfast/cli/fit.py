@@ -2,10 +2,9 @@
 
 import argparse
 import sys
-from pathlib import Path
 
-from vipfast import VipfastError, load, read
-from vipfast.baked.modelfile import save_model
+from vipfast import Forecaster, VipfastError, load, read
+from vipfast.api import METHODS, advise_on_deployment, fit_to_file
 from vipfast.cli.inspect import describe_model, print_description
 from vipfast.cli.options import (
     add_reading_options,
@@ -15,8 +14,7 @@ from vipfast.cli.options import (
     training_keywords,
 )
 from vipfast.cli.plan import planned_sensors
-from vipfast.installation import needing_full_install
-from vipfast.training.selection.methods import METHODS
+from vipfast.host.devices import first_rank
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,30 +33,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    with needing_full_install():
-        from vipfast.training.fitting import FitArguments, advise_on_deployment, fit_model
-        from vipfast.training.ranks import first_rank
-        from vipfast.training.refresh import warn_of_other_options
-
     tables = arguments.graph, arguments.coords, arguments.plan, arguments.regions
     check_output(arguments.out, [*arguments.data, *tables])
-    if arguments.sensors_of and arguments.plan:
-        raise VipfastError("give --sensors-of or --plan, not both")
-    refreshed = load(arguments.sensors_of)._model if arguments.sensors_of else None
-    sensors = refreshed.sensor_ids if refreshed else arguments.sensors
-    if arguments.plan:
-        sensors = planned_sensors(arguments.plan, arguments.sensors)
+    sensors, keywords = _sensors(arguments), training_keywords(arguments)
     data = read(arguments.data, **reading_keywords(arguments))
     print(f"read {data}", file=sys.stderr)
-    checkpoint = Path(f"{arguments.out}.checkpoint")
-    asked = FitArguments(**training_keywords(arguments))
-    if refreshed:
-        warn_of_other_options(refreshed, data, asked)
-    model = fit_model(data, sensors, arguments.select, asked, checkpoint, arguments.resume, True)
-    if not first_rank():
-        return
-    save_model(model, arguments.out)
-    checkpoint.unlink(missing_ok=True)
-    print_description(describe_model(arguments.out, model))
-    sys.stdout.flush()
-    advise_on_deployment(asked.split)
+    model = fit_to_file(data, sensors, arguments.select, keywords, arguments.out, arguments.resume)
+    if first_rank():
+        print_description(describe_model(arguments.out, model))
+        sys.stdout.flush()
+        advise_on_deployment(arguments.split)
+
+
+def _sensors(arguments: argparse.Namespace) -> str | list[str] | Forecaster:
+    if arguments.sensors_of and arguments.plan:
+        raise VipfastError("give --sensors-of or --plan, not both")
+    if arguments.sensors_of:
+        return load(arguments.sensors_of)
+    if arguments.plan:
+        return planned_sensors(arguments.plan, arguments.sensors)
+    return str(arguments.sensors)

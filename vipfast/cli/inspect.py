@@ -13,9 +13,11 @@ from vipfast.baked.calendar import describe_step
 from vipfast.baked.model import BakedModel
 from vipfast.baked.modelfile import is_export, load_model
 from vipfast.baked.tensorfile import is_tensor_file
+from vipfast.baked.typed_json import to_json
 from vipfast.cli.options import add_reading_options, check_output, reading_keywords
-from vipfast.data.wild import find_wild
+from vipfast.data.readings import reading_record
 from vipfast.files import write_atomically
+from vipfast.statistics.wild import find_wild
 
 _JSON_ONLY = ("ids", "stages", "wild_cells")
 _LABEL_WIDTH = 20
@@ -67,8 +69,8 @@ def describe_model(path: str, model: BakedModel) -> dict[str, Any]:
     return {
         "model": path,
         "format_version": model.stored_format,
-        "preset": training.get("preset"),
-        "random_weights": training.get("random_weights"),
+        "preset": training.preset,
+        "random_weights": training.random_weights,
         "locations": config.locations,
         "sensor_count": config.sensors,
         "sensors": model.sensor_ids,
@@ -76,16 +78,17 @@ def describe_model(path: str, model: BakedModel) -> dict[str, Any]:
         "history": config.history,
         "horizon": config.horizon,
         "missing": list(config.missing_codes),
-        "timezone": model.reading.get("timezone"),
+        "timezone": model.reading.timezone,
         "attention_columns": {"kept": config.key_width, "of": config.width},
         "never_negative": config.never_negative,
-        "validation_mae": model.validation_mae,
-        "best_epoch": training.get("best_epoch"),
-        **{
-            key: training.get(key)
-            for key in ("train_until", "validation_until", "seed", "select", "settings")
-        },
-        "stages": training.get("stages"),
+        "validation_mae": training.validation_mae,
+        "best_epoch": training.best_epoch,
+        "train_until": training.train_until,
+        "validation_until": training.validation_until,
+        "seed": training.seed,
+        "select": training.select,
+        "settings": training.settings,
+        "stages": list(map(to_json, training.stages)) or None,
         "ids": model.ids,
     }
 
@@ -101,7 +104,7 @@ def describe_data(paths: list[str], data: Readings) -> dict[str, Any]:
         "first": data.times[0].isoformat(),
         "last": data.times[-1].isoformat(),
         "step": describe_step(data.step_seconds),
-        "timezone": data.options["timezone"],
+        "timezone": reading_record(data).timezone,
         "readings": readings,
         "missing_percent": 100 * (1 - readings / data.values.size),
         "empty_locations": int((counts == 0).sum()),
@@ -149,16 +152,10 @@ def _coverage_lines(coverage: list[dict[str, Any]]) -> list[str]:
     if all(entry["percent"] == 100 for entry in coverage):
         return ["100% at every location"]
     listed = sorted(coverage, key=lambda entry: entry["readings"])[:_LISTED_LOCATIONS]
-    lines = [
-        f"{entry['percent']:5.1f}%  "
-        + (
-            f"{entry['first'][:10]} to {entry['last'][:10]}"
-            if entry["first"]
-            else "never".ljust(24)
-        )
-        + f"  {entry['id']}"
-        for entry in listed
-    ]
+    lines = []
+    for entry in listed:
+        span = f"{entry['first'][:10]} to {entry['last'][:10]}" if entry["first"] else "never"
+        lines.append(f"{entry['percent']:5.1f}%  {span:24}  {entry['id']}")
     more = len(coverage) - len(listed)
     return [*lines, f"and {more} more; see --json"] if more else lines
 

@@ -149,7 +149,7 @@ def reading_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def model_data(arguments: argparse.Namespace, model: Forecaster, wanted: list[str]) -> Readings:
-    from vipfast.forecast.alignment import read_for_model
+    from vipfast.data.feed import read_for_model
 
     return read_for_model(arguments.data, model._model, wanted, reading_keywords(arguments))
 

@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from vipfast.forecast.csv_output import flat_table, to_csv
+    from vipfast.data.csv_output import flat_table, to_csv
 
     if arguments.out:
         check_output(arguments.out, [arguments.model, *arguments.data])

@@ -5,9 +5,9 @@ from pathlib import Path
 import pandas as pd
 from scipy import sparse
 
+from vipfast.data.csv_output import to_csv
 from vipfast.data.readings import Readings
 from vipfast.files import write_atomically
-from vipfast.forecast.csv_output import to_csv
 
 
 def write_survey(survey: Readings, readings: Path, roads: Path, coords: Path) -> None:

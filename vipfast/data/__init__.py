@@ -1,1 +1,1 @@
-"""From files to `Readings`: tables, the clock, graphs and splits."""
+"""From files to `Readings`. `read` takes a survey, and `feed` takes data for a fitted model."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vipfast.baked.records import ReadingRecord
 from vipfast.data.assemble import Usual, assemble
 from vipfast.data.formats import Source, open_sheets
 from vipfast.data.graph.adjacency import graph_from_coords, read_graph
@@ -63,22 +64,27 @@ def to_readings(
             f"the file speaks of {stated}, and times without an offset were taken to be in "
             f"{grid.zone}; if they keep one offset all year, give that as --timezone, such as UTC"
         )
-    remembered = asdict(replace(options, start=None, freq=None, where={})) | {
-        "where": {
-            str(k): list(map(str, v)) if isinstance(v, list | tuple) else str(v)
-            for k, v in options.where.items()
-        },
-        "time_column": notes.understood.get("time_column") if options.start is None else None,
-        "id": options.id or notes.understood.get("id_column"),
-        "value": options.value or notes.understood.get("value_column"),
-        "channel": None if options.channel is None else int(options.channel),
-        "timezone": grid.zone,
-        "timezone_given": options.timezone is not None,
-        "dayfirst": {"dmy": True, "mdy": False}.get(grid.order or ""),
-        "yearfirst": None if grid.order is None else grid.order == "ymd",
-        "numbering": tables[0].numbering and list(tables[0].numbering),
-        "drop": list(options.drop),
-    }
-    if options.start is not None:
-        remembered |= {"start": grid.times[0].isoformat(), "opening": opening}
+    as_given = ("missing_words", "time", "decimal", "encoding", "sheet", "time_format")
+    undated, understood = options.start is not None, notes.understood
+    record = ReadingRecord(
+        **{name: getattr(options, name) for name in as_given},
+        start=grid.times[0].isoformat() if undated else None,
+        opening=opening if undated else None,
+        time_column=None if undated else understood.get("time_column"),
+        id=options.id or understood.get("id_column"),
+        value=options.value or understood.get("value_column"),
+        where={str(column): _as_text(wanted) for column, wanted in options.where.items()},
+        channel=None if options.channel is None else int(options.channel),
+        timezone=grid.zone,
+        timezone_given=options.timezone is not None,
+        dayfirst={"dmy": True, "mdy": False}.get(grid.order or ""),
+        yearfirst=None if grid.order is None else grid.order == "ymd",
+        numbering=tables[0].numbering,
+        drop=list(options.drop),
+    )
+    remembered = asdict(record) | {"freq": None, "missing": options.missing}
     return Readings(grid.values, grid.times, grid.ids, grid.step, options=remembered, notes=notes)
+
+
+def _as_text(wanted: Any) -> str | list[str]:
+    return list(map(str, wanted)) if isinstance(wanted, list | tuple) else str(wanted)

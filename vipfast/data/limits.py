@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from vipfast.data.memory import free_memory
 from vipfast.errors import VipfastError
+from vipfast.host.memory import free_memory
 
 MOST_CELLS = 1 << 31  # times by locations: 8 GiB, or 100,000 locations for 10 weeks at 5 minutes
 MOST_ROWS = 20_000_000  # 38 years of minutes

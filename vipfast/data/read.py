@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from vipfast.data.options import ReadOptions, as_one_text, is_listed, split_missing
 from vipfast.data.readings import Readings
 from vipfast.files import PathLike
-from vipfast.installation import needing_full_install
+from vipfast.host.installation import needing_full_install
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from vipfast.baked.records import ReadingRecord
+from vipfast.baked.typed_json import from_json
 from vipfast.data.notes import Notes
 from vipfast.errors import VipfastError
 
@@ -54,3 +56,11 @@ class Readings:
 def require_readings(data: object) -> None:
     if not isinstance(data, Readings):
         raise VipfastError(f"expected the result of vipfast.read, not {type(data).__name__}")
+
+
+def reading_record(data: Readings) -> ReadingRecord:
+    """`options` is public, and so a plain dict that a caller may have filled."""
+    try:
+        return from_json(ReadingRecord, data.options)
+    except (TypeError, ValueError) as error:
+        raise VipfastError(f"the readings' options are not valid: {error}") from None

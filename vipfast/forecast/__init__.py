@@ -1,1 +1,1 @@
-"""Around a backend: lining up recent readings, intervals and scores."""
+"""From recent readings to a table of forecasts, and its scores."""

@@ -7,9 +7,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from vipfast.backends.base import Backend
-from vipfast.baked.calendar import week_slot
+from vipfast.baked.calendar import wall_seconds, week_slot
 from vipfast.baked.model import BakedModel, Floats
-from vipfast.data.time.clock import wall_seconds
 
 
 class Window(NamedTuple):

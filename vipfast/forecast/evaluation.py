@@ -10,18 +10,16 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from vipfast.backends.base import Backend
-from vipfast.baked.calendar import window_slots
+from vipfast.baked.calendar import wall_seconds, window_slots
 from vipfast.baked.model import BakedModel, Floats
+from vipfast.data.feed import check_step, in_model_zone, sensor_columns
 from vipfast.data.readings import Readings, require_readings
-from vipfast.data.time.clock import wall_seconds
-from vipfast.data.time.splits import ROW_CHOICES, window_ends
-from vipfast.data.wild import WILD_GAP, WildCells, find_wild
 from vipfast.errors import VipfastError, some, warn
-from vipfast.forecast.alignment import check_step, sensor_columns
 from vipfast.forecast.baselines import factoring, held_reading
-from vipfast.forecast.intervals import Intervals, check_level, has_intervals
-from vipfast.forecast.local_time import in_model_zone
 from vipfast.forecast.metrics import ErrorTotals
+from vipfast.statistics.intervals import Intervals, check_level, has_intervals
+from vipfast.statistics.wild import WILD_GAP, WildCells, find_wild
+from vipfast.statistics.windows import ROW_CHOICES, window_ends
 
 BASELINES = ("profile", "factoring", "held")
 _BATCH_ELEMENTS = 1 << 19
@@ -41,7 +39,7 @@ class LabelledWindows:
         if not len(self.ends):
             raise VipfastError(
                 f"the data ({self.times[0]} to {self.times[-1]}) holds no whole window of {rows} "
-                f"rows; the model's validation ended at {model.training.get('validation_until')}. "
+                f"rows; the model's validation ended at {model.training.validation_until}. "
                 "Give more rows. `evaluate` can also score others, with --rows"
             )
         self.seconds = wall_seconds(self.times)
@@ -51,7 +49,8 @@ class LabelledWindows:
             warn(f"not scored, for want of a column: {some(np.array(model.ids)[absent].tolist())}")
             self.values[:, absent] = np.nan
         self.values[self.config.missing(self.values)] = np.nan
-        wild = find_wild(self.values, model.training.get("settings", {}).get("wild_gap", WILD_GAP))
+        settings = model.training.settings or {}
+        wild = find_wild(self.values, float(settings.get("wild_gap", WILD_GAP)))
         self.values[wild.rows, wild.columns] = np.nan
         used = (wild.rows > self.ends[0] - self.config.history) & (wild.rows < stop)
         if used.any():
@@ -86,13 +85,13 @@ def _row_range(model: BakedModel, times: pd.DatetimeIndex, rows: str) -> tuple[i
     if rows not in ROW_CHOICES:
         raise VipfastError(f"unknown rows {rows!r}; choose {', '.join(ROW_CHOICES)}")
 
-    def after(key: str) -> int:
-        if key not in model.training:
+    def after(time: str | None) -> int:
+        if time is None:
             return 0
-        moment = pd.Timestamp(model.training[key])
+        moment = pd.Timestamp(time)
         return int(((times if moment.tz else times.tz_localize(None)) <= moment).sum())
 
-    train, validation = after("train_until"), after("validation_until")
+    train, validation = after(model.training.train_until), after(model.training.validation_until)
     ranges = {
         "train": (0, train),
         "validation": (train, validation),
@@ -132,7 +131,7 @@ class Evaluation:
             window_slots(last, config.history, config.horizon, config.step_seconds)
         )
         self.baselines["profile"].add(usual[:, config.history :], labels)
-        if model.training.get("never_negative"):  # a ratio of temperatures means nothing
+        if model.training.never_negative:  # a ratio of temperatures means nothing
             self.baselines["factoring"].add(factoring(model, values, usual), labels)
 
     def summary(self) -> dict[str, Any]:
@@ -150,10 +149,8 @@ class Evaluation:
 
     def _breakdown(self, totals: ErrorTotals) -> dict[str, Any]:
         config = self.windows.config
-        sensed, steps = (
-            np.isin(np.arange(config.locations), self.windows.sensors),
-            range(config.horizon),
-        )
+        sensed = np.isin(np.arange(config.locations), self.windows.sensors)
+        steps = range(config.horizon)
         return {
             **totals.scores(),
             "sensed": totals.scores(np.s_[:, sensed]),

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from vipfast.baked.model import BakedModel
 from vipfast.errors import VipfastError
-from vipfast.installation import needing_full_install
+from vipfast.host.installation import needing_full_install
 
 _SECONDS = np.dtype("datetime64[s]")
 _NOT_A_TIME = np.iinfo(np.int64).min
@@ -39,7 +39,7 @@ def _through_pandas(last: Any, model: BakedModel) -> NDArray[np.datetime64]:
         with needing_full_install():
             import pandas as pd
 
-            from vipfast.forecast.local_time import in_model_zone
+            from vipfast.data.feed import in_model_zone
         times = pd.DatetimeIndex(last)
     except (TypeError, ValueError) as error:
         raise VipfastError(f"last must be a datetime64 array: {error}") from None

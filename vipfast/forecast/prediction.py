@@ -7,14 +7,12 @@ import pandas as pd
 
 from vipfast.backends.base import Backend
 from vipfast.baked.model import BakedModel, Floats
+from vipfast.data.feed import Feed
 from vipfast.data.readings import Readings
-from vipfast.data.time.clock import make_clock
-from vipfast.errors import VipfastError, warn
-from vipfast.forecast.alignment import latest_window, read_for_model
+from vipfast.errors import warn
 from vipfast.forecast.clock_changes import Window, make_window
-from vipfast.forecast.feed_checks import FeedChecks
-from vipfast.forecast.intervals import Intervals, check_level
-from vipfast.forecast.known_header import KnownHeader
+from vipfast.statistics.feed_checks import FeedChecks
+from vipfast.statistics.intervals import Intervals, check_level
 
 _KEPT_LEVELS = 4
 PARTS = ("forecast", "lower", "upper")
@@ -25,7 +23,7 @@ class Predictor:
 
     def __init__(self, model: BakedModel, backend: Backend) -> None:
         self.model, self.backend = model, backend
-        self.header: KnownHeader | None = None
+        self.feed = Feed(model)
         self.intervals = lru_cache(_KEPT_LEVELS)(partial(Intervals, model))
         self.checks = FeedChecks(model)
         self.noted: set[bool] = set()
@@ -52,9 +50,7 @@ class Predictor:
         return table
 
     def window(self, recent: pd.DataFrame | Readings) -> Window:
-        values, last = self._latest_window(recent)
-        config = self.model.config
-        times = make_clock(last, config.horizon + 1, config.step_seconds, config.history - 1)
+        values, times = self.feed.latest(recent)
         window = make_window(values, times, self.model, self.backend)
         self.checks.check(values, window.last[:1], window.future)
         return window
@@ -72,15 +68,3 @@ class Predictor:
             values, columns = np.concatenate(parts, axis=2), self.grouped_locations
         # The caller may rename the columns, so each table has its own shallow copy of them.
         return pd.DataFrame(values[0], window.future, columns.copy(), copy=False)
-
-    def _latest_window(self, recent: pd.DataFrame | Readings) -> tuple[Floats, pd.Timestamp]:
-        if isinstance(recent, Readings):
-            return latest_window(recent, self.model)
-        if not isinstance(recent, pd.DataFrame):
-            kind = type(recent).__name__
-            raise VipfastError(f"expected a DataFrame of recent readings, not {kind}")
-        if self.header and (direct := self.header.latest_window(recent)):
-            return direct
-        data = read_for_model(recent, self.model, self.model.sensor_ids, {})
-        self.header = KnownHeader.of(recent, data, self.model) or self.header
-        return latest_window(data, self.model)

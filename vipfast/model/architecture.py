@@ -1,7 +1,9 @@
 """The sizes and choices that tell one preset's network from another's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
+
+from vipfast.baked.config import Config
 
 # Scaled readings are clipped here, so that one wild reading cannot overflow any backend.
 INPUT_LIMIT = 32.0
@@ -45,12 +47,7 @@ class Architecture:
 
     def baked_sizes(self, history: int) -> dict[str, Any]:
         """The fields of a baked model's config that training does not change."""
-        same = (
-            *("value_width", "location_width", "time_width", "weekday_width", "feed_forward"),
-            *("temporal_layers", "spatial_layers", "head_width", "seasonal"),
-            *("value_hidden", "own_path", "network_term", "level_gain"),
-        )
-        sizes = {name: getattr(self, name) for name in same}
+        sizes = {f.name: getattr(self, f.name) for f in fields(Config) if hasattr(self, f.name)}
         return sizes | {
             "history": history,
             "token_steps": min(self.token_steps, history),

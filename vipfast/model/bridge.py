@@ -131,7 +131,7 @@ class SparseBridge(Bridge):
 class PlainMap(Bridge):
     """The paper's ablation without extrapolation: A' = b̂[b] ⊙ W[b], for a free (n, n) W.
 
-    U goes unused, and stays because stored checkpoints hold its weights.
+    U goes unused.
     """
 
     def __init__(self, embedding: int, rank: int, locations: int) -> None:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from vipfast import _native
 from vipfast.errors import VipfastError
-from vipfast.sharing import openmp_entry
+from vipfast.host.sharing import openmp_entry
 
 
 def training_instruction_set() -> str | None:

@@ -4,8 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from vipfast.training.selection.regression import LaggedRegression
-from vipfast.training.training_set import TrainingSet
+from vipfast.statistics.regression import LaggedRegression
+from vipfast.statistics.survey import Survey
 
 _LINKS = 8
 # On links to other places, which hold less well over time than a sensor's own. The best is taken.
@@ -19,12 +19,12 @@ class LinearEstimate:
     chosen and random sensors alike.
     """
 
-    def __init__(self, training_set: TrainingSet) -> None:
-        self.regression = LaggedRegression(training_set, training_set.train_windows)
-        held_out = LaggedRegression(training_set, training_set.validation_windows)
+    def __init__(self, survey: Survey) -> None:
+        self.regression = LaggedRegression(survey, survey.train_windows)
+        held_out = LaggedRegression(survey, survey.validation_windows)
         self.recent = held_out.recent * len(held_out.target_rows) ** 0.5
-        self.labels = training_set.residual[held_out.target_rows].T
-        self.present = ~training_set.values[held_out.target_rows].isnan().T
+        self.labels = torch.from_numpy(survey.residual)[held_out.target_rows].T
+        self.present = ~torch.from_numpy(survey.readings)[held_out.target_rows].isnan().T
 
     def mae(self, sensors: Tensor) -> float:
         if not len(sensors):
@@ -42,6 +42,5 @@ class LinearEstimate:
 
     def _mean(self, error: Tensor) -> float:
         by_location = (error.abs() * self.present).sum(1).double()
-        return float(
-            by_location @ self.regression.error_unit.double() / self.present.sum().clamp(min=1)
-        )
+        total = by_location @ self.regression.error_unit.double()
+        return float(total / self.present.sum().clamp(min=1))

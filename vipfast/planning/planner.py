@@ -12,17 +12,17 @@ from torch import Tensor
 from tqdm import tqdm
 
 from vipfast.data.readings import Readings
+from vipfast.data.sites.costs import read_costs
 from vipfast.errors import VipfastError
-from vipfast.planning.costs import money, read_costs
+from vipfast.host.sharing import fair_share
 from vipfast.planning.estimate import LinearEstimate
-from vipfast.sharing import fair_share
+from vipfast.selection.budget import money, sensor_count
+from vipfast.selection.placement import Budget, place_in_order
+from vipfast.selection.request import make_request
+from vipfast.selection.rules import make_rules
+from vipfast.selection.selector import Selector
+from vipfast.statistics.shortlist import Shortlist
 from vipfast.training.fitting import FitArguments, fit_model, prepare
-from vipfast.training.selection.budget import sensor_count
-from vipfast.training.selection.placement import Budget, place_in_order
-from vipfast.training.selection.request import make_request
-from vipfast.training.selection.rules import make_rules
-from vipfast.training.selection.selector import Selector
-from vipfast.training.selection.shortlist import Shortlist
 
 _RANDOM_DRAWS = 5
 Scorer = Callable[[Tensor], float]
@@ -38,7 +38,7 @@ class Planner:
         if self.in_money:
             selector.make_room(Budget.of_sensors(np.inf, len(data.ids)))
             self.costs = read_costs(costs, data.ids, selector.pool.numpy())
-        self.estimate = LinearEstimate(selector.training_set)
+        self.estimate = LinearEstimate(selector.survey)
 
     @cached_property
     def shortlist(self) -> Shortlist:
@@ -63,10 +63,7 @@ class Planner:
 
     def chosen(self, allowance: Budget) -> Tensor:
         """In order of usefulness: by gain for each unit of cost, after the sensors to keep."""
-        selector = self.selector
-        picks, _ = self.estimate.regression.greedy(
-            self.shortlist, selector.pool, self.kept, allowance, selector.shifts, selector.rules
-        )
+        picks, _ = self.selector.greedy(self.estimate.regression, self.shortlist).choose(allowance)
         return picks
 
     def random(self, allowance: Budget) -> Tensor:
@@ -90,12 +87,15 @@ class Planner:
         nothing = self.kept[:0]
         rows = [self._row("none", nothing, self.estimate.mae(nothing), [])]
         score, draws = (trained, 1) if trained else (self.estimate.mae, _RANDOM_DRAWS)
+
+        def error(sensors: Tensor) -> float:
+            return score(sensors) if len(sensors) else rows[0]["mae"]
+
         for allowance, label in tqdm(allowances, "planning", disable=not progress, leave=False):
             sensors = self.chosen(allowance)
             has_choice = len(sensors) < len(self.selector.pool) and label != "all"
-            drawn = [self.random(allowance) for _ in range(draws * has_choice)]
-            error, *by_chance = (score(s) if len(s) else rows[0]["mae"] for s in [sensors, *drawn])
-            rows.append(self._row(label, sensors, error, by_chance))
+            drawn = [self.random(allowance) for _ in range(draws)] if has_choice else []
+            rows.append(self._row(label, sensors, error(sensors), list(map(error, drawn))))
         return rows
 
     def _row(
@@ -125,13 +125,14 @@ def make_plan(
         data, max(len(set(arguments.keep)), 1), "greedy", arguments.keep, arguments.exclude
     )
     rules = make_rules(data, arguments.min_distance, arguments.regions)
-    training_set = prepare(data, rows, arguments, settings, torch.device("cpu"))
+    survey = prepare(data, rows, arguments, settings)
 
     def trained(sensors: Tensor) -> float:
         names = [data.ids[index] for index in sensors.tolist()]
-        return fit_model(data, names, "vip", arguments, progress=progress).validation_mae
+        model = fit_model(data, names, "vip", arguments, progress=progress)
+        return model.training.validation_mae or 0.0
 
-    selector = Selector(data, training_set, request, settings.shift_rate > 0, rules)
+    selector = Selector(data, survey, request, settings.shift_rate > 0, rules)
     planner = Planner(data, selector, costs, arguments.seed)
     return {
         "method": f"trained {arguments.preset} models" if train else "a quick linear estimate",

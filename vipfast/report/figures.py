@@ -192,24 +192,20 @@ def outages(figure: Figure, findings: Findings) -> None:
 
 
 def pruning_history(figure: Figure, findings: Findings) -> None:
-    stages = findings.model.training["stages"]
-    rounds = [stage for stage in stages if stage.get("phase") == "prune"]
-    epochs = [stage["validation_mae"] for stage in stages if stage.get("phase") == "final"]
+    rounds, epochs = map(findings.model.training.stages_of, ("prune", "final"))
     kept, during, after = figure.subplots(1, 3)
     numbers = np.arange(len(rounds)) + 1
     config = findings.model.config
-    for key, whole, colour, label in (
-        ("sensors", config.locations, _BLUE, "sensors"),
-        ("columns", config.width, _GREY, "attention columns"),
-    ):
-        kept.plot(
-            numbers, [100 * stage[key] / whole for stage in rounds], ".-", color=colour, label=label
-        )
+    sensors = [100 * stage.sensors / config.locations for stage in rounds]
+    columns = [100 * stage.columns / config.width for stage in rounds]
+    kept.plot(numbers, sensors, ".-", color=_BLUE, label="sensors")
+    kept.plot(numbers, columns, ".-", color=_GREY, label="attention columns")
     kept.set(title="Kept, %", xlabel="pruning round", ylim=(0, 100))
     kept.legend()
-    during.plot(numbers, [stage["validation_mae"] for stage in rounds], ".-", color=_BLUE)
+    during.plot(numbers, [stage.validation_mae for stage in rounds], ".-", color=_BLUE)
     during.set(title="Validation MAE while pruning", xlabel="pruning round")
-    after.plot(np.arange(len(epochs)) + 1, epochs, ".-", color=_BLUE)
+    errors = [stage.validation_mae for stage in epochs]
+    after.plot(np.arange(len(epochs)) + 1, errors, ".-", color=_BLUE)
     after.set(title="Validation MAE afterwards", xlabel="epoch")
     for axes in (kept, during, after):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))

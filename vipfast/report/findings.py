@@ -13,8 +13,8 @@ from vipfast.baked.model import BakedModel
 from vipfast.data.graph.layout import plane_positions
 from vipfast.data.readings import Readings
 from vipfast.forecast.evaluation import Evaluation, LabelledWindows
-from vipfast.forecast.intervals import Intervals, has_intervals
 from vipfast.report.reliance import outage_costs, strongest_links
+from vipfast.statistics.intervals import Intervals, has_intervals
 
 LEVEL = 90
 _MOST_FORECASTS, _MOST_OPERATIONS = 1 << 26, 3e12  # past these, windows are sampled evenly

@@ -32,7 +32,7 @@ def write_report(
         figures.error_by_horizon: 3.4,
         figures.outages: 0.9 + 0.24 * len(figures.shown_outages(findings)),
     }
-    if model.training.get("stages"):
+    if model.training.stages:
         heights[figures.pruning_history] = 3.0
     drawn = {draw: figures.render(draw, findings, height) for draw, height in heights.items()}
     spots = figures.map_spots(drawn[figures.sensor_map].figure, findings)

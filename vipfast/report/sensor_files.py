@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from vipfast.baked.model import BakedModel
-from vipfast.data.tables.cells import escape_cell
+from vipfast.data.csv_output import to_csv
 from vipfast.errors import VipfastError
 
 
 def sensors_csv(model: BakedModel) -> str:
-    table = pd.DataFrame({"id": [escape_cell(name) for name in model.sensor_ids]})
+    table = pd.DataFrame({"id": model.sensor_ids})
     if "coords" in model.arrays:
         table[["latitude", "longitude"]] = model.arrays["coords"][model.arrays["sensors"]]
-    return table.to_csv(index=False)
+    return to_csv(table, times=False)
 
 
 def sensors_geojson(model: BakedModel) -> str:

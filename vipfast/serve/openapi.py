@@ -3,9 +3,9 @@
 from datetime import datetime, timedelta
 from typing import Any
 
-from vipfast.baked.config import INTERVAL_LEVELS
 from vipfast.baked.model import BakedModel
-from vipfast.installation import VERSION
+from vipfast.baked.schema import INTERVAL_LEVELS
+from vipfast.host.installation import VERSION
 from vipfast.serve.gate import OPEN_PATHS
 from vipfast.serve.inference_protocol import EARLIEST, LATEST
 from vipfast.serve.limits import Limits

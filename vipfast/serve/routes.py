@@ -12,7 +12,7 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from vipfast.errors import VipfastError
-from vipfast.installation import VERSION, needing_full_install
+from vipfast.host.installation import VERSION, needing_full_install
 from vipfast.serve import inference_protocol as protocol
 from vipfast.serve.batcher import Batcher
 from vipfast.serve.bodies import Answer, read_body

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from vipfast.api import Forecaster
 from vipfast.baked.contract import breach
-from vipfast.baked.plausible import PlausibleRange
 from vipfast.errors import VipfastError
 from vipfast.serve.metrics import Metrics
+from vipfast.statistics.plausible import PlausibleRange
 
 _POLL_SECONDS = 0.5
 _BATCH_VALUES = 1 << 23  # in the forecasts of one batch, so that no request waits long for others

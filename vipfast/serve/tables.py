@@ -1,29 +1,20 @@
 """POST /forecast: recent readings by id in, and `predict`'s table out. This needs pandas."""
 
-import csv
-import io
 import json
 from dataclasses import dataclass
-from typing import Any
 
 from vipfast.baked.model import Floats
-from vipfast.data.formats import reading
-from vipfast.data.formats.text import TextInMemory
-from vipfast.data.limits import at_most_cells, check_shape
-from vipfast.errors import VipfastError, collecting_warnings
-from vipfast.forecast.alignment import read_for_model
+from vipfast.data.csv_output import flat_table, to_csv
+from vipfast.data.feed import reading_posted
+from vipfast.errors import collecting_warnings
 from vipfast.forecast.clock_changes import Window
-from vipfast.forecast.csv_output import flat_table, to_csv
-from vipfast.forecast.intervals import check_level, has_intervals
 from vipfast.forecast.prediction import PARTS
 from vipfast.serve.bodies import Answer, parse_json
 from vipfast.serve.inference_protocol import JSON_BYTES
 from vipfast.serve.limits import TABLE_CELLS, Refusal
 from vipfast.serve.served import Loaded
+from vipfast.statistics.intervals import check_level, has_intervals
 
-_SOURCE = "the request"
-_NO_OPTIONS = ". A request takes no such option: change the table, or fit the model with it"
-_CELL_TYPES = {str, int, float, type(None)}
 _TIME_BYTES = 26
 _WARNINGS_IN_HEADER, _LONGEST_WARNING = 6, 200  # proxies refuse long headers
 
@@ -85,53 +76,12 @@ def _quality(kind: str, accept: str) -> float:
 def read_window(body: bytes, question: Question, loaded: Loaded) -> tuple[Window, list[str]]:
     """By the reader of `vipfast predict`, with the warnings that it would print."""
     model, predictor = loaded.model, loaded.forecaster._predictor
-    with collecting_warnings() as warnings, at_most_cells(TABLE_CELLS):
-        source = TextInMemory(_SOURCE, _json_as_csv(body) if question.sends_json else body)
-        given = {"decimal": "."} if question.sends_json else {}
-        try:
-            with reading(source, "a table"):
-                data = read_for_model(source, model, model.sensor_ids, given)
-                window = predictor.window(data)
-        except VipfastError as error:
-            raise VipfastError(f"{error}{_NO_OPTIONS * (' --' in str(error))}") from None
+    table = parse_json(body) if question.sends_json else bytes(body)
+    with collecting_warnings() as warnings, reading_posted(table, model, TABLE_CELLS) as data:
+        window = predictor.window(data)
     if note := predictor.checks.unmeasured_note(question.level is not None):
         warnings.append(note)  # every answer has it, since each may go to another client
     return window, warnings
-
-
-def _json_as_csv(body: bytes) -> bytes:
-    """So that both go through one reader."""
-    names, rows = _json_rows(parse_json(body))
-    text = io.StringIO()
-    text.write("sep=,\n")
-    writer = csv.writer(text)
-    writer.writerow(names)
-    for row in rows:
-        if not set(map(type, row)) <= _CELL_TYPES:
-            name = next(
-                n for n, cell in zip(names, row, strict=True) if type(cell) not in _CELL_TYPES
-            )
-            raise VipfastError(f"each cell must be a number, text or null; one of {name!r} is not")
-        writer.writerow(row)
-    try:
-        return text.getvalue().encode()
-    except UnicodeError:
-        raise VipfastError("the JSON holds text that is not valid Unicode") from None
-
-
-def _json_rows(table: Any) -> tuple[list[str], Any]:
-    if isinstance(table, list) and table and all(isinstance(row, dict) for row in table):
-        names = list(dict.fromkeys(name for row in table for name in row))
-        check_shape(len(table), len(names), _SOURCE)
-        return names, ([row.get(name) for name in names] for row in table)
-    if isinstance(table, dict) and table and all(isinstance(c, list) for c in table.values()):
-        if len(set(map(len, table.values()))) > 1:
-            raise VipfastError("the columns are not all of one length")
-        return list(table), zip(*table.values(), strict=True)
-    raise VipfastError(
-        'the JSON must be a list of rows, such as [{"time": "2024-03-01 08:05", "id": "a", '
-        '"value": 7}], or an object with a list for each column'
-    )
 
 
 def table_answer(

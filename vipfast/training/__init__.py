@@ -1,1 +1,1 @@
-"""From `Readings` to a baked model: selection, pruning, replay and checkpoints."""
+"""What takes gradients: the loop, its batches and checkpoints, and the bake."""

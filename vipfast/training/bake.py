@@ -10,7 +10,9 @@ from torch import Tensor, nn
 
 from vipfast.baked.config import Config
 from vipfast.baked.model import BakedModel
-from vipfast.data.readings import Readings
+from vipfast.baked.records import TrainingRecord
+from vipfast.baked.schema import empty_arrays
+from vipfast.data.readings import Readings, reading_record
 from vipfast.model.architecture import INPUT_LIMIT
 from vipfast.model.attention import MaskedLayer, key_widths
 from vipfast.model.network import Network
@@ -18,9 +20,9 @@ from vipfast.training.trainer import Trained
 
 
 @torch.no_grad()
-def bake(trained: Trained, data: Readings, training: dict[str, Any]) -> BakedModel:
+def bake(trained: Trained, data: Readings, training: TrainingRecord) -> BakedModel:
     network, masks, links = trained.network, trained.masks, trained.links
-    arch, profile = network.arch, trained.training_set.profile
+    arch, profile = network.arch, trained.training_set.survey.profile
     factors = network.bridge.factors(network.location)
     sparse_part = network.bridge.sparse_part(factors, network.b_hat, masks.sensors, links)
     config = Config(
@@ -30,11 +32,10 @@ def bake(trained: Trained, data: Readings, training: dict[str, Any]) -> BakedMod
         step_seconds=data.step_seconds,
         key_widths=key_widths(masks.columns, arch.width, arch.heads),
         links=len(sparse_part.sensors),
-        profile_rank=profile.basis.shape[1],
         missing_codes=tuple(data.options.get("missing", ())),
         input_limit=INPUT_LIMIT,
-        never_negative=trained.training_set.never_negative,
-        **arch.baked_sizes(network.history),
+        never_negative=trained.training_set.survey.never_negative,
+        **arch.baked_sizes(network.history) | {"profile_rank": profile.basis.shape[1]},
     )
     position = factors.new_zeros(config.tokens, arch.width)
     position[:, : arch.value_width] = network.value.bias
@@ -54,7 +55,6 @@ def bake(trained: Trained, data: Readings, training: dict[str, Any]) -> BakedMod
         "link_sensors": sparse_part.sensors,
         "link_weights": sparse_part.weights,
         "bridge_factors": factors[:, : config.dense_rank],
-        "location_embedding": network.location.mean(1)[:, : None if arch.seasonal else 0],
         "context_weight": network.context_weight,
         "context_bias": network.context_bias,
         **_linear("hidden", network.hidden),
@@ -65,15 +65,16 @@ def bake(trained: Trained, data: Readings, training: dict[str, Any]) -> BakedMod
         assert isinstance(layer, MaskedLayer)
         baked = _layer(layer, masks.columns, network.p_hat)
         tensors |= {f"layers.{index}.{name}": tensor for name, tensor in baked.items()}
-    arrays = {name: _array(tensor) for name, tensor in tensors.items()}
-    arrays |= profile.arrays()
-    reading = {name: value for name, value in data.options.items() if name != "missing"}
-    return BakedModel(config, arrays | _geography(data), list(data.ids), reading, training)
+    arrays = empty_arrays(config) | {name: _array(tensor) for name, tensor in tensors.items()}
+    arrays |= profile.arrays() | _geography(data)
+    return BakedModel(config, arrays, list(data.ids), reading_record(data), training)
 
 
 def _optional_parts(network: Network, sensors: Tensor, config: Config) -> dict[str, Tensor]:
-    """The parts that a setting can turn off, which then have empty arrays."""
-    tensors = {name: torch.empty(shape) for name, shape in config.shapes().items() if 0 in shape}
+    """The parts that a setting can turn off."""
+    tensors = {}
+    if config.seasonal:
+        tensors["location_embedding"] = network.location.mean(1)
     if network.value_hidden:
         tensors |= _linear("value_hidden", network.value_hidden)
     if network.network_term:

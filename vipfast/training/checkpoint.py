@@ -8,59 +8,78 @@ import torch
 from torch import Tensor
 
 from vipfast.baked.config import FORMAT_VERSION
+from vipfast.baked.records import StageRecord
+from vipfast.baked.schema import Arrays
 from vipfast.baked.tensorfile import read_tensor_file, write_tensor_file
-from vipfast.errors import VipfastError
+from vipfast.baked.typed_json import from_json, to_json
+from vipfast.errors import VipfastError, warn
+from vipfast.files import PathLike, check_writable
 from vipfast.model.network import Masks
+from vipfast.training.old_checkpoints import upgrade_checkpoint
+from vipfast.training.settings import PRESETS, Settings
 from vipfast.training.trainer import Trainer
 
 
-def began_in_format_1(path: Path) -> bool:
-    """Such a fit keeps that format's defaults, also through checkpoints written since."""
-    header, _, version = read_tensor_file(path, "checkpoint", FORMAT_VERSION)
-    return version == 1 or bool(header["recipe"].get("format_1_defaults"))
+class Checkpoint:
+    """A fit goes on with the `defaults` that it began with, whatever its preset's are now.
 
+    A recipe is all that decides the fit. It must be the same when the fit is taken up again.
+    """
 
-def save_checkpoint(path: Path, trainer: Trainer, identity: dict[str, Any]) -> None:
-    groups = {
-        "network": trainer.network.state_dict(),
-        **trainer.kept,
-        "masks": vars(trainer.masks),
-        **{
-            f"optimiser.{name}": trainer.optimiser.state.get(parameter, {})
-            for name, parameter in trainer.network.named_parameters()
-        },
-    }
-    arrays = {
-        f"{group}/{name}": tensor.detach().cpu().numpy()
-        for group, tensors in groups.items()
-        for name, tensor in tensors.items()
-    }
-    header = {"recipe": identity, "log": trainer.log}
-    write_tensor_file(path, "checkpoint", FORMAT_VERSION, header, arrays)
+    def __init__(self, path: PathLike, resume: bool, preset: str) -> None:
+        self.path, self.defaults = Path(path), PRESETS[preset]
+        self._stored: tuple[dict[str, Any], Arrays] | None = None
+        check_writable(path)
+        if self.path.exists() and not resume:
+            raise VipfastError(
+                f"{path} holds an earlier fit; continue it with --resume, or delete it to start "
+                "again"
+            )
+        if self.path.exists():
+            header, arrays, version = read_tensor_file(path, "checkpoint", FORMAT_VERSION)
+            upgrade_checkpoint(header, arrays, version, preset)
+            self._stored, self.defaults = (header, arrays), from_json(Settings, header["defaults"])
+        elif resume:
+            warn(f"there is no checkpoint at {path}; starting from the beginning")
 
-
-def restore_checkpoint(path: Path, trainer: Trainer, identity: dict[str, Any]) -> None:
-    header, arrays, _ = read_tensor_file(path, "checkpoint", FORMAT_VERSION)
-    wanted = json.loads(json.dumps(identity))
-    recipe = {"rules": None, "value_hidden": 0} | header["recipe"]  # format 1 had neither
-    if changed := [key for key, value in recipe.items() if wanted.get(key) != value]:
-        raise VipfastError(
-            f"{path} comes from a fit with other {', '.join(changed)}; repeat that fit's "
-            "arguments, or delete the checkpoint to start again"
-        )
-
-    def group(prefix: str) -> dict[str, Tensor]:
-        return {
-            name.partition("/")[2]: torch.tensor(array, device=trainer.training_set.device)
-            for name, array in arrays.items()
-            if name.partition("/")[0] == prefix
+    def save(self, trainer: Trainer, recipe: dict[str, Any]) -> None:
+        groups = {"network": trainer.network.state_dict(), "masks": vars(trainer.masks)}
+        groups |= trainer.kept
+        for name, parameter in trainer.network.named_parameters():
+            groups[f"optimiser.{name}"] = trainer.optimiser.state.get(parameter, {})
+        arrays = {
+            f"{group}/{name}": tensor.detach().cpu().numpy()
+            for group, tensors in groups.items()
+            for name, tensor in tensors.items()
         }
+        log = list(map(to_json, trainer.log))
+        header = {"recipe": recipe, "defaults": to_json(self.defaults), "log": log}
+        write_tensor_file(self.path, "checkpoint", FORMAT_VERSION, header, arrays)
 
-    network, trainer.kept = group("network"), {name: group(name) for name in trainer.kept}
-    if not trainer.settings.neighbours:  # such a bridge may be stored with an empty correction
-        for weights in (network, trainer.kept["best"]):
-            weights.pop("bridge.correction", None)
-    trainer.network.load_state_dict(network)
-    trainer.masks, trainer.log = Masks(**group("masks")), header["log"]
-    for name, parameter in trainer.network.named_parameters():
-        trainer.optimiser.state[parameter] = group(f"optimiser.{name}")
+    def restore(self, trainer: Trainer, recipe: dict[str, Any]) -> None:
+        """If there was a file to resume."""
+        if not self._stored:
+            return
+        (header, arrays), self._stored = self._stored, None
+        wanted = json.loads(json.dumps(recipe))
+        if changed := [key for key, value in header["recipe"].items() if wanted.get(key) != value]:
+            raise VipfastError(
+                f"{self.path} comes from a fit with other {', '.join(changed)}; repeat that fit's "
+                "arguments, or delete the checkpoint to start again"
+            )
+
+        def group(prefix: str) -> dict[str, Tensor]:
+            return {
+                name.partition("/")[2]: torch.tensor(array, device=trainer.ranks.device)
+                for name, array in arrays.items()
+                if name.partition("/")[0] == prefix
+            }
+
+        trainer.network.load_state_dict(group("network"))
+        trainer.kept = {name: group(name) for name in trainer.kept}
+        trainer.masks = Masks(**group("masks"))
+        trainer.log = [from_json(StageRecord, entry) for entry in header["log"]]
+        for name, parameter in trainer.network.named_parameters():
+            trainer.optimiser.state[parameter] = group(f"optimiser.{name}")
+        if header.get("rescore"):
+            trainer.rescore_epochs()

@@ -6,8 +6,10 @@ from vipfast.training.schedule import Stage
 from vipfast.training.trainer import Trainer
 
 _LABELS = {
-    **{"pretrain": "pretraining, epoch", "prune": "pruning, round"},
-    **{"final": "training, epoch", "refit": "refitting, epoch"},
+    "pretrain": "pretraining, epoch",
+    "prune": "pruning, round",
+    "final": "training, epoch",
+    "refit": "refitting, epoch",
 }
 _REPLAY_COST = 1.5
 
@@ -33,11 +35,11 @@ class Progress:
         return [stage.steps * self._step_cost(stage) for stage in stages]
 
     def _step_cost(self, stage: Stage) -> int:
-        settings, training_set = self.trainer.settings, self.trainer.training_set
+        settings, survey = self.trainer.settings, self.trainer.survey
         layers = settings.temporal_layers + settings.spatial_layers
         per_token = layers * settings.width * (4 * settings.width + 2 * settings.feed_forward)
-        cost = stage.quota.sensors * settings.tokens(training_set.history) * per_token
-        cost += training_set.locations * settings.head_width**2 * 2
+        cost = stage.quota.sensors * settings.tokens(survey.history) * per_token
+        cost += survey.locations * settings.head_width**2 * 2
         return int(cost * (_REPLAY_COST if stage.phase == "prune" else 1))
 
     def step(self, stage: Stage) -> None:
@@ -49,5 +51,5 @@ class Progress:
 
     def stage_finished(self) -> None:
         self.bar.total = sum(self._costs())  # the refit's length is known only late
-        if (error := self.trainer.log[-1].get("validation_mae")) is not None:
+        if (error := self.trainer.log[-1].validation_mae) is not None:
             self.bar.set_postfix_str(f"latest validation MAE {error:.4g}", refresh=False)

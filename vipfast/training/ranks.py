@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch import distributed as dist
 
-from vipfast.devices import torch_device
+from vipfast.host.devices import torch_device
 
 
 @dataclass(frozen=True)
@@ -38,11 +38,6 @@ class Ranks:
         if self.count == 1:
             return module
         return nn.parallel.DistributedDataParallel(module, find_unused_parameters=True)
-
-
-def first_rank() -> bool:
-    """Under torchrun, only this process writes files and closing notes."""
-    return "WORLD_SIZE" not in os.environ or not int(os.environ.get("RANK", 0))
 
 
 @contextmanager

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, replace
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, get_type_hints
 
-from vipfast.data.wild import WILD_GAP
 from vipfast.errors import VipfastError
-from vipfast.model.architecture import PAPER, PLAIN_NETWORK, Architecture
+from vipfast.model.architecture import PAPER, Architecture
+from vipfast.statistics.disturbance import ShiftRates
+from vipfast.statistics.survey import Survey
+from vipfast.statistics.wild import WILD_GAP
 
 
 @dataclass(frozen=True)
@@ -50,9 +52,12 @@ class Settings(Architecture):
     penalised_sensors: int = 2  # |r_1|
     penalised_columns: int = 32  # |r_2|
 
+    def shift_rates(self, survey: Survey) -> ShiftRates:
+        return ShiftRates(self.shift_rate, self.sensor_shift_rate).suited_to(survey)
 
-# Every addition to the paper's Algorithm 1 that `compact` did not have in format 1, turned off.
-_PLAIN_TRAINING: dict[str, Any] = {
+
+# Additions to the paper's Algorithm 1, turned off.
+PLAIN_TRAINING: dict[str, Any] = {
     **{"candidates": 0.0, "weight_averaging": False, "shift_rate": 0.0, "sensor_shift_rate": 0.0},
     **{"mask_learning_rate": 1e-3, "column_penalty": 1.0, "penalised_columns": 1},
     "step_locations": 0,
@@ -61,7 +66,7 @@ PRESETS = {
     "compact": Settings(),
     "paper": Settings(
         **asdict(PAPER),
-        **_PLAIN_TRAINING,
+        **PLAIN_TRAINING,
         ranked_start=False,
         refresh_profile=False,
         pretrain_epochs=20.0,
@@ -77,11 +82,7 @@ PRESETS = {
         replay_size=288 * 7,
     ),
 }
-# A checkpoint of format 1 goes on with the defaults that it started with.
-FORMAT_1_PRESETS = {
-    "compact": Settings(**PLAIN_NETWORK, **_PLAIN_TRAINING, final_epochs=16.0),
-    "paper": replace(PRESETS["paper"], value_hidden=0, round_schedule="half", final_epochs=20.0),
-}
+_EPOCHS_WITHOUT_ROUNDS = 20.0  # of final training, in a preset that trains only as it prunes
 
 _POSITIVE = {
     *("token_steps", "round_growth"),
@@ -94,31 +95,25 @@ _CHOICES = {
     "penalty": ("l1", "l2", "elastic"),
 }
 _BELOW_ONE = {
-    "dropout",
-    "hide_rate",
-    "sensor_rate",
-    "column_rate",
-    "shift_rate",
-    "sensor_shift_rate",
+    *("dropout", "hide_rate", "shift_rate", "sensor_shift_rate"),
+    *("sensor_rate", "column_rate"),
 }
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
-def resolve_settings(
-    preset: str, overrides: Mapping[str, Any], presets: Mapping[str, Settings] = PRESETS
-) -> Settings:
-    if preset not in presets:
-        raise VipfastError(f"unknown preset {preset!r}; choose {' or '.join(presets)}")
-    defaults = asdict(presets[preset])
+def resolve_settings(preset: str | Settings, overrides: Mapping[str, Any]) -> Settings:
+    if not isinstance(preset, Settings) and preset not in PRESETS:
+        raise VipfastError(f"unknown preset {preset!r}; choose {' or '.join(PRESETS)}")
+    base = preset if isinstance(preset, Settings) else PRESETS[preset]
+    kinds = get_type_hints(Settings)
     for key in overrides:
-        if key not in defaults:
-            close = get_close_matches(key, defaults, n=3) or [f.name for f in fields(Settings)]
+        if key not in kinds:
+            close = get_close_matches(key, kinds, n=3) or kinds
             raise VipfastError(f"unknown setting {key!r}; did you mean {', '.join(close)}?")
-    typed = {key: _typed(key, value, type(defaults[key])) for key, value in overrides.items()}
-    if typed.get("round_epochs") == 0 and not presets[preset].final_epochs:
-        # Or nothing would train the pruned network.
-        typed.setdefault("final_epochs", FORMAT_1_PRESETS[preset].final_epochs)
-    settings = replace(presets[preset], **typed)
+    typed = {key: _typed(key, value, kinds[key]) for key, value in overrides.items()}
+    if typed.get("round_epochs") == 0 and not base.final_epochs:
+        typed.setdefault("final_epochs", _EPOCHS_WITHOUT_ROUNDS)
+    settings = replace(base, **typed)
     if settings.width % settings.heads:
         raise VipfastError(
             f"the four embedding widths add up to {settings.width}, which {settings.heads} heads "

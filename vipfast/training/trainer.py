@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,13 +12,14 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from vipfast.baked.calendar import slots_per_day
+from vipfast.baked.records import StageRecord
 from vipfast.errors import VipfastError
 from vipfast.model.bridge import Links
 from vipfast.model.network import Masks, Network
+from vipfast.selection.selector import Selector
 from vipfast.training.links import final_links, round_links
 from vipfast.training.ranks import Ranks
 from vipfast.training.schedule import Stage, batch_size, best_epoch, plan_stages, refit_stages
-from vipfast.training.selection.selector import Selector
 from vipfast.training.settings import Settings
 from vipfast.training.training_set import TrainingSet
 from vipfast.training.vip.objective import Objective
@@ -72,9 +72,10 @@ class Trainer:
 
     def __init__(self, selector: Selector, settings: Settings, seed: int, ranks: Ranks) -> None:
         self.selector, self.settings, self.seed, self.ranks = selector, settings, seed, ranks
-        self.training_set = training_set = selector.training_set
+        self.survey = survey = selector.survey
+        self.training_set = training_set = TrainingSet(survey, settings, ranks.device)
         _seed(seed, ranks.device)
-        sizes = training_set.history, training_set.horizon, slots_per_day(training_set.step_seconds)
+        sizes = survey.history, survey.horizon, slots_per_day(survey.step_seconds)
         self.network = Network(settings, training_set.scaling(), *sizes).to(ranks.device)
         self.objective = Objective(self.network, training_set, settings, ranks)
         importance = [self.network.b_hat, self.network.p_hat]
@@ -82,7 +83,7 @@ class Trainer:
         self.optimiser = torch.optim.AdamW(weights, weight_decay=settings.weight_decay, fused=True)
         self.optimiser.add_param_group({"params": importance, "weight_decay": 0.0})
 
-        n, windows = training_set.locations, len(training_set.train_windows)
+        n, windows = survey.locations, len(survey.train_windows)
         self.batch = max(batch_size(n, windows, settings), ranks.count)
         sensors = ranks.agree(selector.starting_sensors(seed, self._candidates()))
         self.masks = Masks(sensors, torch.arange(settings.width, device=ranks.device))
@@ -90,9 +91,10 @@ class Trainer:
             n, len(sensors), selector.request.sensors, windows / self.batch, settings
         )
         self.refits = settings.refresh_profile
-        self.log: list[dict[str, Any]] = []  # one entry per finished stage
+        self.log: list[StageRecord] = []  # one entry per finished stage
         # "best" of the phase by validation, "average" of its steps, and "start" of final training.
         self.kept: dict[str, Weights] = {"best": {}, "average": {}, "start": {}}
+        self._round_links: tuple[Tensor, Links] | None = None  # and the sensors they are for
 
     def _candidates(self) -> int | None:
         if not (self.settings.ranked_start and self.settings.candidates):
@@ -101,29 +103,32 @@ class Trainer:
 
     def start_importance(self) -> None:
         """b̂ starts from a greedy ranking, or as in the paper: b̂[i] is the sum of row i of Â."""
-        n, m = self.training_set.locations, self.selector.request.sensors
+        n, m = self.survey.locations, self.selector.request.sensors
         count = len(self.masks.sensors)
         if not self.settings.ranked_start:
-            b_hat = torch.from_numpy(self.training_set.adjacency.sum(axis=1))
+            b_hat = torch.from_numpy(self.survey.adjacency.sum(axis=1))
         elif count == m:
             b_hat = torch.ones(n)
         else:
             rungs = [torch.linspace(*_CHOSEN_START, m), torch.linspace(*_OTHERS_START, n - m)]
             if self.settings.candidates:
                 rungs = [torch.linspace(*_CANDIDATES_START, count), torch.zeros(n - count)]
-            b_hat = torch.cat(rungs)[self.selector.greedy_order.argsort()]
+            rank = self.selector.greedy_order.argsort()
+            b_hat = torch.cat(rungs)[rank]
         self.network.b_hat.data.copy_(b_hat)
 
     @cached_property
     def final_links(self) -> Links:
         """The sparse bridge's are found among the sensors, so ask for them after pruning."""
-        return final_links(self.training_set, self.masks.sensors, self.settings, self.ranks)
+        return final_links(self.survey, self.masks.sensors, self.settings, self.ranks)
 
     @cached_property
     def _refitted(self) -> Trained:
-        whole = self.training_set.with_validation_rows()
+        whole = self.survey.with_validation_rows()
         links = final_links(whole, self.masks.sensors, self.settings, self.ranks)
-        return Trained(self.network, self.masks, links, whole)
+        return Trained(
+            self.network, self.masks, links, TrainingSet(whole, self.settings, self.ranks.device)
+        )
 
     def validated(self) -> Trained:
         """After `run`: the best network that has not seen the validation rows."""
@@ -141,12 +146,7 @@ class Trainer:
     def best_epoch(self, phase: str = "final") -> int:
         """From 1, among those of the phase so far. 0 if there is none."""
         count = sum(stage.phase == phase for stage in self.stages)
-        # The shifts count, or an epoch could win that suits a few days and does not follow a level.
-        scores = [
-            entry.get("shifted_mae", entry["validation_mae"])
-            for entry in self.log
-            if entry["phase"] == phase
-        ]
+        scores = [entry.score for entry in self.log if entry.phase == phase]
         return best_epoch(scores, count, self.settings.weight_averaging)
 
     def refit_stages(self) -> list[Stage]:
@@ -154,25 +154,18 @@ class Trainer:
         final = [stage for stage in self.stages if stage.phase == "final"]
         if not (self.refits and final):
             return []
-        return refit_stages(
-            final[self.best_epoch() - 1 if len(self.log) >= len(self.stages) else -1]
-        )
+        has_ended = len(self.log) >= len(self.stages)
+        return refit_stages(final[self.best_epoch() - 1] if has_ended else final[-1])
 
     def run(self, on_step: Callable[[Stage], None]) -> Iterator[Stage]:
         """Run the stages that are not in the log yet, yielding after each."""
         if not self.log:
             self.start_importance()
         objective = self.ranks.synchronised(self.objective)
-        linked = None  # the sensors that `links` were found for
         for stage in self.stages[len(self.log) :]:
             if (stage.phase, stage.number) == ("final", 1) and self.refits:
                 self.kept["start"] = self._weights()
-            if stage.phase == "final":
-                links = self.final_links
-            elif linked is None or not torch.equal(linked, self.masks.sensors):
-                linked = self.masks.sensors
-                links = round_links(self.selector, linked, self.settings, self.ranks)
-            self._run_stage(stage, objective, links, on_step)
+            self._run_stage(stage, objective, self._links(stage), on_step)
             yield stage
         if not self.refits:
             return
@@ -185,13 +178,34 @@ class Trainer:
             self._run_stage(stage, objective, self._refitted.links, on_step)
             yield stage
 
+    def rescore_epochs(self) -> None:
+        """Makes the scores of a phase under way comparable with those to come, if they were taken
+        on other windows. All move as the best epoch's does."""
+        last = self.stages[min(len(self.log), len(self.stages)) - 1]
+        if last.phase == "prune" or last.number == last.count:
+            return
+        first = len(self.log) - last.number
+        logged = self.log[first + self.best_epoch(last.phase) - 1]
+        latest = self._weights()
+        self.network.load_state_dict(self.kept["best"])
+        again = self._validated(logged, self._links(last), closely=True)
+        self.network.load_state_dict(latest)
+        factor = again.score / logged.score if logged.score else 1.0
+        for index, entry in enumerate(self.log[first:], first):
+            scores = {name: getattr(entry, name) for name in ("validation_mae", "shifted_mae")}
+            self.log[index] = replace(entry, **{k: x and factor * x for k, x in scores.items()})
+
+    def _links(self, stage: Stage) -> Links:
+        if stage.phase == "final":
+            return self.final_links
+        sensors = self.masks.sensors
+        if not (self._round_links and torch.equal(self._round_links[0], sensors)):
+            links = round_links(self.selector, sensors, self.settings, self.ranks)
+            self._round_links = sensors, links
+        return self._round_links[1]
+
     def _start_again(self) -> None:
-        """A checkpoint of format 1 may hold no start. Then the refit goes on from the best, but for
-        the corrections, which belong to the links of the training rows."""
-        weights = self.kept["start"] or {
-            name: x * (name != "bridge.correction") for name, x in self._weights().items()
-        }
-        self.network.load_state_dict(weights)
+        self.network.load_state_dict(self.kept["start"])
         self.optimiser.state.clear()
         self.kept["start"] = {}
 
@@ -229,7 +243,7 @@ class Trainer:
         return self.selector.pinned(self.masks.sensors, self.network.b_hat)
 
     def _batches(self, stage: Stage, rng: np.random.Generator) -> NDArray[np.int64]:
-        windows, needed = self.objective.training_set.train_windows, stage.steps * self.batch
+        windows, needed = self.objective.training_set.survey.train_windows, stage.steps * self.batch
         passes = [rng.permutation(windows) for _ in range(needed // len(windows) + 1)]
         return np.concatenate(passes)[:needed].reshape(stage.steps, self.batch)
 
@@ -244,24 +258,28 @@ class Trainer:
         self.optimiser.step()
 
     def _finish(self, stage: Stage, links: Links, pruning: Round | None) -> None:
-        entry: dict[str, Any] = {"phase": stage.phase, **vars(stage.quota)}
+        entry = StageRecord(stage.phase, stage.quota.sensors, stage.quota.columns)
         if pruning:
             pruning = replace(pruning, pinned=self._pinned())
             self.masks = pruning.masks(self.network.b_hat, self.network.p_hat)
-            entry["jaccard_distance"] = pruning.diversity()
+            entry = replace(entry, jaccard_distance=pruning.diversity())
         latest = self._weights()
         if self.kept["average"]:
             self.network.load_state_dict(self.kept["average"])
         if stage.phase != "refit":
             # A last round's error is the model's own, if no final training follows.
             closely = stage == self.stages[-1] if pruning else stage.count > 1
-            entry |= self._validate(links, closely)
+            entry = self._validated(entry, links, closely)
         finite = all(x.isfinite().all() for x in latest.values())
-        if not (finite and math.isfinite(entry.get("validation_mae", 0))):
+        if not (finite and math.isfinite(entry.validation_mae or 0)):
             raise VipfastError("training diverged; lower it with --set learning_rate=...")
         self.log.append(entry)
-        if pruning:
-            return
+        if not pruning:
+            self._end_epoch(stage, latest)
+
+    def _end_epoch(self, stage: Stage, latest: Weights) -> None:
+        """The network holds the weights that were scored. It goes on from the `latest`, or after
+        the phase's last epoch, from the best."""
         if stage.phase != "refit" and self.best_epoch(stage.phase) == stage.number:
             self.kept["best"] = self._weights()
         if stage.number < stage.count:
@@ -273,14 +291,14 @@ class Trainer:
         if stage.phase == "pretrain":
             self.kept["best"] = {}
 
-    def _validate(self, links: Links, closely: bool) -> dict[str, float]:
-        windows = self.training_set.validation_windows
+    def _validated(self, entry: StageRecord, links: Links, closely: bool) -> StageRecord:
+        windows = self.survey.validation_windows
         budget = _COMPARED_VALIDATION if closely else _REPORTED_VALIDATION
-        most = max(budget // self.training_set.locations, _FEWEST_VALIDATION_WINDOWS)
+        most = max(budget // self.survey.locations, _FEWEST_VALIDATION_WINDOWS)
         windows = windows[:: math.ceil(len(windows) / most)]
         against = self.batch, self.masks, links
-        errors = {"validation_mae": self.objective.validation_mae(windows, *against)}
-        if closely and (rate := self.objective.shift_rates[0]):
+        error = self.objective.validation_mae(windows, *against)
+        if closely and (rate := self.objective.shift_rates.network):
             shifted = self.objective.validation_mae(windows[::_SHIFTED_STRIDE], *against, True)
-            errors["shifted_mae"] = (1 - rate) * errors["validation_mae"] + rate * shifted
-        return errors
+            entry = replace(entry, shifted_mae=(1 - rate) * error + rate * shifted)
+        return replace(entry, validation_mae=error)

@@ -42,11 +42,6 @@ def _checked_step(seconds: float, subject: str) -> int:
     return int(seconds)
 
 
-def wall_seconds(times: pd.DatetimeIndex) -> NDArray[np.int64]:
-    """Local wall-clock time as seconds since 1970-01-01 00:00."""
-    return times.tz_localize(None).to_numpy().astype("datetime64[s]").astype(np.int64)
-
-
 def make_clock(
     start: pd.Timestamp, rows: int, step_seconds: int, earlier: int = 0
 ) -> pd.DatetimeIndex:

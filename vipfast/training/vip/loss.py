@@ -3,7 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from vipfast.devices import upload
+from vipfast.host.devices import upload
 from vipfast.training.settings import Settings
 
 _L1_SHARE = {"l1": 1.0, "l2": 0.0, "elastic": 0.5}

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from vipfast.model.bridge import Links, SparseBridge
 from vipfast.model.network import Masks, Network, Windows
-from vipfast.training.disturbance import CLOSED, Disturbance, shift_rates
+from vipfast.statistics.disturbance import CLOSED, Disturbance
 from vipfast.training.ranks import Ranks
 from vipfast.training.settings import Settings
 from vipfast.training.subnetwork import Subnetwork
@@ -29,13 +29,9 @@ class Objective(nn.Module):
         self, network: Network, training_set: TrainingSet, settings: Settings, ranks: Ranks
     ) -> None:
         super().__init__()
-        self.network, self.training_set, self.settings, self.ranks = (
-            network,
-            training_set,
-            settings,
-            ranks,
-        )
-        self.shift_rates = shift_rates(settings, training_set)
+        self.network, self.training_set = network, training_set
+        self.settings, self.ranks = settings, ranks
+        self.shift_rates = settings.shift_rates(training_set.survey)
 
     def forward(
         self, windows: NDArray[np.int64], masks: Masks, links: Links, pruning: Round | None
@@ -46,7 +42,8 @@ class Objective(nn.Module):
         b_hat, p_hat = self.network.b_hat, self.network.p_hat
         masks = pruning.masks(b_hat, p_hat)
         pruning.visited.append(masks.sensors)
-        main, replayed = self.forecast_loss(windows, masks, links), None
+        main = self.forecast_loss(windows, masks, links)
+        replayed = None
         if old := pruning.replay.make_room(pruning.rng):
             replayed = self.forecast_loss(old.windows, pruning.masks(old.b_hat, old.p_hat), links)
         # Every rank stores the whole batch and its whole loss, so that all draw the same replays.
@@ -62,8 +59,8 @@ class Objective(nn.Module):
         windows, labels = self.training_set.batch(ends[self.ranks.rank :: self.ranks.count])
         settings, weights, origin = self.settings, labels.new_ones(()), self.network.origin
         if part := self._subnetwork(masks):
-            (windows, labels), masks = part.cut(windows, labels), part.masks
-            origin = origin[part.places]
+            windows, labels = part.cut(windows, labels)
+            masks, origin = part.masks, origin[part.places]
         disturbance = Disturbance(self.shift_rates, origin)
         if any(self.shift_rates):
             factors = disturbance.factors(len(labels), masks.sensors)
@@ -76,11 +73,11 @@ class Objective(nn.Module):
             forecast = self.network(windows, masks, links)
         total, count = absolute_error(forecast, labels, weights)
         # In percent of the data's deviation, so that the L1 terms weigh the same in any unit.
-        unit = 100 / self.training_set.deviation * self.ranks.count
+        unit = 100 / self.training_set.survey.deviation * self.ranks.count
         return total / self.ranks.total(count).clamp(min=1) * unit
 
     def _subnetwork(self, masks: Masks) -> Subnetwork | None:
-        n, others = self.training_set.locations, self.settings.step_locations
+        n, others = self.training_set.survey.locations, self.settings.step_locations
         if isinstance(self.network.bridge, SparseBridge) and 0 < others < n - len(masks.sensors):
             return Subnetwork.draw(n, masks, others)
         return None
@@ -102,7 +99,9 @@ class Objective(nn.Module):
                 factors = disturbance.factors(len(labels), masks.sensors, every_window=True)
                 windows, labels, weights = _shifted(windows, labels, disturbance, factors)
             forecast = self.network(windows, masks, links)
-            if self.training_set.never_negative:  # not in training, where it would stop gradients
+            if (
+                self.training_set.survey.never_negative
+            ):  # not in training, where it would stop gradients
                 forecast = forecast.clamp(min=0)
             error, count = absolute_error(forecast, labels, weights)
             totals += torch.stack([error.double(), count.double()])

@@ -1,0 +1,85 @@
+"""What a model remembers of how its survey was read, and of how it was fitted."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class ReadingRecord:
+    """The keywords of `read`, as given or as found. The missing codes are in the config."""
+
+    start: str | None = None
+    missing_words: tuple[str, ...] = ()
+    time: str | None = None
+    id: str | None = None
+    value: str | None = None
+    where: dict[str, str | list[str]] = field(default_factory=dict)
+    channel: int | None = None
+    timezone: str | None = None
+    dayfirst: bool | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    time_format: str | None = None
+    drop: list[str] = field(default_factory=list)
+    # The rest are no keywords. They hold what the survey showed.
+    yearfirst: bool | None = None
+    numbering: tuple[str, int, int] | None = None  # of columns that are numbered periods
+    time_column: str | None = None
+    timezone_given: bool | None = None
+    opening: int | None = None  # a checksum of the first rows of a survey without timestamps
+
+
+@dataclass(frozen=True)
+class StageRecord:
+    """An epoch or a pruning round, with the sensors and attention columns that it left."""
+
+    phase: str
+    sensors: int
+    columns: int
+    jaccard_distance: float | None = None  # between the selections of a round's steps
+    validation_mae: float | None = None  # None in the refit, which trains on those rows
+    shifted_mae: float | None = None  # the same, with some windows at other levels
+
+    @property
+    def score(self) -> float:
+        """The shifts count, or an epoch could win that suits a few days and follows no level."""
+        return self.shifted_mae or self.validation_mae or 0.0
+
+
+@dataclass(frozen=True)
+class SurveyRecord:
+    """What `predict` warns by. The last three have an entry for each sensor."""
+
+    weekdays: list[int]  # those surveyed, from Monday as 0
+    unmeasured: list[int]  # locations
+    least: list[float | None]
+    most: list[float | None]
+    flat: list[float | None]  # the share of its windows that held one value all through
+
+
+@dataclass(frozen=True)
+class TrainingRecord:
+    """No backend reads it."""
+
+    preset: str | None = None
+    seed: int | None = None
+    select: str | None = None  # the method that chose the sensors, or "given"
+    settings: dict[str, bool | float | str] | None = None
+    random_weights: bool | None = None
+    deviation: float | None = None  # of the training rows
+    never_negative: bool = False  # the survey had no negative reading
+    train_until: str | None = None
+    validation_until: str | None = None
+    survey: SurveyRecord | None = None
+    stages: list[StageRecord] = field(default_factory=list)
+    best_epoch: int | None = None  # of final training, from 1; 0 if there was none
+
+    def stages_of(self, phase: str) -> list[StageRecord]:
+        return [stage for stage in self.stages if stage.phase == phase]
+
+    @property
+    def validation_mae(self) -> float | None:
+        """Of the chosen epoch, before any refit. None for a model that was never trained."""
+        if self.best_epoch:
+            return self.stages_of("final")[self.best_epoch - 1].validation_mae
+        return self.stages[-1].validation_mae if self.stages else None

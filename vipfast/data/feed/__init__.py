@@ -1,0 +1,16 @@
+"""The reader's interface for data that goes to a fitted model."""
+
+from vipfast.data.feed.local_time import in_model_zone
+from vipfast.data.feed.matching import check_step, sensor_columns
+from vipfast.data.feed.posted import reading_posted
+from vipfast.data.feed.reading import read_for_model
+from vipfast.data.feed.recent import Feed
+
+__all__ = [
+    "Feed",
+    "check_step",
+    "in_model_zone",
+    "read_for_model",
+    "reading_posted",
+    "sensor_columns",
+]

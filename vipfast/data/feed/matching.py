@@ -1,0 +1,38 @@
+"""Whether data has a model's step and its sensors."""
+
+from vipfast.baked.calendar import describe_step
+from vipfast.baked.model import BakedModel
+from vipfast.data.tables.cells import plain_name
+from vipfast.errors import VipfastError, some
+
+
+def check_step(step_seconds: int, model: BakedModel) -> None:
+    if step_seconds != model.config.step_seconds:
+        raise VipfastError(
+            f"the data has a step of {describe_step(step_seconds)}, and the model was fitted on a "
+            f"step of {describe_step(model.config.step_seconds)}"
+        )
+
+
+def sensor_columns(ids: list[str], sensors: list[str]) -> list[int]:
+    place = {name: position for position, name in enumerate(ids)}
+    if absent := [name for name in sensors if name not in place]:
+        others = sorted(place.keys() - set(sensors))
+        raise VipfastError(
+            f"the data has no column for the sensors {some(absent)}"
+            + (f", but has {some(others)}" if others else "")
+            + "; if a sensor is down, give it empty readings"
+        )
+    return [place[name] for name in sensors]
+
+
+def refuse_misspelled(ids: list[str], model: BakedModel) -> None:
+    """A sensor under another spelling, such as 7 for 007, must not pass for a dead one."""
+
+    def loosely(name: str) -> str:
+        return plain_name(name).removesuffix(".0").lstrip("0")
+
+    absent = {loosely(name): name for name in set(model.sensor_ids).difference(ids)}
+    for name in set(ids).difference(model.ids) if absent else ():
+        if sensor := absent.get(loosely(name)):
+            raise VipfastError(f"the data has {name!r}, where the model's sensor is {sensor!r}")

@@ -1,0 +1,96 @@
+"""Regions, each with a least and a most number of sensors."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vipfast.data.formats import small_table
+from vipfast.data.options import ReadOptions, is_listed
+from vipfast.data.tables.cells import MISSING_WORDS, cell_text, first_named
+from vipfast.errors import VipfastError, some, warn
+
+_REGION_NAMES = ("region", "district", "zone", "area", "group")
+_LIMIT_NAMES = {
+    "least": ("least", "min", "minimum", "at least", "min sensors"),
+    "most": ("most", "max", "maximum", "at most", "max sensors"),
+}
+Entry = tuple[str, str, str, str]  # id, region, least and most, of which any may be blank
+
+
+@dataclass(frozen=True)
+class Regions:
+    """The last region holds the locations that are in none, and has no limits."""
+
+    names: list[str]
+    of: NDArray[np.intp]  # (n,) each location's region
+    least: NDArray[np.int64]
+    most: NDArray[np.int64]
+
+
+def read_regions(source: Any, ids: list[str]) -> Regions:
+    """From a table with a row for each location, or {region: {"ids", "least", "most"}}."""
+    entries = [] if source is None else _entries(source, set(ids))
+    names = list(dict.fromkeys(region for _, region, _, _ in entries if region))
+    number = {region: index for index, region in enumerate(names)}
+    place = {name: index for index, name in enumerate(ids)}
+    if unknown := [name for name, _, _, _ in entries if name and name not in place]:
+        raise VipfastError(f"the regions name {some(unknown)}, which match no column of the data")
+    of = np.full(len(ids), len(names))
+    given: dict[tuple[str, str], int] = {}
+    for name, region, *limits in entries:
+        if name and region and of[place[name]] not in (len(names), number[region]):
+            raise VipfastError(
+                f"{name!r} is in the regions {names[of[place[name]]]!r} and {region!r}"
+            )
+        if name and region:
+            of[place[name]] = number[region]
+        for kind, text in zip(_LIMIT_NAMES, limits, strict=True):
+            if text.lower() not in MISSING_WORDS:
+                count = _count(text, kind, region)
+                if given.setdefault((region, kind), count) != count:
+                    raise VipfastError(f"the region {region!r} has more than one value for {kind}")
+    if source is not None and not given:
+        raise VipfastError("no region has a 'least' or a 'most' number of sensors")
+    least = np.array([given.get((name, "least"), 0) for name in [*names, ""]])
+    most = np.array([given.get((name, "most"), len(ids)) for name in [*names, ""]])
+    return Regions(names, of, least, most)
+
+
+def _count(text: str, kind: str, region: str) -> int:
+    if not region:
+        raise VipfastError(f"a row of the regions has a {kind} of {text}, and no region")
+    if not (digits := text.removesuffix(".0")).isdecimal() or len(digits) > 9:
+        raise VipfastError(f"the {kind} of {region!r} must be a number of sensors, not {text!r}")
+    return int(digits)
+
+
+def _entries(source: Any, ids: set[str]) -> list[Entry]:
+    if isinstance(source, Mapping):
+        return [entry for region, rule in source.items() for entry in _of_rule(str(region), rule)]
+    header, *rows = small_table(source, ReadOptions())[0]
+    columns = [first_named(header, names) for names in (_REGION_NAMES, *_LIMIT_NAMES.values())]
+    others = [column for column in range(len(header)) if column not in columns]
+    if columns[0] is None or not others:
+        raise VipfastError(
+            f"the regions need the columns id and region, and least or most; not {some(header)}"
+        )
+    id_column = max(others, key=lambda column: sum(row[column] in ids for row in rows))
+    if None in columns and (unused := [header[c] for c in others if c != id_column and header[c]]):
+        warn(f"ignored the regions' columns {some(unused)}; the limits are named least and most")
+
+    def entry(row: list[str]) -> Entry:
+        region, least, most = ("" if column is None else row[column] for column in columns)
+        return row[id_column], region, least, most
+
+    return [entry(row) for row in rows]
+
+
+def _of_rule(region: str, rule: Any) -> list[Entry]:
+    has_ids = isinstance(rule, Mapping) and is_listed(rule.get("ids"))
+    if not has_ids or set(rule) - {"ids", *_LIMIT_NAMES}:
+        raise VipfastError(f'give the region {region!r} as {{"ids": [...], "least": 1, "most": 3}}')
+    limits = ("", region, cell_text(rule.get("least")), cell_text(rule.get("most")))
+    return [limits, *((cell_text(name), region, "", "") for name in rule["ids"])]

@@ -1,0 +1,1 @@
+"""Which places get a sensor, and the rules that a placement obeys."""

@@ -1,0 +1,1 @@
+"""What a survey says without a network: the profile, links, sensor health and intervals."""

@@ -1,0 +1,75 @@
+"""What service will bring and a survey may not: other levels, drifting sensors, and gaps.
+
+A model that has seen none of it learns to replay the survey's calendar. This is not in the paper.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from vipfast.statistics.survey import Survey
+
+# Deviations of the logarithm of a level's factor: for the whole network, and for a lone sensor.
+_NETWORK_SHIFT, _SENSOR_SHIFT = 0.6, 0.8
+# Of the network's shifts, this share is a closure, with a factor drawn evenly from 0 to the second.
+_CLOSURE_SHARE, CLOSED = 0.08, 0.3
+# Shifts cost a little accuracy on ordinary days. So a network whose level varies less than the
+# first gets fewer of them in proportion, down to the second as a share of the settings' rates.
+_RESTLESS_LEVEL, _FEWEST_SHIFTS = 0.1, 0.3
+
+
+class ShiftRates(NamedTuple):
+    network: float  # the share of windows whose network changes level
+    sensor: float  # the share of sensors that do so alone
+
+    def suited_to(self, survey: Survey) -> "ShiftRates":
+        share = min(max(survey.level_variation / _RESTLESS_LEVEL, _FEWEST_SHIFTS), 1)
+        return ShiftRates(share * self.network, share * self.sensor)
+
+
+class Disturbance:
+    """Draws from `generator`, or else from the device's own. Values are (batch, steps, n)."""
+
+    def __init__(
+        self, rates: ShiftRates, origin: Tensor, generator: torch.Generator | None = None
+    ) -> None:
+        self.network_rate, self.sensor_rate = rates
+        self.origin, self.generator = origin, generator
+
+    def factors(self, batch: int, sensors: Tensor, every_window: bool = False) -> Tensor:
+        """(batch, 1, n) levels, for a window's inputs and labels alike.
+
+        The network's shifts teach the model to follow its sensors. Those of lone sensors teach it
+        that one sensor's word is not the network's.
+        """
+        factors = self.origin.new_ones(batch, 1, len(self.origin))
+        if self.network_rate:
+            rate = 1 if every_window else self.network_rate
+            shape = (batch, 1, 1)
+            closed = self._uniform(shape) < _CLOSURE_SHARE
+            closure = CLOSED * self._uniform(shape)
+            shift = torch.where(closed, closure, self._level(shape, _NETWORK_SHIFT))
+            factors *= torch.where(self._uniform(shape) < rate, shift, 1)
+        if rate := self.sensor_rate:
+            shape = (batch, 1, len(sensors))
+            shift = self._level(shape, _SENSOR_SHIFT)
+            factors[:, :, sensors] *= torch.where(self._uniform(shape) < rate, shift, 1)
+        return factors
+
+    def shift(self, values: Tensor, factors: Tensor) -> Tensor:
+        return torch.addcmul(values, factors - 1, values - self.origin)
+
+    def hide(self, values: Tensor, rate: float | Tensor) -> Tensor:
+        """Blanks whole sensors, and half as many single readings."""
+        dead = self._uniform(values[:, :1].shape) < rate
+        lost = self._uniform(values.shape) < rate / 2
+        return values.masked_fill(dead | lost, math.nan)
+
+    def _uniform(self, shape: tuple[int, ...]) -> Tensor:
+        return torch.rand(shape, generator=self.generator, device=self.origin.device)
+
+    def _level(self, shape: tuple[int, ...], deviation: float) -> Tensor:
+        normal = torch.randn(shape, generator=self.generator, device=self.origin.device)
+        return (deviation * normal).exp()

@@ -1,0 +1,143 @@
+"""The seasonal profile: each location's usual reading at each time of the week."""
+
+from concurrent.futures import ThreadPoolExecutor
+from copy import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from vipfast.baked.calendar import DAY, slots_per_day, week_slot
+from vipfast.baked.model import Floats
+from vipfast.statistics.moments import column_blocks, level_and_spread, some_columns
+from vipfast.statistics.short_counts import ShortCounts, counted_briefly
+from vipfast.statistics.weekly import Days, Smoothing
+
+_TUNING_LOCATIONS = 128
+_BASIS_LOCATIONS = 2048
+_MOST_THREADS = 4  # each holds a block of locations in several copies
+_LOWER_RANKS, _RANK_TOLERANCE = (8, 16, 32), 0.0005
+Columns = slice | NDArray[np.intp]
+
+
+@dataclass(frozen=True)
+class Profile:
+    """profile[slot, location] = level + spread * (basis[slot] @ weights[location]).
+
+    The product in brackets is the seasonal value. `level` and `spread` are (n,), `basis` is
+    (slots in a week, rank), and `weights` is (n, rank). This is not in the paper.
+    """
+
+    level: Floats
+    spread: Floats
+    basis: Floats
+    weights: Floats
+
+    def arrays(self) -> dict[str, Floats]:
+        """As a baked model names them."""
+        return {f"profile_{name}": array for name, array in vars(self).items()}
+
+
+_CANDIDATES = {
+    "steps": (0.3, 1.0, 2.0, 4.0, 8.0),
+    "day_type_prior": (0.03, 0.3, 3.0, 30.0, 300.0),
+    "weekday_prior": (1.0, 3.0, 10.0, 30.0, 1000.0),
+}
+
+
+def _directions(week: Floats) -> Floats:
+    """(week slots, directions), the strongest first."""
+    return np.linalg.svd(week, full_matrices=False)[0]
+
+
+class ProfileFitter:
+    """Scales by the rows before `train_end`, and chooses smoothing and rank by the rows after.
+
+    A short count has no rows to spare, so `short` locations take their profile from all of theirs.
+    """
+
+    def __init__(
+        self, values: Floats, seconds: NDArray[np.int64], step: int, train_end: int, rank: int
+    ) -> None:
+        self.values, self.seconds, self.step = values, seconds, step
+        self.train_end, self.rank = train_end, rank
+        self.level, self.spread = level_and_spread(values[:train_end])
+        self.short = counted_briefly(values, seconds, train_end)
+        self.smoothing = Smoothing()
+        sample = self._sample(_TUNING_LOCATIONS)
+        days, later = self._days(sample, train_end), self._standard(sample)[train_end:]
+        slots = week_slot(seconds[train_end:], step)
+
+        def error(smoothing: Smoothing) -> float:
+            missed = np.abs(later - days.week(smoothing)[slots])
+            return float(np.nansum(missed * self.spread[sample]))
+
+        for name, options in _CANDIDATES.items():
+            tried = [replace(self.smoothing, **{name: option}) for option in options]
+            self.smoothing = min([self.smoothing, *tried], key=error)
+        # A lower rank saves time only on a large network, and only a whole week shows its cost.
+        if values.shape[1] > _BASIS_LOCATIONS and len(later) * step >= 7 * DAY:
+            self.rank = self._least_rank(slots)
+
+    def _least_rank(self, later_slots: NDArray[np.int64]) -> int:
+        """The least that serves the rows after `train_end` as well as the full rank does."""
+        sample = self._sample(_BASIS_LOCATIONS)
+        week = self._days(sample, self.train_end).week(self.smoothing)
+        later, directions = self._standard(sample)[self.train_end :], _directions(week)
+
+        def error(rank: int) -> float:
+            fitted = directions[later_slots, :rank] @ (directions[:, :rank].T @ week)
+            return float(np.nansum(np.abs(later - fitted) * self.spread[sample], dtype=float))
+
+        allowed = (1 + _RANK_TOLERANCE) * error(self.rank)
+        return min([self.rank, *(rank for rank in _LOWER_RANKS if error(rank) <= allowed)])
+
+    def with_all_rows(self) -> "ProfileFitter":
+        """The same smoothing and rank, with every row a training row."""
+        whole = copy(self)
+        whole.train_end = len(self.values)
+        whole.level, whole.spread = level_and_spread(self.values)
+        return whole
+
+    def _sample(self, most: int) -> Columns:
+        """Of the locations that have rows on both sides of `train_end` to choose settings by."""
+        if self.short.all() or not self.short.any():
+            return some_columns(self.values.shape[1], most)
+        steady = np.flatnonzero(~self.short)
+        return steady[some_columns(len(steady), most)]
+
+    def _standard(self, columns: Columns) -> Floats:
+        return (self.values[:, columns] - self.level[columns]) / self.spread[columns]
+
+    def _days(self, columns: Columns, rows: int) -> Days:
+        return Days(self._standard(columns)[:rows], self.seconds[:rows], self.step, self.smoothing)
+
+    def fit_for_training(self) -> tuple[Profile, Floats]:
+        """The training rows' profile, and the (rows, n) seasonal values.
+
+        A row that the profile was fitted to has its own day left out, so that residuals in training
+        are as large as they will be in service.
+        """
+        n, cut = self.values.shape[1], self.train_end
+        week = np.empty((7 * slots_per_day(self.step), n), np.float32)
+        seasonal_values = np.empty_like(self.values)
+
+        def fill(columns: slice) -> None:
+            days = self._days(columns, cut)
+            week[:, columns] = days.week(self.smoothing)
+            seasonal_values[:cut, columns] = days.held_out(self.smoothing)
+
+        with ThreadPoolExecutor(min(torch.get_num_threads(), _MOST_THREADS)) as pool:
+            list(pool.map(fill, column_blocks(self.values)))
+        level, spread = self.level.copy(), self.spread.copy()
+        if self.short.any():
+            survey = self.values, self.seconds, self.step
+            ShortCounts(*survey, self.short, (level, spread, week)).complete(seasonal_values)
+
+        directions = _directions(week[:, some_columns(n, _BASIS_LOCATIONS)])
+        basis = np.ascontiguousarray(directions[:, : self.rank])
+        profile = Profile(level, spread, basis, week.T @ basis)
+        later = basis[week_slot(self.seconds[cut:], self.step)] @ profile.weights.T
+        np.copyto(seasonal_values[cut:], later, where=~self.short)
+        return profile, seasonal_values

@@ -1,0 +1,139 @@
+"""The rows of a survey that a fit may see, and what they say of each location."""
+
+import hashlib
+from copy import copy
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from vipfast.baked.calendar import DAY, wall_seconds
+from vipfast.baked.model import Floats
+from vipfast.data.graph.adjacency import normalised_adjacency
+from vipfast.data.readings import Readings
+from vipfast.errors import VipfastError
+from vipfast.statistics.moments import (
+    column_moments,
+    overall_moments,
+    scales_from_zero,
+    some_columns,
+)
+from vipfast.statistics.profile import ProfileFitter
+from vipfast.statistics.wild import find_wild
+from vipfast.statistics.windows import Split, window_ends
+
+_SCALE_FLOOR = 0.05  # of a location's spread, for one that follows its profile almost exactly
+# Air pressure cannot halve, and a temperature's 0 means nothing. Their origin is put this many
+# spreads below the level.
+_ORIGIN_BELOW = 4.0
+_VARIATION_LOCATIONS = 512
+
+
+class Survey:
+    """The training and validation rows. The test rows never enter.
+
+    Attributes:
+        readings: (rows, n) in original units, NaN where missing or wild.
+        digest: identifies the rows, clock and graph, for a checkpoint.
+        level_variation: how much the whole network's level moves from day to day.
+        origin: (n,) what a change of level leaves in place, which is 0 for counts.
+        seasonal_values: (rows, n), (profile - level) / spread.
+        residual: (rows, n), (readings - profile) / residual_scale, and 0 where missing.
+        residual_scale: (n,) the root mean square of readings - profile on the training rows.
+        coverage: (n,) the share of the rows in which each location has a reading.
+        short: (n,) which locations were counted for a short while, or never.
+        adjacency: (n, n) the paper's Â.
+        train_windows, validation_windows, all_windows: the last input row of each window.
+    """
+
+    def __init__(
+        self, data: Readings, split: Split, history: int, horizon: int, rank: int, wild_gap: float
+    ) -> None:
+        self.history, self.horizon = history, horizon
+        self.step_seconds, self.locations = data.step_seconds, len(data.ids)
+        self.readings = readings = np.array(data.values[: split.validation_end], np.float32)
+        readings[np.isinf(readings)] = np.nan
+        self.seconds = wall_seconds(data.times[: split.validation_end])
+        self.adjacency = normalised_adjacency(data.graph, self.locations)
+        self.digest = self._digest()
+        self.wild = find_wild(readings, wild_gap)
+        readings[self.wild.rows, self.wild.columns] = np.nan
+        self.never_negative = not bool((readings < 0).any())
+
+        present, cut = ~np.isnan(readings), split.train_end
+        labelled = np.asarray(present.any(axis=1))
+        self.train_windows = self._windows(labelled, 0, cut, "training")
+        self.validation_windows = self._windows(labelled, cut, len(readings), "validation")
+        self.all_windows = self._windows(labelled, 0, len(readings), "training")
+        # The smaller share, so that a station that has since gone quiet does not look reliable.
+        self.coverage = np.minimum(
+            present[:cut].sum(0) / labelled[:cut].sum(), present[cut:].sum(0) / labelled[cut:].sum()
+        )
+        self.mean, self.deviation = overall_moments(readings[:cut])
+        self._fit_profile(ProfileFitter(readings, self.seconds, data.step_seconds, cut, rank))
+        self.level_variation = self._level_variation()
+
+    def with_validation_rows(self) -> "Survey":
+        """The same rows, all of them for training, with a profile and scales of their own."""
+        whole = copy(self)
+        whole.train_windows, whole.validation_windows = self.all_windows, self.all_windows[:0]
+        whole._fit_profile(self._profiles.with_all_rows())
+        return whole
+
+    def rows_of(self, ends: NDArray[np.int64]) -> NDArray[np.int64]:
+        """(windows, history + horizon), for the windows whose last input rows are `ends`."""
+        return ends[:, None] + np.arange(1 - self.history, self.horizon + 1)
+
+    def _digest(self) -> str:
+        digest, graph = hashlib.sha256(), self.adjacency
+        for array in (self.readings, self.seconds, graph.indices.astype(int), graph.data):
+            digest.update(array.reshape(-1).data)
+        return digest.hexdigest()
+
+    def _windows(
+        self, labelled: NDArray[np.bool_], start: int, stop: int, name: str
+    ) -> NDArray[np.int64]:
+        """Those with a reading to forecast."""
+        ends = window_ends(start, stop, self.history, self.horizon)
+        seen = np.cumsum(labelled)
+        ends = ends[seen[ends + self.horizon] > seen[ends]]
+        if not len(ends):
+            raise VipfastError(f"the {name} rows hold no readings; check --missing and --split")
+        return ends
+
+    def _fit_profile(self, profiles: ProfileFitter) -> None:
+        self._profiles, self.train_end, self.short = profiles, profiles.train_end, profiles.short
+        self.profile, self.seasonal_values = profiles.fit_for_training()
+        level, spread = self.profile.level, self.profile.spread
+        residual = self.readings - level
+        residual -= spread * self.seasonal_values
+        self.residual_scale = self._usual_errors(residual)
+        residual /= self.residual_scale
+        self.residual = np.nan_to_num(residual, copy=False)
+        can_halve = self.never_negative and scales_from_zero(level, spread)
+        self.origin = np.zeros_like(level) if can_halve else level - _ORIGIN_BELOW * spread
+
+    def _usual_errors(self, residual: Floats) -> Floats:
+        short, spread = self.short, self.profile.spread
+        errors = _root_mean_square(residual[: self.train_end])
+        # One week's errors say more about that week than about the location, so these are pooled.
+        shares = _root_mean_square(residual[:, short]) / spread[short]
+        if shares.any():
+            pooled = np.where(shares > 0, np.median(shares[shares > 0]), 0)
+            errors[short] = pooled * spread[short]
+        return np.maximum(errors, _SCALE_FLOOR * spread).astype(np.float32)
+
+    def _level_variation(self) -> float:
+        """The root mean square, over days, of the median location's departure from its profile as
+        a share of its level. It is about 0.03 on motorways, and 0.3 for air quality."""
+        rows, columns = np.s_[: self.train_end], some_columns(self.locations, _VARIATION_LOCATIONS)
+        reach = np.maximum(self.profile.level - self.origin, self.profile.spread)
+        shares = self.residual[rows, columns] * (self.residual_scale / reach)[columns]
+        shares[np.isnan(self.readings[rows, columns])] = np.nan
+        daily = pd.DataFrame(shares).groupby(self.seconds[rows] // DAY).mean().median(axis=1)
+        return float(np.nan_to_num((daily**2).mean() ** 0.5))
+
+
+def _root_mean_square(values: Floats) -> NDArray[np.float64]:
+    _, mean, variance = column_moments(values)
+    return np.sqrt(variance + mean**2)

@@ -1,0 +1,40 @@
+"""The only place that knows older checkpoints."""
+
+from dataclasses import asdict
+from typing import Any
+
+from vipfast.baked.schema import Arrays
+from vipfast.model.architecture import PLAIN_NETWORK
+from vipfast.training.settings import PLAIN_TRAINING, PRESETS
+
+# Where each preset's defaults differed from today's. Format 2 had today's.
+_FORMAT_1_DEFAULTS: dict[str, dict[str, Any]] = {
+    "compact": PLAIN_NETWORK | PLAIN_TRAINING | {"final_epochs": 16.0},
+    "paper": {"value_hidden": 0, "round_schedule": "half", "final_epochs": 20.0},
+}
+_CORRECTION = "bridge.correction"
+
+
+def upgrade_checkpoint(header: dict[str, Any], arrays: Arrays, version: int, preset: str) -> None:
+    """In place. Formats 1 and 2 do not name their preset, so it is taken to be `preset`."""
+    if version >= 3:
+        return
+    recipe = header["recipe"] = {"rules": None, "value_hidden": 0} | header["recipe"]
+    began_in_format_1 = recipe.pop("format_1_defaults", version == 1)
+    older = _FORMAT_1_DEFAULTS[preset] if began_in_format_1 else {}
+    header["defaults"] = asdict(PRESETS[preset]) | older
+    header["rescore"] = True  # its epochs were scored on other validation windows
+    if not recipe["neighbours"]:  # such a bridge has no correction, and once stored an empty one
+        for group in ("network", "best"):
+            arrays.pop(f"{group}/{_CORRECTION}", None)
+    if began_in_format_1 and not any(name.startswith("start/") for name in arrays):
+        _start_the_refit_from_the_latest(arrays)
+
+
+def _start_the_refit_from_the_latest(arrays: Arrays) -> None:
+    """Format 1 had no refit, and kept no start for it. The corrections start from 0, since they
+    belong to the links of the training rows."""
+    for name, array in list(arrays.items()):
+        group, _, weight = name.partition("/")
+        if group == "network":
+            arrays[f"start/{weight}"] = 0 * array if weight == _CORRECTION else array

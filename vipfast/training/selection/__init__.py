@@ -1,1 +1,0 @@
-"""Which places may get a sensor, and the ways to choose them other than VIP's own."""
