@@ -10,13 +10,21 @@ UNHOOKED_PYTHON = PYTHONPATH=$$(echo $(abspath $(VENV))/lib/python*/site-package
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 INTERPRETER_TESTS := tests/kernels/test_interpreter.py
 
-.PHONY: demo test test-interpreter test-load test-wheel lint format install
+.PHONY: demo test test-seeds test-interpreter test-load test-wheel lint format install
 
 demo: install
 	$(BIN)/vipfast demo
 
 test: install
 	$(PYTEST) --ignore $(INTERPRETER_TESTS)
+
+# The tests that train, with other seeds, and with other rounding in our kernels and in PyTorch's.
+SEEDS ?= 1 2 3
+ROUNDING ?= VIPFAST_ISA=baseline ATEN_CPU_CAPABILITY=default MKL_CBWR=COMPATIBLE
+test-seeds: install
+	for seed in $(SEEDS); do \
+		VIPFAST_TEST_SEED=$$seed $(ROUNDING) $(PYTEST) -m "trains and not gpu" || exit 1; \
+	done
 
 test-interpreter: install
 	$(PYTEST) $(INTERPRETER_TESTS)

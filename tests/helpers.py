@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -13,6 +14,7 @@ from vipfast.backends.random_model import random_inputs, random_model
 from vipfast.baked.reference import exact_forecast
 from vipfast.baked.schema import TYPICAL_DEVIATION
 
+SEED = int(os.environ.get("VIPFAST_TEST_SEED", 0))  # of every fit; `make test-seeds` tries others
 TOLERANCE = 1e-4  # standard deviations of the data
 QUICK = {
     "final_epochs": 0.5,
@@ -21,6 +23,7 @@ QUICK = {
     "batch_size": 16,
     "replay_size": 32,
 }
+QUICK_FLAGS = [f"--seed={SEED}", *(f"--set={key}={value}" for key, value in QUICK.items())]
 SMALL_PAPER = QUICK | {
     "value_width": 4,
     "location_width": 8,
@@ -85,8 +88,8 @@ def model_name(case):
     return f"{case[0]}-{case[1]}-{case[2]}"
 
 
-def quick_fit(data, sensors=3, settings=QUICK, **keywords):
-    return vipfast.fit(data, sensors, settings=settings, progress=False, **keywords)
+def quick_fit(data, sensors=3, settings=QUICK, seed=SEED, **keywords):
+    return vipfast.fit(data, sensors, seed=seed, settings=settings, progress=False, **keywords)
 
 
 def selector_of(data, sensors, method="vip", settings=None, keep=(), exclude=()):

@@ -1,12 +1,19 @@
 """What a server loads. `make test-wheel` tries the same in a real lean install."""
 
+import os
+import shutil
+import site
+import subprocess
+import sys
 from datetime import UTC, datetime
+from importlib import metadata
+from pathlib import Path
 
 import numpy as np
 import pytest
 from helpers import run_python
 
-from vipfast import VipfastError
+from vipfast import VipfastError, _native
 from vipfast.backends import known_answer
 from vipfast.backends.random_model import random_inputs
 from vipfast.baked.modelfile import load_model, save_model
@@ -44,6 +51,20 @@ for module in pkgutil.iter_modules(vipfast.baked.__path__):
 )
 def test_only_numpy_and_safetensors_are_imported(code, compact_file):
     assert run_python(LIST_PACKAGES.format(code), compact_file).stdout == "numpy safetensors\n"
+
+
+def test_a_checkout_does_not_hide_the_installed_package(tmp_path):
+    """As after a plain `pip install .`. Without `site`, the editable install's hook stays off."""
+    checkout, installed = Path(__file__).parents[1], tmp_path / "vipfast"
+    shutil.copytree(checkout / "vipfast", installed)
+    shutil.copytree(checkout / "export", installed / "export")
+    shutil.copy(_native.__file__, installed)
+    shutil.copytree(metadata.distribution("vipfast")._path, tmp_path / "vipfast-0.dist-info")
+    paths = os.pathsep.join([str(tmp_path), *site.getsitepackages()])
+    command = [sys.executable, "-S", "-m", "vipfast", "doctor"]
+    environment = os.environ | {"PYTHONPATH": paths}
+    result = subprocess.run(command, cwd=checkout, env=environment, capture_output=True, text=True)
+    assert "native (baseline)         works" in result.stdout, result.stderr
 
 
 def test_a_list_of_times_is_read_as_an_array_is(compact):

@@ -29,7 +29,7 @@ def parameters(model: BakedModel) -> dict[str, int]:
     """By the paper's accounting: embeddings, the bridge as a stored matrix, and the rest."""
     import torch
 
-    from vipfast.model.network import Network, Scaling
+    from vipfast.model.network import BY_LOCATION, Network, Scaling
 
     config = model.config
     with torch.device("meta"):
@@ -40,7 +40,7 @@ def parameters(model: BakedModel) -> dict[str, int]:
         )
     sizes = {name: parameter.numel() for name, parameter in network.named_parameters()}
     embeddings = sizes.pop("location")
-    for name in ("b_hat", "bridge.correction", "network_term.gain"):  # counted with the bridge
+    for name in (*BY_LOCATION, "bridge.correction"):  # counted with the bridge
         sizes.pop(name, None)
     stored = [name for name, array in forecast_arrays(config).items() if array.below is None]
     pruned = config.layers * 2 * (config.width - config.key_width) * (config.width + 1)

@@ -16,41 +16,38 @@ namespace {
 template <class T>
 using Array = py::array_t<T, py::array::c_style>;
 
-class DictSource : public ArraySource {
+class PythonModel : public ModelSource {
  public:
-  explicit DictSource(py::dict arrays) : arrays_(std::move(arrays)) {}
+  PythonModel(py::object config, py::dict arrays)
+      : config_(std::move(config)),
+        arrays_(std::move(arrays)),
+        schema_(py::module_::import("vipfast.baked.schema").attr("forecast_arrays")(config_)) {}
 
-  const float* floats(const std::string& name, Index size) const override {
-    return data<float>(name, size);
+  std::vector<double> config(const std::string& name) const override {
+    const py::object value = config_.attr(name.c_str());
+    if (py::isinstance<py::sequence>(value)) return value.cast<std::vector<double>>();
+    return {value.cast<double>()};
   }
-  const int32_t* integers(const std::string& name, Index size) const override {
-    return data<int32_t>(name, size);
+  Matrix<float> floats(const std::string& name) const override { return checked<float>(name); }
+  Matrix<int32_t> integers(const std::string& name) const override {
+    return checked<int32_t>(name);
   }
 
  private:
   template <class T>
-  const T* data(const std::string& name, Index size) const {
-    const py::object object = arrays_[name.c_str()];
-    if (!py::isinstance<Array<T>>(object) || object.cast<py::array>().size() != size)
-      throw std::invalid_argument(name + " has the wrong type, size or memory order");
-    return static_cast<const T*>(object.cast<py::array>().data());
+  Matrix<T> checked(const std::string& name) const {
+    const py::object found = arrays_[name.c_str()], shape = schema_[name.c_str()].attr("shape");
+    if (!py::isinstance<Array<T>>(found) || !shape.equal(found.attr("shape")))
+      throw std::invalid_argument(name + " has the wrong type, shape or memory order");
+    const auto array = found.cast<Array<T>>();
+    Index columns = 1;
+    for (int axis = 1; axis < array.ndim(); ++axis) columns *= array.shape(axis);
+    return {array.data(), array.shape(0), columns};
   }
 
-  py::dict arrays_;
+  py::object config_;
+  py::dict arrays_, schema_;
 };
-
-Dims dims_of(const py::object& config) {
-  Dims d;
-#define READ(field) d.field = config.attr(#field).cast<decltype(d.field)>()
-  READ(locations), READ(sensors), READ(history), READ(horizon), READ(step_seconds);
-  READ(value_width), READ(location_width), READ(time_width), READ(weekday_width);
-  READ(embedding_steps), READ(key_widths), READ(feed_forward), READ(temporal_layers);
-  READ(spatial_layers), READ(head_width), READ(dense_rank), READ(profile_rank), READ(seasonal);
-  READ(token_steps), READ(own_path), READ(network_term), READ(level_gain), READ(never_negative);
-  READ(value_hidden), READ(missing_codes), READ(input_limit);
-#undef READ
-  return d;
-}
 
 struct BoundEngine : Engine {
   using Engine::Engine;
@@ -110,7 +107,7 @@ PYBIND11_MODULE(_native, module) {
       .def(py::init(
           [](const py::object& config, py::dict arrays, const std::string& isa, int threads) {
             return std::make_unique<BoundEngine>(
-                PackedModel(dims_of(config), DictSource(std::move(arrays))), isa, threads);
+                PackedModel(PythonModel(config, std::move(arrays))), isa, threads);
           }))
       .def("run", &run);
 }

@@ -49,12 +49,20 @@ struct Dims {
   }
 };
 
-// The baked arrays by name. Each call throws unless the array has exactly `size` elements.
-class ArraySource {
+// An array with its first axis as the rows, and all others as the columns.
+template <class T>
+struct Matrix {
+  const T* data;
+  Index rows, columns;
+};
+
+// A baked model by name. Each array must have the shape that `vipfast.baked.schema` gives it.
+class ModelSource {
  public:
-  virtual ~ArraySource() = default;
-  virtual const float* floats(const std::string& name, Index size) const = 0;
-  virtual const int32_t* integers(const std::string& name, Index size) const = 0;
+  virtual ~ModelSource() = default;
+  virtual std::vector<double> config(const std::string& name) const = 0;  // a number, or a list
+  virtual Matrix<float> floats(const std::string& name) const = 0;
+  virtual Matrix<int32_t> integers(const std::string& name) const = 0;
 };
 
 // Weights as [feature / kGroup][depth][kGroup].
@@ -100,7 +108,7 @@ struct BlockedTable {
 enum TableRow : Index { kOffsetRow, kSpreadRow, kScaleRow, kProfileRows };
 
 struct PackedModel {
-  PackedModel(Dims dims, const ArraySource& source);
+  explicit PackedModel(const ModelSource& source);
 
   Index sensed_before(Index location) const;
   Index network_gain_row() const {

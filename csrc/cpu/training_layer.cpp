@@ -24,14 +24,9 @@ struct Job {
 
 void Team::run(Index parts, const std::function<void(Index)>& body) const {
   Job job{body, parts};
-  if (parts <= 1) return job.work();
+  if (parts <= 1 || !parallel) return job.work();
   // All of the threads, even for fewer parts: a smaller team would end the others.
-  if (parallel)
-    return parallel([](void* shared) { static_cast<Job*>(shared)->work(); }, &job, threads, 0);
-  Job* const shared = &job;
-  ThreadPool(threads).run(
-      parts, [](const void* context, Index, int) { (*static_cast<Job* const*>(context))->work(); },
-      &shared);
+  parallel([](void* shared) { static_cast<Job*>(shared)->work(); }, &job, threads, 0);
 }
 
 TrainingLayer::TrainingLayer(LayerSizes given, const LayerParameters<const float>& parameters)

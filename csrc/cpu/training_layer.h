@@ -41,8 +41,8 @@ struct LayerParameters {
   std::array<Pair, kNormParts> norms;
 };
 
-// The threads of a pass. With GNU OpenMP's GOMP_parallel they are PyTorch's own, which would
-// otherwise spin on the cores that ours need.
+// The threads of a pass. Through GNU OpenMP's GOMP_parallel they are PyTorch's own, which would
+// otherwise spin on the cores that ours need. Without it, the caller does every part.
 struct Team {
   using Parallel = void(void (*body)(void*), void* context, unsigned threads, unsigned flags);
 

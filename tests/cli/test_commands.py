@@ -1,17 +1,18 @@
 import io
 import json
+import os
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import QUICK, forecaster
+from helpers import QUICK_FLAGS, forecaster
 
 import vipfast
 from vipfast.cli import main
 from vipfast.data.synthetic import road_network
-
-QUICK_FLAGS = [f"--set={key}={value}" for key, value in QUICK.items()]
 
 
 @pytest.fixture
@@ -102,3 +103,34 @@ def test_faults_get_one_line_and_no_output(run, survey_file, tmp_path):
         out, err = run(*arguments, status=1)
         assert (out, err.count("\n")) == ("", 1)
         assert message in err
+
+
+@pytest.mark.parametrize(
+    ("flags", "method"),
+    [
+        ([], "greedy"),
+        (["--set", "candidates=2"], "vip"),
+        (["--select", "random"], "random"),
+        (["--keep", "road-03"], "given"),
+    ],
+)
+def test_fit_says_what_chose_the_sensors(flags, method, run, survey_file, tmp_path):
+    printed = run("fit", survey_file, "--out", tmp_path / "m.vip", *QUICK_FLAGS, *flags).out
+    assert ["select", method] in [line.split() for line in printed.splitlines()]
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        ('predict "$1" "$2" > /dev/full', "No space left on device"),
+        ('inspect "$1" > /dev/full', "No space left on device"),
+        ("--help > /dev/full", "No space left on device"),
+        ('inspect "$1" >&-', "it is closed"),
+    ],
+)
+def test_an_output_that_fails_gets_one_line(command, cause, compact_file, survey_file):
+    script = ["sh", "-c", f'"$0" -m vipfast {command}', sys.executable, compact_file, survey_file]
+    result = subprocess.run(script, capture_output=True, text=True)
+    errors = [line for line in result.stderr.splitlines() if not line.startswith("warning: ")]
+    assert (result.returncode, errors) == (1, [f"error: cannot write to standard output: {cause}"])

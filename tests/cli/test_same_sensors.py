@@ -26,8 +26,8 @@ def fit(tmp_path, monkeypatch, capsys):
     (tmp_path / "roads.csv").write_text("from,to\ns0,s1\ns2,s3\n")
     quickly = [f"--set={key}={value}" for key, value in QUICK.items()]
 
-    def run(*options):
-        assert not main(["fit", "survey.csv", "--out", "model.vip", *quickly, *options])
+    def run(*options, status=0):
+        assert main(["fit", "survey.csv", "--out", "model.vip", *quickly, *options]) == status
         lines = capsys.readouterr().err.splitlines()
         return [line for line in lines if "--sensors-of" in line]
 
@@ -42,7 +42,16 @@ def test_only_forgotten_options_are_named(fit):
     assert warning.split(": ")[-1].split("; ") == [change for _, change in FIRST_FIT.values()]
 
 
-def test_a_forgotten_graph_is_named(fit):
-    fit("--graph", "roads.csv")
-    (warning,) = fit("--sensors-of", "model.vip")
+@pytest.mark.parametrize("coords", [[], ["--coords", "sites.csv"]])
+def test_a_forgotten_graph_is_named(fit, coords):
+    fit("--graph", "roads.csv", *coords)
+    assert fit("--sensors-of", "model.vip", "--graph", "roads.csv", *coords) == []
+    (warning,) = fit("--sensors-of", "model.vip", *coords)
     assert warning.endswith(": --graph was given, and now is not")
+
+
+@pytest.mark.parametrize("budget", ["2", "10%"])
+def test_a_budget_beside_the_old_sensors_is_refused(fit, budget):
+    fit()
+    (error,) = fit("--sensors-of", "model.vip", "--sensors", budget, status=1)
+    assert "not both" in error

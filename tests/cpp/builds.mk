@@ -1,11 +1,11 @@
-# The C++ test, in three builds. Clang's and ARM's must give the forecasts of the sanitized one.
-.PHONY: test-cpp sanitize test-clang test-arm
+# The C++ test, in three builds. Each must give the reference's forecasts.
+.PHONY: test-cpp cpp-builds sanitize test-clang test-arm
 
 CPP_FLAGS := -std=c++17 -Icsrc -pthread -Wno-psabi
 # As CMakeLists.txt builds it, since a misaligned vector move shows only in optimised code.
 RELEASE_FLAGS := -O3 -ffp-contract=fast -fno-math-errno -Wall -Wextra -Werror
 ENGINE_SOURCES := $(filter-out %/bindings.cpp,$(wildcard csrc/cpu/*.cpp))
-FORECASTS := build/sanitize/forecasts
+CASES := build/engine-cases
 
 # Instruction sets, each with its number of lanes.
 HOST_KERNELS := baseline-4
@@ -20,17 +20,19 @@ COMPILE_arm := aarch64-linux-gnu-g++ -static $(RELEASE_FLAGS)
 
 test-cpp: sanitize test-clang test-arm
 
-sanitize: $(FORECASTS)
+cpp-builds: build/sanitize/engine_test build/clang/engine_test build/arm/engine_test
 
-test-clang: build/clang/engine_test $(FORECASTS)
-	$< compare $(FORECASTS)
+sanitize: build/sanitize/engine_test $(CASES)
+	$^
 
-test-arm: build/arm/engine_test $(FORECASTS)
-	qemu-aarch64 $< compare $(FORECASTS)
+test-clang: build/clang/engine_test $(CASES)
+	$^
 
-$(FORECASTS): build/sanitize/engine_test
-	$< write $@.part
-	mv $@.part $@
+test-arm: build/arm/engine_test $(CASES)
+	qemu-aarch64 $^
+
+$(CASES): install
+	$(BIN)/python tests/cpp/write_cases.py $@
 
 build/sanitize/engine_test: $(HOST_KERNELS:%=build/sanitize/%.o)
 build/clang/engine_test: $(HOST_KERNELS:%=build/clang/%.o)

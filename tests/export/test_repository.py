@@ -129,16 +129,21 @@ def test_a_model_for_other_clients_needs_replace(other, cause, backend, export, 
     assert vipfast.load(next((folder / "2").glob("model.[ov]*"))).sensors == other.sensor_ids
 
 
-def test_a_model_of_another_quantity_needs_replace(export, capsys):
-    def fitted_on(quantity):
-        return replace(MODEL, reading=ReadingRecord(where={"parameter": quantity}))
-
-    assert [export(fitted_on(x), "--backend", "native") for x in ("no2", ["no2"], "o3")] == [
-        0,
-        0,
-        1,
-    ]
-    assert "where parameter is 'o3'" in capsys.readouterr().err
+@pytest.mark.parametrize(
+    ("option", "first", "same", "other", "cause"),
+    [
+        ("where", {"gas": "no2"}, {"gas": ["no2"]}, {"gas": "o3"}, "where gas is 'o3'"),
+        ("value", "flow", "Flow", "speed", "--value 'speed', not 'Flow'"),
+        ("channel", None, 0, 2, "--channel 2, not 0"),
+    ],
+)
+@backends
+def test_a_model_of_another_quantity_needs_replace(
+    option, first, same, other, cause, backend, export, capsys
+):
+    models = [replace(MODEL, reading=ReadingRecord(**{option: x})) for x in (first, same, other)]
+    assert [export(model, "--backend", backend) for model in models] == [0, 0, 1]
+    assert cause in capsys.readouterr().err
 
 
 def test_replace_removes_a_config_that_was_proposed_for_an_earlier_version(export, tmp_path):

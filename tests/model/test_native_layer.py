@@ -3,10 +3,12 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
+from helpers import SMALL_PAPER, quick_fit
 from hypothesis import given
 from hypothesis import strategies as st
 
-from vipfast import VipfastError, _native
+from vipfast import VipfastError, VipfastWarning, _native
+from vipfast.data.synthetic import road_network
 from vipfast.host.sharing import torch_threads
 from vipfast.model import native_layer
 from vipfast.model.attention import MaskedLayer
@@ -24,10 +26,10 @@ def case(seed, shape, heads, feed_forward, spatial, dropout=0.3):
 
 
 def result_and_gradients(layer, x, columns, p_hat, instruction_set):
-    layer.instruction_set = instruction_set
+    layer.instruction_set, layer.kernels_checked = instruction_set, True
     x, p_hat = x.detach().requires_grad_(), p_hat.detach().requires_grad_()
     torch.manual_seed(0)  # the same dropout
-    result = layer(x, columns, p_hat)
+    result = layer(x, columns, p_hat, kernels=True)
     pull = torch.randn(result.shape)
     return result, *torch.autograd.grad(result, [x, p_hat, *layer.parameters()], pull)
 
@@ -75,16 +77,54 @@ def test_a_layer_takes_the_kernels_unless_its_instruction_set_is_none():
         assert opened.call_count == 1
 
 
+@pytest.mark.parametrize(
+    ("preset", "changes", "lengths"),
+    [
+        ("compact", {}, set()),
+        ("paper", {}, {12, 60, 54}),  # not the last round's 48
+        ("paper", {"location_width": 24}, set()),
+    ],
+)
+def test_a_fit_takes_the_kernels_only_where_they_pay(preset, changes, lengths, monkeypatch):
+    monkeypatch.setattr("vipfast.model.attention.training_instruction_set", lambda: "baseline")
+    settings = SMALL_PAPER | {"sensor_rate": 0.1, "batch_size": 2, "final_epochs": 0} | changes
+    with mock.patch.object(_native, "TrainingLayer", wraps=_native.TrainingLayer) as opened:
+        quick_fit(road_network(60, 4, minutes=60), 48, settings, preset=preset)
+    assert {call.args[0].shape[1] for call in opened.call_args_list} == lengths
+
+
+@pytest.mark.parametrize("fault", [None, "forward", "backward"])
+def test_wrong_kernels_are_caught_and_left_for_pytorch(fault, monkeypatch, recwarn):
+    class Faulty(_native.TrainingLayer):
+        def forward(self, result):
+            super().forward(result)
+            result += 0.01 * (fault == "forward")
+
+        def backward(self, result_gradient, token_gradient, gradients):
+            super().backward(result_gradient, token_gradient, gradients)
+            gradients[2] *= fault != "backward"
+
+    monkeypatch.setattr(_native, "TrainingLayer", Faulty)
+    layer, *inputs = case(7, (2, 50, 12, 16), 2, 24, True, dropout=0)
+    layer.instruction_set, state = "baseline", torch.get_rng_state()
+    with torch.no_grad():
+        result = layer(*inputs, kernels=True)
+    torch.testing.assert_close(result, layer(*inputs), atol=1e-4, rtol=0)
+    assert [w.category for w in recwarn] == ([VipfastWarning] if fault else [])
+    assert layer.instruction_set == (None if fault else "baseline")
+    assert torch.equal(torch.get_rng_state(), state)
+
+
 def test_the_environment_picks_the_instruction_set(monkeypatch):
     for name in _native.instruction_sets():
         monkeypatch.setenv("VIPFAST_ISA", name)
         assert MaskedLayer(8, 2, 8, 0).instruction_set == (None if name == "baseline" else name)
     monkeypatch.setenv("VIPFAST_ISA", "mmx")
-    with pytest.raises(VipfastError, match="VIPFAST_ISA is 'mmx'"):
+    with pytest.raises(VipfastError, match="instruction set 'mmx'"):
         MaskedLayer(8, 2, 8, 0)
 
 
-def test_our_own_threads_give_the_same_bits_as_openmps(monkeypatch):
+def test_the_sums_do_not_depend_on_which_thread_takes_a_part(monkeypatch):
     inputs = *case(5, (3, 37, 12, 16), 2, 24, False), _native.instruction_sets()[0]
     with torch_threads(3):
         first = result_and_gradients(*inputs)

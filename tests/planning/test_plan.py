@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import QUICK, frame_of, quick_fit
+from helpers import QUICK, SEED, frame_of, quick_fit
 
 import vipfast
 from vipfast import VipfastError
@@ -92,7 +92,7 @@ def test_faults_name_their_cause(groups, budgets, keywords, message):
 
 def test_training_for_each_budget_gives_the_real_models_error(survey):
     settings = QUICK | {"round_epochs": 0, "final_epochs": 0.2}
-    result = vipfast.plan(survey, [2], train=True, settings=settings, progress=False)
+    result = vipfast.plan(survey, [2], train=True, seed=SEED, settings=settings, progress=False)
     row = result["budgets"][1]
     assert "trained" in result["method"]
     assert row["mae"] == quick_fit(survey, row["sensors"], settings)._model.training.validation_mae

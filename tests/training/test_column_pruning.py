@@ -1,6 +1,6 @@
 import pytest
 import torch
-from helpers import selector_of
+from helpers import SEED, selector_of
 
 from vipfast.model.network import Network
 from vipfast.training.ranks import Ranks
@@ -31,7 +31,7 @@ def columns_kept(survey, seed, monkeypatch, **changes):
         "compact", quiet | {"final_epochs": 0, "refresh_profile": False} | changes
     )
     selector = selector_of(survey, 1, settings=settings)
-    trainer = Trainer(selector, settings, seed, Ranks(torch.device("cpu")))
+    trainer = Trainer(selector, settings, 3 * SEED + seed, Ranks(torch.device("cpu")))
     plant(trainer.network)
     teacher = Network(settings, trainer.training_set.scaling(), 12, 12, 288).eval()
     teacher.load_state_dict(trainer.network.state_dict())

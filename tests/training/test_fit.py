@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from helpers import QUICK, SMALL_PAPER, interrupt_after, planted, quick_fit, same_arrays
+from helpers import QUICK, SEED, SMALL_PAPER, interrupt_after, planted, quick_fit, same_arrays
 
 from vipfast import VipfastError
 from vipfast.model.network import Network
@@ -40,7 +40,7 @@ def test_test_rows_cannot_affect_training(preset, settings, survey, request):
 
 def test_the_seed_matters_and_the_callers_generator_is_left_alone(survey, compact):
     before = torch.get_rng_state()
-    assert not same_arrays(quick_fit(survey, seed=1), compact)
+    assert not same_arrays(quick_fit(survey, seed=SEED + 1), compact)
     assert torch.equal(torch.get_rng_state(), before)
 
 
@@ -58,7 +58,7 @@ def test_resuming_gives_the_unbroken_model(
     with pytest.raises(VipfastError, match="--resume"):
         quick_fit(survey, checkpoint=path, **keywords)
     with pytest.raises(VipfastError, match="other seed"):
-        quick_fit(survey, checkpoint=path, resume=True, seed=5, **keywords)
+        quick_fit(survey, checkpoint=path, resume=True, seed=SEED + 5, **keywords)
     resumed = quick_fit(survey, checkpoint=path, resume=True, **keywords)
     assert same_arrays(resumed, quick_fit(survey, **keywords))
 

@@ -31,10 +31,26 @@ def widths(model, recent):
     return (result["upper"] - result["lower"]).to_numpy()
 
 
-@pytest.mark.parametrize("factor", [0, 0.5, 1.5])
-def test_the_forecast_follows_the_sensors_level(model, counts, factor):
-    whole, scaled = (model.predict(counts[:NOON] * k).to_numpy() for k in (1, factor))
-    np.testing.assert_allclose(scaled[:6].mean(0) / whole[:6].mean(0), factor, atol=0.12)
+def afternoons(model, counts):
+    """Each location's forecasts, summed over the afternoons of the five test days."""
+    return sum(model.predict(counts[: NOON + 24 * day]).to_numpy()[:6].sum(0) for day in range(5))
+
+
+@pytest.mark.parametrize("factor", [0.5, 1.5])
+def test_the_defaults_follow_the_networks_level(model, counts, factor):
+    # Over 8 seeds it misses by at most 0.07, and by 0.2 or more without shifts.
+    ratio = afternoons(model, counts * factor).sum() / afternoons(model, counts).sum()
+    assert ratio == pytest.approx(factor, abs=0.12)
+
+
+@pytest.mark.filterwarnings("ignore:the sensors .* seem stuck")
+def test_shifts_teach_every_location_to_follow_the_sensors_down_to_a_closure(counts):
+    # So short a survey shows the defaults few closures. Over 12 seeds this misses by at most 0.08.
+    settings = {"sensor_rate": 0.5, "shift_rate": 0.9, "sensor_shift_rate": 0}
+    model = quick_fit(vipfast.read(counts), ["s0", "s1", "s2"], settings)
+    for factor in (0, 0.5, 1.5):
+        ratios = afternoons(model, counts * factor) / afternoons(model, counts)
+        np.testing.assert_allclose(ratios, factor, atol=0.12)
 
 
 def test_one_sensor_is_followed_at_its_own_location_and_not_by_the_network(model, counts):

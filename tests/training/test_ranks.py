@@ -6,7 +6,7 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import QUICK, SMALL_PAPER, quick_fit, same_arrays
+from helpers import QUICK, SEED, SMALL_PAPER, quick_fit, same_arrays
 
 import vipfast
 
@@ -14,7 +14,8 @@ RANK_SCRIPT = """
 import json, os, sys
 import vipfast
 from vipfast.data.synthetic import road_network
-model = vipfast.fit(road_network(13, 4), 3, sys.argv[2], settings=json.loads(sys.argv[3]))
+preset, settings, seed = sys.argv[2], json.loads(sys.argv[3]), int(sys.argv[4])
+model = vipfast.fit(road_network(13, 4), 3, preset, seed, settings=settings)
 model.save(f"{sys.argv[1]}/rank{os.environ['RANK']}.vip")
 """
 
@@ -44,7 +45,7 @@ def torchrun(*arguments):
 )
 def test_two_ranks_end_with_the_same_masks_and_weights(preset, settings, survey, tmp_path):
     (tmp_path / "rank.py").write_text(RANK_SCRIPT)
-    torchrun(tmp_path / "rank.py", tmp_path, preset, json.dumps(settings))
+    torchrun(tmp_path / "rank.py", tmp_path, preset, json.dumps(settings), SEED)
     first, second = (vipfast.load(tmp_path / f"rank{rank}.vip") for rank in (0, 1))
     assert same_arrays(first, second)
     if preset == "paper":  # with nothing drawn per rank, sharing a batch changes only the rounding

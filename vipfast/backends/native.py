@@ -1,9 +1,8 @@
 """The `native` backend: our C++ SIMD kernels."""
 
-import os
-
 from vipfast.backends.base import BackendError, Options, needing
 from vipfast.baked.model import BakedModel
+from vipfast.host.devices import choose_instruction_set
 
 
 def instruction_sets() -> list[str]:
@@ -21,12 +20,7 @@ class NativeBackend:
     def __init__(self, model: BakedModel, options: Options) -> None:
         if options.device not in (None, "cpu"):
             raise BackendError(f"the native backend runs on the CPU, not on {options.device!r}")
-        usable = instruction_sets()
-        isa = options.isa or os.environ.get("VIPFAST_ISA") or usable[0]
-        if isa not in usable:
-            raise BackendError(
-                f"this CPU cannot run the instruction set {isa!r}; choose from {', '.join(usable)}"
-            )
+        isa = choose_instruction_set(instruction_sets(), options.isa)
         from vipfast._native import Engine
 
         self.run = Engine(model.config, model.arrays, isa, options.threads).run

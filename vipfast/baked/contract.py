@@ -8,6 +8,7 @@ import numpy as np
 
 from vipfast.baked.config import Config
 from vipfast.baked.model import BakedModel
+from vipfast.baked.records import ReadingRecord
 from vipfast.errors import VipfastError, some
 
 
@@ -51,10 +52,22 @@ def breach(old: BakedModel, new: BakedModel) -> str | None:
         if added := sorted(set(value) - set(before)):
             return f"it has other {key}: {some(added)}"
         return f"it has its {key} in another order"
-    chosen, now = old.reading.where, new.reading.where
-    for column in chosen.keys() & now.keys():  # such as another pollutant at the same stations
-        if set(np.atleast_1d(chosen[column])) != set(np.atleast_1d(now[column])):
-            return f"it was fitted where {column} is {now[column]!r}, not {chosen[column]!r}"
+    return other_quantity(old.reading, new.reading)
+
+
+def other_quantity(old: ReadingRecord, new: ReadingRecord) -> str | None:
+    """How `new` read something else at the same places, such as speeds in place of flows.
+
+    A wide table names no quantity, so it is taken to agree with any.
+    """
+    if old.value and new.value and old.value.casefold() != new.value.casefold():
+        return f"it was fitted on --value {new.value!r}, not {old.value!r}"
+    if (new.channel or 0) != (old.channel or 0):
+        return f"it was fitted on --channel {new.channel or 0}, not {old.channel or 0}"
+    for column in old.where.keys() & new.where.keys():
+        before, now = old.where[column], new.where[column]
+        if set(np.atleast_1d(before)) != set(np.atleast_1d(now)):
+            return f"it was fitted where {column} is {now!r}, not {before!r}"
     return None
 
 

@@ -9,7 +9,8 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from contextlib import redirect_stdout
+from typing import Any, TextIO
 
 from vipfast import VipfastError, VipfastWarning, __version__
 from vipfast.cli import demo, doctor, evaluate, export, fit, inspect, plan, predict, report, serve
@@ -40,16 +41,45 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
+class _Results:
+    """Standard output, with an error that names it."""
+
+    def __init__(self, stream: TextIO | None) -> None:
+        self.stream = stream
+
+    def write(self, text: str) -> int:
+        if self.stream is None:
+            raise VipfastError("cannot write to standard output: it is closed")
+        try:
+            self.stream.write(text)
+            self.stream.flush()
+        except UnicodeEncodeError as error:
+            raise VipfastError(
+                f"cannot write to standard output: {error}; set PYTHONUTF8=1"
+            ) from None
+        except OSError as error:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), self.stream.fileno())  # for the flush at exit
+            if isinstance(error, BrokenPipeError):
+                raise
+            raise VipfastError(f"cannot write to standard output: {error.strerror}") from None
+        return len(text)
+
+    def flush(self) -> None:
+        """Each write has done so."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.stream, name)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # our commands contact no one
-    arguments = _parser().parse_args(argv)
     try:
-        with warnings.catch_warnings(), needing_full_install():
+        with redirect_stdout(_Results(sys.stdout)), warnings.catch_warnings():
             warnings.simplefilter("always", VipfastWarning)
             warnings.showwarning = _show_warning
-            status: int | None = arguments.run(arguments)
-            sys.stdout.flush()
-            return status or 0
+            arguments = _parser().parse_args(argv)
+            with needing_full_install():
+                return arguments.run(arguments) or 0
     except VipfastError as error:
         print(f"error: {error}", file=sys.stderr)
     except MemoryError:
@@ -58,8 +88,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("\ninterrupted", file=sys.stderr)
         return _INTERRUPTED
     except BrokenPipeError:
-        os.dup2(
-            os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno()
-        )  # or the exit flush fails too
         return _PIPE_CLOSED
     return 1

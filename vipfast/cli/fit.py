@@ -17,16 +17,20 @@ from vipfast.cli.plan import planned_sensors
 from vipfast.host.devices import first_rank
 
 
+class _Default(str):
+    """Tells a default from the same text on the command line."""
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("data", metavar="DATA", nargs="+", help="the survey: CSV, xlsx, Parquet, npz or HDF5")
     add("--out", metavar="MODEL", required=True, help="the model file to write")
-    add("--sensors", default="10%", help="a count or a percentage (default: 10%%)")
+    add("--sensors", default=_Default("10%"), help="a count or a percentage (default: 10%%)")
     add("--select", default="vip", choices=METHODS, help="how to choose the sensors")
     add(
         "--plan", metavar="FILE", help="take the sensors of the budget --sensors from `plan --json`"
     )
-    add("--sensors-of", metavar="MODEL", help="keep this model's sensors, to refresh it")
+    add("--sensors-of", metavar="MODEL", help="fit again on this model's sensors")
     add("--resume", action="store_true", help="continue from MODEL.checkpoint")
     add_training_options(parser)
     add_reading_options(parser)
@@ -41,13 +45,14 @@ def run(arguments: argparse.Namespace) -> None:
     model = fit_to_file(data, sensors, arguments.select, keywords, arguments.out, arguments.resume)
     if first_rank():
         print_description(describe_model(arguments.out, model))
-        sys.stdout.flush()
         advise_on_deployment(arguments.split)
 
 
 def _sensors(arguments: argparse.Namespace) -> str | list[str] | Forecaster:
     if arguments.sensors_of and arguments.plan:
         raise VipfastError("give --sensors-of or --plan, not both")
+    if arguments.sensors_of and not isinstance(arguments.sensors, _Default):
+        raise VipfastError("give --sensors-of or --sensors, not both: that model sets the number")
     if arguments.sensors_of:
         return load(arguments.sensors_of)
     if arguments.plan:

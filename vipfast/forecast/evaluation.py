@@ -1,6 +1,5 @@
 """Scoring a model against readings, beside three simple forecasts."""
 
-import math
 from collections.abc import Iterator
 from copy import copy
 from typing import Any
@@ -19,7 +18,7 @@ from vipfast.forecast.baselines import factoring, held_reading
 from vipfast.forecast.metrics import ErrorTotals
 from vipfast.statistics.intervals import Intervals, check_level, has_intervals
 from vipfast.statistics.wild import WILD_GAP, WildCells, find_wild
-from vipfast.statistics.windows import ROW_CHOICES, window_ends
+from vipfast.statistics.windows import ROW_CHOICES, spread_out, window_ends
 
 BASELINES = ("profile", "factoring", "held")
 _BATCH_ELEMENTS = 1 << 19
@@ -58,7 +57,7 @@ class LabelledWindows:
             warn(f"not scored: {in_data.describe(data)}")
 
     def thinned(self, most: int) -> "LabelledWindows":
-        return self._with(self.ends[:: math.ceil(len(self.ends) / most)])
+        return self._with(spread_out(self.ends, self.seconds, most))
 
     def latest(self, most: int) -> "LabelledWindows":
         return self._with(self.ends[-most:])

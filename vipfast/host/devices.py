@@ -9,6 +9,16 @@ if TYPE_CHECKING:
     import torch
 
 
+def choose_instruction_set(usable: list[str], named: str | None = None) -> str:
+    """The one `named`, or else VIPFAST_ISA, or else the first."""
+    chosen = named or os.environ.get("VIPFAST_ISA") or usable[0]
+    if chosen not in usable:
+        raise VipfastError(
+            f"this CPU cannot run the instruction set {chosen!r}; choose from {', '.join(usable)}"
+        )
+    return chosen
+
+
 def gpu_index(name: str) -> int | None:
     """None for the CPU."""
     if name == "cpu":

@@ -1,5 +1,6 @@
 """Parameter-wise masked attention, in a post-LayerNorm transformer layer."""
 
+import operator
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -7,7 +8,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from vipfast.errors import warn
 from vipfast.model.native_layer import native_layer, training_instruction_set
+
+_SHORT_SEQUENCE = 48  # up to here, plain products beat the CPU's fused attention and its gradient
+# Of the result and the gradients. Rounding can flip a ReLU, which moves a gradient by about 1%.
+_KERNEL_TOLERANCES = (1e-4, 5e-2, 5e-2)
 
 
 @lru_cache(maxsize=4)  # by the tensor's identity: reading it makes the host wait for a GPU
@@ -36,6 +42,7 @@ class MaskedLayer(nn.Module):
         super().__init__()
         self.gated_queries = gated_queries
         self.instruction_set = training_instruction_set()  # None leaves a CPU's work to PyTorch
+        self.kernels_checked = False
         self.width, self.heads, self.dropout = width, heads, dropout
         self.query, self.key, self.value, self.out = (nn.Linear(width, width) for _ in range(4))
         self.expand = nn.Linear(width, feed_forward)
@@ -43,16 +50,46 @@ class MaskedLayer(nn.Module):
         self.attention_norm = nn.LayerNorm(width)
         self.feed_forward_norm = nn.LayerNorm(width)
 
-    def forward(self, x: Tensor, columns: Tensor, p_hat: Tensor) -> Tensor:
-        """`columns` lists the set bits of the mask p, in rising order."""
+    def forward(self, x: Tensor, columns: Tensor, p_hat: Tensor, kernels: bool = False) -> Tensor:
+        """`columns` lists the set bits of the mask p, in rising order. With `kernels`, a CPU runs
+        ours, once they have passed a check on this layer."""
         dropout = self._dropout(x), self._dropout(x)
-        if not (self.instruction_set and x.device.type == "cpu" and x.dtype == torch.float32):
-            return self.reference(x, columns, p_hat, dropout)
+        kernels = kernels and x.is_cpu and x.dtype == torch.float32
+        if kernels and self.instruction_set and not self.kernels_checked:
+            self._check_kernels(x[:1], columns, p_hat)
+        run = self.on_kernels if kernels and self.instruction_set else self.reference
+        return run(x, columns, p_hat, dropout)
+
+    def on_kernels(
+        self, x: Tensor, columns: Tensor, p_hat: Tensor, dropout: Sequence[Tensor | None]
+    ) -> Tensor:
+        assert self.instruction_set
         parts = self.out, self.expand, self.contract, self.attention_norm, self.feed_forward_norm
         parameters = [*self.projection(columns, p_hat)]
         parameters += [tensor for part in parts for tensor in (part.weight, part.bias)]
         widths = key_widths(columns, self.width, self.heads)
         return native_layer(x, parameters, dropout, widths, self.instruction_set)
+
+    @torch.enable_grad()
+    def _check_kernels(self, x: Tensor, columns: Tensor, p_hat: Tensor) -> None:
+        """Their result and gradients against PyTorch's. It draws no random number."""
+        x = x.detach().requires_grad_()
+        pull = torch.arange(x.numel()).sin().view(x.shape)
+
+        def outcome(result: Tensor) -> list[Tensor]:
+            of_x, *of_weights = torch.autograd.grad(result, [x, *self.parameters()], pull)
+            return [result.detach(), of_x, nn.utils.parameters_to_vector(of_weights)]
+
+        ours = outcome(self.on_kernels(x, columns, p_hat, (None, None)))
+        expected = outcome(self.reference(x, columns, p_hat, (None, None)))
+        errors = [(a - b).norm() / b.norm() for a, b in zip(ours, expected, strict=True)]
+        self.kernels_checked = True
+        if not all(map(operator.le, errors, _KERNEL_TOLERANCES)):
+            warn(
+                f"training in PyTorch, because the {self.instruction_set} kernels differ from it "
+                f"by {max(errors):.0e}; please report this"
+            )
+            self.instruction_set = None
 
     def reference(
         self, x: Tensor, columns: Tensor, p_hat: Tensor, dropout: Sequence[Tensor | None]
@@ -87,11 +124,15 @@ class MaskedLayer(nn.Module):
 
         With every column kept and p̂ = 1, this is Eq. 4 and 5.
         """
-        widths = (
-            key_widths(columns, self.width, self.heads) * 2
-            + (self.width // self.heads,) * self.heads
-        )
+        value_width = self.width // self.heads
+        widths = 2 * key_widths(columns, self.width, self.heads) + (value_width,) * self.heads
         parts = F.linear(x, *self.projection(columns, p_hat)).split(widths, -1)
+        if x.is_cpu and x.shape[-2] > _SHORT_SEQUENCE:
+            # Fused attention stores no scores, and takes only heads of equal widths.
+            padded = [F.pad(part, (0, value_width - part.shape[-1])) for part in parts]
+            q, k, v = torch.stack(padded, -3).flatten(0, -4).chunk(3, -3)
+            mixed = F.scaled_dot_product_attention(q, k, v, scale=1.0)
+            return mixed.transpose(-3, -2).reshape(x.shape)
         heads = (parts[head :: self.heads] for head in range(self.heads))
         # Keys run down the rows: a softmax over a short last axis is several times slower on a CPU.
         return torch.cat([(k @ q.mT).softmax(-2).mT @ v for q, k, v in heads], -1)

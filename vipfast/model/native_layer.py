@@ -1,6 +1,5 @@
 """A whole `MaskedLayer` as one step of autograd, on our own CPU kernels."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,18 +8,25 @@ import torch
 from torch import Tensor
 
 from vipfast import _native
-from vipfast.errors import VipfastError
+from vipfast.host.devices import choose_instruction_set
 from vipfast.host.sharing import openmp_entry
+from vipfast.model.architecture import Architecture
+
+_WIDEST, _FEW_SENSORS = 32, 48
 
 
 def training_instruction_set() -> str | None:
-    """As for the `native` backend, but None in place of the portable kernels. Those are written for
-    short vectors, and have not been shown to beat the BLAS that PyTorch brings to such a CPU."""
-    available = _native.instruction_sets()
-    chosen = os.environ.get("VIPFAST_ISA") or available[0]
-    if chosen not in available:
-        raise VipfastError(f"VIPFAST_ISA is {chosen!r}, but this CPU runs {', '.join(available)}")
-    return None if chosen == "baseline" else chosen
+    """As for the `native` backend. None on a CPU with only the portable kernels, which have not
+    been shown to beat PyTorch, and where ours cannot share PyTorch's threads."""
+    chosen = choose_instruction_set(_native.instruction_sets())
+    return chosen if chosen != "baseline" and openmp_entry() else None
+
+
+def kernels_pay(arch: Architecture, sensors: int) -> bool:
+    """Where `bench/training_step.py` finds a whole step at least 1.3 times as fast. Wide products
+    suit PyTorch's BLAS, and with few tokens a step is mostly the head."""
+    many_tokens = arch.spatial_layers and arch.token_steps == 1 and sensors > _FEW_SENSORS
+    return bool(many_tokens) and arch.width <= _WIDEST
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,10 @@ from vipfast.model.additions import NetworkTerm, OwnPath
 from vipfast.model.architecture import INPUT_LIMIT, Architecture
 from vipfast.model.attention import MaskedLayer
 from vipfast.model.bridge import Bridge, DenseBridge, Links, PlainMap, SparseBridge
+from vipfast.model.native_layer import kernels_pay
+
+# The parameters and buffers with a row for each location.
+BY_LOCATION = ("location", "b_hat", "network_term.gain", "offset", "spread", "scale", "origin")
 
 
 @dataclass(frozen=True)
@@ -132,11 +136,12 @@ class Network(nn.Module):
         sensors = masks.sensors
         features = self.features(windows, sensors)
         x = self.embed(features, windows.slots, sensors)
+        common = masks.columns, self.p_hat, kernels_pay(self.arch, len(sensors))
         for index, layer in enumerate(self.layers):
             if index < self.arch.temporal_layers:
-                x = layer(x, masks.columns, self.p_hat)
+                x = layer(x, *common)
             else:
-                x = layer(x.transpose(1, 2), masks.columns, self.p_hat).transpose(1, 2)
+                x = layer(x.transpose(1, 2), *common).transpose(1, 2)
         summary = self.summary(x.flatten(2))
         bridged = self.bridge(summary, self.location, self.b_hat, sensors, links)
         if self.network_term:

@@ -4,8 +4,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from vipfast.statistics.regression import LaggedRegression
+from vipfast.statistics.regression import MOST_WINDOWS, LaggedRegression
 from vipfast.statistics.survey import Survey
+from vipfast.statistics.windows import spread_out
 
 _LINKS = 8
 # On links to other places, which hold less well over time than a sensor's own. The best is taken.
@@ -21,7 +22,8 @@ class LinearEstimate:
 
     def __init__(self, survey: Survey) -> None:
         self.regression = LaggedRegression(survey, survey.train_windows)
-        held_out = LaggedRegression(survey, survey.validation_windows)
+        windows = spread_out(survey.validation_windows, survey.seconds, MOST_WINDOWS)
+        held_out = LaggedRegression(survey, windows)
         self.recent = held_out.recent * len(held_out.target_rows) ** 0.5
         self.labels = torch.from_numpy(survey.residual)[held_out.target_rows].T
         self.present = ~torch.from_numpy(survey.readings)[held_out.target_rows].isnan().T

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy import sparse
 
 from vipfast.backends.base import Backend
 from vipfast.baked.model import BakedModel
@@ -15,6 +14,7 @@ from vipfast.data.readings import Readings
 from vipfast.forecast.evaluation import Evaluation, LabelledWindows
 from vipfast.report.reliance import outage_costs, strongest_links
 from vipfast.statistics.intervals import Intervals, has_intervals
+from vipfast.statistics.matrices import stored_graph
 
 LEVEL = 90
 _MOST_FORECASTS, _MOST_OPERATIONS = 1 << 26, 3e12  # past these, windows are sampled evenly
@@ -48,15 +48,9 @@ class Findings:
 
 def gather_findings(model: BakedModel, backend: Backend, data: Readings) -> Findings:
     config, windows = model.config, LabelledWindows(model, data, "test")
-    most = max(
-        2,
-        int(
-            min(
-                _MOST_FORECASTS / (config.horizon * config.locations),
-                _MOST_OPERATIONS / config.operations(),
-            )
-        ),
-    )
+    by_memory = _MOST_FORECASTS / (config.horizon * config.locations)
+    by_time = _MOST_OPERATIONS / config.operations()
+    most = max(2, int(min(by_memory, by_time)))
     sample = windows.thinned(most)
     evaluation = Evaluation(model, backend, sample, LEVEL)
     counts = evaluation.ours.count.sum(0)
@@ -66,21 +60,11 @@ def gather_findings(model: BakedModel, backend: Backend, data: Readings) -> Find
         evaluation.summary(),
         len(windows.ends),
         errors,
-        plane_positions(model.arrays.get("coords"), _graph(model)),
+        plane_positions(model.arrays.get("coords"), stored_graph(model)),
         *strongest_links(model),
         _examples(model, backend, windows.latest(min(most, _TRACE_WINDOWS)), errors),
         *outage_costs(model, backend, sample.thinned(max(2, most // 16))),
     )
-
-
-def _graph(model: BakedModel) -> sparse.csr_array | None:
-    if "graph_edges" not in model.arrays:
-        return None
-    n = model.config.locations
-    half = sparse.coo_array(
-        (model.arrays["graph_weights"], model.arrays["graph_edges"].T), shape=(n, n)
-    )
-    return sparse.csr_array(half + half.T)
 
 
 def _examples(
@@ -104,17 +88,12 @@ def _examples(
     parts = []
     for values, last, labels in windows.batches():
         forecast = backend.run(values, last)
-        series = [
-            labels,
-            forecast,
-            *(intervals.around(values, last, forecast) if intervals else ()),
-        ]
+        bounds = intervals.around(values, last, forecast) if intervals else ()
+        series = [labels, forecast, *bounds]
         parts.append(np.stack([one[:, -1, places] for one in series], axis=-1))
     traces = np.concatenate(parts)
-    names, times = (
-        ["truth", "forecast", "lower", "upper"][: traces.shape[-1]],
-        windows.times[rows].tz_localize(None),
-    )
+    names = ["truth", "forecast", "lower", "upper"][: traces.shape[-1]]
+    times = windows.times[rows].tz_localize(None)
     return [
         Example(label, places[i], pd.DataFrame(traces[:, i], times, names))
         for i, label in enumerate(chosen)

@@ -9,7 +9,7 @@ from vipfast.backends.base import Backend
 from vipfast.baked.model import BakedModel
 from vipfast.forecast.evaluation import LabelledWindows
 from vipfast.forecast.metrics import ErrorTotals
-from vipfast.statistics.link_matrix import link_matrix
+from vipfast.statistics.matrices import link_matrix
 
 _SHOWN = 4
 _BLOCK_ELEMENTS = 1 << 22

@@ -113,6 +113,14 @@ class Selector:
             chosen = self.within_rules(order)[len(self.kept) :]
         return torch.cat([self.kept, torch.tensor(chosen)]).sort().values
 
+    def method_that_chooses(self, starting: int, ranked: bool) -> str:
+        """VIP chooses only if it starts from more sensors than it keeps."""
+        request = self.request
+        if len(self.kept) == request.sensors:
+            return "given"
+        nothing_to_prune = request.method == "vip" and starting == request.sensors
+        return "greedy" if ranked and nothing_to_prune else request.method
+
     def _choose(self, free: Indices, count: int, rng: np.random.Generator) -> Indices:
         method, graph = self.request.method, self.data.graph
         if method == "greedy":

@@ -1,6 +1,5 @@
 """Calibrating prediction intervals on the validation rows."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ from vipfast.statistics.disturbance import Disturbance, ShiftRates
 from vipfast.statistics.intervals import Signs, growth_by_step, widening
 from vipfast.statistics.moments import some_columns
 from vipfast.statistics.survey import Survey
+from vipfast.statistics.windows import spread_out
 
 _MOST_ERRORS, _MOST_WINDOWS, _FEWEST_WINDOWS = 1 << 24, 1024, 32
 _FEWEST_LABELS = 30  # a location with fewer takes the others' quantiles, at its own scale
@@ -86,7 +86,7 @@ class _Trials:
         most = most_errors // (survey.horizon * survey.locations)
         most = min(max(most, _FEWEST_WINDOWS), _MOST_WINDOWS)
         ends = survey.all_windows if every_row else survey.validation_windows
-        ends = ends[:: math.ceil(len(ends) / most)]
+        ends = spread_out(ends, survey.seconds, most)
         input_rows, label_rows = np.split(survey.rows_of(ends), [survey.history], axis=1)
         values = torch.from_numpy(survey.readings[input_rows])
         labels = torch.from_numpy(survey.readings[label_rows])

@@ -45,8 +45,7 @@ class Disturbance:
         that one sensor's word is not the network's.
         """
         factors = self.origin.new_ones(batch, 1, len(self.origin))
-        if self.network_rate:
-            rate = 1 if every_window else self.network_rate
+        if rate := 1 if every_window else self.network_rate:
             shape = (batch, 1, 1)
             closed = self._uniform(shape) < _CLOSURE_SHARE
             closure = CLOSED * self._uniform(shape)

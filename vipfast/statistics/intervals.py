@@ -14,7 +14,7 @@ from vipfast.baked.calendar import window_slots
 from vipfast.baked.model import BakedModel, Floats
 from vipfast.baked.schema import INTERVAL_LEVELS
 from vipfast.errors import VipfastError
-from vipfast.statistics.link_matrix import link_matrix
+from vipfast.statistics.matrices import link_matrix
 
 _LEAST_GROWTH = 0.05
 _LEVEL_FLOOR = 0.5  # of a location's scale, so that a forecast of 0 keeps an interval

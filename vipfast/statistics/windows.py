@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from vipfast.baked.calendar import DAY
 from vipfast.errors import VipfastError
 
 ROW_CHOICES = ("test", "validation", "train", "all")
@@ -38,3 +39,16 @@ def split_rows(rows: int, shares: Sequence[float], history: int, horizon: int) -
 def window_ends(start: int, stop: int, history: int, horizon: int) -> NDArray[np.int64]:
     """The last input row of every window whose targets all lie in rows [start, stop)."""
     return np.arange(max(start, history) - 1, stop - horizon)
+
+
+def spread_out(ends: NDArray[np.int64], seconds: NDArray[np.int64], most: int) -> NDArray[np.int64]:
+    """At most `most` of the windows, in time order: even over the times of day, and from any days.
+
+    A fixed stride would see only some hours whenever it divides the day.
+    """
+    if len(ends) <= most:
+        return ends
+    lots = np.random.default_rng(0).random(len(ends))
+    by_time_of_day = ends[np.lexsort((lots, seconds[ends] % DAY))]
+    places = (np.arange(most) + 0.5) * len(ends) / most
+    return np.sort(by_time_of_day[places.astype(int)])

@@ -107,7 +107,7 @@ def fit_model(
     record = TrainingRecord(
         preset=arguments.preset,
         seed=arguments.seed,
-        select=select,
+        select=trainer.chosen_by,
         settings=asdict(settings),
         deviation=survey.deviation,
         never_negative=survey.never_negative,

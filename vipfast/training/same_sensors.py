@@ -3,41 +3,57 @@
 from dataclasses import asdict
 from typing import Any
 
-from vipfast.baked.config import FORMAT_VERSION
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from vipfast.baked.contract import other_quantity
 from vipfast.baked.model import BakedModel
-from vipfast.data.readings import Readings
+from vipfast.data.graph.adjacency import graph_from_coords
+from vipfast.data.readings import Readings, reading_record
 from vipfast.errors import warn
+from vipfast.statistics.matrices import stored_graph
 from vipfast.training.fitting import FitArguments
+from vipfast.training.settings import resolve_settings
+
+_SAME_WEIGHT = 1e-4
 
 
 def warn_of_other_options(old: BakedModel, data: Readings, arguments: FitArguments) -> None:
-    """A refresh often replaces the old file, so a forgotten option is named before it trains."""
+    """The new fit often replaces the old file, so a forgotten option is named before it trains."""
+    reading = reading_record(data)
     compared: dict[str, tuple[Any, Any]] = {
         "--preset": (old.training.preset or arguments.preset, arguments.preset),
         "--history": (old.config.history, arguments.history),
         "--horizon": (old.config.horizon, arguments.horizon),
         "--missing": (sorted(old.config.missing_codes), sorted(data.options.get("missing", ()))),
-        "--timezone": (old.reading.timezone, data.options.get("timezone")),
+        "--timezone": (old.reading.timezone, reading.timezone),
     }
-    # Another preset, or an older format, differs in its defaults, which are not the user's doing.
-    if old.training.preset == arguments.preset and old.stored_format == FORMAT_VERSION:
-        _, settings, _ = arguments.checked(data)
-        before = old.training.settings or {}
-        compared |= {
-            f"--set {key}": (before.get(key, value), value)
-            for key, value in asdict(settings).items()
-        }
+    if old.training.preset == arguments.preset:  # or the preset would account for them
+        now = asdict(resolve_settings(arguments.preset, arguments.settings))
+        before = now | (old.training.settings or {})
+        compared |= {f"--set {key}": (before[key], now[key]) for key in now}
     changes = [
         f"{option} was {_shown(was)}, and is now {_shown(now)}"
         for option, (was, now) in compared.items()
         if was != now
     ]
-    if "coords" in old.arrays and data.coords is None:
+    old_coords = old.arrays.get("coords")
+    if old_coords is not None and data.coords is None:
         changes.append("--coords was given, and now is not")
-    elif "graph_edges" in old.arrays and data.graph is None:
+    if _was_given(stored_graph(old), old_coords) and not _was_given(data.graph, data.coords):
         changes.append("--graph was given, and now is not")
+    if other := other_quantity(reading, old.reading):
+        changes.append(other)
     if changes:
-        warn(f"--sensors-of keeps only the sensors: {'; '.join(changes)}")
+        warn(f"--sensors-of keeps only that model's sensors: {'; '.join(changes)}")
+
+
+def _was_given(graph: sparse.csr_array | None, coords: NDArray[np.float64] | None) -> bool:
+    """Without `--graph`, coordinates give a graph too."""
+    if graph is None or coords is None:
+        return graph is not None
+    return bool(abs(graph - graph_from_coords(coords)).max() > _SAME_WEIGHT)
 
 
 def _shown(value: Any) -> str:

@@ -10,9 +10,7 @@ import torch
 from torch import Tensor
 
 from vipfast.model.bridge import Links
-from vipfast.model.network import Masks, Network, Windows
-
-_BY_LOCATION = ("location", "b_hat", "network_term.gain", "offset", "spread", "scale", "origin")
+from vipfast.model.network import BY_LOCATION, Masks, Network, Windows
 
 
 @dataclass(frozen=True)
@@ -48,9 +46,10 @@ class Subnetwork:
 
     def forecast(self, network: Network, windows: Windows, links: Links) -> Tensor:
         """(batch, horizon, n') from `cut` windows. `links` are the whole network's."""
-        n, whole = len(network.b_hat), dict([*network.named_parameters(), *network.named_buffers()])
+        n = len(network.b_hat)
+        whole = dict(network.named_parameters()) | dict(network.named_buffers())
         tensors = {
-            name: whole[name].index_select(0, self.places) for name in _BY_LOCATION if name in whole
+            name: whole[name].index_select(0, self.places) for name in BY_LOCATION if name in whole
         }
 
         def own_rows(by_link: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from vipfast.errors import VipfastError
 from vipfast.model.bridge import Links
 from vipfast.model.network import Masks, Network
 from vipfast.selection.selector import Selector
+from vipfast.statistics.windows import spread_out
 from vipfast.training.links import final_links, round_links
 from vipfast.training.ranks import Ranks
 from vipfast.training.schedule import Stage, batch_size, best_epoch, plan_stages, refit_stages
@@ -31,7 +32,7 @@ Weights = dict[str, Tensor]
 # is one for every round. One that picks the best epoch must tell close epochs apart.
 _REPORTED_VALIDATION, _COMPARED_VALIDATION = 1 << 14, 1 << 18
 _FEWEST_VALIDATION_WINDOWS = 2  # so that a very large network is not judged at one time of day
-_SHIFTED_STRIDE = 3  # every third window is validated at another level as well
+_SHIFTED_SHARE = 1 / 3  # of the windows, which are validated at another level as well
 # The loss is in percent of the data's deviation, so this is a norm of 0.5 on a standardised loss.
 # It keeps a batch with an incident from undoing many steps.
 _GRADIENT_LIMIT = 50.0
@@ -86,6 +87,9 @@ class Trainer:
         n, windows = survey.locations, len(survey.train_windows)
         self.batch = max(batch_size(n, windows, settings), ranks.count)
         sensors = ranks.agree(selector.starting_sensors(seed, self._candidates()))
+        self.chosen_by = selector.method_that_chooses(
+            starting=len(sensors), ranked=bool(self._candidates())
+        )
         self.masks = Masks(sensors, torch.arange(settings.width, device=ranks.device))
         self.stages = plan_stages(
             n, len(sensors), selector.request.sensors, windows / self.batch, settings
@@ -292,13 +296,14 @@ class Trainer:
             self.kept["best"] = {}
 
     def _validated(self, entry: StageRecord, links: Links, closely: bool) -> StageRecord:
-        windows = self.survey.validation_windows
+        survey = self.survey
         budget = _COMPARED_VALIDATION if closely else _REPORTED_VALIDATION
-        most = max(budget // self.survey.locations, _FEWEST_VALIDATION_WINDOWS)
-        windows = windows[:: math.ceil(len(windows) / most)]
+        most = max(budget // survey.locations, _FEWEST_VALIDATION_WINDOWS)
+        windows = spread_out(survey.validation_windows, survey.seconds, most)
         against = self.batch, self.masks, links
         error = self.objective.validation_mae(windows, *against)
         if closely and (rate := self.objective.shift_rates.network):
-            shifted = self.objective.validation_mae(windows[::_SHIFTED_STRIDE], *against, True)
+            some = spread_out(windows, survey.seconds, math.ceil(_SHIFTED_SHARE * len(windows)))
+            shifted = self.objective.validation_mae(some, *against, shift=True)
             entry = replace(entry, shifted_mae=(1 - rate) * error + rate * shifted)
         return replace(entry, validation_mae=error)

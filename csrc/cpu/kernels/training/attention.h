@@ -1,4 +1,4 @@
-// Eq. 12 and its gradient, for one bundle of sequences.
+// Eq. 12 and its gradient, for one tile of sequences.
 #pragma once
 
 #include "../lanewise.h"

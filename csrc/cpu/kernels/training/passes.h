@@ -39,10 +39,10 @@ class Worker {
   }
 
   void forward(Index tile, float* result) {
-    const TileMap map(sizes_, tiling_, tile);
+    const TileMap map(sizes_, tile);
     const Rows mixed = mixed_of(tile);
     project(map);
-    for_each_bundle([&](Index t) { attention_.forward(projected_.from(0, t), mixed.from(0, t)); });
+    attention_.forward(projected_, mixed);
     for_each_chunk([&](Chunk chunk) {
       finish(mixed, chunk);
       map.write(result_, chunk, result);
@@ -51,7 +51,7 @@ class Worker {
 
   // x_ becomes its own gradient on the way.
   void backward(Index tile, const float* result_gradient, float* token_gradient) {
-    const TileMap map(sizes_, tiling_, tile);
+    const TileMap map(sizes_, tile);
     const Rows mixed = mixed_of(tile);
     project(map);
     for_each_chunk([&](Chunk chunk) {
@@ -59,9 +59,7 @@ class Worker {
       map.read(result_gradient, chunk, result_);
       undo_finish(mixed, chunk);
     });
-    for_each_bundle([&](Index t) {
-      attention_.backward(projected_.from(0, t), d_mixed_.from(0, t), d_projected_.from(0, t));
-    });
+    attention_.backward(projected_, d_mixed_, d_projected_);
     for_each_chunk([&](Chunk chunk) {
       const Rows x = attended_, dx = x_.from(0, chunk.first);
       map.read(input_.tokens, chunk, x);
@@ -92,12 +90,6 @@ class Worker {
   void for_each_chunk(const Body& body) const {
     for (Index first = 0; first < tiling_.tokens; first += kChunk)
       body(Chunk{first, smaller(kChunk, tiling_.tokens - first)});
-  }
-
-  // Calls body(first token).
-  template <class Body>
-  void for_each_bundle(const Body& body) const {
-    for (Index first = 0; first < tiling_.tokens; first += sizes_.length * kLanes) body(first);
   }
 
   void project(const TileMap& map) {

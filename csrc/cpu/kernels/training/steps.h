@@ -87,12 +87,11 @@ class NormStep {
       : norm_(layer.norms[part]),
         part_(part),
         width_(layer.sizes.width),
-        length_(layer.sizes.length),
         change_(width_, kChunkStride),
-        dropout_(width_, kChunkStride),
+        dropout_(width_, kLanes),
         gain_sums_(width_),
         bias_sums_(width_) {
-    for (Index i = 0; i < width_ * kChunkStride; ++i) dropout_.data[i] = 1.0f;
+    for (Index i = 0; i < width_ * kLanes; ++i) dropout_.data[i] = 1.0f;
   }
 
   void start_tile(const TileMap& map, const LayerInput& input) {
@@ -104,14 +103,12 @@ class NormStep {
   Rows change() const { return change_; }
 
   void forward(Rows x, Chunk chunk, Rows y) {
-    const Index vectors = chunk.vectors();
     const float share = 1.0f / static_cast<float>(width_);
     const Rows sums = change_, dropout = dropout_;
-    for (Index v = 0; v < vectors; ++v) {
-      const Index t = v * kLanes, bundle = bundle_of(chunk, v);
+    for (Index t = 0; t < chunk.tokens; t += kLanes) {
       Vec mean = {}, variance = {};
       for (Index f = 0; f < width_; ++f) {
-        const Vec sum = load(x.at(f, t)) + load(dropout.at(f, bundle)) * load(sums.at(f, t));
+        const Vec sum = load(x.at(f, t)) + load(dropout.at(f)) * load(sums.at(f, t));
         store(sums.at(f, t), sum);
         mean += sum;
       }
@@ -135,8 +132,7 @@ class NormStep {
     const float share = 1.0f / static_cast<float>(width_);
     const float* gain = norm_.gain.data();
     const Rows standards = change_, dropout = dropout_;
-    for (Index v = 0; v < chunk.vectors(); ++v) {
-      const Index t = v * kLanes, bundle = bundle_of(chunk, v);
+    for (Index t = 0; t < chunk.tokens; t += kLanes) {
       Vec mean = {}, slope = {};
       for (Index f = 0; f < width_; ++f) {
         const Vec gradient = load(dy.at(f, t)), weighted = gradient * load(standards.at(f, t));
@@ -151,7 +147,7 @@ class NormStep {
         const Vec gradient =
             scale * (load(dy.at(f, t)) * gain[f] - mean - load(standards.at(f, t)) * slope);
         store(dx.at(f, t), gradient);
-        store(standards.at(f, t), gradient * load(dropout.at(f, bundle)));
+        store(standards.at(f, t), gradient * load(dropout.at(f)));
       }
     }
   }
@@ -162,14 +158,9 @@ class NormStep {
   }
 
  private:
-  // Where the dropout factors of one of the chunk's vectors start.
-  Index bundle_of(Chunk chunk, Index v) const {
-    return (chunk.first / kLanes + v) / length_ * kLanes;
-  }
-
   const Norm& norm_;
   const NormPart part_;
-  const Index width_, length_;
+  const Index width_;
   Table change_, dropout_;
   float scales_[kChunk];  // each token's 1 / deviation
   LaneSums gain_sums_, bias_sums_;

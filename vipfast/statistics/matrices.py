@@ -1,4 +1,4 @@
-"""A baked model's links as a SciPy matrix."""
+"""A baked model's links and graph as SciPy matrices."""
 
 from scipy import sparse
 
@@ -12,3 +12,12 @@ def link_matrix(model: BakedModel) -> sparse.csr_array:
     links = sparse.csr_array(tuple(parts), shape=(config.locations, config.sensors))
     links.sum_duplicates()
     return links
+
+
+def stored_graph(model: BakedModel) -> sparse.csr_array | None:
+    """(n, n): the survey's graph, if it had one."""
+    if "graph_edges" not in model.arrays:
+        return None
+    n, arrays = model.config.locations, model.arrays
+    half = sparse.coo_array((arrays["graph_weights"], arrays["graph_edges"].T), shape=(n, n))
+    return sparse.csr_array(half + half.T)

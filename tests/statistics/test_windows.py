@@ -1,0 +1,54 @@
+"""A sample of the validation windows must stand for all of them."""
+
+import json
+from unittest import mock
+
+import numpy as np
+import pytest
+from helpers import QUICK, frame_of, quick_fit
+from hypothesis import given
+from hypothesis import strategies as st
+
+import vipfast
+from vipfast.cli import main
+from vipfast.statistics import calibration
+from vipfast.statistics.windows import spread_out
+
+
+@given(days=st.integers(1, 400), most=st.integers(1, 600), per_day=st.sampled_from([24, 96, 288]))
+def test_a_sample_is_even_over_the_hours_and_reaches_every_weekday(days, most, per_day):
+    ends = np.arange(days * per_day)
+    sample = spread_out(ends, ends * (86400 // per_day), most)
+    assert len(sample) == min(most, len(ends))
+    assert (np.diff(sample) > 0).all()
+    assert np.ptp(np.bincount(sample % per_day * 24 // per_day, minlength=24)) <= 1
+    if most >= 100:
+        assert len(set(sample // per_day % 7)) == min(days, 7)
+
+
+@pytest.fixture(scope="module")
+def restless_at_odd_hours():
+    """Twice as many validation windows as a round's error and the intervals take."""
+    deviations = np.resize([1, 9], 10_200)[:, None]
+    noise = np.random.default_rng(0).normal(size=(10_200, 16))
+    data = vipfast.read(frame_of(500 + deviations * noise, freq="1h"))
+    return data, quick_fit(data, 1, QUICK | {"most_steps": 30}, history=1, horizon=1)
+
+
+def test_validation_sees_every_hour(restless_at_odd_hours, tmp_path, capsys):
+    restless_at_odd_hours[1].save(tmp_path / "m.vip")
+    main(["inspect", str(tmp_path / "m.vip"), "--json"])
+    error = json.loads(capsys.readouterr().out)["validation_mae"]
+    assert error == pytest.approx(5 * (2 / np.pi) ** 0.5, rel=0.1)
+
+
+def test_intervals_see_every_hour(restless_at_odd_hours):
+    data, model = restless_at_odd_hours
+    assert model.evaluate(data)["coverage"] == pytest.approx(90, abs=2.5)
+
+
+def test_intervals_are_tried_at_other_levels_even_if_training_was_not(survey):
+    with mock.patch.object(calibration, "_response", wraps=calibration._response) as response:
+        quick_fit(survey, settings=QUICK | {"shift_rate": 0, "sensor_shift_rate": 0})
+    plain, shifted, _ = (np.nanmean(trial.call[0], (1, 2)) for trial in response.call_args.args[0])
+    assert np.std(shifted / plain) > 0.3
