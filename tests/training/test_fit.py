@@ -106,7 +106,8 @@ def test_readings_are_hidden_in_training_and_not_in_validation(monkeypatch):
 
 def test_with_its_only_sensor_dead_a_model_does_as_well_as_the_profile():
     data = planted(5)
-    model = quick_fit(data, 1, QUICK | {"final_epochs": 3}, history=4, horizon=4)
+    # So short a fit must be shown more outages than the default's one window in 25.
+    model = quick_fit(data, 1, QUICK | {"final_epochs": 4, "hide_rate": 0.3}, history=4, horizon=4)
     data.values[:, 5] = np.nan
     scores = model.evaluate(data)
     assert scores["mae"] < 1.03 * scores["profile"]["mae"]

@@ -4,19 +4,27 @@ import socket
 import subprocess
 import sys
 
-import numpy as np
 import pytest
-from helpers import QUICK, SEED, SMALL_PAPER, quick_fit, same_arrays
+import torch
+from helpers import QUICK, SEED, SMALL_PAPER, run_python, same_arrays
 
 import vipfast
 
 RANK_SCRIPT = """
 import json, os, sys
-import vipfast
+import torch, vipfast
 from vipfast.data.synthetic import road_network
-preset, settings, seed = sys.argv[2], json.loads(sys.argv[3]), int(sys.argv[4])
-model = vipfast.fit(road_network(13, 4), 3, preset, seed, settings=settings)
-model.save(f"{sys.argv[1]}/rank{os.environ['RANK']}.vip")
+folder, preset, settings, seed = sys.argv[1], sys.argv[2], json.loads(sys.argv[3]), int(sys.argv[4])
+name, clip, steps = os.environ.get("RANK", "alone"), torch.nn.utils.clip_grad_norm_, []
+
+def keep_gradient(parameters, limit):
+    parameters = list(parameters)
+    steps.append(torch.cat([p.grad.flatten() for p in parameters if p.grad is not None]))
+    clip(parameters, limit)
+
+torch.nn.utils.clip_grad_norm_ = keep_gradient
+vipfast.fit(road_network(13, 4), 3, preset, seed, settings=settings).save(f"{folder}/{name}.vip")
+torch.save(steps[0], f"{folder}/{name}.gradient")
 """
 
 
@@ -43,15 +51,16 @@ def torchrun(*arguments):
     [("compact", QUICK), ("paper", SMALL_PAPER | {"dropout": 0})],
     ids=["compact", "paper"],
 )
-def test_two_ranks_end_with_the_same_masks_and_weights(preset, settings, survey, tmp_path):
+def test_two_ranks_end_with_the_same_masks_and_weights(preset, settings, tmp_path):
     (tmp_path / "rank.py").write_text(RANK_SCRIPT)
     torchrun(tmp_path / "rank.py", tmp_path, preset, json.dumps(settings), SEED)
-    first, second = (vipfast.load(tmp_path / f"rank{rank}.vip") for rank in (0, 1))
-    assert same_arrays(first, second)
-    if preset == "paper":  # with nothing drawn per rank, sharing a batch changes only the rounding
-        alone = quick_fit(survey, preset=preset, settings=settings)
-        assert alone.sensors == first.sensors
-        np.testing.assert_allclose(alone.predict(survey), first.predict(survey), atol=0.05)
+    assert same_arrays(*(vipfast.load(tmp_path / f"{rank}.vip") for rank in (0, 1)))
+    if preset == "paper":
+        # With nothing drawn per rank, sharing a batch changes only a gradient's rounding. Adam
+        # magnifies that step by step, so the first step is compared, and not the end.
+        run_python(RANK_SCRIPT, tmp_path, preset, json.dumps(settings), SEED)
+        shared, alone = (torch.load(tmp_path / f"{name}.gradient") for name in (0, "alone"))
+        assert (shared - alone).norm() < 1e-3 * alone.norm()
 
 
 def test_the_command_runs_under_torchrun_and_writes_once(survey, tmp_path):

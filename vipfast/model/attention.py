@@ -95,6 +95,7 @@ class MaskedLayer(nn.Module):
         self, x: Tensor, columns: Tensor, p_hat: Tensor, dropout: Sequence[Tensor | None]
     ) -> Tensor:
         """The layer in plain PyTorch, with the dropout factors of its two changes."""
+        x = x.contiguous()  # once, or each product would copy ATT_s's transposed view
         x = self.attention_norm(_add(x, self.out(self.attend(x, columns, p_hat)), dropout[0]))
         change = self.contract(self.expand(x).relu())
         result: Tensor = self.feed_forward_norm(_add(x, change, dropout[1]))
@@ -124,18 +125,28 @@ class MaskedLayer(nn.Module):
 
         With every column kept and p̂ = 1, this is Eq. 4 and 5.
         """
-        value_width = self.width // self.heads
-        widths = 2 * key_widths(columns, self.width, self.heads) + (value_width,) * self.heads
-        parts = F.linear(x, *self.projection(columns, p_hat)).split(widths, -1)
+        value_widths = (self.width // self.heads,) * self.heads
+        widths = 2 * key_widths(columns, self.width, self.heads) + value_widths
+        weight, bias = self.projection(columns, p_hat)
         if x.is_cpu and x.shape[-2] > _SHORT_SEQUENCE:
-            # Fused attention stores no scores, and takes only heads of equal widths.
-            padded = [F.pad(part, (0, value_width - part.shape[-1])) for part in parts]
-            q, k, v = torch.stack(padded, -3).flatten(0, -4).chunk(3, -3)
-            mixed = F.scaled_dot_product_attention(q, k, v, scale=1.0)
-            return mixed.transpose(-3, -2).reshape(x.shape)
+            return self._attend_fused(x, weight.split(widths), bias.split(widths))
+        parts = F.linear(x, weight, bias).split(widths, -1)
         heads = (parts[head :: self.heads] for head in range(self.heads))
         # Keys run down the rows: a softmax over a short last axis is several times slower on a CPU.
         return torch.cat([(k @ q.mT).softmax(-2).mT @ v for q, k, v in heads], -1)
+
+    def _attend_fused(self, x: Tensor, weights: list[Tensor], biases: list[Tensor]) -> Tensor:
+        """PyTorch's fused attention stores no scores. It needs every head as wide as V's."""
+        width = self.width // self.heads
+        weight = torch.cat([F.pad(head, (0, 0, 0, width - len(head))) for head in weights])
+        bias = torch.cat([F.pad(head, (0, width - len(head))) for head in biases])
+        sequences = x.flatten(0, -3)
+        query, key, value = (
+            F.linear(sequences, *part).unflatten(-1, (self.heads, width)).transpose(1, 2)
+            for part in zip(weight.chunk(3), bias.chunk(3), strict=True)
+        )
+        mixed = F.scaled_dot_product_attention(query, key, value, scale=1.0)
+        return mixed.transpose(1, 2).reshape(x.shape)
 
     def _dropout(self, x: Tensor) -> Tensor | None:
         """One mask for a whole sequence: on a CPU, a draw per element costs more than attention."""
