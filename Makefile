@@ -10,7 +10,7 @@ UNHOOKED_PYTHON = PYTHONPATH=$$(echo $(abspath $(VENV))/lib/python*/site-package
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 INTERPRETER_TESTS := tests/kernels/test_interpreter.py
 
-.PHONY: demo test test-seeds test-interpreter test-load test-wheel lint format install
+.PHONY: demo test test-seeds test-interpreter test-load test-wheel lint docs format install
 
 demo: install
 	$(BIN)/vipfast demo
@@ -54,6 +54,9 @@ lint: install
 		../../pyproject.toml --no-cache --no-logo
 	cd build/lint && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml \
 		--cache-dir ../../.mypy_cache .
+
+docs: install
+	$(BIN)/python bench/write_docs.py
 
 format: install
 	$(BIN)/ruff check --fix-only .

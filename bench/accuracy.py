@@ -10,14 +10,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from harness import published, short_survey
 from harness.experiment import Experiment, Scores
 from harness.paired import PairedDifference
-from harness.record import METRICS, record
+from harness.record import METRICS, markdown, means, record
 from harness.studies import DATA_SETS, SMALL, STUDIES, DataSet, Variant
-from harness.tables import markdown
 from vipfast import Forecaster, Readings, VipfastError, read
 from vipfast.cli.options import add_reading_options, key_value, numbers, reading_keywords
 from vipfast.data.time.clock import NoTimestamps
@@ -40,7 +37,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--split", type=numbers)
     add("--device", default="cpu")
     add("--folder", type=Path, default=Path("accuracy"))
-    add("--record", metavar="KEY", help="keep the figures of the usual split under this key")
+    add("--record", metavar="KEY", help="keep the figures under this key")
     add("--results", type=Path, default=Path("bench/results/accuracy.json"), help="for --record")
     add_reading_options(parser)
     return parser.parse_args()
@@ -68,66 +65,60 @@ def cells(runs: list[Scores]) -> list[str]:
     ]
 
 
-def survey_table(data: Readings, arguments: argparse.Namespace, rotating: bool) -> str:
-    survey, permanent = (
-        short_survey.rotating_survey_of(data) if rotating else (short_survey.survey_of(data), ())
-    )
+def keep(arguments: argparse.Namespace, suffix: str, runs: list[Scores], **facts: Any) -> None:
+    if arguments.record:
+        entry = means(runs) | {"mae_by_seed": [round(run["mae"], 3) for run in runs]}
+        record(arguments.results, arguments.record + suffix, entry | facts)
+
+
+def survey_table(data: Readings, arguments: argparse.Namespace, kind: str) -> str:
+    survey, permanent = short_survey.SURVEYS[kind](data)
     experiment = Experiment(survey, short_survey.SURVEY_SPLIT, arguments.folder)
     variant, runs = Variant(dict(arguments.set), installed=permanent), []
     for seed in arguments.seeds:
         model, _ = experiment.fitted(arguments.preset, variant, seed, arguments.device)
         runs.append(short_survey.score(data, survey, model))
-    figures = [spread([run[name] for run in runs]) for name in runs[0]]
-    title = (
-        "After a rotating survey"
-        if rotating
-        else f"After a survey of {short_survey.SURVEY_DAYS} days"
-    )
-    return markdown([title, *runs[0]], [[f"vipfast {arguments.preset}", *figures]])
+    titles = short_survey.TITLES
+    keep(arguments, f": {kind}", runs, **means(runs, tuple(titles)))
+    figures = [spread([run[name] for run in runs]) for name in titles]
+    header = [f"After a {kind} survey", *titles.values()]
+    return markdown(header, [[f"vipfast {arguments.preset}", *figures]])
 
 
 def main_table(experiment: Experiment, arguments: argparse.Namespace) -> str:
-    runs: dict[str, list[Any]] = defaultdict(list)
-    minutes, validation = [], []
+    variant = Variant(dict(arguments.set))
+    ours: list[Any] = []
+    others: dict[str, list[Any]] = defaultdict(list)
     for seed in arguments.seeds:
-        model, seconds = experiment.fitted(
-            arguments.preset, Variant(dict(arguments.set)), seed, arguments.device
+        model, seconds = experiment.fitted(arguments.preset, variant, seed, arguments.device)
+        scores = model.evaluate(experiment.data)
+        scores["validation_mae"], scores["minutes"] = (
+            model._model.training.validation_mae,
+            seconds / 60,
         )
-        minutes.append(seconds / 60)
-        validation.append(model._model.training.validation_mae or 0)
-        runs[f"vipfast {arguments.preset}"].append(scores := model.evaluate(experiment.data))
-        runs["... with two sensors dead"] += experiment.with_dead_pairs(model, seed)
+        for part in ("sensed", "unsensed"):
+            scores[f"coverage_{part}"] = scores[part]["coverage"]
+        ours.append(scores)
+        others["... with two sensors dead"] += experiment.with_dead_pairs(model, seed)
         for method in ("greedy", "random"):
-            runs[f"Profile + ridge, {method} sensors"].append(
-                experiment.ridge(model._model, method, seed)
-            )
-        runs["Factoring"].append(scores["factoring"])
-        runs["Profile alone"].append(scores["profile"])
-    rows = [[label, *cells(found)] for label, found in runs.items() if found]
+            ridge = experiment.ridge(model._model, method, seed)
+            others[f"Profile + ridge, {method} sensors"].append(ridge)
+        others["Scaled profile"].append(scores["factoring"])
+        others["Profile alone"].append(scores["profile"])
+    others = {label: runs for label, runs in others.items() if runs}
+    facts = means(ours, ("validation_mae", "coverage_sensed", "coverage_unsensed", "width"))
+    facts["profile_mae"] = means(others["Profile alone"])["mae"]
+    facts["longest_fit_minutes"] = round(max(run["minutes"] for run in ours), 1)
+    keep(
+        arguments, "", ours, **facts, beside={label: means(runs) for label, runs in others.items()}
+    )
+
+    rows = [[f"vipfast {arguments.preset}", *cells(ours)]]
+    rows += [[label, *cells(runs)] for label, runs in others.items()]
     for label, figures in published.ACCURACY.get(arguments.name, {}).items():
         rows.append([f"Published: {label}", *(f"{figure:.2f}" for figure in figures)])
-    coverage = experiment.survey.coverage[model._model.arrays["sensors"]].min()
-    ours = runs[f"vipfast {arguments.preset}"]
-    if arguments.record:
-        record(
-            arguments.results,
-            arguments.record,
-            ours,
-            validation_mae=round(statistics.mean(validation), 3),
-            profile_mae=round(runs["Profile alone"][0]["mae"], 3),
-            longest_fit_minutes=round(max(minutes), 1),
-        )
-    covered = [
-        spread([run[part]["coverage"] or 0 for run in ours]) for part in ("sensed", "unsensed")
-    ]
-    return markdown(["Test rows", "MAE", "RMSE", "MAPE %"], rows) + (
-        f"\nThe 90% intervals cover {covered[0]}% of sensed and {covered[1]}% of unsensed "
-        "readings, "
-        f"with a mean width of {spread([run['width'] for run in ours])}."
-        f"\nValidation MAE: {spread(validation)}."
-        f"\nLongest fit: {max(minutes):.1f} minutes on {torch.get_num_threads()} threads. "
-        f"The emptiest chosen sensor has {coverage:.0%} of its readings.\n"
-    )
+    notes = [f"{name.replace('_', ' ')}: {value}\n" for name, value in facts.items()]
+    return "".join([markdown(["Test rows", "MAE", "RMSE", "MAPE %"], rows), "\n", *notes])
 
 
 def studies_table(experiment: Experiment, arguments: argparse.Namespace, names: list[str]) -> str:
@@ -160,24 +151,15 @@ def studies_table(experiment: Experiment, arguments: argparse.Namespace, names: 
             difference = PairedDifference.of(errors, vip)
             same_budget = variant.sensors == Variant().sensors
             against_vip = [*difference.cells(), difference.verdict if same_budget else ""]
-        if arguments.record:
-            minutes = round(max(seconds for _, seconds in fits) / 60, 1)
-            key = f"{arguments.record}: {label}"
-            record(arguments.results, key, runs, longest_fit_minutes=minutes)
+        minutes = round(max(seconds for _, seconds in fits) / 60, 1)
+        keep(arguments, f": {label}", runs, longest_fit_minutes=minutes)
         theirs = [their_errors.get(label), published.STUDY_JACCARD_PERCENT.get(label)]
         quoted = [f"{figure}" if figure and arguments.name == "pems08" else "" for figure in theirs]
         diversity = jaccard_percent([model for model, _ in fits])
         rows.append([label, *cells(runs), *against_vip, diversity, *quoted])
-    header = [
-        "Test rows",
-        "MAE",
-        "RMSE",
-        "MAPE %",
-        "Over VIP's MAE",
-        "95% interval",
-        "VIP is better",
-    ]
-    return markdown([*header, "Jaccard %", "Published MAE", "Published Jaccard %"], rows)
+    header = ["Test rows", "MAE", "RMSE", "MAPE %", "Over VIP's MAE", "95% interval"]
+    header += ["VIP is better", "Jaccard %", "Published MAE", "Published Jaccard %"]
+    return markdown(header, rows)
 
 
 def jaccard_percent(models: list[Forecaster]) -> str:
@@ -194,9 +176,9 @@ def main() -> None:
     split = tuple(arguments.split or known.split)
     experiment = Experiment(read_set(arguments, known), split, arguments.folder)
     print(f"{experiment.data}; mean ± standard deviation over seeds {arguments.seeds}\n")
-    for kind in ("short", "rotating"):
+    for kind in short_survey.SURVEYS:
         if kind in arguments.run or ("all" in arguments.run and short_survey.fits(experiment.data)):
-            print(survey_table(experiment.data, arguments, kind == "rotating"), flush=True)
+            print(survey_table(experiment.data, arguments, kind), flush=True)
     if {"main", "all"} & set(arguments.run):
         print(main_table(experiment, arguments), flush=True)
     if names := [name for name in STUDIES if {name, "all"} & set(arguments.run)]:

@@ -5,7 +5,6 @@ run. The exit status is 1 if a kernel spills, overflows shared memory, misses th
 reaches them by the instructions that `Target.options` avoids.
 """
 
-import argparse
 import json
 import multiprocessing
 import re
@@ -14,7 +13,7 @@ import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import asdict, dataclass
-from functools import cache
+from functools import cache, partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -23,6 +22,8 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
+from harness.options import table_parser
+from harness.record import show_table
 from vipfast.backends.random_model import ARCHITECTURES, random_model
 from vipfast.host.cores import thread_count
 from vipfast.kernels.launch import SHARED_MEMORY, STORAGE, Launch, Target
@@ -93,13 +94,14 @@ def without_memory(shape: tuple[int, ...], dtype: torch.dtype) -> torch.Tensor:
     return torch.empty(shape, dtype=dtype, device="meta")
 
 
+def planned(preset: str, size: int, capability: int, precision: str) -> DeviceModel:
+    return DeviceModel(_model(preset, size), Target(capability), STORAGE[precision], without_memory)
+
+
 def rows_for(capability: int, presets: list[str], precisions: list[str]) -> list[Row]:
     rows = []
     for preset, precision, size in product(presets, precisions, SIZES):
-        model = DeviceModel(
-            _model(preset, size), Target(capability), STORAGE[precision], without_memory
-        )
-        for step in Pipeline(model, 1).steps:
+        for step in Pipeline(planned(preset, size, capability, precision), 1).steps:
             compiled = compile_launch(step.launch, capability)
             if compiled.metadata.global_scratch_size:
                 raise RuntimeError(f"{step.name} would allocate memory during a graph capture")
@@ -111,50 +113,44 @@ def rows_for(capability: int, presets: list[str], precisions: list[str]) -> list
     return list(dict.fromkeys(rows))
 
 
-def print_table(rows: list[Row]) -> None:
-    capabilities = sorted({row.capability for row in rows})
-    print(f"Triton {triton.__version__}")
-    print("Registers a thread / KiB of shared memory, the largest over precisions and sizes\n")
-    print(f"| Preset | Kernel | {' | '.join(f'sm_{c}' for c in capabilities)} |")
-    print("|---" * (len(capabilities) + 2) + "|")
+def show_resources(rows: list[Row], keep: bool) -> None:
+    """Registers a thread / KiB of shared memory, the largest over precisions and sizes."""
+    capabilities, table = sorted({row.capability for row in rows}), []
     for key in dict.fromkeys((row.preset, row.kernel) for row in rows):
-        cells = []
+        table.append([", ".join(key)])
         for capability in capabilities:
             found = [r for r in rows if (r.preset, r.kernel, r.capability) == (*key, capability)]
             shared = -(-max(row.shared_bytes for row in found) // 1024)
-            cells.append(f"{max(row.registers for row in found)} / {shared}")
-        print(f"| {' | '.join([*key, *cells])} |")
-    print(
-        f"| | limit | {' | '.join(f'255 / {SHARED_MEMORY[c] // 1024}' for c in capabilities)} |\n"
-    )
+            table[-1].append(f"{max(row.registers for row in found)} / {shared}")
+    table.append(["limit", *(f"255 / {SHARED_MEMORY[c] // 1024}" for c in capabilities)])
+    header = [f"Triton {triton.__version__}", *(f"sm_{c}" for c in capabilities)]
+    show_table("gpu resources", header, table, keep)
+
+
+def show_memory(keep: bool) -> None:
+    table = []
     for preset, precision in product(ARCHITECTURES, STORAGE):
-        model = DeviceModel(
-            _model(preset, SIZES[-1]), Target(80), STORAGE[precision], without_memory
-        )
+        model = planned(preset, SIZES[-1], 80, precision)
         launches = len(Pipeline(model, 1).steps) + 1  # and the input stage
-        print(
-            f"{preset}, {precision}, n = {SIZES[-1]:,}: {launches} launches, "
-            f"{model.weight_bytes() / 1e6:.0f} MB of weights, "
-            f"{model.buffer_bytes(1) / 1e6:.0f} MB of buffers a window"
-        )
+        figures = launches, model.weight_bytes() / 1e6, model.buffer_bytes(1) / 1e6
+        table.append([f"{preset}, {precision}", *(f"{figure:.0f}" for figure in figures)])
+    header = [f"n = {SIZES[-1]:,}", "Launches", "Weights, MB", "Buffers for each window, MB"]
+    show_table("gpu memory", header, table, keep)
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--sm", type=int, nargs="+", choices=SHARED_MEMORY, default=list(SHARED_MEMORY)
-    )
+    parser = table_parser(__doc__)
+    known = list(SHARED_MEMORY)
+    parser.add_argument("--sm", type=int, nargs="+", choices=known, default=known)
     parser.add_argument("--presets", nargs="+", choices=ARCHITECTURES, default=list(ARCHITECTURES))
     parser.add_argument("--precisions", nargs="+", choices=STORAGE, default=list(STORAGE))
     parser.add_argument("--json", type=Path, help="also write every row to this file")
     arguments = parser.parse_args()
     with ProcessPoolExecutor(thread_count(None), multiprocessing.get_context("fork")) as pool:
-        jobs = [
-            pool.submit(rows_for, sm, arguments.presets, arguments.precisions)
-            for sm in arguments.sm
-        ]
-        rows = [row for job in jobs for row in job.result()]
-    print_table(rows)
+        job = partial(rows_for, presets=arguments.presets, precisions=arguments.precisions)
+        rows = [row for found in pool.map(job, arguments.sm) for row in found]
+    show_resources(rows, arguments.record)
+    show_memory(arguments.record)
     if arguments.json:
         arguments.json.write_text(json.dumps([asdict(row) for row in rows], indent=1))
     faulty = [row for row in rows if row.faults()]

@@ -1,6 +1,5 @@
 """What `predict` on a clean frame costs beyond `run`, with the two taking turns."""
 
-import argparse
 import statistics
 import time
 from pathlib import Path
@@ -9,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 import vipfast
+from harness.options import table_parser
+from harness.record import figure, show_table
 from vipfast.baked.trial_inputs import trial_inputs
 from vipfast.statistics.plausible import PlausibleRange
 
 _SECONDS, _FEWEST_CALLS = 5.0, 20
 
 
-def measure(path: Path) -> str:
+def measure(path: Path) -> list[str]:
     model = vipfast.load(path)
     values = trial_inputs(model._model, 1)[0]
     values = np.where(np.isnan(values), np.nanmean(values), values)
@@ -38,18 +39,19 @@ def measure(path: Path) -> str:
         ran.append(between - start)
         np.testing.assert_array_equal(found.to_numpy(), expected[0])
     run, predict = 1000 * statistics.median(ran), 1000 * statistics.median(predicted)
-    figures = f"{run:.2f} | {predict:.2f} | {predict / run:.2f} | {1000 * predicted[0]:.0f}"
-    return f"| {path.name} | {len(model.locations):,} | {figures} |"
+    return [
+        path.name,
+        f"{len(model.locations):,}",
+        *map(figure, (run, predict, 1e3 * predicted[0])),
+    ]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = table_parser(__doc__)
     parser.add_argument("models", type=Path, nargs="+")
-    paths = parser.parse_args().models
-    print("| Model | Locations | `run`, ms | `predict`, ms | Ratio | The first `predict`, ms |")
-    print("|---" + "|--:" * 5 + "|")
-    for path in paths:
-        print(measure(path), flush=True)
+    arguments = parser.parse_args()
+    header = ["Model", "Locations", "`run`, ms", "`predict`, ms", "The first `predict`, ms"]
+    show_table("predict", header, list(map(measure, arguments.models)), arguments.record)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """Time and memory of `vipfast.read` on large wide and long CSV files, beside pyarrow's own."""
 
-import argparse
 import multiprocessing
 import resource
 import tempfile
@@ -14,6 +13,8 @@ from pyarrow import csv
 
 import vipfast
 import vipfast.data.gather  # or the first `read` would import it while timed
+from harness.options import table_parser
+from harness.record import show_table
 
 _LOCATIONS, _ROUNDS = 1000, 2
 
@@ -42,20 +43,20 @@ def measure(reader: str, path: Path) -> tuple[float, int]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = table_parser(__doc__)
     parser.add_argument("megabytes", type=int, nargs="?", default=500)
-    megabytes = parser.parse_args().megabytes
-    print("| Layout | pyarrow, s | vipfast, s | Ratio | Peak memory over file size |")
-    print("|---|--:|--:|--:|--:|")
+    arguments, rows = parser.parse_args(), []
     # A fresh process for each read, so that the peak is its own.
     pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1)
     with pool, tempfile.TemporaryDirectory() as folder:
         for path in (Path(folder, "wide.csv"), Path(folder, "long.csv")):
-            write_file(path, megabytes)
+            write_file(path, arguments.megabytes)
             runs = list(pool.map(measure, ["pyarrow", "vipfast"] * _ROUNDS, [path] * 2 * _ROUNDS))
             (theirs, _), (ours, peak) = min(runs[::2]), min(runs[1::2])
             figures = theirs, ours, ours / theirs, peak / path.stat().st_size
-            print(f"| {path.stem} | {' | '.join(f'{figure:.1f}' for figure in figures)} |")
+            rows.append([path.stem, *(f"{figure:.1f}" for figure in figures)])
+    header = ["Layout", "pyarrow, s", "vipfast, s", "Ratio", "Peak memory over the file's size"]
+    show_table("reading", header, rows, arguments.record)
 
 
 if __name__ == "__main__":

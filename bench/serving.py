@@ -23,8 +23,9 @@ import numpy as np
 
 import vipfast
 from harness.machine import describe_machine
-from harness.options import whole_numbers
+from harness.options import table_parser, whole_numbers
 from harness.plain_client import PlainClient
+from harness.record import show_table
 from harness.servers import triton_server, vipfast_server
 from vipfast.backends.random_model import random_inputs, random_model
 from vipfast.backends.self_check import TOLERANCE
@@ -33,16 +34,13 @@ from vipfast.cli import main as vipfast_command
 from vipfast.files import write_atomically
 from vipfast.host.cores import thread_count
 
-IN_PROCESS, BATCHED, OURS, THEIRS = (
-    "in process",
-    "in process, batched",
-    "vipfast serve",
-    "tritonserver",
-)
-_ROW = (
-    "| {locations:,} | {clients} | {way} | {median_ms:.2f} | {p99_ms:.2f} | {per_second:,.0f} "
-    "| {share_of_in_process:.0%} |"
-)
+IN_PROCESS, BATCHED = "in process", "in process, batched"
+OURS, THEIRS = "vipfast serve", "tritonserver"
+_COLUMNS = {  # each one's title, and its cell from a row
+    **{"Locations": "{locations:,}", "Clients": "{clients}", "Way": "{way}"},
+    **{"Median, ms": "{median_ms:.2f}", "p99, ms": "{p99_ms:.2f}"},
+    **{"Forecasts a second": "{per_second:,.0f}", "Of in process": "{share_of_in_process:.0%}"},
+}
 Inputs = tuple[Any, Any]
 Connect = Callable[[Inputs], Callable[[], Any]]  # gives what makes one call with those inputs
 
@@ -88,17 +86,13 @@ def measure(size: int, arguments: argparse.Namespace, folder: Path) -> list[dict
         options = ["--backend", "native", "--threads", str(threads)]
         servers = {OURS: stack.enter_context(vipfast_server(path, *options))}
         if arguments.triton_server.exists():
+            models = folder / "models"
             with contextlib.redirect_stdout(io.StringIO()):
-                vipfast_command(
-                    ["export", str(path), "--repository", str(folder / "models"), *options]
-                )
-            servers[THEIRS] = stack.enter_context(
-                triton_server(arguments.triton_server, folder / "models")
-            )
+                vipfast_command(["export", str(path), "--repository", str(models), *options])
+            servers[THEIRS] = stack.enter_context(triton_server(arguments.triton_server, models))
         ways: dict[str, Connect] = {IN_PROCESS: lambda inputs: partial(model.run, *inputs)}
-        ways |= {
-            name: partial(PlainClient, server.port, "city") for name, server in servers.items()
-        }
+        for name, server in servers.items():
+            ways[name] = partial(PlainClient, server.port, "city")
         for clients in arguments.clients:
             windows = [random_inputs(baked.config, 1, seed) for seed in range(clients)]
             entries = {name: (connect, windows) for name, connect in ways.items()}
@@ -107,9 +101,8 @@ def measure(size: int, arguments: argparse.Namespace, folder: Path) -> list[dict
             tallies = {name: Tally() for name in entries}
             for number in range(1 + arguments.rounds):  # the first warms up
                 for name, entry in entries.items():
-                    one_round(
-                        *entry, model, arguments.seconds, tallies[name] if number else Tally()
-                    )
+                    tally = tallies[name] if number else Tally()
+                    one_round(*entry, model, arguments.seconds, tally)
             rows += summarise(size, clients, tallies)
     return rows
 
@@ -130,32 +123,24 @@ def summarise(size: int, clients: int, tallies: dict[str, Tally]) -> list[dict[s
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = table_parser(__doc__)
     parser.add_argument("--sizes", type=whole_numbers, default="170,100000")
     parser.add_argument("--clients", type=whole_numbers, default="1,8")
     parser.add_argument("--threads", type=int, default=thread_count(None))
     parser.add_argument("--rounds", type=int, default=9)
     parser.add_argument("--seconds", type=float, default=1.0, help="of each round")
-    parser.add_argument(
-        "--triton-server", type=Path, default=Path(__file__).parents[1] / "build" / "triton-server"
-    )
+    built = Path(__file__).parents[1] / "build"
+    parser.add_argument("--triton-server", type=Path, default=built / "triton-server")
     parser.add_argument("--json", type=Path, help="also write the rows to this file")
     arguments = parser.parse_args(argv)
     if not arguments.triton_server.exists():
-        print(
-            f"no {THEIRS} in {arguments.triton_server}; run `make triton-server`", file=sys.stderr
-        )
+        print(f"there is no {THEIRS}; run `make triton-server`", file=sys.stderr)
     machine, rows = describe_machine(arguments.threads), []
-    print(f"{machine['description']}\n")
-    print(
-        "| Locations | Clients | Way | Median, ms | p99, ms | Forecasts a second | Of in process |"
-    )
-    print("|--:|--:|---|--:|--:|--:|--:|")
     for size in arguments.sizes:
         with tempfile.TemporaryDirectory() as folder:
-            for row in measure(size, arguments, Path(folder)):
-                rows.append(row)
-                print(_ROW.format(**row), flush=True)
+            rows += measure(size, arguments, Path(folder))
+    cells = [[cell.format(**row) for cell in _COLUMNS.values()] for row in rows]
+    show_table("serving", list(_COLUMNS), cells, arguments.record)
     if arguments.json:
         write_atomically(arguments.json, json.dumps({"machine": machine, "rows": rows}).encode())
 

@@ -1,6 +1,5 @@
 """Time and memory from a new process to its first forecast, beside ONNX Runtime's."""
 
-import argparse
 import os
 import statistics
 import subprocess
@@ -12,7 +11,8 @@ from pathlib import Path
 import numpy as np
 
 import vipfast
-from harness.tables import markdown
+from harness.options import table_parser
+from harness.record import show_table
 from vipfast.backends.random_model import random_inputs, random_model
 from vipfast.backends.self_check import TOLERANCE
 from vipfast.baked.modelfile import save_model
@@ -69,7 +69,7 @@ def measure(locations: int, python: str, folder: Path) -> list[list[str]]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
+    parser = table_parser(__doc__)
     parser.add_argument("sizes", type=int, nargs="*", default=[170, 100_000])
     parser.add_argument("--python", default=sys.executable, help="of a lean install, for vipfast")
     arguments = parser.parse_args()
@@ -77,7 +77,7 @@ def main() -> None:
     python = os.path.abspath(arguments.python)  # not resolved, which would leave its environment
     with tempfile.TemporaryDirectory() as folder:
         rows = [row for size in arguments.sizes for row in measure(size, python, Path(folder))]
-    print(markdown(["", "Locations", "Seconds", "Peak MB"], rows))
+    show_table("startup", ["", "Locations", "Seconds", "Peak MB"], rows, arguments.record)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """The time of a training step on our CPU kernels, beside the same step in PyTorch."""
 
-import argparse
 import statistics
 import time
 from collections.abc import Callable
@@ -10,13 +9,13 @@ from unittest import mock
 import numpy as np
 import torch
 
-from harness.machine import describe_machine
+from harness.options import table_parser
+from harness.record import figure, show_table
 from harness.studies import SMALL
-from harness.tables import figure, markdown
 from vipfast import Readings
 from vipfast.data.synthetic import road_network
-from vipfast.model import attention
-from vipfast.model.native_layer import training_instruction_set
+from vipfast.model import attention, network
+from vipfast.model.native_layer import kernels_pay, training_instruction_set
 from vipfast.model.network import Masks
 from vipfast.selection.request import make_request
 from vipfast.selection.selector import Selector
@@ -32,6 +31,7 @@ _NARROW, _FULL = resolve_settings("paper", SMALL), resolve_settings("paper", {"b
 _CASES = {
     "`compact`": (resolve_settings("compact", {}), 17, 10),
     "Narrow `paper`, last round": (_NARROW, 17, 10),
+    "Narrow `paper`, 53 sensors": (_NARROW, 53, 18),
     "Narrow `paper`, first round": (_NARROW, 153, 30),
     "`paper` at batch 8, last round": (_FULL, 17, 49),
     "`paper` at batch 8, first round": (_FULL, 153, 144),
@@ -56,23 +56,20 @@ def open_step(
     widths = attention.key_widths(kept, settings.width, settings.heads)
     layer: Any
     for layer in trainer.network.layers:
-        if contender != "ours":
-            layer.instruction_set = None
         if contender == "torch.compile":
             layer.reference = torch.compile(layer.reference, dynamic=False, fullgraph=True)
     windows = np.random.default_rng(0).choice(survey.train_windows, trainer.batch)
 
     def step() -> torch.Tensor:
         torch.manual_seed(0)  # the same dropout for every contender
-        with mock.patch.object(attention, "key_widths", new=constant_widths):
+        with (
+            mock.patch.object(attention, "key_widths", new=lambda *_: widths),  # one whole graph
+            mock.patch.object(network, "kernels_pay", return_value=contender == "ours"),
+        ):
             loss = trainer.objective(windows, masks, links, None)
         trainer._descend(loss, trainer.stages[-1], 0)
         gradients = (parameter.grad for parameter in trainer.network.parameters())
         return torch.cat([gradient.flatten() for gradient in gradients if gradient is not None])
-
-    def constant_widths(*_: Any) -> tuple[int, ...]:
-        """So that the compiler sees one whole graph."""
-        return widths
 
     return step
 
@@ -90,9 +87,9 @@ def median_milliseconds(steps: dict[str, Callable[[], Any]], seconds: float) -> 
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = table_parser(__doc__)
     parser.add_argument("--seconds", type=float, default=8, help="of timing, for each case")
-    seconds = parser.parse_args().seconds
+    arguments = parser.parse_args()
     if not training_instruction_set():
         parser.error("on this CPU, training uses PyTorch alone")
     data, rows = road_network(_LOCATIONS, days=7), []
@@ -104,10 +101,11 @@ def main() -> None:
             error = (gradient - gradients["PyTorch"]).norm() / gradients["PyTorch"].norm()
             if not error < _TOLERANCE:
                 raise SystemExit(f"{label}: the gradient of {name} is wrong by {error:.0e}")
-        ours, *peers = median_milliseconds(steps, seconds).values()
-        rows.append([label, *map(figure, [ours, *peers]), f"{min(peers) / ours:.2f}"])
-    print(describe_machine(torch.get_num_threads())["description"], end="\n\n")
-    print(markdown(["Median ms", *_CONTENDERS, "Times as fast"], rows))
+        ours, *peers = median_milliseconds(steps, arguments.seconds).values()
+        used = "yes" if kernels_pay(*case[:2]) else "no"
+        rows.append([label, *map(figure, [ours, *peers]), f"{min(peers) / ours:.2f}", used])
+    header = ["Median ms", *_CONTENDERS, "Times as fast", "`fit` takes ours"]
+    show_table("training step", header, rows, arguments.record)
 
 
 if __name__ == "__main__":

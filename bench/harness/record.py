@@ -1,4 +1,4 @@
-"""A file of recorded runs, such as bench/results/accuracy.json."""
+"""Printing a benchmark's figures, and keeping them in bench/results/ for the docs."""
 
 import json
 import shlex
@@ -7,34 +7,48 @@ import sys
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from harness.machine import describe_machine
 from vipfast.files import write_atomically
+from vipfast.host.cores import thread_count
 
+RESULTS = Path(__file__).parents[1] / "results"
 METRICS = ("mae", "rmse", "mape")
 
 
-def command() -> str:
-    """This run's command, as from the project's root, with files by their names alone."""
-
-    def portable(word: str) -> str:
-        flag, equals, value = word.rpartition("=")
-        return flag + equals + Path(value).name if Path(value).is_absolute() else word
-
-    return shlex.join(["python", "bench/accuracy.py", *map(portable, sys.argv[1:])])
+def markdown(header: list[str], rows: list[list[str]]) -> str:
+    lines = [header, ["---"] + ["--:"] * (len(header) - 1), *rows]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
-def record(path: Path, key: str, runs: list[dict[str, Any]], **facts: Any) -> None:
-    """Adds the mean scores of `runs`, one for each seed, or replaces them. Other keys stay."""
-    entry: dict[str, Any] = {
-        metric: round(statistics.mean(run[metric] for run in runs), 3)
-        if runs[0][metric] is not None
-        else None
-        for metric in METRICS
+def figure(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:#.3g}"
+
+
+def show_table(name: str, header: list[str], rows: list[list[str]], keep: bool) -> None:
+    print(markdown(header, rows))
+    if keep:
+        record(RESULTS / "tables.json", name, {"header": header, "rows": rows})
+
+
+def means(runs: list[dict[str, Any]], names: tuple[str, ...] = METRICS) -> dict[str, Any]:
+    """Over the seeds. None for a score that could not be taken."""
+    return {
+        name: None if runs[0][name] is None else round(statistics.mean(r[name] for r in runs), 3)
+        for name in names
     }
-    entry["mae_by_seed"] = [round(run["mae"], 3) for run in runs]
-    entry |= facts | {"command": command()}
-    entry["machine"] = describe_machine(torch.get_num_threads())["description"]
+
+
+def record(path: Path, key: str, entry: dict[str, Any]) -> None:
+    """Adds or replaces one key, with this run's command and machine."""
+    script, *words = map(_portable, sys.argv)
+    command = shlex.join(["python", f"bench/{Path(script).name}", *words])
+    machine = describe_machine(thread_count(None))["description"]
     recorded = json.loads(path.read_text()) if path.exists() else {}
-    write_atomically(path, (json.dumps(recorded | {key: entry}, indent=1) + "\n").encode())
+    recorded[key] = entry | {"command": command, "machine": machine}
+    write_atomically(path, (json.dumps(recorded, indent=1) + "\n").encode())
+
+
+def _portable(word: str) -> str:
+    """A file by its name alone."""
+    flag, equals, value = word.rpartition("=")
+    return flag + equals + Path(value).name if Path(value).is_absolute() else word

@@ -10,22 +10,28 @@ from numpy.typing import NDArray
 
 from vipfast import Forecaster, Readings, VipfastError
 from vipfast.baked.calendar import DAY
+from vipfast.forecast.metrics import ErrorTotals
 
 SURVEY_DAYS, SURVEY_SPLIT = 28, (0.8, 0.2, 0.0)
 _ROTATING_SHARE, _RELIABLE = 0.8, 0.8  # of all rows, and of those that a permanent sensor has read
 _STRIDE = 5  # between scored windows; it shares no factor with a day's steps
 _MINUTES_A_DAY = 1440
+TITLES = {
+    **{"mae": "MAE", "factoring_mae": "Factoring's", "halved": "Halved"},
+    **{"next_step": "Next step", "coverage": "90% covers", "negative": "Negative"},
+}
 
 
 def fits(data: Readings) -> bool:
     return len(data.times) * data.step_seconds >= (SURVEY_DAYS + 7) * DAY
 
 
-def survey_of(data: Readings) -> Readings:
+def short_survey_of(data: Readings) -> tuple[Readings, tuple[str, ...]]:
+    """And its permanent sensors, of which it has none."""
     if not fits(data):
         raise VipfastError(f"a short survey needs {SURVEY_DAYS} days, and a week more to score on")
     rows = SURVEY_DAYS * DAY // data.step_seconds
-    return replace(data, values=data.values[:rows], times=data.times[:rows])
+    return replace(data, values=data.values[:rows], times=data.times[:rows]), ()
 
 
 def rotating_survey_of(data: Readings) -> tuple[Readings, tuple[str, ...]]:
@@ -41,6 +47,9 @@ def rotating_survey_of(data: Readings) -> tuple[Readings, tuple[str, ...]]:
             values[np.arange(rows) // week != rng.integers(rows // week), column] = np.nan
     survey = replace(data, values=values, times=data.times[:rows])
     return survey, tuple(data.ids[column] for column in permanent)
+
+
+SURVEYS = {"short": short_survey_of, "rotating": rotating_survey_of}
 
 
 def factoring(
@@ -84,11 +93,12 @@ def score(data: Readings, survey: Readings, model: Forecaster) -> dict[str, floa
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "not scored")  # which holds only for the coverage
         coverage = model.evaluate(replace(data, values=values))["coverage"]
-    return {
-        "MAE": mae(forecast),
-        "Factoring's": mae(factoring(data.to_frame(), survey.to_frame(), model, ends)),
-        "Halved": mae(2 * model.run(inputs / 2, last)) / mae(forecast),
-        "Next step": float(first_step.mean() / np.nanmean(held)),
-        "90% covers": coverage,
-        "Negative": float((forecast < 0).sum()),
+    totals = ErrorTotals(model.horizon, len(data.ids))
+    totals.add(forecast, labels)
+    return totals.scores() | {
+        "factoring_mae": mae(factoring(data.to_frame(), survey.to_frame(), model, ends)),
+        "halved": mae(2 * model.run(inputs / 2, last)) / mae(forecast),
+        "next_step": float(first_step.mean() / np.nanmean(held)),
+        "coverage": coverage,
+        "negative": float((forecast < 0).sum()),
     }

@@ -7,17 +7,9 @@ from typing import Any
 
 from harness import published
 from harness.contenders import A_TENTH, FORMAT_1
+from harness.record import figure, markdown
 
 Case = dict[str, Any]
-
-
-def markdown(header: list[str], rows: list[list[str]]) -> str:
-    lines = [header, ["---"] + ["--:"] * (len(header) - 1), *rows]
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
-
-
-def figure(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:#.3g}"
 
 
 def lead(case: Case, ours: str) -> tuple[str, float] | None:
@@ -141,3 +133,14 @@ def render(report: dict[str, Any]) -> str:
     failures = {(n, r.get("failure", "")) for c in report["cases"] for n, r in c["results"].items()}
     parts += [f"{name} {failure}\n" for name, failure in sorted(failures) if ":" in failure]
     return "\n".join(parts)
+
+
+def headline(report: dict[str, Any]) -> str:
+    rows = []
+    for preset in ("compact", "paper"):
+        cases = by_group(report)[preset]
+        least = min(found[1] for case in cases if (found := lead(case, "native")))
+        largest = _time(cases[-1]["results"]["native"])
+        rows.append([f"`{preset}`", f"{mean_lead(cases, 'native'):.1f}", f"{least:.2f}", largest])
+    header = ["Preset", "Times as fast: geometric mean", "Least", "ms at 100,000 locations"]
+    return f"{markdown(header, rows)}\nOn {report['machine']['description']}.\n"

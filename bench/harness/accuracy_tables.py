@@ -1,0 +1,83 @@
+"""The docs' tables of accuracy, from the runs in accuracy.json."""
+
+from typing import Any
+
+from harness import published
+from harness.paired import PairedDifference
+from harness.record import METRICS, markdown
+from harness.short_survey import TITLES
+
+_SURVEYED = {
+    "madrid": "Madrid NO₂",
+    "muenster": "Münster bicycles",
+    "dublin": "Dublin footfall",
+    "china-aqi-300": "China AQI, 300 stations",
+    "pems08": "PEMS08 traffic",
+}
+_WHOLE_SETS = {"compact": "PEMS08", "la-week": "`la-week`", "china-aqi": "`china-aqi`"}
+_OURS = {
+    "compact": "**`compact`**, the default",
+    "compact-no-refit": "... without the refit",
+    "compact-no-profile": "... without the profile",
+    "compact-no-profile-no-refit": "... with neither",
+    "compact-pruned": "... with sensors pruned from greedy's 2m",
+    "paper": "**`paper`**, narrowed to train on a CPU",
+    "paper-location-scaling": "... with `location_scaling=true`",
+}
+
+
+def _cells(run: dict[str, Any], *names: str) -> list[str]:
+    return [f"{run[name]:.{0 if run[name] >= 100 else 2}f}" for name in names]
+
+
+def tables(runs: dict[str, Any]) -> dict[str, str]:
+    def surveys(kind: str, *names: str) -> str:
+        rows = [
+            [title, *_cells(runs[f"{key}: {kind}"], *names)] for key, title in _SURVEYED.items()
+        ]
+        return markdown(["Set", *(TITLES[name] for name in names)], rows)
+
+    def pems08(*names: str) -> list[list[str]]:
+        scored = {title: runs[key] for key, title in _OURS.items()} | runs["compact"]["beside"]
+        for title, figures in published.ACCURACY["pems08"].items():
+            scored[f"Published: {title}"] = dict(zip(METRICS, figures, strict=True))
+        return [[title, *_cells(run, *names)] for title, run in scored.items()]
+
+    headlines = ("**", "Profile alone", "Published: VIP", "... without")
+    sets = []
+    for key, title in _WHOLE_SETS.items():
+        run, beside = runs[key], runs[key]["beside"]
+        row = [title, *_cells(run, "mae")]
+        row += _cells(beside["Profile + ridge, greedy sensors"], "mae")
+        sets.append(row + _cells(run, "profile_mae", "coverage_sensed", "coverage_unsensed"))
+    columns = ["Set", "MAE", "Ridge's", "The profile's", "90% covers, at sensors", "Elsewhere"]
+    return {
+        "short headline": surveys("short", "mae", "factoring_mae"),
+        "short": surveys("short", "mae", "factoring_mae", "halved", "next_step", "coverage"),
+        "rotating": surveys("rotating", "mae", "factoring_mae", "coverage"),
+        "pems08 headline": markdown(
+            ["PEMS08", "Test MAE"], [row for row in pems08("mae") if row[0].startswith(headlines)]
+        ),
+        "pems08": markdown(["PEMS08", "MAE", "RMSE", "MAPE %"], pems08(*METRICS)),
+        "sets": markdown(columns, sets),
+        "comparisons": _comparisons(runs),
+    }
+
+
+def _comparisons(runs: dict[str, Any]) -> str:
+    vip, theirs = runs["comparisons: VIP"], published.STUDY_MAE_WITHOUT_PRETRAINING
+    rows = [["VIP", *_cells(vip, "mae"), "", "", "", ""]]
+    for label in ("random sensors", "greedy sensors", "no extrapolation", "no replay"):
+        run = runs[f"comparisons: {label}"]
+        ours = PairedDifference.of(run["mae_by_seed"], vip["mae_by_seed"])
+        quoted = f"{theirs[label] - theirs['VIP']:+.2f}" if label in theirs else ""
+        rows.append([label.capitalize(), *_cells(run, "mae"), *ours.cells(), ours.verdict, quoted])
+    header = [
+        "PEMS08",
+        "MAE",
+        "Over VIP's",
+        "95% interval",
+        "VIP is better",
+        "Published difference",
+    ]
+    return markdown(header, rows)
