@@ -7,6 +7,7 @@ import statistics
 import sys
 from collections import defaultdict
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,9 +28,8 @@ def parse_arguments() -> argparse.Namespace:
     add = parser.add_argument
     add("data", nargs="+")
     add("--name", choices=DATA_SETS, help="a known set, which brings its clock and split")
-    add(
-        "--run", nargs="+", default=["main"], choices=["short", "rotating", "main", *STUDIES, "all"]
-    )
+    runs = [*short_survey.SURVEYS, "main", *STUDIES, "all"]
+    add("--run", nargs="+", default=["main"], choices=runs)
     add("--seeds", type=int, nargs="+", default=[0, 1, 2])
     add("--preset", default="compact", choices=("compact", "paper"), help="for the main table")
     add("--full-size", action="store_true", help="run the studies on the whole paper preset")
@@ -59,10 +59,8 @@ def spread(values: list[float]) -> str:
 
 
 def cells(runs: list[Scores]) -> list[str]:
-    return [
-        spread([run[metric] for run in runs]) if runs[0][metric] is not None else ""
-        for metric in METRICS
-    ]
+    scored = {metric: [run[metric] for run in runs] for metric in METRICS}
+    return ["" if None in values else spread(values) for values in scored.values()]
 
 
 def keep(arguments: argparse.Namespace, suffix: str, runs: list[Scores], **facts: Any) -> None:
@@ -134,10 +132,8 @@ def studies_table(experiment: Experiment, arguments: argparse.Namespace, names: 
         print(label, file=sys.stderr)
         variant = replace(variant, settings=base | variant.settings)
         try:
-            fits = [
-                experiment.fitted("paper", variant, seed, arguments.device)
-                for seed in arguments.seeds
-            ]
+            fit = partial(experiment.fitted, "paper", variant, device=arguments.device)
+            fits = [fit(seed) for seed in arguments.seeds]
         except VipfastError as problem:  # such as max-degree without a graph
             if label == "VIP":
                 raise

@@ -87,9 +87,8 @@ def plan_cases(arguments: argparse.Namespace) -> Iterator[Case]:
             load_model(path)  # a bad file should not wait for the end of the run
             yield Case(f"{path.name}, batch {batch}", batch=batch, file=path)
     if whole_run and not arguments.model:
-        yield Case(
-            f"compact at the size of PEMS08, batch {_BATCH}", "compact", _PEMS08_LOCATIONS, _BATCH
-        )
+        group = f"compact at the size of PEMS08, batch {_BATCH}"
+        yield Case(group, "compact", _PEMS08_LOCATIONS, _BATCH)
     if whole_run:
         yield Case("compact at a million", "compact", _MILLION, only=("native", "torch", A_TENTH))
 
@@ -100,22 +99,16 @@ def measure(arguments: argparse.Namespace, folder: Path, workers: list[Worker]) 
     limits = Limits(arguments.time_limit, min(Limits.context, arguments.time_limit))
     cases: list[dict[str, Any]] = []
     exhausted: dict[str, dict[str, Any]] = {}  # by group: who ran out at a smaller size
-    for case in (
-        bar := tqdm(
-            list(plan_cases(arguments)), unit="case", bar_format="{n}/{total} {elapsed} {desc}"
-        )
-    ):
+    bar = tqdm(list(plan_cases(arguments)), unit="case", bar_format="{n}/{total} {elapsed} {desc}")
+    for case in bar:
         model = load_model(case.file) if case.file else random_model(case.preset, case.locations)
         label = f"{case.group}, n = {model.config.locations:,}"
         path = case.file or folder / f"{case.preset}-{case.locations}.vip"
         if not case.file:
             save_model(model, path)
         out = exhausted.setdefault(case.group, {})
-        entrants = [
-            worker
-            for worker in workers
-            if worker.contender.name not in out and case.admits(worker.contender)
-        ]
+        admitted = [worker for worker in workers if case.admits(worker.contender)]
+        entrants = [worker for worker in admitted if worker.contender.name not in out]
         peaks.append(peak_flops(threads))
 
         def say(text: str, label: str = label) -> None:

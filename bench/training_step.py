@@ -63,13 +63,17 @@ def open_step(
     def step() -> torch.Tensor:
         torch.manual_seed(0)  # the same dropout for every contender
         with (
-            mock.patch.object(attention, "key_widths", new=lambda *_: widths),  # one whole graph
+            mock.patch.object(attention, "key_widths", new=constant_widths),
             mock.patch.object(network, "kernels_pay", return_value=contender == "ours"),
         ):
             loss = trainer.objective(windows, masks, links, None)
         trainer._descend(loss, trainer.stages[-1], 0)
         gradients = (parameter.grad for parameter in trainer.network.parameters())
         return torch.cat([gradient.flatten() for gradient in gradients if gradient is not None])
+
+    def constant_widths(*_: Any) -> tuple[int, ...]:
+        """So that the compiler sees one whole graph."""
+        return widths
 
     return step
 

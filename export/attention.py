@@ -1,6 +1,7 @@
 """The attention layers in ONNX, with standard operators or with ONNX Runtime's fused one."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -53,10 +54,8 @@ class Layers:
         weight, bias = self.model.padded_qkv(index, self.keys, self.values)
         cuts = [self.heads * self.keys, 2 * self.heads * self.keys]
         narrow = self._narrow(x)
-        query, key, value = (
-            self._linear(narrow, *part)
-            for part in zip(np.split(weight, cuts, 1), np.split(bias, cuts), strict=True)
-        )
+        projections = zip(np.split(weight, cuts, 1), np.split(bias, cuts), strict=True)
+        query, key, value = (self._linear(narrow, *projection) for projection in projections)
         if self.fused:
             shape = [-1, length, self.heads * self.values]
             parts = (g.Reshape(part, shape) for part in (query, key, value))
@@ -102,9 +101,8 @@ class Layers:
         query = g.Pad(query, [0, 0, 0, 0, tiles * size - length, 0])
         by_tile = g.Transpose(g.Reshape(query, [-1, tiles, size, self.keys]), perm=[1, 0, 2, 3])
         shape = (None, size, self.values)
-        stacked = g.stack(
-            lambda tile: self._attend(tile, key, value), [by_tile], self.kind, shape, tiles
-        )
+        one_tile = partial(self._attend, key=key, value=value)
+        stacked = g.stack(one_tile, [by_tile], self.kind, shape, tiles)
         padded = g.Reshape(g.Transpose(stacked, perm=[1, 0, 2, 3]), [-1, tiles * size, self.values])
         return g.Slice(padded, [0], [length], [1])
 
@@ -116,13 +114,8 @@ class Layers:
             query = g.Pad(query, [0, 0, 0, 0, tiles * size - length, 0])
 
         def one_head(queries: str, keys: str, values: str) -> str:
-            return g.stack(
-                lambda tile: self._attend(tile, keys, values),
-                [queries],
-                kind,
-                (size, self.values),
-                tiles,
-            )
+            one_tile = partial(self._attend, key=keys, value=values)
+            return g.stack(one_tile, [queries], kind, (size, self.values), tiles)
 
         inputs = [g.Reshape(query, [-1, tiles, size, self.keys]), key, value]
         stacked = g.stack(one_head, inputs, kind, (tiles, size, self.values))

@@ -56,9 +56,8 @@ def _sparse_bridge(g: Builder, model: BakedModel, table: str, gpu: bool) -> str:
             parts.append(g.by_row_tiles(weighted_sum, tables, rows, (1, None)))
     if len(parts) == 1:
         return parts[0]
-    return g.Gather(
-        g.Concat(*parts, axis=0), groups.argsort(kind="stable").argsort().astype(np.int32)
-    )
+    place_among_groups = groups.argsort(kind="stable").argsort().astype(np.int32)
+    return g.Gather(g.Concat(*parts, axis=0), place_among_groups)
 
 
 def _dense_bridge(g: Builder, model: BakedModel, table: str, gpu: bool) -> str:

@@ -69,9 +69,8 @@ def embed(g: Builder, model: BakedModel, features: Features, weekday: str, of_da
         return np.pad(arrays[name], [(0, 0)] * (arrays[name].ndim - 1) + [sides])
 
     def at_last_steps(x: str) -> str:
-        steps = np.arange(
-            config.token_steps - 1 - config.padding, config.history, config.token_steps
-        )
+        first = config.token_steps - 1 - config.padding
+        steps = np.arange(first, config.history, config.token_steps)
         return g.Gather(x, steps, axis=1)
 
     def on_used_features(weight: NDArray[np.float32]) -> str:
@@ -83,9 +82,7 @@ def embed(g: Builder, model: BakedModel, features: Features, weekday: str, of_da
         tokens = g.MatMul(g.Relu(hidden), widened("value_weight", 0))
     else:
         tokens = on_used_features(widened("value_weight", 0))
-    by_time = g.Add(
-        g.Gather(widened("time_of_day", 2), at_last_steps(of_day)),
-        g.Gather(widened("weekday", 3), at_last_steps(weekday)),
-    )
+    by_hour = g.Gather(widened("time_of_day", 2), at_last_steps(of_day))
+    by_time = g.Add(by_hour, g.Gather(widened("weekday", 3), at_last_steps(weekday)))
     by_time = g.Unsqueeze(g.Add(by_time, arrays["position"]), [1])
     return g.Add(g.Add(tokens, widened("sensor_embedding", 1)), by_time)

@@ -8,6 +8,7 @@ from typing import Any, BinaryIO
 import onnx
 from numpy.typing import NDArray
 from onnx import TensorProto, helper, numpy_helper
+from onnx.helper import np_dtype_to_tensor_dtype
 
 from vipfast.baked.contract import signature
 from vipfast.baked.model import BakedModel
@@ -24,19 +25,15 @@ _ALIGNMENT = 1 << 16  # lets a runtime map each tensor, on any operating system
 
 def write_onnx(model: BakedModel, form: Form, path: Path) -> list[Path]:
     """Returns the files written, the graph last."""
-    g, describe = (
-        build_graph(model, form),
-        partial(model_metadata, model, form.fused, form.precision),
-    )
+    g = build_graph(model, form)
+    describe = partial(model_metadata, model, form.fused, form.precision)
     *inputs, output = (
-        helper.make_tensor_value_info(
-            name, helper.np_dtype_to_tensor_dtype(dtype), ["batch", *shape]
-        )
+        helper.make_tensor_value_info(name, np_dtype_to_tensor_dtype(dtype), ["batch", *shape])
         for name, dtype, shape in signature(model.config)
     )
-    opsets = [helper.make_opsetid("", OPSET)] + [
-        helper.make_opsetid("com.microsoft", 1)
-    ] * form.fused
+    opsets = [helper.make_opsetid("", OPSET)]
+    if form.fused:
+        opsets.append(helper.make_opsetid("com.microsoft", 1))
     proto = helper.make_model(
         helper.make_graph(g.nodes, "vipfast", inputs, [output]),
         opset_imports=opsets,
@@ -46,18 +43,15 @@ def write_onnx(model: BakedModel, form: Form, path: Path) -> list[Path]:
     )
 
     constants, written = g.constants, [path]
-    if (
-        sum(a.nbytes for a in constants.values()) + sum(map(len, describe([]).values()))
-        > _PROTOBUF_LIMIT
-    ):
+    size = sum(array.nbytes for array in constants.values()) + sum(map(len, describe([]).values()))
+    if size > _PROTOBUF_LIMIT:
         large = {name: array for name, array in constants.items() if array.nbytes > _INLINE_BYTES}
         written.insert(0, _data_path(path, large))
         with written[0].open("wb") as file:
             proto.graph.initializer.extend(_external(*entry, file) for entry in large.items())
         constants = {name: array for name, array in constants.items() if name not in large}
-    proto.graph.initializer.extend(
-        numpy_helper.from_array(a, name) for name, a in constants.items()
-    )
+    for name, array in constants.items():
+        proto.graph.initializer.append(numpy_helper.from_array(array, name))
     helper.set_model_props(proto, describe(written[:-1]))
     path.write_bytes(proto.SerializeToString())
     append_checksum(path)
@@ -76,11 +70,9 @@ def _external(name: str, array: NDArray[Any], file: BinaryIO) -> onnx.TensorProt
     offset = file.seek(-file.tell() % _ALIGNMENT, 1)
     file.write(array.reshape(-1).data)
     tensor = TensorProto(
-        name=name,
-        dims=array.shape,
-        data_type=helper.np_dtype_to_tensor_dtype(array.dtype),
-        data_location=TensorProto.EXTERNAL,
+        name=name, dims=array.shape, data_type=np_dtype_to_tensor_dtype(array.dtype)
     )
+    tensor.data_location = TensorProto.EXTERNAL
     place = {"location": Path(file.name).name, "offset": offset, "length": array.nbytes}
     for key, value in place.items():
         tensor.external_data.add(key=key, value=str(value))

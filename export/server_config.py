@@ -25,9 +25,8 @@ class Deployment:
 def server_config(model: BakedModel, name: str, deployment: Deployment) -> str:
     """There is one instance, or one on each GPU, since a forecast already uses all its threads."""
     config, by_onnx = model.config, deployment.backend == "onnx"
-    per_window = (
-        config.sensors * config.history * config.width + config.locations * config.head_width
-    )
+    tokens = config.sensors * config.history * config.width
+    per_window = tokens + config.locations * config.head_width
     values, last, forecast = (
         # With batching on, the server takes no tensor without a second axis. The graph has none.
         f'{{ name: "{tensor}" data_type: {_TYPES[dtype.name]} dims: {list(shape) or [1]}'
@@ -36,9 +35,8 @@ def server_config(model: BakedModel, name: str, deployment: Deployment) -> str:
     )
     settings = {"intra_op_thread_count": str(deployment.threads), "inter_op_thread_count": "1"}
     if not by_onnx:
-        settings = {
-            key: str(getattr(deployment, key)) for key in ("backend", "threads", "precision")
-        }
+        keys = "backend", "threads", "precision"
+        settings = {key: str(getattr(deployment, key)) for key in keys}
     # These values are ASCII, and JSON then escapes them as protobuf's text format does.
     parameters = "".join(
         f'parameters {{ key: "{key}" value {{ string_value: {json.dumps(value)} }} }}\n'

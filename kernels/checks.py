@@ -43,10 +43,9 @@ def kernel_cases(
 ) -> Iterator[Case]:
     """In the order of a forward pass. Check each before taking the next, inside `runner.turn()`."""
     pipeline = Pipeline(runner.model, batch)
-    values, last = (
-        pipeline.buffers[name].copy_(torch.from_numpy(array))
-        for name, array in zip(("values", "last"), trial_inputs(model, batch), strict=True)
-    )
+    values, last = pipeline.buffers["values"], pipeline.buffers["last"]
+    for buffer, array in zip((values, last), trial_inputs(model, batch), strict=True):
+        buffer.copy_(torch.from_numpy(array))
     slots, stage = reference.calendar(last), partial(runner.input_stage, pipeline)
     features = partial(reference.features, values, slots)
     if model.config.own_path:
@@ -84,9 +83,8 @@ def _operation(
     if step.output == "summary":
         return partial(reference.summarise, x)
     if step.output == "projected":
-        weight, bias = (
-            runner.model.layers[index][name].to(x) for name in ("qkv_weight", "qkv_bias")
-        )
+        layer = runner.model.layers[index]
+        weight, bias = layer["qkv_weight"].to(x), layer["qkv_bias"].to(x)
         return partial(F.linear, x, weight.T, bias)
     values = config.width // config.heads
     if step.output == "tokens":

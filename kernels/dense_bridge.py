@@ -73,20 +73,18 @@ def plan_dense_bridge(
     half = factors.element_size() == 2 and target.tensor_cores
     # Each window's sums stay in registers, and fp32 needs more of those for its products.
     windows, rows = 4 if half else 2, 64 if target.tensor_cores else 16
-    return Launch(
-        dense_bridge,
-        blocks(batch, windows) * blocks(locations, rows),
-        (summary, factors, sensor_factors, bridged, batch, locations, len(sensor_factors)),
-        {
-            "WIDTH": width,
-            "SUMMARY_WIDTH": summary.shape[-1],
-            "FACTORS": factors.shape[1],
-            "BLOCK": block_for(width),
-            "FACTOR_BLOCK": block_for(factors.shape[1]),
-            "WINDOWS": windows,
-            "ROWS": rows,
-            "STEP": target.depth if half else SMALLEST_BLOCK,
-            "PRECISION": target.precision,
-            **target.options(warps=4, stages=2),
-        },
-    )
+    constants = {
+        "WIDTH": width,
+        "SUMMARY_WIDTH": summary.shape[-1],
+        "FACTORS": factors.shape[1],
+        "BLOCK": block_for(width),
+        "FACTOR_BLOCK": block_for(factors.shape[1]),
+        "WINDOWS": windows,
+        "ROWS": rows,
+        "STEP": target.depth if half else SMALLEST_BLOCK,
+        "PRECISION": target.precision,
+        **target.options(warps=4, stages=2),
+    }
+    arguments = summary, factors, sensor_factors, bridged, batch, locations, len(sensor_factors)
+    programs = blocks(batch, windows) * blocks(locations, rows)
+    return Launch(dense_bridge, programs, arguments, constants)

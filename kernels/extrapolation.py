@@ -73,9 +73,8 @@ def extrapolation(
     STRIDE: tl.constexpr = WIDTH * (1 + OWN_PATH)
     summary += window * sensors * STRIDE
 
-    bridged = add_links(
-        tl.zeros((ROWS, BLOCK), tl.float32), summary, links, rows, live, columns, WIDTH, STRIDE
-    )
+    nothing = tl.zeros((ROWS, BLOCK), tl.float32)
+    bridged = add_links(nothing, summary, links, rows, live, columns, WIDTH, STRIDE)
     if DENSE:
         bridged += load_tile(dense + window * locations * WIDTH, WIDTH, rows, live, columns, WIDTH)
     if PARTS > 0:
@@ -122,16 +121,8 @@ def plan_extrapolation(
         "NEVER_NEGATIVE": config.never_negative,
     }
     forecast = buffers["forecast"]
-    return Launch(
-        extrapolation,
-        len(forecast) * blocks(config.locations, constants["ROWS"]),
-        (
-            *(buffers[name] for name in ("summary", "network", "recent", "slots", "dense")),
-            weights["network_gain"],
-            *head_arguments(weights),
-            forecast,
-            config.locations,
-            config.sensors,
-        ),
-        constants,
-    )
+    inputs = [buffers[name] for name in ("summary", "network", "recent", "slots", "dense")]
+    tables = weights["network_gain"], *head_arguments(weights)
+    arguments = *inputs, *tables, forecast, config.locations, config.sensors
+    programs = len(forecast) * blocks(config.locations, constants["ROWS"])
+    return Launch(extrapolation, programs, arguments, constants)

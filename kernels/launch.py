@@ -14,15 +14,8 @@ MOST_PROGRAMS = 2**31 - 1  # grids are one-dimensional, since the other axes sto
 _MOST_REGISTERS = 255  # unless told, ptxas spills a few bytes to reach a rounder count
 
 # Bytes that one block may use, from the CUDA C++ Programming Guide's table of compute capabilities.
-SHARED_MEMORY = {
-    75: 64 * 1024,
-    80: 163 * 1024,
-    86: 99 * 1024,
-    89: 99 * 1024,
-    90: 227 * 1024,
-    100: 227 * 1024,
-    120: 99 * 1024,
-}
+_SHARED_KIB = {75: 64, 80: 163, 86: 99, 89: 99, 90: 227, 100: 227, 120: 99}
+SHARED_MEMORY = {capability: 1024 * kib for capability, kib in _SHARED_KIB.items()}
 
 
 @dataclass(frozen=True)

@@ -48,16 +48,13 @@ def network_summary(
 def plan_network_summary(summary: Tensor, weights: Tensor, parts: Tensor, target: Target) -> Launch:
     batch, sensors, summary_width = summary.shape
     width = parts.shape[-1]
-    return Launch(
-        network_summary,
-        batch * NETWORK_PARTS,
-        (summary, weights, parts, sensors),
-        {
-            "WIDTH": width,
-            "SUMMARY_WIDTH": summary_width,
-            "PARTS": NETWORK_PARTS,
-            "BLOCK": block_for(width),
-            "ROWS": _ROWS,
-            **target.options(warps=4, stages=1),
-        },
-    )
+    constants = {
+        "WIDTH": width,
+        "SUMMARY_WIDTH": summary_width,
+        "PARTS": NETWORK_PARTS,
+        "BLOCK": block_for(width),
+        "ROWS": _ROWS,
+        **target.options(warps=4, stages=1),
+    }
+    arguments = summary, weights, parts, sensors
+    return Launch(network_summary, batch * NETWORK_PARTS, arguments, constants)

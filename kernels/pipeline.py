@@ -63,12 +63,8 @@ class DeviceModel:
         for index in range(config.layers):
             layer = model.layer(index) | {"out_weight": model.padded_out(index, values)}
             layer["qkv_weight"], layer["qkv_bias"] = model.padded_qkv(index, keys, values)
-            self.layers.append(
-                {
-                    name: self._upload(a, storage if a.ndim == 2 else None)
-                    for name, a in layer.items()
-                }
-            )
+            types = {name: storage if array.ndim == 2 else None for name, array in layer.items()}
+            self.layers.append({name: self._upload(layer[name], types[name]) for name in layer})
 
     def _upload(self, array: NDArray[Any], dtype: torch.dtype | None = None) -> Tensor:
         # An empty tensor has no address, so one that no kernel reads gets a single element.
@@ -108,9 +104,8 @@ class DeviceModel:
         }
 
     def buffer_bytes(self, batch: int) -> int:
-        return sum(
-            math.prod(shape) * dtype.itemsize for shape, dtype in self.buffers(batch).values()
-        )
+        specs = self.buffers(batch).values()
+        return sum(math.prod(shape) * dtype.itemsize for shape, dtype in specs)
 
     def weight_bytes(self) -> int:
         return sum(w.nbytes for group in (self.weights, *self.layers) for w in group.values())
@@ -133,9 +128,8 @@ class Pipeline:
         self.buffers = {name: model.allocate(*spec) for name, spec in model.buffers(batch).items()}
         tokens = self.buffers["tokens"].shape[:-1]
         for name, width in model.scratch_widths().items():
-            self.buffers[name] = self.buffers["scratch"][: tokens.numel() * width].view(
-                *tokens, width
-            )
+            part = self.buffers["scratch"][: tokens.numel() * width]
+            self.buffers[name] = part.view(*tokens, width)
         self.steps: list[Step] = []
         for index in range(model.config.layers):
             self._add_attention(model, index)
@@ -166,9 +160,8 @@ class Pipeline:
             self.steps.append(Step("feed-forward", launch, "tokens", index))
             return
         out = plan_residual_norm(tokens, mixed, layer, "out", "attention_norm", target)
-        expand = plan_linear(
-            tokens, layer["expand_weight"], layer["expand_bias"], hidden, target, relu=True
-        )
+        expansion = layer["expand_weight"], layer["expand_bias"]
+        expand = plan_linear(tokens, *expansion, hidden, target, relu=True)
         contract = plan_residual_norm(
             tokens, hidden, layer, "contract", "feed_forward_norm", target
         )
@@ -181,14 +174,12 @@ class Pipeline:
     def _add_bridge_and_head(self, model: DeviceModel) -> None:
         buffers, weights, target = self.buffers, model.weights, model.target
         summary = buffers["summary"]
-        launch = plan_summary(
-            buffers["tokens"], weights["summary_weight"], weights["summary_bias"], summary, target
-        )
+        projection = weights["summary_weight"], weights["summary_bias"]
+        launch = plan_summary(buffers["tokens"], *projection, summary, target)
         self.steps.append(Step("summary", launch, "summary"))
         if model.config.network_term:
-            launch = plan_network_summary(
-                summary, weights["network_weights"], buffers["network"], target
-            )
+            parts = buffers["network"]
+            launch = plan_network_summary(summary, weights["network_weights"], parts, target)
             self.steps.append(Step("network summary", launch, "network"))
         if model.config.dense_rank:
             factors = weights["bridge_factors"], weights["sensor_bridge_factors"]

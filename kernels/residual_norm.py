@@ -123,19 +123,16 @@ def plan_residual_norm(
     count = x.numel() // width
     block, tail = split_blocks(width)
     rows = 64 if target.tensor_cores else 32
-    return Launch(
-        residual_norm,
-        blocks(count, rows),
-        (x, inputs, *(layer[name] for name in names), count),
-        {
-            "WIDTH": width,
-            "DEPTH": depth,
-            "BLOCK": block,
-            "TAIL": tail,
-            "ROWS": rows,
-            "STEP": target.depth if inputs.element_size() == 2 else SMALLEST_BLOCK,
-            "EPSILON": NORM_EPSILON,
-            "PRECISION": target.precision,
-            **target.options(warps=8, stages=3),
-        },
-    )
+    constants = {
+        "WIDTH": width,
+        "DEPTH": depth,
+        "BLOCK": block,
+        "TAIL": tail,
+        "ROWS": rows,
+        "STEP": target.depth if inputs.element_size() == 2 else SMALLEST_BLOCK,
+        "EPSILON": NORM_EPSILON,
+        "PRECISION": target.precision,
+        **target.options(warps=8, stages=3),
+    }
+    arguments = x, inputs, *(layer[name] for name in names), count
+    return Launch(residual_norm, blocks(count, rows), arguments, constants)

@@ -51,9 +51,8 @@ class Runner:
             return torch.empty(shape, dtype=dtype, device=device)
 
         with self.turn():
-            self.model = DeviceModel(
-                model, target or _INTERPRETED_TARGET, storage, allocate or empty
-            )
+            target = target or _INTERPRETED_TARGET
+            self.model = DeviceModel(model, target, storage, allocate or empty)
             self.input_stage = open_input_stage(model, self.model, device)
         window_bytes = self.model.buffer_bytes(1)
         self.most_windows = 1 << max((_BUCKET_BYTES // window_bytes).bit_length() - 1, 0)

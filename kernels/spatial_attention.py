@@ -89,23 +89,19 @@ def plan_spatial_attention(projected: Tensor, mixed: Tensor, target: Target) -> 
     rows = min(128 if target.tensor_cores else 32, block_for(length))
     half = projected.element_size() == 2 and target.tensor_cores
     step = min(target.depth * (2 if half else 1), block_for(length))
-    return Launch(
-        spatial_attention,
-        outer * interleaved * heads * blocks(length, rows),
-        (projected, mixed, length),
-        {
-            "INTERLEAVED": interleaved,
-            "HEADS": heads,
-            "KEYS": keys,
-            "VALUES": values,
-            "KEY_BLOCK": block_for(keys),
-            "VALUE_BLOCK": value_block,
-            "VALUE_TAIL": value_tail,
-            "ROWS": rows,
-            "STEP": step,
-            "PRECISION": target.precision,
-            **target.options(
-                rows // WARP_ROWS if target.tensor_cores else 4, stages=3 if length > step else 1
-            ),
-        },
-    )
+    warps = rows // WARP_ROWS if target.tensor_cores else 4
+    constants = {
+        "INTERLEAVED": interleaved,
+        "HEADS": heads,
+        "KEYS": keys,
+        "VALUES": values,
+        "KEY_BLOCK": block_for(keys),
+        "VALUE_BLOCK": value_block,
+        "VALUE_TAIL": value_tail,
+        "ROWS": rows,
+        "STEP": step,
+        "PRECISION": target.precision,
+        **target.options(warps, stages=3 if length > step else 1),
+    }
+    programs = outer * interleaved * heads * blocks(length, rows)
+    return Launch(spatial_attention, programs, (projected, mixed, length), constants)

@@ -90,21 +90,19 @@ def plan_temporal_attention(
     batch, m, steps, heads, values = mixed.shape
     keys = (weight.shape[1] // heads - values) // 2
     rows = block_for(steps)  # the fewest, since scores between two sequences are wasted
-    return Launch(
-        temporal_attention,
-        blocks(batch * m, rows // steps) * heads,
-        (x, weight, bias, mixed, batch * m * steps),
-        {
-            "STEPS": steps,
-            "WIDTH": x.shape[-1],
-            "HEADS": heads,
-            "KEYS": keys,
-            "VALUES": values,
-            "KEY_BLOCK": block_for(keys),
-            "VALUE_BLOCK": block_for(values),
-            "ROWS": rows,
-            "STEP": target.depth,
-            "PRECISION": target.precision,
-            **target.options(rows // WARP_ROWS if target.tensor_cores else 4, stages=2),
-        },
-    )
+    constants = {
+        "STEPS": steps,
+        "WIDTH": x.shape[-1],
+        "HEADS": heads,
+        "KEYS": keys,
+        "VALUES": values,
+        "KEY_BLOCK": block_for(keys),
+        "VALUE_BLOCK": block_for(values),
+        "ROWS": rows,
+        "STEP": target.depth,
+        "PRECISION": target.precision,
+        **target.options(rows // WARP_ROWS if target.tensor_cores else 4, stages=2),
+    }
+    arguments = x, weight, bias, mixed, batch * m * steps
+    programs = blocks(batch * m, rows // steps) * heads
+    return Launch(temporal_attention, programs, arguments, constants)

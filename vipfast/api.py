@@ -102,11 +102,10 @@ class Forecaster:
         """
         on_device = self._backend_on(values.device) if hasattr(values, "data_ptr") else None
         try:
-            values = (
-                values.detach().float().contiguous()
-                if on_device
-                else np.ascontiguousarray(values, np.float32)
-            )
+            if on_device:
+                values = values.detach().float().contiguous()
+            else:
+                values = np.ascontiguousarray(values, np.float32)
         except (TypeError, ValueError, RuntimeError) as error:
             raise VipfastError(f"values must be an array of numbers: {error}") from None
         if values.shape[1:] != self._window_shape:
@@ -169,8 +168,8 @@ class Forecaster:
         return Predictor(self._model, self._backend)
 
     def evaluate(self, data: Readings, rows: str = "test", level: float = 90) -> dict[str, Any]:
-        """Errors beside those of the profile, factoring and the held last reading, and the
-        intervals' coverage and width at `level`, as `vipfast evaluate --json` prints them.
+        """Errors beside those of the profile, the scaled profile and the held last reading, and
+        the intervals' coverage and width at `level`, as `vipfast evaluate --json` prints them.
 
         Test rows are all those later than the rows that the model was trained and validated on.
         """

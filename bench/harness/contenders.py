@@ -76,12 +76,8 @@ def _literal(job: Job) -> Forecaster:
 def _unpruned(job: Job) -> Forecaster:
     model = load_model(job.path)
     config = model.config
-    whole = random_model(
-        model.training.preset or "",
-        config.locations,
-        config.locations,
-        key_widths=(config.width // config.heads,) * config.heads,
-    )
+    n, key_widths = config.locations, (config.width // config.heads,) * config.heads
+    whole = random_model(model.training.preset or "", n, n, key_widths=key_widths)
     return _torch(whole, job, "cpu", lambda reference: reference.forward)
 
 

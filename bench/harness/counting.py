@@ -18,9 +18,10 @@ def peak_flops(threads: int) -> float:
     with ThreadPoolExecutor(threads) as pool:
         for _ in range(_PEAK_ROUNDS):
             start = time.perf_counter()
-            done = sum(
-                pool.map(_native.multiply_add_loop, [isa] * threads, [_PEAK_ITERATIONS] * threads)
+            loops = pool.map(
+                _native.multiply_add_loop, [isa] * threads, [_PEAK_ITERATIONS] * threads
             )
+            done = sum(loops)
             rates.append(done / (time.perf_counter() - start))
     return max(rates)
 
@@ -35,9 +36,8 @@ def parameters(model: BakedModel) -> dict[str, int]:
     with torch.device("meta"):
         scaling = Scaling(*torch.empty(4, config.locations))
         architecture = ARCHITECTURES[model.training.preset or ""]
-        network = Network(
-            architecture, scaling, config.history, config.horizon, config.slots_per_day
-        )
+        sizes_in_time = config.history, config.horizon, config.slots_per_day
+        network = Network(architecture, scaling, *sizes_in_time)
     sizes = {name: parameter.numel() for name, parameter in network.named_parameters()}
     embeddings = sizes.pop("location")
     for name in (*BY_LOCATION, "bridge.correction"):  # counted with the bridge

@@ -33,9 +33,8 @@ _DEAD_PAIRS = 6
 class Experiment:
     def __init__(self, data: Readings, split: tuple[float, ...], folder: Path) -> None:
         self.data, self.split, self.folder = data, split, folder
-        self.digest = hashlib.sha256(
-            data.values.tobytes() + str(data.times[0]).encode()
-        ).hexdigest()
+        content = data.values.tobytes() + str(data.times[0]).encode()
+        self.digest = hashlib.sha256(content).hexdigest()
         folder.mkdir(parents=True, exist_ok=True)
 
     @cached_property
@@ -84,9 +83,8 @@ class Experiment:
         """Two sensors give no input. Their locations are still scored."""
         pairs = list(combinations(range(len(model.sensors)), 2))
         drawn = np.random.default_rng(seed).permutation(len(pairs))[:_DEAD_PAIRS]
-        return [
-            Forecaster(model._model, _Blinded(model, pairs[i])).evaluate(self.data) for i in drawn
-        ]
+        blinded = [Forecaster(model._model, _Blinded(model, pairs[i])) for i in drawn]
+        return [forecaster.evaluate(self.data) for forecaster in blinded]
 
     def ridge(self, model: BakedModel, method: str, seed: int) -> Scores:
         sensors = np.array(self.chosen_by(method, model.config.sensors, seed), np.int32)

@@ -57,9 +57,8 @@ class _Entry:
 
 def _entries(model: BakedModel, batch: int) -> list[_Entry]:
     def backend(name: str, device: str = "cuda", precision: str = "fp32") -> Callable[[], Any]:
-        return partial(
-            open_backend, name, model, Options(thread_count(None), device, None, precision)
-        )
+        options = Options(thread_count(None), device, None, precision)
+        return partial(open_backend, name, model, options)
 
     def fused_onnx(precision: str) -> Any:
         from vipfast.backends.onnx_runtime import open_onnx
@@ -116,11 +115,8 @@ def _print_table(entries: list[_Entry], running: list[_Entry]) -> None:
             print(f"{entry.name:28}{entry.failure}")
             continue
         median = statistics.median(entry.seconds)
-        peers = [
-            statistics.median(peer.seconds)
-            for peer in running
-            if peer.peer and peer.precision in ("fp32", entry.precision)
-        ]
+        rivals = [p for p in running if p.peer and p.precision in ("fp32", entry.precision)]
+        peers = [statistics.median(peer.seconds) for peer in rivals]
         ratio = f"{min(peers) / median:.2f}" if peers else "no peer ran"
         figures = f"{entry.error:7.0e}{entry.start_seconds:10.1f}{1e3 * median:12.3f}"
         print(f"{entry.name:28}{figures}  {ratio}")

@@ -17,19 +17,12 @@ class PlainClient:
     """Each call sends the same binary request on one connection, and returns the forecast."""
 
     def __init__(self, port: int, name: str, inputs: tuple[Any, Any]) -> None:
-        arrays = {
-            "values": ("FP32", inputs[0]),
-            "last": ("INT64", inputs[1].view(np.int64)[:, None]),
-        }
-        tensors = [
-            {
-                "name": tensor,
-                "datatype": kind,
-                "shape": x.shape,
-                "parameters": {"binary_data_size": x.nbytes},
-            }
-            for tensor, (kind, x) in arrays.items()
-        ]
+        values, last = inputs
+        arrays = {"values": ("FP32", values), "last": ("INT64", last.view(np.int64)[:, None])}
+        tensors = []
+        for tensor, (kind, x) in arrays.items():
+            size = {"binary_data_size": x.nbytes}
+            tensors.append({"name": tensor, "datatype": kind, "shape": x.shape, "parameters": size})
         described = json.dumps({"inputs": tensors, "parameters": {"binary_data_output": True}})
         body = described.encode() + b"".join(x.tobytes() for _, x in arrays.values())
         self.request = (

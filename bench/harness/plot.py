@@ -20,17 +20,12 @@ _STYLES: dict[str, dict[str, Any]] = {
 
 def save_plot(report: dict[str, Any], path: Path) -> None:
     groups = {name: cases for name, cases in by_group(report).items() if name in ARCHITECTURES}
-    roles = {
-        n: r["role"]
-        for cases in groups.values()
-        for case in cases
-        for n, r in case["results"].items()
-    }
+    results = [case["results"] for cases in groups.values() for case in cases]
+    roles = {name: result["role"] for by_name in results for name, result in by_name.items()}
     figure = Figure((5.5 * len(groups) + 2, 4.4), layout="constrained")
     legend = {}
-    for axes, (group, cases) in zip(
-        figure.subplots(1, len(groups), squeeze=False)[0], groups.items(), strict=True
-    ):
+    panels = figure.subplots(1, len(groups), squeeze=False)[0]
+    for axes, (group, cases) in zip(panels, groups.items(), strict=True):
         for colour, (name, role) in enumerate(roles.items()):
             timed = [c for c in cases if "median_ms" in c["results"].get(name, {})]
             points = (
@@ -39,19 +34,17 @@ def save_plot(report: dict[str, Any], path: Path) -> None:
             )
             (legend[name],) = axes.plot(*points, color=f"C{colour}", **_STYLES[role])
         if group == "paper":
-            for (name, times), dashes in zip(
-                published.MILLISECONDS.items(), (":", "-."), strict=True
-            ):
+            for name, times in published.MILLISECONDS.items():
                 known = {size: ms for size, ms in times.items() if ms}
                 label = f"{name}, published:\n{published.SCALABILITY_HARDWARE} GPU"
+                dashes = ":" if name == "VIP" else "-."
                 (legend[label],) = axes.plot(
-                    list(known), list(known.values()), "k", ls=dashes, lw=1
+                    *zip(*known.items(), strict=True), "k", ls=dashes, lw=1
                 )
         mean = mean_lead(cases, "native")
         title = f"{group}: native is {mean:.1f} times as fast as the best peer" if mean else group
-        axes.set(
-            xscale="log", yscale="log", xlabel="locations", ylabel="ms a forecast", title=title
-        )
+        axes.set(title=title, xscale="log", yscale="log")
+        axes.set(xlabel="locations", ylabel="ms a forecast")
         axes.grid(alpha=0.25)
     figure.legend(list(legend.values()), list(legend), loc="outside right center", frameon=False)
     figure.suptitle(f"{report['machine']['description']}; random weights, batch 1, fp32", size=9)

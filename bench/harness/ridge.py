@@ -31,9 +31,8 @@ class Ridge:
 
     def run(self, values: Any, last: Any) -> Any:
         config, sensors = self.model.config, self.model.arrays["sensors"]
-        usual = self.model.profile(
-            window_slots(last, config.history, config.horizon, config.step_seconds)
-        )
+        slots = window_slots(last, config.history, config.horizon, config.step_seconds)
+        usual = self.model.profile(slots)
         residual = np.nan_to_num(values - usual[:, : config.history, sensors]) / self.scale[sensors]
         ahead = (_features(residual) @ self.weights).transpose(1, 0, 2)
         return usual[:, config.history :] + self.scale * ahead
@@ -44,10 +43,8 @@ def fit_ridge(survey: Survey, model: BakedModel) -> Ridge:
     residual, scale = survey.residual, survey.residual_scale
     sensed = residual[:, model.arrays["sensors"]]
     train, validation = survey.train_windows, survey.validation_windows
-    x, held_out = (
-        _features(sensed[ends[:, None] + np.arange(1 - survey.history, 1)])
-        for ends in (train, validation)
-    )
+    inputs = np.arange(1 - survey.history, 1)
+    x, held_out = (_features(sensed[ends[:, None] + inputs]) for ends in (train, validation))
     steps = range(1, survey.horizon + 1)
     gram, cross = x.T @ x, np.stack([x.T @ residual[train + step] for step in steps])
 

@@ -36,9 +36,8 @@ def vipfast_server(
     model: Path, *options: object, python: Sequence[str] = (sys.executable,)
 ) -> Iterator[Running]:
     port = free_port()
-    with _running(
-        [*python, "-m", "vipfast", "serve", model, "--port", port, *options], port, {}
-    ) as server:
+    command = [*python, "-m", "vipfast", "serve", model, "--port", port, *options]
+    with _running(command, port, {}) as server:
         yield server
 
 
@@ -74,10 +73,8 @@ def _running(
         environment = {**os.environ, **settings, "ORT_DISABLE_TELEMETRY": "1"}
         process = subprocess.Popen(list(map(str, command)), stdout=log, stderr=log, env=environment)
         try:
-            server, deadline = (
-                Running(process, port, Path(log.name)),
-                time.monotonic() + _START_SECONDS,
-            )
+            server = Running(process, port, Path(log.name))
+            deadline = time.monotonic() + _START_SECONDS
             while not _is_ready(port):
                 if process.poll() is not None or time.monotonic() > deadline:
                     raise RuntimeError(f"the server did not start:\n{server.log()}")

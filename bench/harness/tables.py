@@ -56,27 +56,21 @@ def _own_rows(cases: list[Case], ours: str, peak_flops: float) -> Iterator[list[
     def share(case: Case, result: dict[str, Any]) -> str:
         return f"{case['operations'] / (result['median_ms'] / 1e3) / peak_flops:.0%}"
 
-    yield row(
-        "**fastest peer's time over ours**",
-        lambda c, _: f"**{x[1]:.2f}**" if (x := lead(c, ours)) else "",
-    )
+    title = "**fastest peer's time over ours**"
+    yield row(title, lambda case, _: f"**{x[1]:.2f}**" if (x := lead(case, ours)) else "")
     for name, label in ((FORMAT_1, "format 1's time over ours"), (A_TENTH, "time over a tenth's")):
         if ours == "native" and any(name in case["results"] for case in cases):
             yield row(label, partial(_against, name))
+    title = "10th to 90th percentile, ms"
+    yield row(title, lambda _, r: f"{figure(r['p10_ms'])} to {figure(r['p90_ms'])}")
+    title = "difference from torch, deviations"
     yield row(
-        "10th to 90th percentile, ms",
-        lambda _, r: f"{figure(r['p10_ms'])} to {figure(r['p90_ms'])}",
-    )
-    yield row(
-        "difference from torch, deviations",
-        lambda _, r: "unchecked" if r["difference"] is None else f"{r['difference']:.0e}",
+        title, lambda _, r: "unchecked" if r["difference"] is None else f"{r['difference']:.0e}"
     )
     if ours == "native":
         yield row("share of peak", share)
-    yield row(
-        "peak host memory, MB",
-        lambda _, r: f"{r['peak_bytes'] / 1e6:.0f}" if r["peak_bytes"] else "",
-    )
+    title = "peak host memory, MB"
+    yield row(title, lambda _, r: f"{r['peak_bytes'] / 1e6:.0f}" if r["peak_bytes"] else "")
     yield row("load, s", lambda _, r: f"{r['load_seconds']:.2f}")
 
 
@@ -127,9 +121,8 @@ def render(report: dict[str, Any]) -> str:
             if len(cases) > 1 and (mean := mean_lead(cases, name)):
                 parts.append(f"Geometric mean of {name}'s ratios: **{mean:.2f}**\n")
         if all("parameters" in case for case in cases):
-            parts.append(
-                markdown(["Millions of parameters, at n =", *sizes], list(_parameter_rows(cases)))
-            )
+            header = ["Millions of parameters, at n =", *sizes]
+            parts.append(markdown(header, list(_parameter_rows(cases))))
     failures = {(n, r.get("failure", "")) for c in report["cases"] for n, r in c["results"].items()}
     parts += [f"{name} {failure}\n" for name, failure in sorted(failures) if ":" in failure]
     return "\n".join(parts)

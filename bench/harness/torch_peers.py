@@ -36,9 +36,8 @@ class Literal(Reference):
         config, w = self.config, self.w
         self.adjacency = torch.zeros(config.sensors, config.locations)
         locations = torch.arange(config.locations).repeat_interleave(w["link_offsets"].diff())
-        self.adjacency.index_put_(
-            (w["link_sensors"], locations), w["link_weights"], accumulate=True
-        )
+        places = w["link_sensors"], locations
+        self.adjacency.index_put_(places, w["link_weights"], accumulate=True)
 
     def _is_short(self, index: int) -> bool:
         return True

@@ -34,9 +34,8 @@ class Failure(Exception):
 def _memory(field: str, process: int | str = "self") -> int | None:
     """Bytes, on Linux."""
     with suppress(OSError, IndexError):
-        return 1024 * int(
-            Path(f"/proc/{process}/status").read_text().split(f"{field}:")[1].split()[0]
-        )
+        status = Path(f"/proc/{process}/status").read_text()
+        return 1024 * int(status.split(f"{field}:")[1].split()[0])
     return None
 
 

@@ -77,7 +77,7 @@ def test_the_baselines_against_values_worked_out_by_hand():
     model = flat_model()
     data = vipfast.read(frame_of([[5, 14, 0], [6, np.nan, 0], [7, 10, 30]], model.locations))
     result = model.evaluate(data)
-    # The three readings are 0.5, 0.7 and 0.6 of their means, so factoring gives 6, 12 and 24.
+    # The three readings are 0.5, 0.7 and 0.6 of their means, so scaling gives 6, 12 and 24.
     assert result["factoring"]["mae"] == pytest.approx((1 + 2 + 6) / 3)
     assert result["profile"]["mae"] == pytest.approx((3 + 10 + 10) / 3)
     assert result["held"]["sensed"]["mae"] == pytest.approx((1 + 4) / 2)
@@ -88,4 +88,4 @@ def test_the_baselines_against_values_worked_out_by_hand():
 def test_a_model_that_loses_to_a_baseline_is_told_so(capsys):
     model = flat_model()
     print_scores(model.evaluate(vipfast.read(frame_of([[5, 10, 20]] * 9, model.locations))))
-    assert "factoring or holding the last reading" in capsys.readouterr().out
+    assert "the scaled profile or holding the last reading" in capsys.readouterr().out

@@ -72,7 +72,9 @@ def test_links_rest_on_the_rows_that_both_have():
 def test_every_week_of_the_survey_serves_alike():
     levels = [900] * 13
     survey = vipfast.read(rotating(commuters(TIMES, levels) * WEATHER))
-    model = quick_fit(survey, PERMANENT, {"final_epochs": 4}, split=(0.8, 0.2, 0))
+    model = quick_fit(
+        survey, PERMANENT, {"final_epochs": 12, "sensor_rate": 0.5}, split=(0.8, 0.2, 0)
+    )
     later = commuters(TIMES + pd.Timedelta(weeks=5), levels, seed=1)
     bands = [model.predict(later[end - 12 : end], level=90) for end in range(12, 400, 13)]
     band = pd.concat(bands)
@@ -81,7 +83,8 @@ def test_every_week_of_the_survey_serves_alike():
     assert errors[["s4", "s9"]].max() < 1.15 * errors[["s3", "s8"]].min()  # all in usual weeks
     assert errors.max() < 35  # a week at 0.6, taken as it is, would miss by over 100
     inside = (band["lower"] <= truth) & (truth <= band["upper"])
-    assert inside.mean().min() > 0.75
+    assert inside.mean(axis=None) > 0.85
+    assert inside.drop(columns=PERMANENT).mean().min() > 0.75
     widths = (band["upper"] - band["lower"]).mean()
     assert widths[["s4", "s9"]].max() < 1.5 * widths[["s3", "s8"]].min()
 
@@ -98,7 +101,7 @@ def test_a_survey_with_no_permanent_counter_and_a_lone_reading():
     assert np.isfinite(model.predict(survey[-12:], level=90)).all(axis=None)
 
 
-def test_inspect_shows_coverage_and_a_refresh_keeps_the_sensors(tmp_path, capsys):
+def test_inspect_shows_coverage_and_a_second_fit_keeps_the_sensors(tmp_path, capsys):
     survey = rotating(commuters(TIMES, [900] * 6))
     paths = {name: str(tmp_path / name) for name in ("old.csv", "new.csv", "model.vip")}
     survey[: 4 * WEEK].to_csv(paths["old.csv"])

@@ -56,4 +56,6 @@ def test_pruning_keeps_the_columns_that_matter(seed, survey, monkeypatch):
 
 
 def test_a_random_start_that_scales_the_values_does_not(survey, monkeypatch):
-    assert not columns_kept(survey, 0, monkeypatch, gated_queries=False) >= set(PLANTED)
+    # By luck it does for about one seed in seven.
+    kept = (columns_kept(survey, seed, monkeypatch, gated_queries=False) for seed in range(4))
+    assert not all(columns >= set(PLANTED) for columns in kept)

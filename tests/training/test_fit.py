@@ -113,7 +113,7 @@ def test_with_its_only_sensor_dead_a_model_does_as_well_as_the_profile():
     assert scores["mae"] < 1.03 * scores["profile"]["mae"]
 
 
-def test_the_profile_is_refreshed_with_validation_rows_unless_told_not_to(survey):
+def test_the_profile_is_refitted_with_validation_rows_unless_told_not_to(survey):
     values = survey.values.copy()
     values[round(0.6 * len(values)) :, 0] += 40
     data, settings = replace(survey, values=values), QUICK | {"round_epochs": 0, "final_epochs": 0}

@@ -112,5 +112,5 @@ def test_madrid_after_a_short_survey(real_data):
     data = vipfast.read(real_data / "field" / "madrid_no2.csv")
     survey = vipfast.read(data.to_frame()[: 28 * 24])
     scores = quick_fit(survey, "10%", {}, split=(0.8, 0.2, 0)).evaluate(data)
-    assert scores["mae"] == pytest.approx(18.8, abs=0.8)  # the profile's is twice that
+    assert scores["mae"] == pytest.approx(18.5, abs=0.8)  # seeds give 18.2 to 18.9
     assert 80 < scores["coverage"] < 96

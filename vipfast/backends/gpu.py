@@ -72,10 +72,6 @@ def open_triton(model: BakedModel, options: Options) -> TritonBackend:
     # The interpreter takes seconds a sensor on a wide model, and has no graph to replay.
     effort = {"sensors": 2, "runs": 1} if interpreting() else {}
     with kernel_failures():
-        self_check(
-            lambda corner: TritonBackend(corner, options),
-            model,
-            TOLERANCE[options.precision],
-            **effort,
-        )
+        tolerance = TOLERANCE[options.precision]
+        self_check(lambda corner: TritonBackend(corner, options), model, tolerance, **effort)
         return TritonBackend(model, options)

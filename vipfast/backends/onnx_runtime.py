@@ -40,9 +40,8 @@ class OnnxBackend:
             raise VipfastError(f"cannot read {path}: {error.strerror or error}") from None
         except UnicodeDecodeError:
             raise VipfastError(f"{path} has damaged metadata") from None
-        found = [
-            (t.name, t.shape[1:]) for t in self.session.get_inputs() + self.session.get_outputs()
-        ]
+        tensors = self.session.get_inputs() + self.session.get_outputs()
+        found = [(tensor.name, tensor.shape[1:]) for tensor in tensors]
         if found != [(name, list(shape)) for name, _, shape in signature(self.model.config)]:
             raise VipfastError(f"the metadata of {path} does not match its graph")
         self.detail = f"ONNX Runtime {ort.__version__}, {self.session.get_providers()[0]}"
@@ -110,11 +109,8 @@ def _open_session(path: Path, options: Options, gpu: int | None) -> Any:
 
 
 def _why_no_cuda() -> str:
-    wheels = [
-        name
-        for name in ("onnxruntime", "onnxruntime-gpu")
-        if any(metadata.distributions(name=name))
-    ]
+    names = "onnxruntime", "onnxruntime-gpu"
+    wheels = [name for name in names if any(metadata.distributions(name=name))]
     if len(wheels) == 2:
         return (
             "onnxruntime and onnxruntime-gpu are both installed and overwrite each other; "

@@ -29,11 +29,7 @@ class TorchBackend:
         return self.run_on_device(torch.tensor(values, device=self.device), last).cpu().numpy()
 
     def run_on_device(self, values: Any, last: Any) -> Any:
-        with (
-            torch_threads(self.threads),
-            torch.no_grad(),
-            exact_products(self.device),
-        ):
+        with torch_threads(self.threads), torch.no_grad(), exact_products(self.device):
             return self.forward(values, upload(last.copy(), self.device)).contiguous()
 
 

@@ -21,17 +21,15 @@ _INTERRUPTED, _PIPE_CLOSED = 130, 141
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="vipfast", description="Choose a few sensors and forecast every location from them."
-    )
+    about = "Choose a few sensors and forecast every location from them."
+    parser = argparse.ArgumentParser(prog="vipfast", description=about)
     parser.add_argument("--version", action="version", version=f"vipfast {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for module in _COMMANDS:
         name = module.__name__.rpartition(".")[2]
         # No abbreviations: a later flag could make one ambiguous and break a script.
-        command = commands.add_parser(
-            name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
-        )
+        about = module.__doc__ or ""
+        command = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     return parser

@@ -22,17 +22,8 @@ def run(arguments: argparse.Namespace) -> None:
     from vipfast.data.synthetic import road_network
 
     folder = Path(arguments.out)
-    readings, roads, coords, saved, forecast, report = files = [
-        folder / name
-        for name in (
-            "readings.csv",
-            "roads.csv",
-            "coords.csv",
-            "model.vip",
-            "forecast.csv",
-            "report.html",
-        )
-    ]
+    names = "readings.csv", "roads.csv", "coords.csv", "model.vip", "forecast.csv", "report.html"
+    readings, roads, coords, saved, forecast, report = files = [folder / name for name in names]
     _claim(folder, files)
     print("This demo uses synthetic data: a made-up road network with rush hours and jams.")
     write_survey(road_network(), readings, roads, coords)

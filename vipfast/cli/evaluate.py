@@ -12,12 +12,8 @@ _METRICS = ("mae", "rmse", "mape", "coverage", "width")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_options(parser)
-    parser.add_argument(
-        "--rows",
-        default="test",
-        choices=ROW_CHOICES,
-        help="test rows (the default) are all those after the model's validation rows",
-    )
+    about = "test rows (the default) are all those after the model's validation rows"
+    parser.add_argument("--rows", default="test", choices=ROW_CHOICES, help=about)
     parser.add_argument("--level", type=float, default=90, help="of the intervals (default: 90)")
     parser.add_argument("--json", action="store_true")
 
@@ -42,7 +38,7 @@ def print_scores(result: dict[str, Any]) -> None:
     interval = f"{result['level']:g}% interval"
     print(f"{'':10}{'model':>27}{interval:>18}{'MAE of simple forecasts':>33}")
     titles = "".join(f"{title:>9}" for title in ("MAE", "RMSE", "MAPE %", "covers %", "width"))
-    print(f"{'':10}{titles}" + "".join(f"{name:>11}" for name in BASELINES))
+    print(f"{'':10}{titles}" + "".join(f"{title:>11}" for title in BASELINES.values()))
     scored = [result, *(result[name] for name in BASELINES)]
     lines = {"overall": [*scored[:-1], {"mae": None}]}  # only a sensor has a reading to hold
     lines["sensed"] = [scores["sensed"] for scores in scored]

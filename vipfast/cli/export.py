@@ -21,20 +21,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL")
     where = parser.add_mutually_exclusive_group(required=True)
     where.add_argument("--out", metavar="FILE.onnx")
-    where.add_argument(
-        "--repository", metavar="DIR", help="add it to a Triton Inference Server model repository"
-    )
+    about = "add it to a Triton Inference Server model repository"
+    where.add_argument("--repository", metavar="DIR", help=about)
     parser.add_argument("--fused", action="store_true", help="use ONNX Runtime's fused attention")
     parser.add_argument("--gpu", action="store_true", help="use few large tiles, as suit a GPU")
     parser.add_argument("--precision", default="fp32", choices=PRECISIONS)
     add = parser.add_argument_group("with --repository").add_argument
     add("--name", help="its name in the repository (default: the file's)")
-    add(
-        "--backend",
-        default="onnx",
-        choices=("onnx", "native", "triton"),
-        help="native and triton run vipfast's own kernels, in the server's python backend",
-    )
+    about = "native and triton run vipfast's own kernels, in the server's python backend"
+    add("--backend", default="onnx", choices=("onnx", "native", "triton"), help=about)
     add("--threads", type=int, help="CPU threads (default: all of the server's cores)")
     add("--replace", action="store_true", help="publish it even with other sensors or locations")
 
@@ -79,6 +74,5 @@ def _writer(model: BakedModel, arguments: argparse.Namespace) -> Callable[[Path]
     with needing("onnx", ONNX_ADVICE):
         from vipfast.backends.checked_export import export_onnx
         from vipfast.export.attention import Form
-    return partial(
-        export_onnx, model, form=Form(arguments.fused, arguments.precision, arguments.gpu)
-    )
+    form = Form(arguments.fused, arguments.precision, arguments.gpu)
+    return partial(export_onnx, model, form=form)

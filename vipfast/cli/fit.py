@@ -27,9 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", metavar="MODEL", required=True, help="the model file to write")
     add("--sensors", default=_Default("10%"), help="a count or a percentage (default: 10%%)")
     add("--select", default="vip", choices=METHODS, help="how to choose the sensors")
-    add(
-        "--plan", metavar="FILE", help="take the sensors of the budget --sensors from `plan --json`"
-    )
+    add("--plan", metavar="FILE", help="take the budget --sensors from this `plan --json`")
     add("--sensors-of", metavar="MODEL", help="fit again on this model's sensors")
     add("--resume", action="store_true", help="continue from MODEL.checkpoint")
     add_training_options(parser)

@@ -28,16 +28,13 @@ _WRAPPER = textwrap.TextWrapper(80, break_on_hyphens=False, break_long_words=Fal
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("files", metavar="FILE", nargs="+", help="models, or one set of data files")
     parser.add_argument("--json", action="store_true")
-    parser.add_argument(
-        "--sensors-out", metavar="FILE", help="write a model's sensors: .csv or .geojson"
-    )
+    parser.add_argument("--sensors-out", metavar="FILE", help="a model's, as .csv or .geojson")
     add_reading_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    paths = [
-        path for path in arguments.files if path.endswith((".vip", ".onnx")) or is_tensor_file(path)
-    ]
+    endings = ".vip", ".onnx"
+    paths = [path for path in arguments.files if path.endswith(endings) or is_tensor_file(path)]
     models = [(path, load(path)._model if is_export(path) else load_model(path)) for path in paths]
     if arguments.sensors_out:
         _write_sensors([model for _, model in models], arguments.sensors_out, arguments.files)
@@ -133,6 +130,7 @@ def _coverage(data: Readings) -> list[dict[str, Any]]:
     present, rows = ~np.isnan(data.values), len(data.times)
     counts, first, last = present.sum(0), present.argmax(0), rows - 1 - present[::-1].argmax(0)
     times = {row: data.times[row].isoformat() for row in {*first.tolist(), *last.tolist()}}
+    locations = zip(data.ids, counts.tolist(), first.tolist(), last.tolist(), strict=True)
     return [
         {
             "id": name,
@@ -141,9 +139,7 @@ def _coverage(data: Readings) -> list[dict[str, Any]]:
             "first": times[start] if count else None,
             "last": times[end] if count else None,
         }
-        for name, count, start, end in zip(
-            data.ids, counts.tolist(), first.tolist(), last.tolist(), strict=True
-        )
+        for name, count, start, end in locations
     ]
 
 

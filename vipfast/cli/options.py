@@ -33,20 +33,15 @@ def key_value(text: str) -> tuple[str, str]:
 
 def id_list(text: str) -> list[str]:
     """Ids with commas between them, quoted as in CSV if they hold one."""
-    return [
-        name.strip()
-        for row in csv.reader([text], skipinitialspace=True)
-        for name in row
-        if name.strip()
-    ]
+    cells = next(csv.reader([text], skipinitialspace=True), [])
+    return [name for name in map(str.strip, cells) if name]
 
 
 def training_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     names = ("preset", "seed", "split", "history", "horizon", "keep", "exclude", "device")
     rules = ("min_distance", "regions")
-    return {name: getattr(arguments, name) for name in names + rules} | {
-        "settings": dict(arguments.set)
-    }
+    keywords = {name: getattr(arguments, name) for name in names + rules}
+    return keywords | {"settings": dict(arguments.set)}
 
 
 def add_training_options(parser: argparse.ArgumentParser) -> None:
@@ -57,23 +52,11 @@ def add_training_options(parser: argparse.ArgumentParser) -> None:
     add("--horizon", type=int, default=12, help="steps out (default: 12)")
     add("--seed", type=int, default=0)
     add("--device", default="cpu", help="cpu, cuda or cuda:N")
-    add(
-        "--set",
-        metavar="KEY=VALUE",
-        type=key_value,
-        action="append",
-        default=[],
-        help="override a setting of the preset, such as final_epochs=5",
-    )
+    about = "override a setting of the preset, such as final_epochs=5"
+    add("--set", metavar="KEY=VALUE", type=key_value, action="append", default=[], help=about)
     for option, must in (("--keep", "must"), ("--exclude", "must not")):
-        parser.add_argument(
-            option,
-            metavar="IDS",
-            type=id_list,
-            action="extend",
-            default=[],
-            help=f"locations that {must} get a sensor, with commas between",
-        )
+        about = f"locations that {must} get a sensor, with commas between"
+        add(option, metavar="IDS", type=id_list, action="extend", default=[], help=about)
     add("--min-distance", metavar="KM", type=float, help="between any two sensors; needs --coords")
     add("--regions", metavar="FILE", help="a table of id, region, and its least and most sensors")
 
@@ -84,27 +67,15 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
     add("--coords", metavar="FILE", help="a table of ids, latitudes and longitudes")
     add("--start", metavar="TIME", help="the time of the first row, if the file has no timestamps")
     add("--freq", metavar="STEP", help="the time between rows, such as 5min")
-    add(
-        "--missing",
-        metavar="CODE",
-        type=id_list,
-        action="extend",
-        help="a number or word that means no reading, such as 0 or -1; may be repeated",
-    )
+    about = "a number or word that means no reading, such as 0 or -1; may be repeated"
+    add("--missing", metavar="CODE", type=id_list, action="extend", help=about)
     add("--time", metavar="COLUMN", help="the timestamps: one column, DATE,TIME or Y,M,D,HOUR")
-    add(
-        "--time-format", metavar="FORMAT", help="how times are written, as in '%%d.%%m.%%y %%H:%%M'"
-    )
+    add("--time-format", metavar="FORMAT", help="of the times, such as '%%d.%%m.%%y %%H:%%M'")
     add("--id", metavar="COLUMN", help="the column of locations, or several with commas between")
     add("--value", metavar="COLUMN", help="a long table's column of readings")
     add("--where", metavar="COLUMN=VALUE", type=key_value, action="append", help="keep such rows")
-    add(
-        "--drop",
-        metavar="COLUMNS",
-        type=id_list,
-        action="extend",
-        help="leave these out: names, or patterns such as '*_total'",
-    )
+    about = "leave these out: names, or patterns such as '*_total'"
+    add("--drop", metavar="COLUMNS", type=id_list, action="extend", help=about)
     add("--channel", type=int, help="which channel of a (time, location, channel) array")
     add("--timezone", metavar="ZONE", help="the locations' time zone, such as Europe/Paris")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2024 is in February")
@@ -124,19 +95,13 @@ def add_backend_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--backend", default="auto", choices=("auto", *BACKENDS))
     parser.add_argument("--threads", type=int, help="CPU threads (default: all cores)")
     parser.add_argument("--device", help="cpu, cuda or cuda:N")
-    parser.add_argument(
-        "--precision", default="fp32", choices=PRECISIONS, help="fp16: triton and onnx"
-    )
+    about = "fp16: triton and onnx"
+    parser.add_argument("--precision", default="fp32", choices=PRECISIONS, help=about)
 
 
 def load_forecaster(arguments: argparse.Namespace) -> Forecaster:
-    return load(
-        arguments.model,
-        arguments.backend,
-        arguments.threads,
-        device=arguments.device,
-        precision=arguments.precision,
-    )
+    options = {"device": arguments.device, "precision": arguments.precision}
+    return load(arguments.model, arguments.backend, arguments.threads, **options)
 
 
 def reading_keywords(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -17,17 +17,14 @@ from vipfast.cli.options import (
 from vipfast.files import existing_file
 
 _LISTED_SENSORS = 40
+_WRAPPER = textwrap.TextWrapper(100, "  ", "    ", break_on_hyphens=False)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("data", metavar="DATA", nargs="+")
-    add(
-        "--budgets",
-        type=id_list,
-        default=["5%", "10%", "25%"],
-        help="counts or percentages; money with --costs",
-    )
+    about = "counts or percentages; money with --costs"
+    add("--budgets", type=id_list, default=["5%", "10%", "25%"], help=about)
     add("--costs", metavar="FILE", help="a table of ids and what a sensor costs there")
     add("--train", action="store_true", help="train the real model for each budget (slow)")
     add("--json", action="store_true")
@@ -37,21 +34,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     data = read(arguments.data, **reading_keywords(arguments))
-    result = plan(
-        data,
-        arguments.budgets,
-        costs=arguments.costs,
-        train=arguments.train,
-        **training_keywords(arguments),
-    )
+    keywords = training_keywords(arguments)
+    result = plan(data, arguments.budgets, costs=arguments.costs, train=arguments.train, **keywords)
     if arguments.json:
         print(json.dumps(result, indent=2))
         return
     print(f"Validation MAE, by {result['method']}\n")
     rows, priced = result["budgets"], arguments.costs is not None
-    print(
-        f"{'budget':>12}{'sensors':>9}" + f"{'cost':>14}" * priced + f"{'chosen':>10}{'random':>10}"
-    )
+    cost = f"{'cost':>14}" if priced else ""
+    print(f"{'budget':>12}{'sensors':>9}{cost}{'chosen':>10}{'random':>10}")
     for row in rows:
         cost = f"{row['cost']:14,.2f}" if priced else ""
         by_chance = "" if row["random_mae"] is None else f"{row['random_mae']:10.4g}"
@@ -60,16 +51,11 @@ def run(arguments: argparse.Namespace) -> None:
     for smaller, row in pairwise(rows[:-1]):
         nested = smaller["count"] and row["sensors"][: smaller["count"]] == smaller["sensors"]
         added = row["sensors"][smaller["count"] if nested else 0 :]
-        more = f", and {len(added) - _LISTED_SENSORS} more (see --json)" * (
-            len(added) > _LISTED_SENSORS
-        )
+        unlisted = len(added) - _LISTED_SENSORS
+        more = f", and {unlisted} more (see --json)" if unlisted > 0 else ""
         listed = ", ".join(added[:_LISTED_SENSORS]) or "none"
         text = f"{row['budget']}: {'those, then ' if nested else ''}{listed}{more}"
-        print(
-            textwrap.fill(
-                text, 100, initial_indent="  ", subsequent_indent="    ", break_on_hyphens=False
-            )
-        )
+        print(_WRAPPER.fill(text))
     print(
         "\nTo train on one: add --json > plan.json, then `vipfast fit --plan plan.json "
         "--sensors BUDGET`."

@@ -32,14 +32,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("limits").add_argument
     for flag, (field, unit, meaning) in _LIMITS.items():
         default = getattr(Limits, field)
-        add(
-            flag,
-            dest=field,
-            metavar=unit,
-            type=_count,
-            default=default,
-            help=f"{meaning} (default: {default})",
-        )
+        about = f"{meaning} (default: {default})"
+        add(flag, dest=field, metavar=unit, type=_count, default=default, help=about)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -52,14 +46,8 @@ def run(arguments: argparse.Namespace) -> None:
     limits = Limits(**{field: getattr(arguments, field) for field, _, _ in _LIMITS.values()})
     with needing("the server's packages", "vipfast with its serve extra: pip install '.[serve]'"):
         from vipfast.serve.server import serve
-    serve(
-        path,
-        partial(load_forecaster, arguments),
-        name,
-        (arguments.host, arguments.port),
-        token,
-        limits,
-    )
+    address = arguments.host, arguments.port
+    serve(path, partial(load_forecaster, arguments), name, address, token, limits)
 
 
 def _count(text: str) -> int:

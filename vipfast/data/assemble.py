@@ -79,9 +79,8 @@ def assemble(tables: list[SheetReadings], options: ReadOptions, usual: Usual) ->
     times, places = regular_clock(seconds, step, zone)
     if absent := len(times) - len(np.unique(places)):
         repaired(f"{absent} of {len(times)} times have no row; their readings count as missing")
-    by_table = np.split(
-        places.astype(np.int32), np.cumsum([len(distinct) for distinct, _ in timed])
-    )
+    table_ends = np.cumsum([len(distinct) for distinct, _ in timed])
+    by_table = np.split(places.astype(np.int32), table_ends)
     rows = [place[codes] for place, (_, codes) in zip(by_table, timed, strict=False)]
     ids = list(dict.fromkeys(name for table in tables for name in table.ids))
     _check_size(tables, times, len(ids), step)
@@ -92,9 +91,8 @@ def assemble(tables: list[SheetReadings], options: ReadOptions, usual: Usual) ->
 def _any_readable(labels: list[Labels], options: ReadOptions) -> bool:
     """A column called "time" may just count the rows."""
     try:
-        stamps = parse_files(
-            [label.values for label in labels], _given_order(options), options.timezone
-        )
+        by_file = [label.values for label in labels]
+        stamps = parse_files(by_file, _given_order(options), options.timezone)
     except UnknownZone:
         return False
     return not all(np.isnan(each.wall).all() for each in stamps)
@@ -170,9 +168,8 @@ def _seconds(
         return first, codes
     # In the hour that happens twice, a location's later row is the second time.
     twice = np.flatnonzero((first != second)[codes])
-    keys = pd.DataFrame(
-        {"time": codes[twice], "place": 0 if table.places is None else table.places[twice]}
-    )
+    repeated_places = 0 if table.places is None else table.places[twice]
+    keys = pd.DataFrame({"time": codes[twice], "place": repeated_places})
     later = twice[keys.duplicated(keep="last" if wall[codes[0]] > wall[codes[-1]] else "first")]
     doubled, new_codes = np.unique(codes[later], return_inverse=True)
     codes = codes.copy()
@@ -215,10 +212,8 @@ def _undated(
     stamps, order = _start(options), _given_order(options)
     zone, start = _zone([stamps], options.timezone, usual_zone), as_times(stamps.wall)
     if zone:
-        offset = (
-            offsets_in_zone(stamps.wall, stamps.zone or zone, False)
-            if np.isnan(stamps.offset[0])
-            else stamps.offset
-        )
+        offset = stamps.offset
+        if np.isnan(offset[0]):
+            offset = offsets_in_zone(stamps.wall, stamps.zone or zone, False)
         start = in_zone(as_times(stamps.wall - offset).tz_localize("UTC"), zone)
     return Grid(values, make_clock(start[0], len(values), step), ids, step, zone, order)

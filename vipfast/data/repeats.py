@@ -23,12 +23,8 @@ def fill_grid(
     cells = []
     for table, row in zip(tables, rows, strict=True):
         columns = index.get_indexer(table.ids).astype(np.int32)
-        cells.append(
-            (
-                row[:, None],
-                columns[None] if table.places is None else columns[table.places][:, None],
-            )
-        )
+        places = columns[None] if table.places is None else columns[table.places][:, None]
+        cells.append((row[:, None], places))
     values = np.full((length, len(ids)), np.nan, np.float32)
     for table, cell in zip(tables, cells, strict=True):
         values[cell] = table.values
@@ -53,10 +49,8 @@ def fill_grid(
             repeated = (counts[cell] > 1) & ~np.isnan(table.values)
             readings = table.values[repeated]
             disagreement = np.abs(readings - values[cell][repeated]).sum()
-            if (
-                readings.size
-                and disagreement > _AGREEMENT * np.abs(readings - readings.mean()).sum()
-            ):
+            variation = np.abs(readings - readings.mean()).sum() if readings.size else np.inf
+            if disagreement > _AGREEMENT * variation:
                 raise mixed_rows(table.sheet, *cause)
             message += f"; --where could choose by {table.sheet.names[cause[0]]!r} instead"
     repaired(message)
@@ -87,9 +81,8 @@ def _cause_of_repeats(
         labels = labels if table.kept is None else labels.rows(table.kept)
         labels = labels.repeated(table.per_row)
         left = keys.assign(kind=labels.codes).duplicated().sum()
-        common = repeats > len(keys) / 20 and len(labels.values) < len(keys) / table.per_row / 2 + (
-            table.per_row > 1
-        )
+        most_kinds = len(keys) / table.per_row / 2 + (table.per_row > 1)
+        common = repeats > len(keys) / 20 and len(labels.values) < most_kinds
         if common and left < (1 - _EXPLAINED) * repeats:
             return column, list(labels.values.astype("str"))
     return None

@@ -26,9 +26,8 @@ def road_network(locations: int = 60, days: int = 14, seed: int = 0, minutes: in
     times = pd.date_range("2024-01-01", periods=days * DAY // (60 * minutes), freq=f"{minutes}min")
     points, graph = _streets(locations, rng)
     speed = _rush_hours(times, locations, rng)
-    _add_jams(
-        speed, graph, round(_JAMS_PER_LOCATION_DAY * locations * days), minutes / _JAM_MINUTES, rng
-    )
+    jams = round(_JAMS_PER_LOCATION_DAY * locations * days)
+    _add_jams(speed, graph, jams, minutes / _JAM_MINUTES, rng)
     speed *= rng.uniform(50, 110, locations).astype(np.float32)
     speed += rng.standard_normal(speed.shape, np.float32)
     speed[rng.random(speed.shape, np.float32) < _DROPOUT] = np.nan
@@ -53,14 +52,10 @@ def _rush_hours(times: pd.DatetimeIndex, n: int, rng: np.random.Generator) -> ND
     weekday = (times.day_of_week < 5).astype(float)
     day = (times - times[0]).days.to_numpy()
     demand = rng.uniform(0.6, 1.3, day.max() + 1)[day]
-    peaks = np.stack(
-        [
-            weekday * np.exp(-(((hour - 8) / 1.2) ** 2)),
-            weekday * np.exp(-(((hour - 17.5) / 1.6) ** 2)),
-            (1 - weekday) * 0.4 * np.exp(-(((hour - 14) / 3) ** 2)),
-        ],
-        axis=1,
-    )
+    morning = weekday * np.exp(-(((hour - 8) / 1.2) ** 2))
+    evening = weekday * np.exp(-(((hour - 17.5) / 1.6) ** 2))
+    outings = (1 - weekday) * 0.4 * np.exp(-(((hour - 14) / 3) ** 2))
+    peaks = np.stack([morning, evening, outings], axis=1)
     load = (peaks * demand[:, None]).astype(np.float32)
     return np.asarray(1 - load @ rng.uniform(0.1, 0.45, (3, n)).astype(np.float32))
 

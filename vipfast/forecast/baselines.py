@@ -5,9 +5,8 @@ import numpy as np
 from vipfast.baked.model import BakedModel, Floats
 
 
-def factoring(model: BakedModel, values: Floats, usual: Floats) -> Floats:
-    """The traffic engineers' method: every location is as far above or below its usual level as the
-    permanent sensors are.
+def scaled_profile(model: BakedModel, values: Floats, usual: Floats) -> Floats:
+    """Every location is as far above or below its usual level as the sensors are.
 
         forecast = usual * (the sensors' index in this window / their usual index)
 

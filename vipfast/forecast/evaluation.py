@@ -14,13 +14,14 @@ from vipfast.baked.model import BakedModel, Floats
 from vipfast.data.feed import check_step, in_model_zone, sensor_columns
 from vipfast.data.readings import Readings, require_readings
 from vipfast.errors import VipfastError, some, warn
-from vipfast.forecast.baselines import factoring, held_reading
+from vipfast.forecast.baselines import held_reading, scaled_profile
 from vipfast.forecast.metrics import ErrorTotals
 from vipfast.statistics.intervals import Intervals, check_level, has_intervals
 from vipfast.statistics.wild import WILD_GAP, WildCells, find_wild
 from vipfast.statistics.windows import ROW_CHOICES, spread_out, window_ends
 
-BASELINES = ("profile", "factoring", "held")
+# Each one's key in the scores, and its title. The second key is released, and so keeps its name.
+BASELINES = {"profile": "profile", "factoring": "scaled", "held": "held"}
 _BATCH_ELEMENTS = 1 << 19
 
 
@@ -91,11 +92,8 @@ def _row_range(model: BakedModel, times: pd.DatetimeIndex, rows: str) -> tuple[i
         return int(((times if moment.tz else times.tz_localize(None)) <= moment).sum())
 
     train, validation = after(model.training.train_until), after(model.training.validation_until)
-    ranges = {
-        "train": (0, train),
-        "validation": (train, validation),
-        "test": (validation, len(times)),
-    }
+    ranges = {"train": (0, train), "validation": (train, validation)}
+    ranges["test"] = validation, len(times)
     return ranges.get(rows, (0, len(times)))
 
 
@@ -126,12 +124,11 @@ class Evaluation:
         self.baselines["held"].add(held, np.where(np.isnan(held), np.nan, labels))
         if not model.has_weights:  # an ONNX file keeps its profile in the graph
             return
-        usual = model.profile(
-            window_slots(last, config.history, config.horizon, config.step_seconds)
-        )
+        slots = window_slots(last, config.history, config.horizon, config.step_seconds)
+        usual = model.profile(slots)
         self.baselines["profile"].add(usual[:, config.history :], labels)
         if model.training.never_negative:  # a ratio of temperatures means nothing
-            self.baselines["factoring"].add(factoring(model, values, usual), labels)
+            self.baselines["factoring"].add(scaled_profile(model, values, usual), labels)
 
     def summary(self) -> dict[str, Any]:
         windows = self.windows
@@ -163,11 +160,10 @@ def better_baselines(scores: dict[str, Any]) -> list[str]:
     """In words, the simple forecasts whose MAE the model does not beat."""
     pairs = {
         "the seasonal profile": (scores, scores["profile"]),
-        "factoring": (scores, scores["factoring"]),
+        "the scaled profile": (scores, scores["factoring"]),
         "holding the last reading, at the sensors": (scores["sensed"], scores["held"]["sensed"]),
     }
+    errors = {name: (ours["mae"], theirs["mae"]) for name, (ours, theirs) in pairs.items()}
     return [
-        name
-        for name, (ours, theirs) in pairs.items()
-        if theirs["mae"] is not None and not ours["mae"] < theirs["mae"]
+        name for name, (ours, theirs) in errors.items() if not (theirs is None or ours < theirs)
     ]

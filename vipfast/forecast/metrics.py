@@ -15,9 +15,8 @@ class ErrorTotals:
     """
 
     def __init__(self, horizon: int, locations: int) -> None:
-        self.count, self.absolute, self.squared, self.relative, self.nonzero = np.zeros(
-            (5, horizon, locations)
-        )
+        self.count, self.absolute, self.squared = np.zeros((3, horizon, locations))
+        self.relative, self.nonzero = np.zeros((2, horizon, locations))
         self.bounded, self.covered, self.width = np.zeros((3, horizon, locations))
 
     def add_interval(
@@ -35,9 +34,8 @@ class ErrorTotals:
         self.count += present.sum(0)
         self.absolute += error.sum(0)
         self.squared += np.square(error).sum(0)
-        self.relative += np.divide(
-            error, np.abs(labels), out=np.zeros_like(error), where=nonzero
-        ).sum(0)
+        relative = np.divide(error, np.abs(labels), out=np.zeros_like(error), where=nonzero)
+        self.relative += relative.sum(0)
         self.nonzero += nonzero.sum(0)
 
     def scores(self, part: Any = ...) -> dict[str, Any]:

@@ -207,9 +207,8 @@ class Network(nn.Module):
         if seasonal_values is not None:
             ahead = seasonal_values[:, self.history - 1 :]
             base = base + self.spread * ahead[:, 1:]
-            location_weight, seasonal_weight = self.context_weight.split(
-                [self.arch.location_width, self.horizon + 1]
-            )
+            widths = [self.arch.location_width, self.horizon + 1]
+            location_weight, seasonal_weight = self.context_weight.split(widths)
             bias = bias + self.location.mean(1) @ location_weight + ahead.mT @ seasonal_weight
         hidden = F.gelu(self.hidden(F.gelu(bias + bridged)))
         outputs: Tensor = self.output(hidden).mT

@@ -121,9 +121,8 @@ def make_plan(
     progress: bool,
 ) -> dict[str, Any]:
     arguments, settings, rows = arguments.checked(data)
-    request = make_request(
-        data, max(len(set(arguments.keep)), 1), "greedy", arguments.keep, arguments.exclude
-    )
+    fewest = max(len(set(arguments.keep)), 1)
+    request = make_request(data, fewest, "greedy", arguments.keep, arguments.exclude)
     rules = make_rules(data, arguments.min_distance, arguments.regions)
     survey = prepare(data, rows, arguments, settings)
 

@@ -71,29 +71,14 @@ def sensor_map(figure: Figure, findings: Findings) -> None:
     if unscored.any():
         _dots(axes, points[unscored], size / 2, c="#d5d8dd", linewidths=0, label="no test readings")
     low, high = np.nanpercentile(errors, [2, 98])
-    dots = _dots(
-        axes,
-        points[worst_last],
-        size,
-        c=errors[worst_last],
-        cmap="viridis_r",
-        vmin=low,
-        vmax=high,
-        linewidths=0,
-    )
+    colours = {"c": errors[worst_last], "cmap": "viridis_r", "vmin": low, "vmax": high}
+    dots = _dots(axes, points[worst_last], size, linewidths=0, **colours)
     rings = {"facecolors": "none", "edgecolors": "#d6204b", "linewidths": min(size / 12 + 0.2, 1.6)}
-    _dots(
-        axes,
-        points[findings.model.arrays["sensors"]],
-        3 * size,
-        label="sensor",
-        gid="sensors",
-        **rings,
-    )
+    sensed = points[findings.model.arrays["sensors"]]
+    _dots(axes, sensed, 3 * size, label="sensor", gid="sensors", **rings)
     figure.colorbar(dots, label="MAE", shrink=0.7, extend="both")
-    axes.legend(
-        loc="upper left", bbox_to_anchor=(0, 1.06), ncols=2, markerscale=max(1, (25 / size) ** 0.5)
-    )
+    legible = max(1, (25 / size) ** 0.5)
+    axes.legend(loc="upper left", bbox_to_anchor=(0, 1.06), ncols=2, markerscale=legible)
 
 
 def map_spots(figure: Figure, findings: Findings) -> Any:
@@ -104,31 +89,22 @@ def map_spots(figure: Figure, findings: Findings) -> Any:
 
 def reliance_maps(figure: Figure, findings: Findings) -> None:
     points, sensors = _positions(findings), findings.model.arrays["sensors"]
-    for axes, example in zip(
-        figure.subplots(1, len(findings.examples)), findings.examples, strict=True
-    ):
+    panels = figure.subplots(1, len(findings.examples))
+    for axes, example in zip(panels, findings.examples, strict=True):
         _dots(axes, points, float(np.clip(2500 / len(points), 0.5, 14)), c="#cfd3d9", linewidths=0)
         place = example.location
         linked, shares = sensors[findings.linked_sensors[place]], findings.link_shares[place]
         for sensor, share in zip(linked[shares > 0], shares[shares > 0], strict=True):
             axes.plot(*points[[place, sensor]].T, color=_BLUE, linewidth=0.5 + 8 * share, alpha=0.7)
-        _dots(
-            axes,
-            points[linked[shares > 0]],
-            45,
-            c="white",
-            edgecolors="#d6204b",
-            linewidths=1.5,
-            zorder=3,
-        )
+        rings = {"c": "white", "edgecolors": "#d6204b", "linewidths": 1.5}
+        _dots(axes, points[linked[shares > 0]], 45, zorder=3, **rings)
         _dots(axes, points[[place]], 70, c=_INK, marker="*", zorder=4)
         axes.set_title(f"{example.label}: {_name(findings, place)}")
 
 
 def traces(figure: Figure, findings: Findings) -> None:
-    for axes, example in zip(
-        figure.subplots(len(findings.examples), sharex=True), findings.examples, strict=True
-    ):
+    panels = figure.subplots(len(findings.examples), sharex=True)
+    for axes, example in zip(panels, findings.examples, strict=True):
         trace, place = example.trace, example.location
         if "lower" in trace:
             band = {"color": _BLUE, "alpha": 0.18, "linewidth": 0, "label": f"{LEVEL}% interval"}
@@ -136,41 +112,32 @@ def traces(figure: Figure, findings: Findings) -> None:
         axes.plot(trace["truth"], color=_INK, linewidth=0.9, label="reading")
         axes.plot(trace["forecast"], color=_BLUE, linewidth=1.6, label="forecast")
         sensor = "has a sensor" if place in findings.model.arrays["sensors"] else "no sensor"
-        axes.set_title(
-            f"{example.label}: {_name(findings, place)} ({sensor}), MAE "
-            f"{findings.errors[place]:.3g}"
-        )
+        name, error = _name(findings, place), findings.errors[place]
+        axes.set_title(f"{example.label}: {name} ({sensor}), MAE {error:.3g}")
     locator = AutoDateLocator()
-    axes.xaxis.set(
-        major_locator=locator, major_formatter=ConciseDateFormatter(locator, show_offset=False)
-    )
+    formatter = ConciseDateFormatter(locator, show_offset=False)
+    axes.xaxis.set(major_locator=locator, major_formatter=formatter)
     axes.set_xlabel(f"{trace.index[0]:%Y-%m-%d %H:%M} to {trace.index[-1]:%Y-%m-%d %H:%M}")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=3)
 
 
 def error_by_horizon(figure: Figure, findings: Findings) -> None:
     scores = findings.scores
-    for axes, part, title in zip(
-        figure.subplots(1, 2),
-        ("by_horizon", "sensed_by_horizon"),
-        ("All locations", "Locations with a sensor"),
-        strict=True,
-    ):
+    parts = {"by_horizon": "All locations", "sensed_by_horizon": "Locations with a sensor"}
+    for axes, (part, title) in zip(figure.subplots(1, 2), parts.items(), strict=True):
         lines = [
             ("model", _BLUE, [s["mae"] for s in scores[part]]),
             ("seasonal profile", _GREY, [s["mae"] for s in scores["profile"][part]]),
         ]
         if scores["factoring"]["mae"] is not None:
-            lines.append(("factoring", _GREEN, [s["mae"] for s in scores["factoring"][part]]))
+            lines.append(("scaled profile", _GREEN, [s["mae"] for s in scores["factoring"][part]]))
         if part != "by_horizon":
             lines.append(("last reading, held", _ORANGE, [s["mae"] for s in scores["held"][part]]))
         for label, colour, errors in lines:
-            axes.plot(
-                np.arange(len(errors)) + 1, np.array(errors, float), ".-", color=colour, label=label
-            )
-        axes.set(
-            title=title, xlabel="steps ahead", ylabel="MAE", ylim=(0, 1.08 * axes.get_ylim()[1])
-        )
+            steps = np.arange(len(errors)) + 1
+            axes.plot(steps, np.array(errors, float), ".-", color=colour, label=label)
+        top = 1.08 * axes.get_ylim()[1]
+        axes.set(title=title, xlabel="steps ahead", ylabel="MAE", ylim=(0, top))
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=4)
 
@@ -183,9 +150,8 @@ def shown_outages(findings: Findings) -> Any:
 def outages(figure: Figure, findings: Findings) -> None:
     axes, shown = figure.subplots(), shown_outages(findings)
     names = [_name(findings, place) for place in findings.model.arrays["sensors"][shown]]
-    bars = axes.barh(
-        np.arange(len(shown)), findings.outage_costs[shown], color=_BLUE, tick_label=names
-    )
+    costs = findings.outage_costs[shown]
+    bars = axes.barh(np.arange(len(shown)), costs, color=_BLUE, tick_label=names)
     axes.bar_label(bars, fmt="%+.2g", padding=3)
     axes.set(xlabel="rise in the MAE over all locations", ylim=(len(shown) - 0.4, -0.6))
     axes.margins(x=0.1)

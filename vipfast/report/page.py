@@ -38,9 +38,8 @@ def write_report(
     spots = figures.map_spots(drawn[figures.sensor_map].figure, findings)
     downloads = {"sensors.csv": _data_url("text/csv", sensors_csv(model).encode())}
     if "coords" in model.arrays:
-        downloads["sensors.geojson"] = _data_url(
-            "application/geo+json", sensors_geojson(model).encode()
-        )
+        places = sensors_geojson(model).encode()
+        downloads["sensors.geojson"] = _data_url("application/geo+json", places)
     environment = Environment(loader=PackageLoader("vipfast.report", "."), autoescape=True)
     environment.filters |= {"figure": _figure, "count": "{:,}".format}
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}

@@ -28,10 +28,8 @@ def strongest_links(model: BakedModel) -> tuple[NDArray[np.int64], NDArray[np.fl
         if model.config.dense_rank:
             similarity = factors[start : start + size] @ factors[model.arrays["sensors"]].T
             block = sparse.csr_array(block + similarity * ndtr(similarity))
-        weights, rows = (
-            np.abs(block.data),
-            np.repeat(np.arange(block.shape[0]), np.diff(block.indptr)),
-        )
+        weights = np.abs(block.data)
+        rows = np.repeat(np.arange(block.shape[0]), np.diff(block.indptr))
         order = np.lexsort((-weights, rows))
         rank = np.arange(len(rows)) - block.indptr[rows]
         top, rows, rank = (x[rank < sensors.shape[1]] for x in (order, rows, rank))

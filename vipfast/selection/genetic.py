@@ -21,9 +21,8 @@ def evolve(
         first, second = rng.choice(len(parents), 2, replace=False)
         genes = rng.choice(np.union1d(parents[first][1], parents[second][1]), count, replace=False)
         genes = genes[rng.random(count) >= _MUTATION]
-        return np.append(
-            genes, rng.choice(np.setdiff1d(free, genes), count - len(genes), replace=False)
-        )
+        mutations = rng.choice(np.setdiff1d(free, genes), count - len(genes), replace=False)
+        return np.append(genes, mutations)
 
     population = [scored(rng.choice(free, count, replace=False)) for _ in range(_POPULATION)]
     for _ in range(_GENERATIONS):

@@ -15,9 +15,8 @@ def one_per_cell(positions: NDArray[np.float64], count: int) -> NDArray[np.int64
         shifted = positions[known] - positions[known].min(0)
         unit = shifted / (shifted.max() * 1.000001 or 1)
         for side in np.unique(np.geomspace(1, 4096, 200).astype(int)):
-            _, first, sizes = np.unique(
-                (unit * side).astype(int) @ [side, 1], True, return_counts=True
-            )
+            cells = (unit * side).astype(int) @ [side, 1]
+            _, first, sizes = np.unique(cells, return_index=True, return_counts=True)
             chosen = known[first[np.argsort(-sizes, kind="stable")[:count]]]
             if len(chosen) == count:
                 break

@@ -107,9 +107,8 @@ def _search(
     """An integer program, with the limits of the `limited` regions. It gives places, or else
     whether it has proved that there are none."""
     regions, count = rules.regions, len(order)
-    members = sparse.csr_array(
-        (np.ones(count), (regions.of[order], np.arange(count))), (len(regions.least), count)
-    )
+    memberships = regions.of[order], np.arange(count)
+    members = sparse.csr_array((np.ones(count), memberships), (len(regions.least), count))
     spent = budget.amount if budget.exact else 0
     constraints = [
         LinearConstraint(budget.costs[order][None], spent, budget.amount),
@@ -145,13 +144,10 @@ def _clash(rules: Rules, pool: Indices, kept: Indices, budget: Budget, proven: b
     for region in limited if proven else []:
         if _search(rules, pool, kept, budget, limited[limited != region]) is True:
             limited = limited[limited != region]
-    limits = [
-        f"{regions.names[r]!r} (at least {regions.least[r]}"
-        + f", at most {regions.most[r]}" * bool(regions.most[r] < len(rules.ids))
-        + ")"
-        for r in limited[:5]
-    ]
+    limits = []
+    for r in limited[:5]:
+        most = f", at most {regions.most[r]}" if regions.most[r] < len(rules.ids) else ""
+        limits.append(f"{regions.names[r]!r} (at least {regions.least[r]}{most})")
     within = f" within the limits of the regions {', '.join(limits)}" * bool(limits)
-    return (
-        f"{verdict} to place {budget}{apart}{within}{beside}; loosen a rule, or change the budget"
-    )
+    advice = "loosen a rule, or change the budget"
+    return f"{verdict} to place {budget}{apart}{within}{beside}; {advice}"

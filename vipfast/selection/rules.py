@@ -85,9 +85,8 @@ class Rules:
 
 
 def make_rules(data: Readings, min_distance: Any, regions: Any) -> Rules | None:
-    if min_distance is not None and not (
-        isinstance(min_distance, Real) and 0 <= float(min_distance) < math.inf
-    ):
+    is_a_distance = isinstance(min_distance, Real) and 0 <= float(min_distance) < math.inf
+    if min_distance is not None and not is_a_distance:
         raise VipfastError(f"min_distance must be kilometres, 0 or more, not {min_distance!r}")
     if not min_distance and regions is None:
         return None

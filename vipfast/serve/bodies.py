@@ -65,9 +65,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def to_json(content: Any) -> bytes:
     try:
         return orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY)
-    except (
-        orjson.JSONEncodeError
-    ):  # text with half of a surrogate pair, which only escapes can hold
+    except orjson.JSONEncodeError:  # half of a surrogate pair, which only escapes can hold
         return json.dumps(content, default=lambda array: array.tolist()).encode()
 
 
@@ -92,9 +90,8 @@ class Answer(Response):
         return Answer([to_json(content)], "application/json", headers, status)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        await send(
-            {"type": "http.response.start", "status": self.status_code, "headers": self.raw_headers}
-        )
+        start = {"status": self.status_code, "headers": self.raw_headers}
+        await send({"type": "http.response.start", **start})
         if sum(map(len, self.parts)) < _PIECE // 8:
             await send({"type": "http.response.body", "body": b"".join(self.parts)})
             return
@@ -103,8 +100,7 @@ class Answer(Response):
         try:
             for piece in [*pieces, b""]:  # each send waits until the one before has been taken
                 async with asyncio.timeout(BODY_SECONDS):
-                    await send(
-                        {"type": "http.response.body", "body": piece, "more_body": bool(piece)}
-                    )
+                    part = {"body": piece, "more_body": bool(piece)}
+                    await send({"type": "http.response.body", **part})
         except TimeoutError:
             return  # uvicorn then closes the connection

@@ -66,9 +66,8 @@ def json_length(header: str | None, body: bytes) -> int:
     """How much of the body is JSON. Binary tensors follow it."""
     if header is None:
         return len(body)
-    sound = (
-        header.isascii() and header.isdecimal() and len(header) < 20 and int(header) <= len(body)
-    )
+    is_a_number = header.isascii() and header.isdecimal() and len(header) < 20
+    sound = is_a_number and int(header) <= len(body)
     _require(sound, "Inference-Header-Content-Length must be a length within the body")
     return int(header)
 
@@ -85,16 +84,13 @@ def parse_inference(body: bytes, split: int, config: Config, limits: Limits) -> 
         count = math.prod(tensor.shape)
         _require(split + count * tensor.dtype.itemsize <= len(body), "the binary data is cut short")
         # Copied, since the JSON before it leaves it at any alignment.
-        array = np.frombuffer(body, tensor.dtype.newbyteorder("<"), count, split).astype(
-            tensor.dtype
-        )
+        unaligned = np.frombuffer(body, tensor.dtype.newbyteorder("<"), count, split)
+        array = unaligned.astype(tensor.dtype)
         arrays[tensor.name], split = array.reshape(tensor.shape), split + array.nbytes
     _require(split == len(body), "more bytes follow the last binary tensor")
     last = arrays["last"].reshape(-1)
-    _require(
-        all(EARLIEST <= time < LATEST for time in last.tolist()),
-        "last must be seconds since 1970-01-01, in the years 1700 to 9998",
-    )
+    in_range = all(EARLIEST <= time < LATEST for time in last.tolist())
+    _require(in_range, "last must be seconds since 1970-01-01, in the years 1700 to 9998")
     return Inference(arrays["values"], last, binary_output, name)
 
 
@@ -106,18 +102,15 @@ def _read_json(
     _require(isinstance(request, dict), "the request must be a JSON object")
     tensors = _objects(request.get("inputs"), "inputs")
     names = [tensor.get("name") for tensor in tensors]
-    _require(
-        names in (["values", "last"], ["last", "values"]), "the inputs must be 'values' and 'last'"
-    )
+    has_both = names in (["values", "last"], ["last", "values"])
+    _require(has_both, "the inputs must be 'values' and 'last'")
     expected = {name: (dtype, shape) for name, dtype, shape in signature(config)}
     inputs = [_read_input(tensor, *expected[tensor["name"]], limits) for tensor in tensors]
     values, last = (inputs[names.index(name)].shape[0] for name in ("values", "last"))
     _require(values == last, f"values has {values} windows, and last {last}")
     name = request.get("id")
-    _require(
-        name is None or (isinstance(name, str) and len(name) <= _LONGEST_ID),
-        f"id must be text of at most {_LONGEST_ID} characters",
-    )
+    is_short_text = isinstance(name, str) and len(name) <= _LONGEST_ID
+    _require(name is None or is_short_text, f"id must be text of at most {_LONGEST_ID} characters")
     return inputs, _wants_binary(request), name
 
 

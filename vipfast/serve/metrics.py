@@ -1,5 +1,7 @@
 """The server's Prometheus metrics. No label comes from a request, so their number is fixed."""
 
+from functools import partial
+
 import numpy as np
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
@@ -25,23 +27,13 @@ class Metrics:
         self.reloads = counter("reloads", "Changes of the model file", "outcome")
         for outcome in ("loaded", "refused"):
             self.reloads.labels(outcome)
-        self.seconds = Histogram(
-            "vipfast_request_seconds",
-            "Time to answer",
-            ["route"],
-            buckets=_SECONDS,
-            registry=registry,
+        histogram, gauge = partial(Histogram, registry=registry), partial(Gauge, registry=registry)
+        self.seconds = histogram(
+            "vipfast_request_seconds", "Time to answer", ["route"], buckets=_SECONDS
         )
-        self.batches = Histogram(
-            "vipfast_batch_windows",
-            "Windows that ran together",
-            buckets=_WINDOWS,
-            registry=registry,
-        )
-        self.queued = Gauge("vipfast_queued_requests", "Forecasts in flight", registry=registry)
-        self.loaded_at = Gauge(
-            "vipfast_model_loaded_timestamp_seconds", "When the model was loaded", registry=registry
-        )
+        self.batches = histogram("vipfast_batch_windows", "Windows run together", buckets=_WINDOWS)
+        self.queued = gauge("vipfast_queued_requests", "Forecasts in flight")
+        self.loaded_at = gauge("vipfast_model_loaded_timestamp_seconds", "When it was loaded")
 
     def count_readings(self, values: Floats, plausible: PlausibleRange) -> None:
         missing, implausible = plausible.sort_out(values)

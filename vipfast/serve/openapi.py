@@ -74,26 +74,16 @@ def _forecast(model: BakedModel) -> Schema:
     rows = _list_of({"type": "object", "additionalProperties": _CELL})
     columns = {"type": "object", "additionalProperties": _list_of(_CELL)}
     body = _json({"oneOf": [rows, columns]}, **_example(model)) | {"text/csv": {"schema": _TEXT}}
-    by_step = _list_of(
-        _list_of(_NUMBER), description="A list for each time, in the order of locations"
-    )
+    about = "A list for each time, in the order of locations"
+    by_step = _list_of(_list_of(_NUMBER), description=about)
     texts = _list_of(_TEXT)
-    answer = _object(
-        {
-            "times": texts,
-            "locations": texts,
-            "forecast": by_step,
-            "level": _NUMBER,
-            "warnings": texts,
-        },
-        {"lower": by_step, "upper": by_step},
-    )
+    always = {"times": texts, "locations": texts, "forecast": by_step}
+    always |= {"level": _NUMBER, "warnings": texts}
+    answer = _object(always, optional={"lower": by_step, "upper": by_step})
     level = {"type": "number", "exclusiveMinimum": 1, "maximum": INTERVAL_LEVELS[-1]}
-    return _operation(
-        f"Forecast from a wide or long table of the sensors' last {model.config.history} steps",
-        _json(answer) | {"text/csv": {"schema": _TEXT}},
-        body,
-    ) | {"parameters": [{"name": "level", "in": "query", "schema": level}]}
+    about = f"Forecast from a wide or long table of the sensors' last {model.config.history} steps"
+    operation = _operation(about, _json(answer) | {"text/csv": {"schema": _TEXT}}, body)
+    return operation | {"parameters": [{"name": "level", "in": "query", "schema": level}]}
 
 
 def _example(model: BakedModel) -> Schema:

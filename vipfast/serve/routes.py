@@ -66,10 +66,8 @@ class Routes:
         self._check_model(request)
         place = self._admit(request)
         body = await read_body(request, place)
-        loaded, split = (
-            self.served.current,
-            protocol.json_length(request.headers.get(protocol.HEADER_LENGTH), body),
-        )
+        loaded = self.served.current
+        split = protocol.json_length(request.headers.get(protocol.HEADER_LENGTH), body)
         parse = partial(protocol.parse_inference, body, split, loaded.model.config, self.limits)
         inference = parse() if split < _QUICK_BYTES else await self._aside(parse)
         size = len(inference.values) * loaded.forecast_values
@@ -84,33 +82,26 @@ class Routes:
         if self.tables is None:
             raise Refusal(501, self.lean_advice)
         loaded, headers = self.served.current, request.headers
-        question = self.tables.Question.of(
-            request.query_params.multi_items(),
-            headers.get("content-type", ""),
-            headers.get("accept", ""),
-            loaded,
-        )
+        formats = headers.get("content-type", ""), headers.get("accept", "")
+        question = self.tables.Question.of(request.query_params.multi_items(), *formats, loaded)
         place = self._admit(request)
         place.hold_answer(question.answer_bytes(loaded))
         body = await read_body(request, place)
         window, warnings = await self._aside(self.tables.read_window, body, question, loaded)
         forecast = await self.batcher.forecast(loaded, window.values, window.last)
-        return await self._aside(
-            self.tables.table_answer, window, forecast, warnings, question, loaded
-        )
+        write = self.tables.table_answer
+        return await self._aside(write, window, forecast, warnings, question, loaded)
 
     async def metadata(self, request: Request) -> Response:
         self._check_model(request)
         loaded = self.served.current
-        return self._held(
-            request, protocol.model_metadata(self.name, loaded.model, loaded.backend.name)
-        )
+        metadata = protocol.model_metadata(self.name, loaded.model, loaded.backend.name)
+        return self._held(request, metadata)
 
     async def config(self, request: Request) -> Response:
         self._check_model(request)
-        return self._held(
-            request, protocol.model_config(self.name, self.served.current.model, self.limits)
-        )
+        config = protocol.model_config(self.name, self.served.current.model, self.limits)
+        return self._held(request, config)
 
     async def model_ready(self, request: Request) -> Response:
         self._check_model(request)

@@ -22,18 +22,14 @@ class Loaded:
     """One version of the file. A request keeps the one that it began with."""
 
     def __init__(self, forecaster: Forecaster, most_windows: int) -> None:
-        self.forecaster, self.model, self.backend = (
-            forecaster,
-            forecaster._model,
-            forecaster._backend,
-        )
+        self.forecaster = forecaster
+        self.model, self.backend = forecaster._model, forecaster._backend
         config = self.model.config
         self.forecast_values = config.horizon * config.locations
         self.batch_windows = min(max(_BATCH_VALUES // self.forecast_values, 1), most_windows)
         # So few take less time than handing them to another thread would hold anything up.
-        self.quick_windows = (
-            _QUICK_OPERATIONS // config.operations() * (forecaster.backend == "native")
-        )
+        is_native = forecaster.backend == "native"
+        self.quick_windows = _QUICK_OPERATIONS // config.operations() if is_native else 0
         self.plausible = PlausibleRange(self.model)
         forecaster.warm_up(self.batch_windows if forecaster.backend == "triton" else 1)
 

@@ -70,9 +70,8 @@ def warn_if_exposed(address: str, token: bytes | None) -> None:
 
 def _bind(host: str, port: int) -> socket.socket:
     try:
-        family, kind, protocol, _, address = socket.getaddrinfo(
-            host, port, type=socket.SOCK_STREAM
-        )[0]
+        found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+        family, kind, protocol, _, address = found[0]
         listener = socket.socket(family, kind, protocol)
         listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         listener.bind(address)
@@ -90,9 +89,8 @@ def _listen(listener: socket.socket, address: tuple[str, int]) -> None:
 
 def _cannot_listen(address: tuple[str, int], error: Exception) -> VipfastError:
     cause = getattr(error, "strerror", None) or error
-    return VipfastError(
-        f"cannot listen on {address[0]}:{address[1]}: {cause}; see --host and --port"
-    )
+    host, port = address
+    return VipfastError(f"cannot listen on {host}:{port}: {cause}; see --host and --port")
 
 
 def _application(routes: Routes, token: bytes | None) -> Starlette:

@@ -21,9 +21,8 @@ def likely_pairs(ahead: Tensor, places: Tensor, probes: int) -> Iterator[tuple[T
     """Rows of `ahead`, and the rows of `places` in one cell. Each row meets `probes` cells."""
     cells, centres = _cells(places)
     probes = min(probes, len(cells))
-    probed = torch.cat(
-        [(part @ centres.T).abs().topk(probes).indices for part in ahead.split(_ROWS_AT_ONCE)]
-    )
+    parts = ahead.split(_ROWS_AT_ONCE)
+    probed = torch.cat([(part @ centres.T).abs().topk(probes).indices for part in parts])
     for cell, visits in zip(cells, groups(probed.flatten(), len(cells)), strict=True):
         if len(visits):
             yield from ((rows, cell) for rows in (visits // probes).split(_ROWS_AT_ONCE))
@@ -34,9 +33,8 @@ def _cells(places: Tensor) -> tuple[list[Tensor], Tensor]:
     size = math.ceil(len(places) ** 0.5 / _CELLS_PER_ROOT)
     centres = F.normalize(places[::size])
     for _ in range(_ROUNDS):
-        nearest = torch.cat(
-            [(part @ centres.T).abs().argmax(1) for part in places.split(_ROWS_AT_ONCE)]
-        )
+        parts = places.split(_ROWS_AT_ONCE)
+        nearest = torch.cat([(part @ centres.T).abs().argmax(1) for part in parts])
         found = [
             (cell, (places[cell] @ centre).sign() @ places[cell])
             for centre, members in zip(centres, groups(nearest, len(centres)), strict=True)

@@ -107,7 +107,8 @@ class Intervals:
         one_level_each = np.eye(len(known))[1:]
         shares = np.array([np.interp(wanted, known, row) for row in one_level_each], np.float32)
         growth, self.response = growth_by_step(model.arrays), model.arrays["interval_response"]
-        self.usual_half_width: Floats = growth * (model.arrays["interval_quantiles"] @ shares)
+        quantiles: Floats = model.arrays["interval_quantiles"] @ shares
+        self.usual_half_width = growth * quantiles
         self.signs = Signs(model, growth)
         self.never_negative = model.training.never_negative
         self.unmeasured = model.training.survey.unmeasured if model.training.survey else []

@@ -60,11 +60,8 @@ def _distances(values: NDArray[np.float32]) -> NDArray[np.float64]:
 def _typical_reach(values: NDArray[np.float32]) -> float:
     """Among readings that differ from the median, or sparse counts would reach nowhere."""
     sample = _distances(values[:, some_columns(values.shape[1], _TYPICAL_LOCATIONS)])
-    reaches = [
-        np.quantile(column[column > 0], _TYPICAL_QUANTILE, method="lower")
-        for column in sample.T
-        if column.any()
-    ]
+    differing = [column[column > 0] for column in sample.T if column.any()]
+    reaches = [np.quantile(column, _TYPICAL_QUANTILE, method="lower") for column in differing]
     return float(np.quantile(reaches, 0.5, method="lower")) if reaches else 0.0
 
 

@@ -83,9 +83,8 @@ def fit_model(
     if isinstance(sensors, Iterable) and not isinstance(sensors, str):
         named = set(map(str, sensors))
         sensors, keep = len(named), [*named, *keep]
-    request = make_request(
-        data, sensor_count(sensors, len(data.ids)), select, keep, arguments.exclude
-    )
+    budget = sensor_count(sensors, len(data.ids))
+    request = make_request(data, budget, select, keep, arguments.exclude)
     rules = make_rules(data, arguments.min_distance, arguments.regions)
     if resume and checkpoint is None:
         raise VipfastError("resume needs the path of a checkpoint")
@@ -138,11 +137,8 @@ def prepare(data: Readings, rows: Split, arguments: FitArguments, settings: Sett
 def _own_torch_state(device: torch.device) -> Iterator[None]:
     """The caller's random state, default device and gradient mode are neither used nor changed."""
     on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
-    with (
-        torch.random.fork_rng([device] if device.type == "cuda" else []),
-        on_cpu,
-        torch.enable_grad(),
-    ):
+    gpus = [device] if device.type == "cuda" else []
+    with torch.random.fork_rng(gpus), on_cpu, torch.enable_grad():
         yield
 
 

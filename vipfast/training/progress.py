@@ -43,9 +43,8 @@ class Progress:
         return int(cost * (_REPLAY_COST if stage.phase == "prune" else 1))
 
     def step(self, stage: Stage) -> None:
-        label = (
-            f"{_LABELS[stage.phase]} {stage.number}/{stage.count}, {stage.quota.sensors} sensors"
-        )
+        label = f"{_LABELS[stage.phase]} {stage.number}/{stage.count}"
+        label += f", {stage.quota.sensors} sensors"
         self.bar.set_description_str(label, refresh=False)
         self.bar.update(self._step_cost(stage))
 

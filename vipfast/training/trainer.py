@@ -87,13 +87,10 @@ class Trainer:
         n, windows = survey.locations, len(survey.train_windows)
         self.batch = max(batch_size(n, windows, settings), ranks.count)
         sensors = ranks.agree(selector.starting_sensors(seed, self._candidates()))
-        self.chosen_by = selector.method_that_chooses(
-            starting=len(sensors), ranked=bool(self._candidates())
-        )
+        self.chosen_by = selector.method_that_chooses(len(sensors), ranked=bool(self._candidates()))
         self.masks = Masks(sensors, torch.arange(settings.width, device=ranks.device))
-        self.stages = plan_stages(
-            n, len(sensors), selector.request.sensors, windows / self.batch, settings
-        )
+        m, epoch_steps = selector.request.sensors, windows / self.batch
+        self.stages = plan_stages(n, len(sensors), m, epoch_steps, settings)
         self.refits = settings.refresh_profile
         self.log: list[StageRecord] = []  # one entry per finished stage
         # "best" of the phase by validation, "average" of its steps, and "start" of final training.
@@ -237,10 +234,9 @@ class Trainer:
 
     def _round(self, stage: Stage, rng: np.random.Generator) -> Round:
         settings = self.settings
-        batches = (
-            math.ceil(settings.replay_size / settings.batch_size) if settings.replay_weight else 0
-        )
-        replay = ReplayBuffer(batches, settings.replay_alpha, settings.replay_order)
+        batches = math.ceil(settings.replay_size / settings.batch_size)
+        capacity = batches if settings.replay_weight else 0
+        replay = ReplayBuffer(capacity, settings.replay_alpha, settings.replay_order)
         return Round(self.masks, stage.quota, self._pinned(), replay, rng)
 
     def _pinned(self) -> Tensor:

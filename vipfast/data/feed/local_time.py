@@ -55,9 +55,8 @@ def in_model_zone(
 @lru_cache(64)
 def _offsets_since(surveyed: datetime, then: timedelta, now: datetime) -> set[timedelta]:
     """Where the clocks that had the survey's offset `then` have changed to by `now`."""
-    offsets = {
-        now.astimezone(zone).utcoffset() or timedelta() for zone in _zones_at(surveyed, then)
-    }
+    zones = _zones_at(surveyed, then)
+    offsets = {now.astimezone(zone).utcoffset() or timedelta() for zone in zones}
     return {offset for offset in offsets if timedelta() < abs(offset - then) <= _MOST_SAVED}
 
 

@@ -43,9 +43,7 @@ def _json_as_csv(table: Any) -> bytes:
     writer.writerow(names)
     for row in rows:
         if not set(map(type, row)) <= _CELL_TYPES:
-            name = next(
-                n for n, cell in zip(names, row, strict=True) if type(cell) not in _CELL_TYPES
-            )
+            name = names[[type(cell) in _CELL_TYPES for cell in row].index(False)]
             raise VipfastError(f"each cell must be a number, text or null; one of {name!r} is not")
         writer.writerow(row)
     try:

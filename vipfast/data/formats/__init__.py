@@ -69,9 +69,8 @@ def file_kind(path: Path) -> str:
     if kind != "zip":
         return kind
     with reading(path, "a zip archive"), zipfile.ZipFile(path) as archive:
-        check_expansion(
-            path.stat().st_size, sum(entry.file_size for entry in archive.infolist()), path
-        )
+        unpacked = sum(entry.file_size for entry in archive.infolist())
+        check_expansion(path.stat().st_size, unpacked, path)
         names = archive.namelist()
     if "xl/workbook.xml" in names:
         return "xlsx"
@@ -138,9 +137,8 @@ def _frame_sheet(frame: pd.DataFrame, source: str, options: ReadOptions) -> Shee
     dated = looks_like_date(str(index[0])) or isinstance(index, pd.DatetimeIndex | pd.MultiIndex)
     # With times for columns, the index holds the ids.
     meant = options.time_format or any(looks_like_date(str(name)) for name in frame.columns[-2:])
-    if (dated or any(index.names) or (meant and _is_labelled(frame))) and not isinstance(
-        frame.columns, pd.MultiIndex
-    ):
+    index_tells = dated or any(index.names) or (meant and _is_labelled(frame))
+    if index_tells and not isinstance(frame.columns, pd.MultiIndex):
         levels = [
             pd.Series(index.get_level_values(i), name=cell_text(name))
             for i, name in enumerate(index.names)
@@ -171,9 +169,8 @@ def small_table(source: PathLike | pd.DataFrame, options: ReadOptions) -> tuple[
     if not isinstance(source.index, pd.RangeIndex) or source.index.name:
         names = [name or "" for name in source.index.names]
         source = source.reset_index(names=names, allow_duplicates=True)
-    cells = source.astype(
-        {c: int for c, kind in source.dtypes.items() if kind.kind == "b"}
-    ).itertuples(index=False)
+    truths_as_numbers = {column: int for column, kind in source.dtypes.items() if kind.kind == "b"}
+    cells = source.astype(truths_as_numbers).itertuples(index=False)
     # Labels that only number the columns are no header.
     rows = [*([] if numbered else [source.columns]), *cells]
     if not rows:

@@ -31,11 +31,8 @@ def open_array(path: Path) -> NDArray[np.generic]:
             entry = archive.getinfo("data.npy" if "data.npy" in names else names[0])
             file, size = stack.enter_context(archive.open(entry)), entry.file_size
         file.seek(0)
-        read_header = (
-            npy.read_array_header_1_0
-            if npy.read_magic(file) == (1, 0)
-            else npy.read_array_header_2_0
-        )
+        is_first_version = npy.read_magic(file) == (1, 0)
+        read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
         shape, _, dtype = read_header(file)
         if dtype.kind not in "fiub":
             raise VipfastError(f"{path} is not a plain array of numbers: it holds {dtype}")

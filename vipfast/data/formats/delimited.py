@@ -62,9 +62,8 @@ class DelimitedFile:
 
         def rows_that_agree(mark: str) -> int:
             try:
-                widths = Counter(
-                    len(row) for row in csv.reader(lines, delimiter=mark) if len(row) > 1
-                )
+                lengths = map(len, csv.reader(lines, delimiter=mark))
+                widths = Counter(length for length in lengths if length > 1)
             except csv.Error:
                 return 0
             return max(widths.values(), default=0)
@@ -78,10 +77,8 @@ class DelimitedFile:
         try:
             for row in reader:
                 blank = len(row) <= 2 and re.match(r"sep=|```", "".join(row))
-                yield (
-                    [] if blank else [unescape_cell(cell_text(cell)) for cell in row],
-                    reader.line_num,
-                )
+                texts = [] if blank else [unescape_cell(cell_text(cell)) for cell in row]
+                yield texts, reader.line_num
         except csv.Error as error:
             raise VipfastError(
                 f"line {reader.line_num} of {self.source} is broken: {error}"
@@ -107,10 +104,7 @@ class DelimitedFile:
         if self.separator == "\t" and any(cell.isdecimal() for row in rows[first:] for cell in row):
             self.usual_decimal = None
         limits.check_shape(1, len(names), self.source)
-        top = sum(
-            len(line.encode())
-            for line, _ in zip(self._lines(), range(ends[first - 1]), strict=False)
-        )
+        top = sum(len(line.encode()) for line in islice(self._lines(), ends[first - 1]))
         return _DelimitedSheet(self, names, rows[first:], first, top)
 
 
@@ -161,9 +155,8 @@ class _DelimitedSheet:
         except pa.ArrowInvalid:
             self._check_memory(_PYTHON_CELL_BYTES, len(self.names))
             frame = _padded(file.rows_from(self.first_row), len(self.names), self.source)
-        return FrameSheet(
-            frame.set_axis(self.names, axis=1), self.source, file.options, file.usual_decimal
-        )
+        named = frame.set_axis(self.names, axis=1)
+        return FrameSheet(named, self.source, file.options, file.usual_decimal)
 
     def _load_regular(self, labels: Sequence[int], numbers: Sequence[int]) -> Columns:
         file = self.file
@@ -172,12 +165,10 @@ class _DelimitedSheet:
         cells = {cell for column in numbers[:2000] for cell in self.sample(column)}
         decimal = file.options.decimal or proven_decimal(list(cells)) or file.usual_decimal
         words = {form(w) for w in MISSING_WORDS for form in (str, str.upper, str.title)} | {"NaN"}
-        types = dict.fromkeys(labels, pa.dictionary(pa.int32(), pa.string())) | dict.fromkeys(
-            numbers, pa.float32()
-        )
-        table = self._arrow_table(
-            types, decimal or _NO_DECIMAL_MARK, [*words, *file.options.missing_words]
-        )
+        types = dict.fromkeys(labels, pa.dictionary(pa.int32(), pa.string()))
+        types |= dict.fromkeys(numbers, pa.float32())
+        nulls = [*words, *file.options.missing_words]
+        table = self._arrow_table(types, decimal or _NO_DECIMAL_MARK, nulls)
         if decimal and numbers:
             understood(decimal_mark=decimal)
         found = {}
@@ -185,9 +176,8 @@ class _DelimitedSheet:
             array = table[str(column)].combine_chunks()
             distinct = len(array.dictionary)
             limits.check_memory(len(array), distinct * 2 * _PYTHON_CELL_BYTES, self.source)
-            found[column] = Labels.of(
-                array.indices.to_numpy(), pd.Index(_unquoted(array.dictionary).to_pylist())
-            )
+            texts = pd.Index(_unquoted(array.dictionary).to_pylist())
+            found[column] = Labels.of(array.indices.to_numpy(), texts)
         limits.check_shape(table.num_rows, len(numbers), self.source)
         values = np.empty((table.num_rows, len(numbers)), np.float32)
         batches = table.select([str(column) for column in numbers]).to_batches() if numbers else []
@@ -197,9 +187,8 @@ class _DelimitedSheet:
         while batches:
             batch = batches.pop()
             if batch.num_rows:
-                values[end - batch.num_rows : end] = batch.to_tensor(
-                    null_to_nan=True, row_major=False
-                ).to_numpy()
+                tensor = batch.to_tensor(null_to_nan=True, row_major=False)
+                values[end - batch.num_rows : end] = tensor.to_numpy()
             end -= batch.num_rows
             pa.default_memory_pool().release_unused()
         return Columns(found, values)
@@ -208,22 +197,17 @@ class _DelimitedSheet:
         with self.file.text.open() as file:
             marked = file.read(3) == b"\xef\xbb\xbf"
             file.seek(self.top_bytes + 3 * marked)
-            return arrow_csv.read_csv(
-                file,
-                arrow_csv.ReadOptions(
-                    column_names=[str(column) for column in range(len(self.names))],
-                    block_size=min(max(1 << 22, 2048 * len(self.names)), 1 << 27),
-                ),
-                arrow_csv.ParseOptions(
-                    delimiter=self.file.separator, invalid_row_handler=_skip_notes
-                ),
-                arrow_csv.ConvertOptions(
-                    column_types={str(column): kind for column, kind in types.items()},
-                    include_columns=[str(column) for column in types],
-                    null_values=nulls,
-                    decimal_point=decimal,
-                ),
+            block_size = min(max(1 << 22, 2048 * len(self.names)), 1 << 27)
+            numbered = [str(column) for column in range(len(self.names))]
+            read = arrow_csv.ReadOptions(column_names=numbered, block_size=block_size)
+            parse = arrow_csv.ParseOptions(self.file.separator, invalid_row_handler=_skip_notes)
+            convert = arrow_csv.ConvertOptions(
+                column_types={str(column): kind for column, kind in types.items()},
+                include_columns=[str(column) for column in types],
+                null_values=nulls,
+                decimal_point=decimal,
             )
+            return arrow_csv.read_csv(file, read, parse, convert)
 
 
 def _unquoted(cells: Any) -> Any:
@@ -237,12 +221,9 @@ def _unquoted(cells: Any) -> Any:
 def _skip_notes(row: Any) -> str:
     """A lone cell without a date, such as a source line, is no row of the table."""
     text = row.text.strip()
-    return (
-        "skip"
-        if row.actual_columns == 1
-        and not (text[:1].isdigit() or text.count('"') % 2 or looks_like_date(text))
-        else "error"
-    )
+    if row.actual_columns != 1 or text[:1].isdigit() or text.count('"') % 2:
+        return "error"
+    return "error" if looks_like_date(text) else "skip"
 
 
 def _padded(rows: Rows, width: int, source: str) -> pd.DataFrame:
@@ -259,9 +240,8 @@ def _padded(rows: Rows, width: int, source: str) -> pd.DataFrame:
             f"{short} rows of {source} are shorter than the header; their last cells count as "
             "missing"
         )
-    return pd.DataFrame(
-        [row[:width] + [""] * (width - len(row)) for row in rows], columns=range(width), dtype="str"
-    )
+    even_rows = [row[:width] + [""] * (width - len(row)) for row in rows]
+    return pd.DataFrame(even_rows, columns=range(width), dtype="str")
 
 
 def sheet_from_rows(

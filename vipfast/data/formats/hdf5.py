@@ -24,11 +24,8 @@ def read_frame(path: Path, key: str | None) -> pd.DataFrame:
 
         def stored(name: str) -> Any:
             # Links and external storage could point at any other file on the machine.
-            if (
-                not isinstance(group.get(name, getlink=True), h5py.HardLink)
-                or group[name].external
-                or group[name].is_virtual
-            ):
+            is_link = not isinstance(group.get(name, getlink=True), h5py.HardLink)
+            if is_link or group[name].external or group[name].is_virtual:
                 raise VipfastError(f"{path} does not hold its own {name!r}")
             if group[name].dtype.kind not in "fiubS":
                 raise VipfastError(f"{path} holds pickled objects in {name!r}; save it as Parquet")

@@ -26,9 +26,8 @@ class _Dtype:
 
 
 def _from_buffer(data: Any, dtype: _Dtype, shape: Any = (), order: Any = "C") -> Any:
-    return np.frombuffer(_encode(data) if isinstance(data, str) else data, dtype.dtype).reshape(
-        shape, order=order
-    )
+    content = _encode(data) if isinstance(data, str) else data
+    return np.frombuffer(content, dtype.dtype).reshape(shape, order=order)
 
 
 class _Array:

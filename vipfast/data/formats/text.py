@@ -25,15 +25,8 @@ _MARKS = {
 }
 # Tried on text whose accented bytes come in runs, as whole words of another script do.
 _OTHER_SCRIPTS = [
-    "cp1251",
-    "cp1253",
-    "cp1255",
-    "cp1256",
-    "cp874",
-    "gb18030",
-    "cp932",
-    "cp949",
-    "big5",
+    *("cp1251", "cp1253", "cp1255", "cp1256", "cp874"),
+    *("gb18030", "cp932", "cp949", "big5"),
 ]
 
 
@@ -115,11 +108,9 @@ class Utf8Source:
             "give --encoding"
         )
         # Decoding as UTF-8 first keeps the rest of a file in which only a few bytes are stray.
-        return (
-            content.decode(guess, "replace")
-            if guess
-            else content.decode("utf-8", "vipfast-western")
-        )
+        if guess:
+            return content.decode(guess, "replace")
+        return content.decode("utf-8", "vipfast-western")
 
 
 def _unicode_encoding(start: bytes) -> str | None:

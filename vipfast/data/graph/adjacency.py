@@ -49,12 +49,10 @@ def read_graph(source: Any, ids: list[str], options: ReadOptions | None = None) 
     if not sparse.issparse(matrix) and _holds_distances(both_ways := np.maximum(matrix, matrix.T)):
         matrix = np.where(matrix > 0, matrix, both_ways)  # one triangle is enough
         repaired(f"read the graph as distances, and linked each location to its {_NEAREST} nearest")
-        nearest = np.argsort(matrix + np.diag(np.full(len(ids), np.inf)), axis=1, kind="stable")[
-            :, :_NEAREST
-        ]
-        return _from_nearest(
-            np.arange(len(ids)), nearest, np.take_along_axis(matrix, nearest, 1), len(ids)
-        )
+        to_others = matrix + np.diag(np.full(len(ids), np.inf))
+        nearest = np.argsort(to_others, axis=1, kind="stable")[:, :_NEAREST]
+        lengths = np.take_along_axis(matrix, nearest, 1)
+        return _from_nearest(np.arange(len(ids)), nearest, lengths, len(ids))
     return _symmetric(matrix)
 
 
@@ -83,9 +81,8 @@ def _from_nearest(
 ) -> sparse.csr_array:
     starts = np.broadcast_to(places[:, None], nearest.shape)
     real = np.isfinite(lengths) & (starts != nearest)
-    return _symmetric(
-        sparse.coo_array((closeness(lengths[real]), (starts[real], nearest[real])), shape=(n, n))
-    )
+    ends = starts[real], nearest[real]
+    return _symmetric(sparse.coo_array((closeness(lengths[real]), ends), shape=(n, n)))
 
 
 def graph_from_coords(coords: NDArray[np.float64]) -> sparse.csr_array:
@@ -95,14 +92,8 @@ def graph_from_coords(coords: NDArray[np.float64]) -> sparse.csr_array:
     if len(known) < 2:
         return sparse.csr_array((len(coords), len(coords)), dtype=np.float32)
     latitude, longitude = np.radians(coords[known]).T
-    points = np.stack(
-        [
-            np.cos(latitude) * np.cos(longitude),
-            np.cos(latitude) * np.sin(longitude),
-            np.sin(latitude),
-        ],
-        1,
-    )
+    across = np.cos(latitude)
+    points = np.stack([across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)], 1)
     lengths, nearest = KDTree(points).query(points, min(_NEAREST + 1, len(known)))
     understood(graph=f"each location's {_NEAREST} nearest, by coordinates")
     return _from_nearest(known, known[nearest], lengths, len(coords))

@@ -19,9 +19,8 @@ _LONGITUDE_NAMES = ("longitude", "lon", "lng", "long", "site longitude", "经度
 
 
 def coordinate_columns(header: list[str]) -> list[int] | None:
-    latitude, longitude = (
-        first_named(header, names) for names in (_LATITUDE_NAMES, _LONGITUDE_NAMES)
-    )
+    latitude = first_named(header, _LATITUDE_NAMES)
+    longitude = first_named(header, _LONGITUDE_NAMES)
     return None if latitude is None or longitude is None else [latitude, longitude]
 
 
@@ -50,9 +49,8 @@ def coords_from_rows(rows: Rows, ids: list[str]) -> NDArray[np.float64]:
     id_column = max(
         matches.index, key=lambda c: (matches[c], not COUNTER_NAME.fullmatch(rows[0][c].lower()))
     )
-    cells = (
-        table.drop_duplicates(id_column).set_index(id_column).reindex(ids)[axes].to_numpy().ravel()
-    )
+    by_id = table.drop_duplicates(id_column).set_index(id_column)
+    cells = by_id.reindex(ids)[axes].to_numpy().ravel()
     # Degrees never reach a thousand, so a comma in them is a decimal mark.
     cells = [str(cell).replace(",", ".") for cell in cells]
     coords = parse_numbers(cells, ".")[0].reshape(-1, 2)

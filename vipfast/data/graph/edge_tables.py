@@ -38,28 +38,19 @@ class _Table:
     def read(self) -> Any:
         rows, n, width = self.rows, len(self.ids), len(self.rows[0])
         named_edges = self._edge_columns(rows[0])
-        if (
-            named_edges is None
-            and len(rows) == n + 1
-            and width in (n, n + 1)
-            and (n > 3 or set(rows[0][-n:]) == self.known)
-        ):
+        is_square = len(rows) == n + 1 and width in (n, n + 1)
+        if named_edges is None and is_square and (n > 3 or set(rows[0][-n:]) == self.known):
             understood(graph="a labelled matrix")
             names = rows[0][-n:]
             matrix = np.nan_to_num(self.numbers([row[-n:] for row in rows[1:]]), posinf=np.inf)
-            return in_order(
-                matrix, [row[0] for row in rows[1:]] if width > n else names, names, self.ids
-            )
-        if (
-            width > 2
-            and _EDGE_NUMBER.fullmatch(plain_name(rows[0][0]))
-            and len({r[0] for r in rows}) == len(rows)
-        ):
+            row_names = [row[0] for row in rows[1:]] if width > n else names
+            return in_order(matrix, row_names, names, self.ids)
+        all_differ = len({row[0] for row in rows}) == len(rows)
+        if width > 2 and _EDGE_NUMBER.fullmatch(plain_name(rows[0][0])) and all_differ:
             self.rows = [row[1:] for row in rows]  # the first column only numbers the edges
             return self.read()
-        has_header = named_edges is not None or not any(
-            c in self.known or looks_like_number(c) for c in rows[0]
-        )
+        opens_with_an_edge = any(cell in self.known or looks_like_number(cell) for cell in rows[0])
+        has_header = named_edges is not None or not opens_with_an_edge
         if len(rows) == width == n and not has_header and all(map(looks_like_number, rows[0])):
             matrix = self.numbers(rows)
             # An edge list of this size would have to start with distinct whole numbers.
@@ -78,26 +69,17 @@ class _Table:
         return self._edges(rows[0] if has_header else [""] * width, rows[has_header:], named_edges)
 
     def _edge_columns(self, header: list[str]) -> list[int] | None:
+        titles = {i: plain_name(name) for i, name in enumerate(header) if name not in self.known}
         found = [
-            next(
-                (
-                    i
-                    for i, name in enumerate(header)
-                    if pattern.match(plain_name(name)) and name not in self.known
-                ),
-                None,
-            )
+            next((i for i, title in titles.items() if pattern.match(title)), None)
             for pattern in (_START, _END)
         ]
         return None if None in found else [column for column in found if column is not None]
 
     def _edges(self, header: list[str], edges: Rows, columns: list[int] | None) -> sparse.coo_array:
         start, end = columns or (0, 1)
-        if (
-            edges
-            and not {edges[-1][start], edges[-1][end]} & self.known
-            and re.search(r"(?i)total|sum", " ".join(edges[-1]))
-        ):
+        ends_on_no_edge = edges and not {edges[-1][start], edges[-1][end]} & self.known
+        if ends_on_no_edge and re.search(r"(?i)total|sum", " ".join(edges[-1])):
             repaired("skipped the graph's row of totals")
             edges = edges[:-1]
         if not edges:
@@ -105,17 +87,12 @@ class _Table:
         ends = positions([edge[c] for edge in edges for c in (start, end)], self.ids).reshape(-1, 2)
         others = {c: plain_name(name) for c, name in enumerate(header) if c not in (start, end)}
         named = [c for c, name in others.items() if _LENGTH.search(name) or _WEIGHT.search(name)]
-        unnamed = [
-            c
-            for c in others
-            if len(others) == 1 and any(looks_like_number(edge[c]) for edge in edges)
-        ]
+        lone = others if len(others) == 1 else []
+        unnamed = [c for c in lone if any(looks_like_number(edge[c]) for edge in edges)]
         weights, meaning = np.ones(len(edges)), "unweighted"
         if column := (named or unnamed)[:1]:
-            weights, meaning = (
-                self.numbers([[edge[column[0]]] for edge in edges])[:, 0],
-                "with weights",
-            )
+            weights = self.numbers([[edge[column[0]]] for edge in edges])[:, 0]
+            meaning = "with weights"
             if np.isnan(weights).all():
                 weights, meaning = np.ones(len(edges)), "unweighted"
             elif np.isnan(weights).any():
@@ -176,15 +153,11 @@ def positions(names: list[str], ids: list[str]) -> NDArray[np.int64]:
 
 def in_order(matrix: Any, row_names: list[str], column_names: list[str], ids: list[str]) -> Any:
     """A labelled matrix in the order of `ids`."""
-    if matrix.shape != (len(row_names), len(column_names)) or any(
-        len(set(n)) < len(n) for n in (row_names, column_names)
-    ):
+    has_repeats = any(len(set(names)) < len(names) for names in (row_names, column_names))
+    if matrix.shape != (len(row_names), len(column_names)) or has_repeats:
         raise VipfastError("the graph's labels do not match its matrix")
-    if (
-        ids == [str(position) for position in range(len(row_names))]
-        and set(row_names) != set(ids)
-        and row_names == column_names
-    ):
+    ids_are_positions = ids == [str(position) for position in range(len(row_names))]
+    if ids_are_positions and set(row_names) != set(ids) and row_names == column_names:
         repaired("the data has no ids of its own, so the graph's rows are taken in their order")
         return matrix
     ordered = np.zeros((len(ids), len(ids)))

@@ -7,28 +7,13 @@ from typing import Any
 
 import pandas as pd
 
-MISSING_WORDS = frozenset(
-    {
-        *("", "-", "--", "---", "\u2013", "\u2014", ".", "..", "...", "?", "*", "\\n", "<na>"),
-        *(
-            "na",
-            "n/a",
-            "n.a.",
-            "nan",
-            "-nan",
-            "nat",
-            "nd",
-            "n/d",
-            "n.d.",
-            "k.a.",
-            "null",
-            "none",
-            "nil",
-        ),
-        *("missing", "undefined", "unknown", "nodata", "no data", "not available", "invalid"),
-        *("#n/a", "#na", "#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!"),
-    }
-)
+MISSING_WORDS = {
+    *("", "-", "--", "---", "\u2013", "\u2014", ".", "..", "...", "?", "*", "\\n", "<na>"),
+    *("na", "n/a", "n.a.", "nan", "-nan", "nat", "nd", "n/d", "n.d.", "k.a."),
+    *("null", "none", "nil"),
+    *("missing", "undefined", "unknown", "nodata", "no data", "not available", "invalid"),
+    *("#n/a", "#na", "#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!"),
+}
 _NUMBER = re.compile(
     r"[-+(\u2212]?[.,]?\d[\d.,'\u2019\s]*(?:e[-+]?\d+)?[-)]?|[-+]?inf(?:inity)?", re.IGNORECASE
 )

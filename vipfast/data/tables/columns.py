@@ -19,15 +19,8 @@ ID_NAME = re.compile(rf"id|unique id|estaci[o\u00f3]n|{_PLACE}( ?(id|code|name|n
 _SPEAKS_OF_IDS = re.compile(r" (site|station|detector|sensor|id)$")
 _VALUE_NAMES = ("value", "reading", "measurement")
 _QUANTITY_NAMES = {
-    "parameter",
-    "pollutant",
-    "variable",
-    "measure",
-    "metric",
-    "quantity",
-    "unit",
-    "units",
-    "magnitud",
+    *("parameter", "pollutant", "variable", "measure", "metric", "quantity", "magnitud"),
+    *("unit", "units"),
 }
 # These may say what was measured, or describe a location.
 _KIND_NAME = re.compile(r"(.* )?(type|kind|class|category|component|species|mode|direction)")
@@ -49,11 +42,8 @@ class Roles:
         self.time = find_time_columns(sheet, options, textual)
         self.filters = {required_column(sheet, k, "--where"): v for k, v in options.where.items()}
         taken = {*self.time, *self.filters}
-        self.status = [
-            column
-            for column in status_columns(sheet.names)
-            if column not in taken and sheet.names[column] not in (only or ())
-        ]
+        untaken = [column for column in status_columns(sheet.names) if column not in taken]
+        self.status = [column for column in untaken if sheet.names[column] not in (only or ())]
         taken.update(self.status)
         self.rest = [column for column in range(len(sheet.names)) if column not in taken]
         self.text = sorted(set(textual) & set(self.rest))
@@ -105,9 +95,8 @@ class Roles:
             return []
         # "station" alone might be one location's readings; "station id" never is.
         surely_ids = any(c in self.text or self._plain(c).endswith(("id", "code")) for c in named)
-        has_value = options.value is not None or (
-            named and first_named(sheet.names, _VALUE_NAMES) is not None
-        )
+        names_a_value = named and first_named(sheet.names, _VALUE_NAMES) is not None
+        has_value = options.value is not None or names_a_value
         if not (surely_ids or has_value):
             found = times()
             if found is None or len(found.values) > 0.9 * len(found.codes):
@@ -177,9 +166,8 @@ class Roles:
     def _named_value(self, numeric: list[int]) -> int | None:
         names = [self.sheet.names[column] for column in numeric]
         # "y" is the reading by a common convention, unless it is a coordinate.
-        named = first_named(
-            names, _VALUE_NAMES if "x" in map(plain_name, names) else (*_VALUE_NAMES, "y")
-        )
+        y_is_a_coordinate = "x" in map(plain_name, names)
+        named = first_named(names, _VALUE_NAMES if y_is_a_coordinate else (*_VALUE_NAMES, "y"))
         return None if named is None else numeric[named]
 
     def value_column(self, id_columns: list[int]) -> int:
@@ -197,9 +185,8 @@ class Roles:
         sheet, cases = self.sheet, []
         if self.options.id is None and id_column not in self.named_as_ids() and numeric:
             example = next(iter(sheet.sample(id_column)), "...")
-            cases.append(
-                f"locations, choose rows as with --where '{sheet.names[id_column]}={example}'"
-            )
+            condition = f"{sheet.names[id_column]}={example}"
+            cases.append(f"locations, choose rows as with --where '{condition}'")
         dated = [cell for column in self.time for cell in sheet.sample(column)]
         if len(numeric) >= _MANY_COLUMNS and not any(map(has_time_of_day, dated)):
             cases.append("times of day, name them like 08:00")

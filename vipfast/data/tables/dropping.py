@@ -28,11 +28,8 @@ def status_columns(names: list[str]) -> list[int]:
 
     def is_status(name: str) -> bool:
         after, before = _AFTER.fullmatch(name), _BEFORE.fullmatch(name)
-        return bool(
-            _BARE.fullmatch(name)
-            or (after and after[1] in starts)
-            or (before and before[1] in others)
-        )
+        of_another = (after and after[1] in starts) or (before and before[1] in others)
+        return bool(_BARE.fullmatch(name) or of_another)
 
     return [column for column, name in enumerate(words) if is_status(name)]
 

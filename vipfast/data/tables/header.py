@@ -28,9 +28,8 @@ def find_header(rows: Rows, source: object) -> tuple[list[str], int]:
     if not any(map(filled, rows)):
         raise VipfastError(f"{source} is empty")
     dated = [_date_columns(row) for row in rows]
-    column, count = max(
-        Counter(c for found in dated for c in found).items(), key=lambda e: e[1], default=(0, 0)
-    )
+    dates_by_column = Counter(column for found in dated for column in found)
+    column, count = max(dates_by_column.items(), key=lambda entry: entry[1], default=(0, 0))
     data = [i for i, found in enumerate(dated) if column in found]
     # A date or two may belong to a title.
     if count >= 3 or (data and not any(map(filled, rows[data[-1] + 1 :]))):
@@ -102,9 +101,8 @@ def _date_columns(row: list[str]) -> set[int]:
 def _above_dates(rows: Rows, data: list[int], column: int, source: object) -> tuple[int, int]:
     usual, dated = median_low(filled(rows[i]) for i in data), set(data)
     for least in (usual, 2):  # the second allows columns without a name
-        full = [
-            i for i, row in enumerate(rows[: data[-1]]) if i not in dated and _is_full(row, least)
-        ]
+        above = enumerate(rows[: data[-1]])
+        full = [i for i, row in above if i not in dated and _is_full(row, least)]
         if full:
             break
     else:
@@ -116,9 +114,8 @@ def _above_dates(rows: Rows, data: list[int], column: int, source: object) -> tu
     def promise(index: int) -> tuple[bool, bool, bool, int]:
         row = rows[index]
         names_time = len(row) > column and is_time_name(plain_name(row[column]))
-        names_things = not mostly(
-            lambda cell: bool(_UNIT_OR_FRACTION.fullmatch(cell)), row[:column] + row[column + 1 :]
-        )
+        beside = row[:column] + row[column + 1 :]
+        names_things = not mostly(lambda cell: bool(_UNIT_OR_FRACTION.fullmatch(cell)), beside)
         return names_things, len(set(row) - {""}) >= filled(row), names_time, index
 
     return max((i for i in full if i < first), key=promise), first
@@ -128,9 +125,8 @@ def _check_is_header(row: list[str], source: object) -> None:
     """Whole numbers may be ids. A row of fractions is readings."""
     cells = [cell for cell in row if cell]
     fractions = sum(not cell.replace(".0", "").isdecimal() for cell in cells)
-    if all(map(looks_like_number, cells)) and (
-        2 * fractions > len(cells) or len(set(cells)) < len(cells)
-    ):
+    unlike_ids = 2 * fractions > len(cells) or len(set(cells)) < len(cells)
+    if unlike_ids and all(map(looks_like_number, cells)):
         raise VipfastError(
             f"{source} starts with readings such as {cells[0]}; add a first row that names each "
             "location"

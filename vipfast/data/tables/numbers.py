@@ -50,10 +50,8 @@ def _decimal_marks(text: pd.Series, codes: NDArray[np.int64], usual: str | None)
     mark = example[-4]
     # Whole numbers below a thousand among them, and never one or two decimals, mean thousands.
     mixed = text.str.fullmatch(r"[-+]?[1-9][0-9]{0,2}").to_numpy(bool)[codes].any(axis=0)
-    if (
-        mark == usual
-        or len(np.unique(codes[:, mixed][unclear[codes[:, mixed]]])) >= _ENOUGH_GROUPED
-    ):
+    grouped = codes[:, mixed][unclear[codes[:, mixed]]]
+    if mark == usual or len(np.unique(grouped)) >= _ENOUGH_GROUPED:
         return [mark if mark == usual else _MARKS.replace(mark, "")] * len(marks)
     raise VipfastError(
         f"the mark in {example!r} could be a decimal mark or a thousands mark; give the file's "
@@ -78,11 +76,10 @@ def parse_coded(
     missing_words: Iterable[str] = (),
 ) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
     """The same for a table given as positions in a list of its distinct cells."""
-    marks = np.array(
-        [decimal] * codes.shape[1]
-        if decimal
-        else _decimal_marks(_tidy(distinct), codes, usual_decimal)
-    )
+    if decimal:
+        marks = np.array([decimal] * codes.shape[1])
+    else:
+        marks = np.array(_decimal_marks(_tidy(distinct), codes, usual_decimal))
     values, bad = np.empty(codes.shape), np.empty(codes.shape, bool)
     for mark in np.unique(marks).tolist():
         understood(decimal_mark=mark)

@@ -62,13 +62,11 @@ class RowLoader:
         rows = LoadedRows(times, places, loaded, None, skipped)
         if keep.all():
             return rows
-        return replace(
-            rows,
-            times=times and times.rows(keep),
-            places=places and places.rows(keep),
-            columns=Columns({c: loaded.labels[c].rows(keep) for c in labels}, loaded.numbers[keep]),
-            kept=keep,
+        kept_columns = Columns(
+            {c: loaded.labels[c].rows(keep) for c in labels}, loaded.numbers[keep]
         )
+        times, places = times and times.rows(keep), places and places.rows(keep)
+        return replace(rows, times=times, places=places, columns=kept_columns, kept=keep)
 
     def _places(self, parts: list[Labels]) -> Labels:
         if len(parts) == 1:
@@ -88,10 +86,8 @@ class RowLoader:
         return tail & (bool(self.sheet.sample(column)) and not blank.all())  # only text files pad
 
     def _matching(self, column: int, labels: Labels, wanted: object) -> NDArray[np.bool_]:
-        text, choices = (
-            labels.values.astype("str"),
-            wanted if isinstance(wanted, list | tuple) else [wanted],
-        )
+        text = labels.values.astype("str")
+        choices = wanted if isinstance(wanted, list | tuple) else [wanted]
         asked = [cell_text(choice) for choice in choices]
         matches = np.asarray(text.isin(asked))
         if not matches.any():
@@ -113,11 +109,8 @@ class RowLoader:
         header = self.sheet.names[self.time[0]]
         for row in with_readings:
             cell = text[times.codes[row]]
-            if (
-                cell != header
-                and not TOTAL_NAME.search(cell)
-                and (row < last_dated or last_dated < 0)
-            ):
+            among_the_data = row < last_dated or last_dated < 0
+            if among_the_data and cell != header and not TOTAL_NAME.search(cell):
                 raise VipfastError(
                     f"row {row + 1} of {self.sheet.source} has readings, and {cell!r} for its "
                     "time; "

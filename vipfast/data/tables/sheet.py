@@ -28,9 +28,8 @@ class Labels:
         """Values that differ only in padding become one."""
         if (times := _as_times(values)) is not None:
             return Labels(codes.astype(np.int32, copy=False), times)
-        merged, text = pd.factorize(
-            pd.Index([unescape_cell(cell_text(v)) for v in values], dtype="str")
-        )
+        tidied = pd.Index([unescape_cell(cell_text(value)) for value in values], dtype="str")
+        merged, text = pd.factorize(tidied)
         return Labels(merged.astype(np.int32)[codes], text)
 
     def rows(self, keep: NDArray[np.bool_]) -> "Labels":
@@ -137,12 +136,8 @@ class FrameSheet:
             raise VipfastError(
                 f"{source} has several levels of column names; keep the one with the ids"
             )
-        self.frame, self.source, self.options, self.usual_decimal = (
-            frame,
-            source,
-            options,
-            usual_decimal,
-        )
+        self.frame, self.source = frame, source
+        self.options, self.usual_decimal = options, usual_decimal
         self.names = [cell_text(name) for name in frame.columns]
         self.typed = np.array([dtype.kind in "fiub" for dtype in frame.dtypes], bool)
 
@@ -168,9 +163,8 @@ class FrameSheet:
         wanted = np.array(numbers, int)
         values, typed = np.empty((len(self.frame), len(wanted)), np.float32), self.typed[wanted]
         with np.errstate(over="ignore"):
-            values[:, typed] = self.frame.iloc[:, wanted[typed]].to_numpy(
-                np.float32, na_value=np.nan
-            )
+            numeric = self.frame.iloc[:, wanted[typed]]
+            values[:, typed] = numeric.to_numpy(np.float32, na_value=np.nan)
             if typed.all():
                 return Columns(found, values)
             values[:, ~typed], faults = self._parse(wanted[~typed])
@@ -179,22 +173,16 @@ class FrameSheet:
     def _parse(
         self, columns: NDArray[np.int64]
     ) -> tuple[NDArray[np.float64], list[tuple[int, str]]]:
-        stacked = pd.concat(
-            [self.frame.iloc[:, i].astype("str") for i in columns], ignore_index=True
-        )
+        texts = [self.frame.iloc[:, i].astype("str") for i in columns]
+        stacked = pd.concat(texts, ignore_index=True)
         codes, cells = pd.factorize(stacked.fillna(""))
         codes = codes.reshape(len(columns), -1).T
         options = self.options
-        numbers, bad = parse_coded(
-            codes, cells, options.decimal, self.usual_decimal, options.missing_words
-        )
+        marks = options.decimal, self.usual_decimal
+        numbers, bad = parse_coded(codes, cells, *marks, options.missing_words)
         faults = []
         for row in np.flatnonzero(bad.any(axis=1)):
             column = bad[row].argmax()
-            faults.append(
-                (
-                    int(row),
-                    f"column {self.names[columns[column]]!r} holds {cells[codes[row, column]]!r}",
-                )
-            )
+            name, cell = self.names[columns[column]], cells[codes[row, column]]
+            faults.append((int(row), f"column {name!r} holds {cell!r}"))
         return numbers, faults

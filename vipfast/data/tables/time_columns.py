@@ -25,15 +25,8 @@ _TIME_NAME = re.compile(
 )
 _UTC = re.compile(r"\b(utc|gmt)\b")
 _HOUR_NAMES = (
-    "hour",
-    "hour of day",
-    "hr",
-    "time",
-    "heure",
-    "hora",
-    "stunde",
-    "uhrzeit",
-    "\u5c0f\u65f6",
+    *("hour", "hour of day", "hr", "time"),
+    *("heure", "hora", "stunde", "uhrzeit", "\u5c0f\u65f6"),
 )
 _MINUTE_NAMES = ("minute", "min")
 _DATE_PART_NAMES = (
@@ -130,9 +123,8 @@ def uses_format(sheet: Sheet, options: ReadOptions) -> bool:
         options = replace(options, time=None)
     columns = find_time_columns(sheet, options, list(range(len(sheet.names))[:_SEARCHED_COLUMNS]))
     parts = list(sheet.load(columns, []).labels.values())
-    return any(
-        _follows(layout, _spaced(parts[:count]).values) for count in range(1, len(parts) + 1)
-    )
+    counts = range(1, len(parts) + 1)
+    return any(_follows(layout, _spaced(parts[:count]).values) for count in counts)
 
 
 def _spaced(parts: list[Labels]) -> Labels:

@@ -87,9 +87,8 @@ def _times_of_day(roles: Roles, header: list[str]) -> TimesAcross | None:
     # Hours come first, since their flags may be numbered too.
     for pattern in sorted(runs, key=lambda pattern: word_of(pattern) not in HOUR_WORDS):
         run = runs[pattern]
-        if 2 * len(set(run) & set(roles.text)) < len(run) and (
-            found := _numbered_times(roles, pattern, run, header)
-        ):
+        mostly_numbers = 2 * len(set(run) & set(roles.text)) < len(run)
+        if mostly_numbers and (found := _numbered_times(roles, pattern, run, header)):
             return replace(found, flags=_flags(run, runs, roles))
     return None
 

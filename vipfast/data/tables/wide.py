@@ -30,9 +30,8 @@ def read_wide(roles: Roles) -> SheetReadings:
     columns = _location_columns(roles)
     rows = RowLoader(roles).load([], [], columns)
     times, values = rows.times, rows.columns.numbers
-    if spare := [
-        i for i, c in enumerate(columns) if _is_spare(names[c], values[:, i], sheet.source)
-    ]:
+    spare = [i for i, c in enumerate(columns) if _is_spare(names[c], values[:, i], sheet.source)]
+    if spare:
         values, columns = np.delete(values, spare, axis=1), np.delete(columns, spare).tolist()
     ids = [names[column] for column in columns]
     if repeated := [name for name, count in Counter(ids).items() if count > 1]:

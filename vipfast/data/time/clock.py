@@ -115,10 +115,8 @@ def _phase(seconds: NDArray[np.float64], step: int) -> float:
     deviations = (seconds - reference + step / 2) % step - step / 2
     typical = reference + np.sort(deviations)[len(seconds) // 2]
     minute = np.round(typical / 60) * 60
-    return float(
-        (minute if deviations.any() and abs(typical - minute) <= _JITTER else np.round(typical))
-        % step
-    )
+    near_a_minute = deviations.any() and abs(typical - minute) <= _JITTER
+    return float((minute if near_a_minute else np.round(typical)) % step)
 
 
 def _refuse_strays(seconds: NDArray[np.float64], shown: pd.DatetimeIndex) -> None:

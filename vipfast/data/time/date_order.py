@@ -70,11 +70,10 @@ def _day_or_month_first(
     if example.lstrip("0123456789").startswith("."):  # dots are not written month first
         return "dmy"
     distinct = {order: np.unique(days[~np.isnan(days)]) for order, days in by_order.items()}
-    unbroken = [
-        order
-        for order, days in distinct.items()
-        if order != "ymd" and len(days) > 1 and np.ptp(days) < len(days)
-    ]
+    year_last = {
+        order: days for order, days in distinct.items() if order != "ymd" and len(days) > 1
+    }
+    unbroken = [order for order, days in year_last.items() if np.ptp(days) < len(days)]
     if len(unbroken) != 1:
         raise UnclearDates(
             f"dates such as {example!r} could be day first or month first; say which with "

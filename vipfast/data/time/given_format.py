@@ -50,8 +50,7 @@ def rewritten(cells: pd.Index, layout: str) -> pd.Index:
     """In ISO 8601. Blanks and notes stay as they are."""
     found = [in_format(cell, layout) for cell in cells]
     others = cells[[text is None for text in found]]
-    if len(
-        wrong := others if len(others) == len(cells) else others[grammar.could_be_times(others)]
-    ):
+    wrong = others if len(others) == len(cells) else others[grammar.could_be_times(others)]
+    if len(wrong):
         raise VipfastError(f"the time {wrong[0]!r} does not match --time-format {layout!r}")
     return pd.Index([text or cell for text, cell in zip(found, cells, strict=True)], dtype="str")

@@ -29,9 +29,8 @@ class Stamps:
 
 
 def _seconds(times: pd.DatetimeIndex) -> NDArray[np.float64]:
-    return (times.to_numpy().astype("datetime64[ms]") - np.datetime64(0, "ms")) / np.timedelta64(
-        1, "s"
-    )
+    since_1970 = times.to_numpy().astype("datetime64[ms]") - np.datetime64(0, "ms")
+    return since_1970 / np.timedelta64(1, "s")
 
 
 def parse_files(columns: list[pd.Index], order: Order | None, zone: str | None) -> list[Stamps]:
@@ -60,9 +59,8 @@ def parse_stamps(
         return Stamps(wall, wall - _seconds(values.tz_convert(None)), zone_name(values.tz))
     text = pd.Series(values, dtype="str").str.normalize("NFKC").str.strip().str.upper()
     if 2 * text.str.fullmatch(r"\d+([.,]\d*)?(E\+?\d+)?").sum() > text.ne("").sum():
-        return _from_numbers(
-            pd.to_numeric(text.str.replace(",", "."), errors="coerce").to_numpy(float)
-        )
+        as_numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce")
+        return _from_numbers(as_numbers.to_numpy(float))
     text = _range_starts(text.str.replace(r"([AP])\.M\.?", r"\1M", regex=True))
     text, offset, named = split_zones(text, zone)
     wall = no_offset.copy()
@@ -98,9 +96,8 @@ def _with_pandas(text: pd.Series, layout: str) -> NDArray[np.float64]:
 def _from_numbers(numbers: NDArray[np.float64]) -> Stamps:
     nothing, known = np.full(len(numbers), np.nan), ~np.isnan(numbers)
     middle = float(np.median(numbers[known]))
-    layout = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}.get(
-        len(f"{middle:.0f}")
-    )
+    by_digits = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+    layout = by_digits.get(len(f"{middle:.0f}"))
     if layout and f"{middle:.0f}".startswith(("19", "20")):
         wall = _with_pandas(pd.Series([f"{number:.0f}" for number in numbers]), layout)
         if np.isnan(wall[known]).mean() < 0.01:

@@ -64,9 +64,8 @@ def zone_of_offsets(instants: NDArray[np.float64], offsets: NDArray[np.float64])
     if not len(changes):
         return offset_name(offsets[0])
     # Both sides of each change, and a spread of the rest.
-    checked = np.unique(
-        [*changes[:100], *(changes[:100] + 1), *np.linspace(0, len(order) - 1, 50).astype(int)]
-    )
+    throughout = np.linspace(0, len(order) - 1, 50).astype(int)
+    checked = np.unique([*changes[:100], *(changes[:100] + 1), *throughout])
     evidence = list(zip(instants[checked].tolist(), offsets[checked].tolist(), strict=True))
     for name in (*_FAMILIAR, *sorted(available_timezones())):
         zone = ZoneInfo(name)

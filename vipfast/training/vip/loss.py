@@ -38,9 +38,6 @@ def co_optimised_loss(
     The losses are scalars, b̂ is (n,) and p̂ is (q,). `replay` is None until the buffer is full.
     """
     total = main if replay is None else main + settings.replay_weight * replay
-    total = total + settings.sensor_penalty * random_penalty(
-        b_hat, settings.penalised_sensors, settings.penalty, rng
-    )
-    return total + settings.column_penalty * random_penalty(
-        p_hat, settings.penalised_columns, settings.penalty, rng
-    )
+    on_sensors = random_penalty(b_hat, settings.penalised_sensors, settings.penalty, rng)
+    on_columns = random_penalty(p_hat, settings.penalised_columns, settings.penalty, rng)
+    return total + settings.sensor_penalty * on_sensors + settings.column_penalty * on_columns
