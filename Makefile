@@ -32,7 +32,7 @@ test-interpreter: install
 test-load: install
 	$(PYTEST) tests/serve/load_cases.py
 
-# A wheel from Clang, installed as docs/serving.md says for a lean server.
+# A wheel from Clang, installed as docs/lean-install-and-onnx.md says for a lean server.
 test-wheel: install
 	rm -rf build/wheel
 	CXX=clang++ $(BIN)/pip wheel --quiet --no-deps --wheel-dir build/wheel . \

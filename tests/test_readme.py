@@ -14,6 +14,7 @@ import pytest
 from helpers import QUICK
 
 import vipfast
+import write_docs
 from harness.servers import free_port
 from vipfast.data.synthetic import road_network
 from vipfast.training import settings
@@ -56,17 +57,50 @@ def test_the_way_from_fit_to_curl_prints_a_forecast(tmp_path):
         assert printed[part].tolist() == pytest.approx(expected[part].stack().tolist(), abs=1e-2)
 
 
-@pytest.mark.parametrize(
-    "page", sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]), ids=lambda p: p.name
-)
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
+@every_page
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
 
 
-def test_every_setting_is_documented():
-    manual = (ROOT / "docs" / "training.md").read_text()
-    assert [name for name in vars(settings.Settings()) if f"`{name}`" not in manual] == []
+def test_no_table_has_gone_stale():
+    stale = [page.name for page, text in write_docs.pages().items() if page.read_text() != text]
+    assert not stale, "run `make docs`"
+
+
+@every_page
+def test_no_table_of_figures_is_typed_in(page):
+    """Such a table has columns aligned to the right."""
+    assert "--:" not in write_docs.PLACE.sub("", page.read_text())
+
+
+def documented_settings(page):
+    rows = re.findall(
+        r"\| Key \| `compact`.*?\n.*?\n((?:\|.*\n)+)", (ROOT / "docs" / page).read_text()
+    )
+    for row in "".join(rows).splitlines():
+        keys, compact, paper = (cell.strip().split(", ") for cell in row.split("|")[1:4])
+        yield from zip([key.strip("`") for key in keys], compact, paper, strict=True)
+
+
+def test_every_setting_is_documented_once_with_its_defaults():
+    common, others = map(list, map(documented_settings, ("training.md", "settings.md")))
+    assert len(common) == 10
+    assert sorted(key for key, *_ in common + others) == sorted(vars(settings.Settings()))
+    for column, (preset, defaults) in enumerate(settings.PRESETS.items(), 1):
+        documented = {row[0]: row[column] for row in common + others}
+        assert settings.resolve_settings(preset, documented) == defaults
 
 
 def test_the_table_of_equations_is_whole_and_names_real_functions():

@@ -200,7 +200,9 @@ class _DelimitedSheet:
             block_size = min(max(1 << 22, 2048 * len(self.names)), 1 << 27)
             numbered = [str(column) for column in range(len(self.names))]
             read = arrow_csv.ReadOptions(column_names=numbered, block_size=block_size)
-            parse = arrow_csv.ParseOptions(self.file.separator, invalid_row_handler=_skip_notes)
+            parse = arrow_csv.ParseOptions(
+                delimiter=self.file.separator, invalid_row_handler=_skip_notes
+            )
             convert = arrow_csv.ConvertOptions(
                 column_types={str(column): kind for column, kind in types.items()},
                 include_columns=[str(column) for column in types],
