@@ -15,12 +15,14 @@ _SURVEYED = {
     "pems08": "PEMS08 traffic",
 }
 _WHOLE_SETS = {"compact": "PEMS08", "la-week": "`la-week`", "china-aqi": "`china-aqi`"}
-_OURS = {
+_COMPACT = {
     "compact": "**`compact`**, the default",
     "compact-no-refit": "... without the refit",
     "compact-no-profile": "... without the profile",
     "compact-no-profile-no-refit": "... with neither",
     "compact-pruned": "... with sensors pruned from greedy's 2m",
+}
+_PAPER = {
     "paper": "**`paper`**, narrowed to train on a CPU",
     "paper-location-scaling": "... with `location_scaling=true`",
 }
@@ -38,7 +40,8 @@ def tables(runs: dict[str, Any]) -> dict[str, str]:
         return markdown(["Set", *(TITLES[name] for name in names)], rows)
 
     def pems08(*names: str) -> list[list[str]]:
-        scored = {title: runs[key] for key, title in _OURS.items()} | runs["compact"]["beside"]
+        scored = {title: runs[key] for key, title in _COMPACT.items()} | runs["compact"]["beside"]
+        scored |= {title: runs[key] for key, title in _PAPER.items()}
         for title, figures in published.ACCURACY["pems08"].items():
             scored[f"Published: {title}"] = dict(zip(METRICS, figures, strict=True))
         return [[title, *_cells(run, *names)] for title, run in scored.items()]

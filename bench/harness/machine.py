@@ -17,7 +17,7 @@ def describe_machine(threads: int) -> dict[str, Any]:
     with suppress(OSError, IndexError):
         entry = Path("/proc/cpuinfo").read_text().split("model name")[1]
         processor = entry.splitlines()[0].lstrip("\t: ")
-    description = f"{processor}, {instruction_sets()[0]}, {threads} threads"
+    description = f"{processor}, {instruction_sets()[0]}, {threads} thread{'s' * (threads > 1)}"
     if gpu_is_usable():
         import torch
 

@@ -83,8 +83,9 @@ def test_every_week_of_the_survey_serves_alike():
     assert errors[["s4", "s9"]].max() < 1.15 * errors[["s3", "s8"]].min()  # all in usual weeks
     assert errors.max() < 35  # a week at 0.6, taken as it is, would miss by over 100
     inside = (band["lower"] <= truth) & (truth <= band["upper"])
-    assert inside.mean(axis=None) > 0.85
-    assert inside.drop(columns=PERMANENT).mean().min() > 0.75
+    covered = inside.drop(columns=PERMANENT).mean()
+    assert covered.mean() > 0.85
+    assert covered[["s3", "s4", "s5", "s8", "s9", "s10"]].min() > 0.85  # counted in usual weeks
     widths = (band["upper"] - band["lower"]).mean()
     assert widths[["s4", "s9"]].max() < 1.5 * widths[["s3", "s8"]].min()
 
