@@ -72,8 +72,9 @@ def test_links_rest_on_the_rows_that_both_have():
 def test_every_week_of_the_survey_serves_alike():
     levels = [900] * 13
     survey = vipfast.read(rotating(commuters(TIMES, levels) * WEATHER))
+    # Longer training costs the quiet week's locations coverage: see docs/intervals.md.
     model = quick_fit(
-        survey, PERMANENT, {"final_epochs": 12, "sensor_rate": 0.5}, split=(0.8, 0.2, 0)
+        survey, PERMANENT, {"final_epochs": 8, "sensor_rate": 0.5}, split=(0.8, 0.2, 0)
     )
     later = commuters(TIMES + pd.Timedelta(weeks=5), levels, seed=1)
     bands = [model.predict(later[end - 12 : end], level=90) for end in range(12, 400, 13)]
@@ -83,7 +84,9 @@ def test_every_week_of_the_survey_serves_alike():
     assert errors[["s4", "s9"]].max() < 1.15 * errors[["s3", "s8"]].min()  # all in usual weeks
     assert errors.max() < 35  # a week at 0.6, taken as it is, would miss by over 100
     inside = (band["lower"] <= truth) & (truth <= band["upper"])
+    assert inside.mean(axis=None) > 0.85
     covered = inside.drop(columns=PERMANENT).mean()
+    assert covered.min() > 0.75
     assert covered.mean() > 0.85
     assert covered[["s3", "s4", "s5", "s8", "s9", "s10"]].min() > 0.85  # counted in usual weeks
     widths = (band["upper"] - band["lower"]).mean()
