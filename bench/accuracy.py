@@ -14,7 +14,7 @@ from typing import Any
 from harness import published, short_survey
 from harness.experiment import Experiment, Scores
 from harness.paired import PairedDifference
-from harness.record import METRICS, RESULTS, markdown, means, record
+from harness.record import METRICS, markdown, means, record
 from harness.studies import DATA_SETS, SMALL, STUDIES, DataSet, Variant
 from vipfast import Forecaster, Readings, VipfastError, read
 from vipfast.cli.options import add_reading_options, key_value, numbers, reading_keywords
@@ -38,7 +38,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--device", default="cpu")
     add("--folder", type=Path, default=Path("accuracy"))
     add("--record", metavar="KEY", help="keep the figures under this key")
-    add("--results", type=Path, default=RESULTS / "accuracy.json", help="for --record")
+    add("--results", type=Path, default=Path("bench/results/accuracy.json"), help="for --record")
     add_reading_options(parser)
     return parser.parse_args()
 
