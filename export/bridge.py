@@ -23,9 +23,11 @@ def bridge(g: Builder, model: BakedModel, encoded: str, gpu: bool) -> tuple[str,
     bridged = _sparse_bridge(g, model, table, gpu)
     if config.dense_rank:
         bridged = g.Add(bridged, _dense_bridge(g, model, table, gpu))
-    if config.own_path:
-        places = arrays["sensors"].astype(np.int64)
-        summary = g.Reshape(g.MatMul(encoded, own), [config.sensors, -1])
+    inside, sensed = model.sensed
+    if config.own_path and len(sensed):
+        places = sensed.astype(np.int64)
+        encoded = g.Gather(encoded, inside) if config.outside_sensors else encoded
+        summary = g.Reshape(g.MatMul(encoded, own), [len(sensed), -1])
         bridged = g.ScatterND(bridged, places[:, None], g.Add(g.Gather(bridged, places), summary))
     if config.network_term:
         return bridged, g.MatMul(arrays["network_weights"].T, table)
@@ -62,8 +64,8 @@ def _sparse_bridge(g: Builder, model: BakedModel, table: str, gpu: bool) -> str:
 
 def _dense_bridge(g: Builder, model: BakedModel, table: str, gpu: bool) -> str:
     """In a loop unless small: outside one, a runtime folds GELU(U U^T) into an m x n constant."""
-    factors, config = model.arrays["bridge_factors"], model.config
-    sensors = g.constant(factors[model.arrays["sensors"]].T)
+    factors, config = model.at_locations("bridge_factors"), model.config
+    sensors = g.constant(model.arrays["bridge_factors"][model.arrays["sensors"]].T)
 
     def product(rows: str) -> str:
         return g.MatMul(g.Gelu(g.MatMul(rows, sensors)), table)

@@ -30,7 +30,7 @@ def build_graph(model: BakedModel, form: Form) -> Builder:
 
     encoded = g.Transpose(g.Reshape(x, [-1, m, tokens * q]), perm=[1, 0, 2])
     forecast = decode(g, model, *bridge(g, model, encoded, form.gpu), basis)
-    if config.own_path:
+    if config.own_path and len(model.sensed[0]):
         forecast = follow_own_readings(g, model, forecast, features)
     g.node("Relu" if config.never_negative else "Identity", forecast, output="forecast")
     return g

@@ -14,13 +14,13 @@ def decode(g: Builder, model: BakedModel, bridged: str, network: str, basis: str
     """`Reference.decode`, from what `bridge` gives to (batch, horizon, n)."""
     config, arrays = model.config, model.arrays
     x = g.Reshape(_add_location_terms(g, model, bridged, network), [-1, config.head_width])
-    usual = g.constant(arrays["offset"])
+    usual = g.constant(model.at_locations("offset"))
     if basis:
         steps = config.horizon + 1
         from_last_step = g.Slice(basis, [-steps], [config.history + config.horizon], [1])
-        seasonal_values = g.MatMul(from_last_step, arrays["profile_weights"].T)
+        seasonal_values = g.MatMul(from_last_step, model.at_locations("profile_weights").T)
         ahead = g.Slice(seasonal_values, [1], [steps], [1])
-        usual = g.Add(usual, g.Mul(ahead, arrays["profile_spread"]))
+        usual = g.Add(usual, g.Mul(ahead, model.at_locations("profile_spread")))
         by_row = g.Reshape(g.Transpose(seasonal_values, perm=[2, 0, 1]), [-1, steps])
         x = g.Gemm(by_row, arrays["context_weight"][config.location_width :], x)
     x = g.Gelu(g.Gemm(g.Gelu(x), arrays["hidden_weight"], arrays["hidden_bias"]))
@@ -31,7 +31,7 @@ def decode(g: Builder, model: BakedModel, bridged: str, network: str, basis: str
         gain = g.Slice(residual, [config.horizon], [config.outputs], [1])
         residual = g.Slice(residual, [0], [config.horizon], [1])
         usual = g.Add(usual, g.Mul(gain, g.Sub(usual, arrays["gain_origin"].T)))
-    return g.Add(g.Mul(residual, arrays["scale"]), usual)
+    return g.Add(g.Mul(residual, model.at_locations("scale")), usual)
 
 
 def _add_location_terms(g: Builder, model: BakedModel, bridged: str, network: str) -> str:
@@ -50,15 +50,22 @@ def _add_location_terms(g: Builder, model: BakedModel, bridged: str, network: st
 def follow_own_readings(g: Builder, model: BakedModel, forecast: str, features: Features) -> str:
     """As `Reference.follow_own_readings`."""
     config, arrays = model.config, model.arrays
-    sensors = arrays["sensors"]
+    inside, sensed = model.sensed
+    if config.outside_sensors:
+        features = features._replace(
+            **{
+                name: g.Gather(getattr(features, name), inside, axis=-1)
+                for name in ("residual", "missing", "usual")
+            }
+        )
 
     def last_step(x: str) -> str:
         return g.Slice(x, [config.history - 1], [config.history], [1])
 
-    departures = g.Mul(features.residual, arrays["scale"][sensors])
+    departures = g.Mul(features.residual, arrays["scale"][sensed])
     held = last_step(g.Add(features.usual, departures))
     present = g.Sub(np.float32(1), last_step(features.missing))
-    own = g.Gather(forecast, sensors, axis=2)
+    own = g.Gather(forecast, sensed, axis=2)
     own = g.Add(own, g.Mul(g.Mul(present, arrays["hold_share"][:, None]), g.Sub(held, own)))
     own = g.Add(own, g.MatMul(arrays["skip_weight"].T, departures))
-    return g.ScatterElements(forecast, g.Expand(sensors, g.Shape(own)), own, axis=2)
+    return g.ScatterElements(forecast, g.Expand(sensed, g.Shape(own)), own, axis=2)

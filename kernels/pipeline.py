@@ -50,7 +50,7 @@ class DeviceModel:
         shared = {name: arrays[name] for name in names}
         shared["sensor_bridge_factors"] = arrays["bridge_factors"][arrays["sensors"]]
         shared["summary_bias"] = np.zeros(config.summary_width, np.float32)
-        shared["sensor_at"] = np.full(config.locations, -1, np.int32)
+        shared["sensor_at"] = np.full(config.places, -1, np.int32)
         shared["sensor_at"][arrays["sensors"]] = np.arange(config.sensors)
         shared["missing_codes"] = np.array(config.missing_codes, np.float32)
         self.narrow = config.width <= _NARROW

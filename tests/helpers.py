@@ -149,6 +149,19 @@ def error_of(runner, model, values, last, deviation=TYPICAL_DEVIATION):
     return np.abs(forecast - exact).max() / deviation
 
 
+def assert_subsets_agree(whole):
+    """With some of the sensors' own locations, with none of them, and with all."""
+    unsensed = [name for name in whole.locations if name not in whole.sensors]
+    inputs = awkward_inputs(whole._model.config, 2)
+    expected = whole.run(*inputs)
+    for chosen in ([*unsensed[::-2], *whole.sensors[::-2]], unsensed[:1], whole.locations[::-1]):
+        few = whole.subset(chosen)
+        assert (few.backend, few.sensors, few.locations) == (whole.backend, whole.sensors, chosen)
+        columns = [whole.locations.index(name) for name in chosen]
+        difference = few.run(*inputs) - expected[:, :, columns]
+        assert np.abs(difference).max() < TOLERANCE * TYPICAL_DEVIATION
+
+
 def frame_of(values, ids=None, start="2024-01-01", freq="5min"):
     values = np.asarray(values, np.float32)
     ids = ids or [f"s{i}" for i in range(values.shape[1])]

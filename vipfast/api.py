@@ -6,7 +6,7 @@ A server imports this, so whatever `load` and `run` do not need is imported wher
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from datetime import timedelta
 from functools import cached_property
@@ -17,8 +17,10 @@ import numpy as np
 
 from vipfast.backends import open_backend
 from vipfast.backends.base import ONNX_ADVICE, Backend, DeviceBackend, Options, needing
+from vipfast.backends.picked import PickedLocations
 from vipfast.baked.model import BakedModel
 from vipfast.baked.modelfile import is_export, load_model, save_model
+from vipfast.baked.subset import find_locations, subset_of
 from vipfast.data.readings import Readings
 from vipfast.errors import VipfastError
 from vipfast.files import PathLike
@@ -49,8 +51,7 @@ class Forecaster:
     def __init__(self, model: BakedModel, backend: Backend) -> None:
         self._model, self._backend = model, backend
         self._window_shape = (model.config.history, model.config.sensors)
-        # Set if `auto` was free to choose the device. It then follows a tensor to its GPU.
-        self._auto_options: Options | None = None
+        self._asked: tuple[str, Options] | None = None  # the backend's name and options, as given
         self._gpu_backends: dict[Any, Backend] = {}
 
     @cached_property
@@ -129,12 +130,25 @@ class Forecaster:
             return self._backend
         if device.type == "cpu":
             return None
-        if device.type != "cuda" or self._auto_options is None:
+        name, options = self._opened_with()
+        # If `auto` was free to choose the device, it follows a tensor to its GPU.
+        if device.type != "cuda" or (name, options.device, options.isa) != ("auto", None, None):
             raise VipfastError(f"values is on {device}, where {self!r} cannot read it")
         if device not in self._gpu_backends:
-            options = replace(self._auto_options, device=str(device))
+            options = replace(options, device=str(device))
             self._gpu_backends[device] = open_backend("auto", self._model, options)
         return cast(DeviceBackend, self._gpu_backends[device])
+
+    def _opened_with(self) -> tuple[str, Options]:
+        return self._asked or (self.backend, Options(thread_count(None)))
+
+    def subset(self, locations: Iterable[str]) -> Forecaster:
+        """A model of these locations alone, in this order, with the same sensors and forecasts."""
+        chosen = find_locations(self._model, locations)
+        model = subset_of(self._model, chosen)
+        if not model.has_weights:
+            return Forecaster(model, PickedLocations(self._backend, chosen))
+        return _opened(model, *self._opened_with())
 
     def warm_up(self, batch: int = 1, *, device: str | None = None) -> None:
         """Do now what the first `run` at each batch size up to `batch` would otherwise do.
@@ -265,7 +279,7 @@ def fit(
     model = fit_model(data, sensors, select, arguments, checkpoint, resume, progress)
     if progress:
         advise_on_deployment(split)
-    return Forecaster(model, open_backend("auto", model, Options(thread_count(None), "cpu")))
+    return _opened(model, "auto", Options(thread_count(None), "cpu"))
 
 
 def fit_to_file(
@@ -365,10 +379,12 @@ def load(
     options = Options(thread_count(threads), device, isa, precision, threads is None)
     if is_export(path):
         return _load_export(Path(path), backend, options)
-    model = load_model(path)
+    return _opened(load_model(path), backend, options)
+
+
+def _opened(model: BakedModel, backend: str, options: Options) -> Forecaster:
     forecaster = Forecaster(model, open_backend(backend, model, options))
-    if (backend, device, isa) == ("auto", None, None):
-        forecaster._auto_options = options
+    forecaster._asked = backend, options
     return forecaster
 
 

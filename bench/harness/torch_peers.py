@@ -54,5 +54,7 @@ class Literal(Reference):
         weight = w["summary_weight"]
         bridged = bridge.T @ summary @ weight[:, : config.head_width]
         if config.own_path:
-            bridged[:, w["sensors"]] += summary @ weight[:, config.head_width :]
+            bridged[:, w["sensed_locations"]] += (
+                self.at_sensed(summary) @ weight[:, config.head_width :]
+            )
         return bridged

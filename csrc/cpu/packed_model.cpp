@@ -1,7 +1,6 @@
 #include "packed_model.h"
 
 #include <algorithm>
-#include <numeric>
 #include <stdexcept>
 
 namespace vipfast {
@@ -15,7 +14,7 @@ Dims read_dims(const ModelSource& source) {
   READ(embedding_steps), READ(feed_forward), READ(temporal_layers), READ(spatial_layers);
   READ(head_width), READ(dense_rank), READ(profile_rank), READ(seasonal), READ(token_steps);
   READ(own_path), READ(network_term), READ(level_gain), READ(never_negative);
-  READ(value_hidden), READ(input_limit);
+  READ(value_hidden), READ(input_limit), READ(outside_sensors);
 #undef READ
   for (double keys : source.config("key_widths")) d.key_widths.push_back(keys);
   for (double code : source.config("missing_codes")) d.missing_codes.push_back(code);
@@ -112,7 +111,7 @@ std::vector<int32_t> indices_below(const ModelSource& source, const std::string&
 PackedModel::PackedModel(const ModelSource& source) : dims(read_dims(source)) {
   const Dims& d = dims;
   const Index n = d.locations, m = d.sensors;
-  const std::vector<int32_t> sensors = indices_below(source, "sensors", n);
+  const std::vector<int32_t> sensors = indices_below(source, "sensors", n + d.outside_sensors);
 
   value_hidden = pack_linear(source, "value_hidden");
   value_weight = copy_of(source, "value_weight");
@@ -154,8 +153,8 @@ PackedModel::PackedModel(const ModelSource& source) : dims(read_dims(source)) {
   if (!d.own_path) return;
 
   own_summary_weight = pack_summary(d, source, d.head_width);
-  sensed_sensors.resize(m);
-  std::iota(sensed_sensors.begin(), sensed_sensors.end(), 0);
+  for (int32_t sensor = 0; sensor < m; ++sensor)
+    if (sensors[sensor] < n) sensed_sensors.push_back(sensor);
   std::stable_sort(sensed_sensors.begin(), sensed_sensors.end(),
                    [&](int32_t a, int32_t b) { return sensors[a] < sensors[b]; });
   for (int32_t sensor : sensed_sensors) sensed_locations.push_back(sensors[sensor]);

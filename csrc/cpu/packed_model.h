@@ -19,7 +19,7 @@ constexpr Index kLocationBlock = 48;  // locations to a block of the per-locatio
 constexpr float kLog2E = 1.44269504088896341f;
 
 struct Dims {
-  Index locations, sensors, history, horizon;
+  Index locations, sensors, outside_sensors, history, horizon;
   int step_seconds;
   Index value_width, location_width, time_width, weekday_width, token_steps, embedding_steps;
   std::vector<Index> key_widths;

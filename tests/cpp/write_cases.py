@@ -9,6 +9,7 @@ import numpy as np
 from vipfast.backends.random_model import random_inputs, random_model
 from vipfast.baked.calendar import DAY
 from vipfast.baked.reference import exact_forecast
+from vipfast.baked.subset import subset_of
 from vipfast.model.architecture import Architecture
 
 SWITCHES = [name for name, value in vars(Architecture()).items() if isinstance(value, bool)]
@@ -52,6 +53,8 @@ def ragged_model(rng, many_sensors):
 def case(number):
     rng = np.random.default_rng(number)
     model = ragged_model(rng, many_sensors=number % 16 == 0)
+    if number % 5 == 1:
+        model = subset_of(model, rng.permutation(model.config.locations)[:20])
     values, _ = random_inputs(model.config, 1 + number % 3, number)
     odd = rng.random(values.shape) < 0.3
     values[odd] = rng.choice([np.nan, np.inf, -1, 3e38], odd.sum())

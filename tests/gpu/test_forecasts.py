@@ -15,6 +15,7 @@ import torch
 from helpers import (
     AWKWARD_MODELS,
     TOLERANCE,
+    assert_subsets_agree,
     awkward_inputs,
     error_of,
     forecaster,
@@ -48,6 +49,10 @@ def test_compact_on_every_gpu(gpu, precision):
     ours = forecaster(model, "triton", device=f"cuda:{gpu}", precision=precision)
     assert_right(ours, model, (1, 1, 4, 3, 1), precision)
     assert torch.cuda.current_device() == 0
+
+
+def test_subsets():
+    assert_subsets_agree(forecaster(random_model("compact", 170), "triton"))
 
 
 @precisions

@@ -9,6 +9,7 @@ from baking import BRIDGES, bake_and_check
 from helpers import (
     AWKWARD_MODELS,
     TOLERANCE,
+    assert_subsets_agree,
     awkward_inputs,
     error_of,
     forecaster,
@@ -57,6 +58,10 @@ def test_a_loaded_model_matches_torch(preset, survey, tmp_path, request):
     assert (ours.backend, "interpreter" in repr(ours)) == ("triton", True)
     difference = ours.predict(survey) - theirs.predict(survey)
     assert np.abs(difference.to_numpy()).max() < TOLERANCE * np.nanstd(survey.values)
+
+
+def test_subsets():
+    assert_subsets_agree(forecaster(random_model("compact", 11, 4, dense_rank=3), "triton"))
 
 
 @pytest.mark.parametrize(("preset", "overrides"), BRIDGES)

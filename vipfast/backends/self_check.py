@@ -1,14 +1,12 @@
 """A quick check of a backend against the reference, on a corner of the user's own model."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from vipfast.backends.base import Backend, WrongResult, needing
 from vipfast.baked.model import BakedModel
-from vipfast.baked.schema import forecast_arrays
+from vipfast.baked.subset import part_of
 from vipfast.baked.trial_inputs import trial_inputs
 
 TOLERANCE = {"fp32": 1e-4, "fp16": 1e-2}  # standard deviations of the training data
@@ -18,22 +16,14 @@ KERNEL_TOLERANCE = {"fp32": 2e-4, "fp16": 1e-1}
 
 def corner_of(model: BakedModel, sensors: int, others: int) -> BakedModel:
     """The same weights and widths, and so the same kernels, on a few sensors and a few others."""
-    arrays, config = model.arrays, model.config
-    chosen = arrays["sensors"][:sensors]
-    kept = np.concatenate([chosen, np.setdiff1d(np.arange(config.locations), chosen)[:others]])
-    starts, stops = arrays["link_offsets"][kept], arrays["link_offsets"][kept + 1]
-    links = np.concatenate(list(map(np.arange, starts, stops)))
-    rows: dict[str | None, Any] = {"location": kept, "sensor": np.s_[:sensors], None: np.s_[:]}
-    table = forecast_arrays(config)
-    corner = {name: arrays[name][rows[array.row_per]] for name, array in table.items()}
-    corner["sensors"] = np.arange(len(chosen), dtype=np.int32)
-    corner["link_offsets"] = np.append(0, np.cumsum(stops - starts)).astype(np.int32)
+    config, chosen = model.config, model.arrays["sensors"][:sensors]
+    unchosen = np.setdiff1d(np.arange(config.locations), chosen)[:others]
+    corner = part_of(model, np.concatenate([chosen[chosen < config.locations], unchosen]), sensors)
+    arrays = corner.arrays
     # Links to sensors that are gone move to ones that stay, so that the sums keep their size.
-    corner["link_sensors"] = arrays["link_sensors"][links] % len(chosen)
-    corner["link_weights"] = arrays["link_weights"][links]
-    corner["network_weights"] = corner["network_weights"] * (config.sensors / len(chosen))
-    config = replace(config, locations=len(kept), sensors=len(chosen), links=len(links))
-    return replace(model, config=config, arrays=corner, ids=[model.ids[i] for i in kept])
+    arrays["link_sensors"] = arrays["link_sensors"] % len(chosen)
+    arrays["network_weights"] = arrays["network_weights"] * (config.sensors / len(chosen))
+    return corner
 
 
 def largest_error(backend: Backend, model: BakedModel, batch: int = 2, seed: int = 0) -> float:

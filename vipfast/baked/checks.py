@@ -14,7 +14,10 @@ from vipfast.baked.schema import forecast_arrays, optional_arrays
 
 MOST_STEPS = 1024  # of history, and of horizon
 FAULTS = (KeyError, TypeError, ValueError, AttributeError, OverflowError)  # of a forged file
-_MAY_BE_ZERO = {"value_hidden", "temporal_layers", "spatial_layers", "dense_rank", "links"}
+_MAY_BE_ZERO = {
+    *("value_hidden", "temporal_layers", "spatial_layers", "dense_rank", "links"),
+    "outside_sensors",
+}
 
 
 def require(condition: Any, fault: str) -> None:
@@ -23,10 +26,10 @@ def require(condition: Any, fault: str) -> None:
 
 
 def check_description(model: BakedModel) -> None:
-    ids, n = model.ids, model.config.locations
+    ids, count = model.place_ids, model.config.places
     _check_config(model.config)
-    require(isinstance(ids, list) and set(map(type, ids)) == {str}, "the ids are not text")
-    require(len(ids) == len(set(ids)) == n, f"there are not {n} distinct ids")
+    require(set(map(type, ids)) == {str}, "the ids are not text")
+    require(len(ids) == len(set(ids)) == count, f"there are not {count} distinct ids")
     _check_training(model.training, model.config)
 
 
@@ -61,7 +64,6 @@ def _check_training(training: TrainingRecord, config: Config) -> None:
         require(set(survey.weekdays) <= set(range(7)), "a weekday is out of range")
         in_range = all(0 <= index < config.locations for index in survey.unmeasured)
         require(in_range, "an unmeasured location is out of range")
-        require(len(set(survey.unmeasured)) < config.locations, "no location was measured")
 
 
 def check_arrays(model: BakedModel) -> None:
@@ -80,6 +82,10 @@ def check_arrays(model: BakedModel) -> None:
             in_range = (array >= 0) & (array < wanted.below)
             require(in_range.all(), f"{name} holds an index out of range")
     require(len(np.unique(arrays["sensors"])) == config.sensors, "a sensor is listed twice")
+    outside = config.sensors - len(model.sensed[0])
+    require(outside == config.outside_sensors, "a place is neither a location nor a sensor's")
+    if (survey := model.training.survey) and "interval_quantiles" in arrays:
+        require(len(set(survey.unmeasured)) < config.locations, "no location was measured")
     offsets = arrays["link_offsets"]
     in_order = (offsets[0], offsets[-1]) == (0, config.links) and (np.diff(offsets) >= 0).all()
     require(in_order, "link_offsets does not rise from 0 to the number of links")

@@ -48,6 +48,12 @@ class Config:
     never_negative: bool
     missing_codes: tuple[float, ...]
     input_limit: float
+    outside_sensors: int = 0  # of a subset: those that stand at none of its locations
+
+    @property
+    def places(self) -> int:
+        """The locations, and after them the outside sensors."""
+        return self.locations + self.outside_sensors
 
     @property
     def width(self) -> int:

@@ -26,10 +26,26 @@ class BakedModel:
     reading: ReadingRecord = field(default_factory=ReadingRecord)
     training: TrainingRecord = field(default_factory=TrainingRecord)
     stored_format: int = FORMAT_VERSION  # of the file that it came from
+    outside_ids: list[str] = field(default_factory=list)  # of a subset's outside sensors
+
+    @property
+    def place_ids(self) -> list[str]:
+        return self.ids + self.outside_ids if self.outside_ids else self.ids
 
     @property
     def sensor_ids(self) -> list[str]:
-        return [self.ids[index] for index in self.arrays["sensors"].tolist()]
+        ids = self.place_ids
+        return [ids[index] for index in self.arrays["sensors"].tolist()]
+
+    @property
+    def sensed(self) -> tuple[NDArray[np.intp], NDArray[np.int32]]:
+        """The sensors that stand at a location, and those locations. Only a subset has others."""
+        inside = np.flatnonzero(self.arrays["sensors"] < self.config.locations)
+        return inside, self.arrays["sensors"][inside]
+
+    def at_locations(self, name: str) -> NDArray[np.float32]:
+        """An array with a row for each place, less those of a subset's outside sensors."""
+        return self.arrays[name][: self.config.locations]
 
     @property
     def has_weights(self) -> bool:
@@ -66,9 +82,9 @@ class BakedModel:
         padding = [(0, 0), (0, value_width - by_head.shape[1]), (0, 0)]
         return np.pad(by_head, padding).reshape(-1, config.width)
 
-    def profile(self, slots: NDArray[np.int64], locations: Any = ...) -> NDArray[np.float32]:
-        """(*slots.shape, locations): level + spread * (basis[slot] @ weights[location])."""
+    def profile(self, slots: NDArray[np.int64], places: Any = ...) -> NDArray[np.float32]:
+        """(*slots.shape, places): level + spread * (basis[slot] @ weights[place])."""
         level, spread, weights = (
-            self.arrays[f"profile_{name}"][locations] for name in ("level", "spread", "weights")
+            self.arrays[f"profile_{name}"][places] for name in ("level", "spread", "weights")
         )
         return level + spread * (self.arrays["profile_basis"][slots] @ weights.T)

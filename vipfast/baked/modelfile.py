@@ -22,17 +22,19 @@ def header_of(model: BakedModel) -> dict[str, Any]:
 
 
 def from_header(header: dict[str, Any], ids: Any, version: int) -> BakedModel:
-    """A checked model with no arrays yet, from an upgraded header."""
+    """A checked model with no arrays yet, from an upgraded header and the ids of its places."""
     config = from_json(Config, header["config"])
     reading = from_json(ReadingRecord, header["reading"])
     training = from_json(TrainingRecord, header["training"])
-    model = BakedModel(config, {}, ids, reading, training, version)
+    require(isinstance(ids, list), "the ids are not text")
+    n = config.locations
+    model = BakedModel(config, {}, ids[:n], reading, training, version, ids[n:])
     check_description(model)
     return model
 
 
 def save_model(model: BakedModel, path: PathLike) -> None:
-    header = header_of(model) | {"ids": model.ids}
+    header = header_of(model) | {"ids": model.place_ids}
     write_tensor_file(path, "model", FORMAT_VERSION, header, model.arrays)
 
 

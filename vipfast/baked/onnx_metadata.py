@@ -86,6 +86,8 @@ def described_model(metadata: Mapping[str, str], path: PathLike) -> BakedModel:
     try:
         header = _own_header(metadata, path)
         ids, sensors = json.loads(metadata["locations"]), json.loads(metadata["sensors"])
+        known = set(ids)
+        ids += [name for name in sensors if name not in known]  # a subset's outside sensors
         model = from_header(header, ids, header["version"])
         require(len(sensors) == model.config.sensors, "the list of sensors has the wrong length")
         place = {name: position for position, name in enumerate(ids)}

@@ -73,6 +73,7 @@ class TrainingRecord:
     survey: SurveyRecord | None = None
     stages: list[StageRecord] = field(default_factory=list)
     best_epoch: int | None = None  # of final training, from 1; 0 if there was none
+    whole_locations: int | None = None  # of the model that a subset was cut from
 
     def stages_of(self, phase: str) -> list[StageRecord]:
         return [stage for stage in self.stages if stage.phase == phase]

@@ -132,7 +132,13 @@ class Reference(InputReference):
     ) -> None:
         super().__init__(model, device, dtype)
         config, w = self.config, self.w
-        arrays = {name: model.arrays[name] for name in forecast_arrays(config) if name not in w}
+        arrays = {
+            name: model.at_locations(name) if array.row_per == "place" else model.arrays[name]
+            for name, array in forecast_arrays(config).items()
+            if name not in w
+        }
+        arrays["sensor_bridge_factors"] = model.arrays["bridge_factors"][model.arrays["sensors"]]
+        arrays["sensed_sensors"], arrays["sensed_locations"] = model.sensed
         self.head_widths = [self._head_widths(index) for index in range(config.layers)]
         for index, (keys, values) in enumerate(self.head_widths):
             prefix = f"layers.{index}."
@@ -142,7 +148,6 @@ class Reference(InputReference):
         self._add(arrays)
         elements = _BRIDGE_TILE_ELEMENTS[torch.device(device).type]
         self.bridge_tile_rows = max(_FEWEST_TILE_ROWS, elements // config.sensors)
-        w["sensor_bridge_factors"] = w["bridge_factors"][w["sensors"]]
         if config.seasonal:
             by_location = w["context_weight"][: config.location_width]
             w["location_bias"] = w["location_embedding"] @ by_location + w["context_bias"]
@@ -199,8 +204,12 @@ class Reference(InputReference):
         if config.network_term:
             bridged = torch.addcmul(bridged, w["network_gain"], self.network_summary(sent))
         if config.own_path:
-            bridged[:, w["sensors"]] += own
+            bridged[:, w["sensed_locations"]] += self.at_sensed(own)
         return bridged
+
+    def at_sensed(self, by_sensor: Tensor) -> Tensor:
+        """From (batch, m, ...), leaves out a subset's outside sensors."""
+        return by_sensor[:, self.w["sensed_sensors"]] if self.config.outside_sensors else by_sensor
 
     def network_summary(self, summary: Tensor) -> Tensor:
         """(batch, 1, head width): the sum over all sensors of network weight * S."""
@@ -303,11 +312,11 @@ class Reference(InputReference):
         forecast += hold_share * (last reading - forecast), if the last step has a reading
         forecast += scale * (r W_skip)
         """
-        w = self.w
-        residual, present, held = recent.mT.split([self.config.history, 1, 1], 1)
-        own = forecast[:, :, w["sensors"]]
+        w, sensed = self.w, self.w["sensed_locations"]
+        residual, present, held = self.at_sensed(recent).mT.split([self.config.history, 1, 1], 1)
+        own = forecast[:, :, sensed]
         own = own + w["hold_share"][:, None] * (held - present * own)
-        forecast[:, :, w["sensors"]] = own + w["sensor_scale"] * (w["skip_weight"].T @ residual)
+        forecast[:, :, sensed] = own + w["scale"][sensed] * (w["skip_weight"].T @ residual)
         return forecast
 
     def _linear(self, name: str, x: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """The one table of a baked model's arrays.
 
-Checks, upgrades, random models, a model's corner and the C++ loader all read it. A new array needs
+Checks, upgrades, random models, subsets and the C++ loader all read it. A new array needs
 a line here, its value from `bake`, and its use in the reference and the kernels. Weights are
 (inputs, outputs), and a part that the config turns off has empty arrays.
 """
@@ -23,7 +23,7 @@ class Array(NamedTuple):
     shape: tuple[int, ...]
     mean: float = 0.0  # of a random model's entries
     deviation: Any = 1.0  # the same, or one for each column
-    row_per: Literal["location", "sensor"] | None = None
+    row_per: Literal["location", "place", "sensor"] | None = None
     dtype: Any = np.float32
     below: int | None = None  # the limit of an array of indices
     has_gaps: bool = False  # NaN may stand for what is not known
@@ -32,20 +32,20 @@ class Array(NamedTuple):
 def forecast_arrays(config: Config) -> dict[str, Array]:
     """Every array that a forecast reads."""
     n, m, q, head_width = config.locations, config.sensors, config.width, config.head_width
-    rank, token_features = config.profile_rank, config.token_steps * FEATURES
-    level = Array((n,), TYPICAL_LEVEL, 0.2 * TYPICAL_DEVIATION, "location")
-    spread = Array((n,), TYPICAL_DEVIATION, 0.1 * TYPICAL_DEVIATION, "location")
+    places, rank, token_features = config.places, config.profile_rank, config.token_steps * FEATURES
+    level = Array((places,), TYPICAL_LEVEL, 0.2 * TYPICAL_DEVIATION, "place")
+    spread = Array((places,), TYPICAL_DEVIATION, 0.1 * TYPICAL_DEVIATION, "place")
     summary_size = 2 / m if config.dense_rank else 1  # the dense bridge adds up every sensor
     gain_size = TYPICAL_DEVIATION / TYPICAL_LEVEL
     output_sizes = np.repeat([1, gain_size], [config.horizon, config.level_gain])
     return {
-        "sensors": _indices((m,), below=n),
+        "sensors": _indices((m,), below=places),
         "offset": level,
         "scale": spread,
         "profile_level": level,
         "profile_spread": spread,
         "profile_basis": Array((7 * config.slots_per_day, rank)),
-        "profile_weights": Array((n, rank), 0, 0.5 * rank**-0.5, "location"),
+        "profile_weights": Array((places, rank), 0, 0.5 * rank**-0.5, "place"),
         **_linear("value_hidden", token_features, config.value_hidden),
         "value_weight": _weight(config.value_hidden or token_features, config.value_width),
         "sensor_embedding": Array(
@@ -66,7 +66,7 @@ def forecast_arrays(config: Config) -> dict[str, Array]:
         "link_sensors": _indices((config.links,), below=m),
         "link_weights": Array((config.links,), 0, 0.35),
         "bridge_factors": Array(
-            (n, config.dense_rank), 0, max(config.dense_rank, 1) ** -0.25, "location"
+            (places, config.dense_rank), 0, max(config.dense_rank, 1) ** -0.25, "place"
         ),
         "location_embedding": Array((n, config.location_width * config.seasonal), 0, 1, "location"),
         **_linear("context", config.context_width, head_width),
@@ -96,15 +96,15 @@ def layer_arrays(config: Config) -> dict[str, Array]:
 
 def optional_arrays(config: Config, edges: int) -> list[dict[str, Array]]:
     """Groups that a model has whole or not at all: its intervals, graph and coordinates."""
-    n = config.locations
+    n, places = config.locations, config.places
     intervals = {
         "interval_quantiles": Array((n, len(INTERVAL_LEVELS)), row_per="location"),
         "interval_growth": Array((n, GROWTH_RANK), row_per="location"),
         "interval_steps": Array((GROWTH_RANK, config.horizon)),
         "interval_response": Array((INTERVAL_SIGNS,)),
     }
-    graph = {"graph_edges": _indices((edges, 2), below=n), "graph_weights": Array((edges,))}
-    coords = Array((n, 2), row_per="location", dtype=np.float64, has_gaps=True)
+    graph = {"graph_edges": _indices((edges, 2), below=places), "graph_weights": Array((edges,))}
+    coords = Array((places, 2), row_per="place", dtype=np.float64, has_gaps=True)
     return [intervals, graph, {"coords": coords}]
 
 

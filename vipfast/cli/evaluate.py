@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     model = load_forecaster(arguments)
-    data = model_data(arguments, model, model.locations)
+    data = model_data(arguments, model, model._model.place_ids)
     result = model.evaluate(data, arguments.rows, arguments.level)
     if arguments.json:
         print(json.dumps(result, indent=2))

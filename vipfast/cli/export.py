@@ -10,7 +10,8 @@ from vipfast.backends.base import ONNX_ADVICE, needing
 from vipfast.baked.contract import check_served_name
 from vipfast.baked.model import BakedModel
 from vipfast.baked.modelfile import load_model
-from vipfast.cli.options import check_output
+from vipfast.baked.subset import find_locations, subset_of
+from vipfast.cli.options import add_locations_option, check_output, listed_locations
 from vipfast.errors import VipfastError
 from vipfast.export.repository import export_repository, write_python_model
 from vipfast.export.server_config import Deployment
@@ -26,6 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--fused", action="store_true", help="use ONNX Runtime's fused attention")
     parser.add_argument("--gpu", action="store_true", help="use few large tiles, as suit a GPU")
     parser.add_argument("--precision", default="fp32", choices=PRECISIONS)
+    add_locations_option(parser)
     add = parser.add_argument_group("with --repository").add_argument
     add("--name", help="its name in the repository (default: the file's)")
     about = "native and triton run vipfast's own kernels, in the server's python backend"
@@ -37,6 +39,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     _check_options(arguments)
     model = load_model(arguments.model)
+    if arguments.locations is not None:
+        wanted = listed_locations(arguments.locations, model.ids)
+        model = subset_of(model, find_locations(model, wanted))
     write = _writer(model, arguments)
     if arguments.repository:
         name = arguments.name or Path(arguments.model).stem
@@ -47,7 +52,7 @@ def run(arguments: argparse.Namespace) -> None:
         folder = Path(arguments.repository, name)
         path, difference = export_repository(model, folder, deployment, write, arguments.replace)
     else:
-        check_output(arguments.out, [arguments.model])
+        check_output(arguments.out, [arguments.model, arguments.locations])
         path = Path(arguments.out)
         difference = write(path)
     print(f"wrote {path} ({path.stat().st_size / 1e6:.1f} MB)")

@@ -69,6 +69,7 @@ def describe_model(path: str, model: BakedModel) -> dict[str, Any]:
         "preset": training.preset,
         "random_weights": training.random_weights,
         "locations": config.locations,
+        "subset_of": training.whole_locations,
         "sensor_count": config.sensors,
         "sensors": model.sensor_ids,
         "step": describe_step(config.step_seconds),

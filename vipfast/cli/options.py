@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -97,6 +98,21 @@ def add_backend_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", help="cpu, cuda or cuda:N")
     about = "fp16: triton and onnx"
     parser.add_argument("--precision", default="fp32", choices=PRECISIONS, help=about)
+
+
+def add_locations_option(parser: argparse.ArgumentParser) -> None:
+    about = "only these, in this order: ids with commas between, or a table with a column of them"
+    parser.add_argument("--locations", metavar="IDS|FILE", help=about)
+
+
+def listed_locations(text: str, known: list[str]) -> list[str]:
+    """Text that names locations is taken for them, even if a file has that name too."""
+    ids = id_list(text)
+    if set(ids).issubset(known) or not os.path.isfile(text):
+        return ids
+    from vipfast.data.sites.locations import read_locations
+
+    return read_locations(text, known)
 
 
 def load_forecaster(arguments: argparse.Namespace) -> Forecaster:

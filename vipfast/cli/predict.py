@@ -2,7 +2,14 @@
 
 import argparse
 
-from vipfast.cli.options import add_model_options, check_output, load_forecaster, model_data
+from vipfast.cli.options import (
+    add_locations_option,
+    add_model_options,
+    check_output,
+    listed_locations,
+    load_forecaster,
+    model_data,
+)
 from vipfast.files import write_atomically
 
 
@@ -10,15 +17,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_options(parser)
     parser.add_argument("--out", metavar="FILE", help="CSV or Parquet (default: standard output)")
     parser.add_argument("--level", type=float, help="add an interval, such as 90, in a long table")
+    add_locations_option(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     from vipfast.data.csv_output import flat_table, to_csv
 
     if arguments.out:
-        check_output(arguments.out, [arguments.model, *arguments.data])
+        check_output(arguments.out, [arguments.model, *arguments.data, arguments.locations])
     model = load_forecaster(arguments)
     data = model_data(arguments, model, model.sensors)
+    if arguments.locations is not None:
+        model = model.subset(listed_locations(arguments.locations, model.locations))
     forecast = flat_table(model.predict(data, arguments.level))
     if not arguments.out:
         print(to_csv(forecast), end="")

@@ -13,5 +13,5 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     check_output(arguments.out, [arguments.model, *arguments.data])
     model = load_forecaster(arguments)
-    model.report(model_data(arguments, model, model.locations), arguments.out)
+    model.report(model_data(arguments, model, model._model.place_ids), arguments.out)
     print(f"wrote {arguments.out}")

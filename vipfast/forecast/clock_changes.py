@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from vipfast.backends.base import Backend
 from vipfast.baked.calendar import wall_seconds, week_slot
 from vipfast.baked.model import BakedModel, Floats
+from vipfast.errors import warn
 
 
 class Window(NamedTuple):
@@ -55,4 +56,11 @@ def _usual_readings(seconds: NDArray[np.int64], model: BakedModel, backend: Back
         return model.profile(week_slot(seconds, config.step_seconds), sensors)
     distinct, places = np.unique(seconds, return_inverse=True)
     nothing = np.full((len(distinct), config.history, config.sensors), np.nan, np.float32)
-    return backend.run(nothing, distinct - config.step_seconds)[:, 0, sensors][places]
+    usual = np.zeros((len(distinct), config.places), np.float32)
+    usual[:, : config.locations] = backend.run(nothing, distinct - config.step_seconds)[:, 0]
+    if config.outside_sensors:
+        warn(
+            "the clocks change in this window, and a subset's ONNX file cannot move the readings "
+            "of the sensors outside it; its .vip file can"
+        )
+    return usual[:, sensors][places]

@@ -43,10 +43,11 @@ class LabelledWindows:
                 "Give more rows. `evaluate` can also score others, with --rows"
             )
         self.seconds = wall_seconds(self.times)
-        columns = pd.Index(data.ids).get_indexer(model.ids)
+        columns = pd.Index(data.ids).get_indexer(model.place_ids)
         self.values = data.values.take(columns, axis=1)
         if (absent := columns < 0).any():
-            warn(f"not scored, for want of a column: {some(np.array(model.ids)[absent].tolist())}")
+            names = np.array(model.place_ids)[absent].tolist()
+            warn(f"not scored, for want of a column: {some(names)}")
             self.values[:, absent] = np.nan
         self.values[self.config.missing(self.values)] = np.nan
         settings = model.training.settings or {}
@@ -73,11 +74,11 @@ class LabelledWindows:
     ) -> Iterator[tuple[NDArray[np.float32], NDArray[np.int64], NDArray[np.float32]]]:
         """Inputs, the times of their last rows, and labels."""
         config = self.config
-        size = max(1, _BATCH_ELEMENTS // (config.horizon * config.locations))
+        size = max(1, _BATCH_ELEMENTS // (config.horizon * config.places))
         inputs = self.values.take(self.sensors, axis=1)
         for first in range(0, len(self.ends), size):
             ends = self.ends[first : first + size, None]
-            labels = self.values[ends + np.arange(1, config.horizon + 1)]
+            labels = self.values[ends + np.arange(1, config.horizon + 1), : config.locations]
             yield inputs[ends + np.arange(1 - config.history, 1)], self.seconds[ends[:, 0]], labels
 
 
@@ -126,7 +127,7 @@ class Evaluation:
             return
         slots = window_slots(last, config.history, config.horizon, config.step_seconds)
         usual = model.profile(slots)
-        self.baselines["profile"].add(usual[:, config.history :], labels)
+        self.baselines["profile"].add(usual[:, config.history :, : config.locations], labels)
         if model.training.never_negative:  # a ratio of temperatures means nothing
             self.baselines["factoring"].add(scaled_profile(model, values, usual), labels)
 

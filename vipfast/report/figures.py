@@ -45,7 +45,7 @@ def render(draw: Callable[[Figure, Findings], None], findings: Findings, height:
 
 
 def _name(findings: Findings, location: int) -> str:
-    name = "".join(c if c.isprintable() else " " for c in findings.model.ids[location])
+    name = "".join(c if c.isprintable() else " " for c in findings.model.place_ids[location])
     return name if len(name) <= 32 else f"{name[:31]}…"
 
 
@@ -53,7 +53,7 @@ def _positions(findings: Findings) -> Any:
     """Without coordinates or a graph, a grid in the data's order."""
     if findings.positions is not None:
         return findings.positions
-    n = findings.model.config.locations
+    n = findings.model.config.places
     rows, columns = np.divmod(np.arange(n), int(np.ceil((1.8 * n) ** 0.5)))
     return np.stack([columns, -rows], axis=1).astype(float)
 
@@ -69,7 +69,8 @@ def sensor_map(figure: Figure, findings: Findings) -> None:
     size = float(np.clip(30_000 / len(points), 1.5, 70))
     unscored, worst_last = np.isnan(errors), np.argsort(errors)[: np.isfinite(errors).sum()]
     if unscored.any():
-        _dots(axes, points[unscored], size / 2, c="#d5d8dd", linewidths=0, label="no test readings")
+        blank = points[np.flatnonzero(unscored)]
+        _dots(axes, blank, size / 2, c="#d5d8dd", linewidths=0, label="no test readings")
     low, high = np.nanpercentile(errors, [2, 98])
     colours = {"c": errors[worst_last], "cmap": "viridis_r", "vmin": low, "vmax": high}
     dots = _dots(axes, points[worst_last], size, linewidths=0, **colours)
@@ -162,7 +163,8 @@ def pruning_history(figure: Figure, findings: Findings) -> None:
     kept, during, after = figure.subplots(1, 3)
     numbers = np.arange(len(rounds)) + 1
     config = findings.model.config
-    sensors = [100 * stage.sensors / config.locations for stage in rounds]
+    locations = findings.model.training.whole_locations or config.locations
+    sensors = [100 * stage.sensors / locations for stage in rounds]
     columns = [100 * stage.columns / config.width for stage in rounds]
     kept.plot(numbers, sensors, ".-", color=_BLUE, label="sensors")
     kept.plot(numbers, columns, ".-", color=_GREY, label="attention columns")

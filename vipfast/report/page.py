@@ -78,7 +78,7 @@ def _lookup(findings: Findings, spots: Any) -> dict[str, Any]:
         return [None if np.isnan(value) else float(f"{value:.3g}") for value in values]
 
     return {
-        "ids": findings.model.ids,
+        "ids": findings.model.place_ids,
         "sensors": findings.model.arrays["sensors"].tolist(),
         "errors": rounded(findings.errors),
         "outages": rounded(findings.outage_costs),

@@ -19,14 +19,15 @@ _FEWEST_WINDOWS = 32  # to judge an outage on
 
 def strongest_links(model: BakedModel) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
     """(n, a few) sensors with the most weight in each location's bridge, and their shares of it."""
-    links, factors = link_matrix(model), model.arrays["bridge_factors"]
+    links, factors = link_matrix(model), model.at_locations("bridge_factors")
+    sensor_factors = model.arrays["bridge_factors"][model.arrays["sensors"]]
     n, m = links.shape
     sensors, shares = np.zeros((n, min(_SHOWN, m)), np.int64), np.zeros((n, min(_SHOWN, m)))
     size = max(1, _BLOCK_ELEMENTS // m)
     for start in range(0, n, size):
         block = links[start : start + size]
         if model.config.dense_rank:
-            similarity = factors[start : start + size] @ factors[model.arrays["sensors"]].T
+            similarity = factors[start : start + size] @ sensor_factors.T
             block = sparse.csr_array(block + similarity * ndtr(similarity))
         weights = np.abs(block.data)
         rows = np.repeat(np.arange(block.shape[0]), np.diff(block.indptr))
@@ -40,10 +41,9 @@ def strongest_links(model: BakedModel) -> tuple[NDArray[np.int64], NDArray[np.fl
 
 def _reach(model: BakedModel) -> sparse.csr_array:
     """(n, m): 1 where a location reads a sensor, along a link or as its own."""
-    sensors, links = model.arrays["sensors"], abs(link_matrix(model))
+    (sensors, sensed), links = model.sensed, abs(link_matrix(model))
     if model.config.own_path:
-        ends = sensors, np.arange(len(sensors))
-        links = links + sparse.csr_array((np.ones(len(sensors)), ends), links.shape)
+        links = links + sparse.csr_array((np.ones(len(sensors)), (sensed, sensors)), links.shape)
     return sparse.csr_array(links != 0, dtype=np.float64)
 
 

@@ -48,8 +48,9 @@ class Signs:
         """Each broadcasts against the (batch, horizon, n) `forecast`, made from `values`."""
         model, arrays, config = self.model, self.model.arrays, self.model.config
         sensors, scale = arrays["sensors"], arrays["scale"]
-        floor = _LEVEL_FLOOR * scale
-        level = np.log((np.abs(forecast) + floor) / (np.abs(arrays["profile_level"]) + floor))
+        floor = _LEVEL_FLOOR * model.at_locations("scale")
+        mean = model.at_locations("profile_level")
+        level = np.log((np.abs(forecast) + floor) / (np.abs(mean) + floor))
 
         missing = config.missing(values)
         usual = model.profile(window_slots(last, config.history, 0, config.step_seconds), sensors)
@@ -66,9 +67,9 @@ class Signs:
             return ((self.links @ by_sensor.T).T / self.link_totals)[:, None]
 
         def own(by_sensor: Any) -> Floats:
-            by_location = np.zeros((len(values), 1, config.locations), np.float32)
-            by_location[:, 0, sensors] = by_sensor
-            return by_location
+            by_place = np.zeros((len(values), 1, config.places), np.float32)
+            by_place[:, 0, sensors] = by_sensor
+            return by_place[..., : config.locations]
 
         return [
             *(level, everywhere(unusual), linked(unusual), everywhere(down), linked(down)),

@@ -15,9 +15,9 @@ def link_matrix(model: BakedModel) -> sparse.csr_array:
 
 
 def stored_graph(model: BakedModel) -> sparse.csr_array | None:
-    """(n, n): the survey's graph, if it had one."""
+    """(places, places): the survey's graph, if it had one."""
     if "graph_edges" not in model.arrays:
         return None
-    n, arrays = model.config.locations, model.arrays
+    n, arrays = model.config.places, model.arrays
     half = sparse.coo_array((arrays["graph_weights"], arrays["graph_edges"].T), shape=(n, n))
     return sparse.csr_array(half + half.T)

@@ -33,6 +33,6 @@ def refuse_misspelled(ids: list[str], model: BakedModel) -> None:
         return plain_name(name).removesuffix(".0").lstrip("0")
 
     absent = {loosely(name): name for name in set(model.sensor_ids).difference(ids)}
-    for name in set(ids).difference(model.ids) if absent else ():
+    for name in set(ids).difference(model.place_ids) if absent else ():
         if sensor := absent.get(loosely(name)):
             raise VipfastError(f"the data has {name!r}, where the model's sensor is {sensor!r}")

@@ -2,7 +2,7 @@
 
 import os
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeAlias
@@ -154,6 +154,15 @@ def _is_labelled(frame: pd.DataFrame) -> bool:
 
 def small_table(source: PathLike | pd.DataFrame, options: ReadOptions) -> tuple[Rows, str | None]:
     """A graph or the like as rows of text, its header included, and its usual decimal mark."""
+    return text_rows(source, options, _trimmed)
+
+
+def text_rows(
+    source: PathLike | pd.DataFrame,
+    options: ReadOptions,
+    tidy: Callable[[Rows, Path], Rows] = lambda rows, _: rows,
+) -> tuple[Rows, str | None]:
+    """`tidy` is for the rows of a text file or a workbook, which may have notes around them."""
     if not isinstance(source, str | os.PathLike | pd.DataFrame):
         raise VipfastError(f"expected a file or a DataFrame, not {type(source).__name__}")
     if not isinstance(source, pd.DataFrame):
@@ -161,9 +170,9 @@ def small_table(source: PathLike | pd.DataFrame, options: ReadOptions) -> tuple[
         with reading(path, kind := file_kind(path)):
             if kind == "text":
                 text = DelimitedFile(path, options)
-                return _trimmed(text.all_rows(), path), text.usual_decimal
+                return tidy(text.all_rows(), path), text.usual_decimal
             if kind == "xlsx":
-                return _trimmed(_workbook_rows(path, ReadOptions()), path), "."
+                return tidy(_workbook_rows(path, ReadOptions()), path), "."
             source = _open_frame(path, kind, ReadOptions())
     numbered = isinstance(source.columns, pd.RangeIndex)
     if not isinstance(source.index, pd.RangeIndex) or source.index.name:
