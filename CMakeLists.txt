@@ -27,10 +27,11 @@ target_link_libraries(_native PRIVATE Threads::Threads)
 function(add_kernels isa lanes)
   add_library(kernels_${isa} OBJECT csrc/cpu/kernels/forward.cpp)
   target_compile_definitions(kernels_${isa} PRIVATE VIPFAST_ISA=${isa} VIPFAST_LANES=${lanes})
-  # GCC 12 reports its own AVX-512 headers as uninitialised.
+  # GCC 12 reports its own AVX-512 headers as uninitialised. On aarch64 it would also move a tile's
+  # loads so far ahead that the sums no longer fit the registers.
+  set(for_gcc -Wno-maybe-uninitialized -Wno-uninitialized -fno-schedule-insns)
   target_compile_options(kernels_${isa} PRIVATE
-    -Wall -Wextra -Wno-psabi $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized -Wno-uninitialized>
-    -ffp-contract=fast -fno-math-errno)
+    -Wall -Wextra -Wno-psabi "$<$<CXX_COMPILER_ID:GNU>:${for_gcc}>" -ffp-contract=fast -fno-math-errno)
   target_link_libraries(_native PRIVATE kernels_${isa})
 endfunction()
 

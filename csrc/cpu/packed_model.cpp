@@ -82,28 +82,70 @@ struct Columns {
   const int32_t* rows = nullptr;  // which row each item reads, if not its own
 };
 
-BlockedTable pack_table(Index items, Index block, const std::vector<Columns>& parts) {
-  BlockedTable table{0, block, {}};
+BlockedTable pack_table(Index items, const std::vector<Columns>& parts) {
+  BlockedTable table;
   for (const Columns& part : parts) table.rows += part.array.columns;
-  float* data = table.data.reserve(round_up(items, block) * table.rows);
+  float* data = table.data.reserve(round_up(items, kTableBlock) * table.rows);
   for (Index item = 0; item < items; ++item) {
-    float* cell = data + item / block * table.rows * block + item % block;
+    float* cell = data + table.index(item, 0);
     for (const Columns& part : parts) {
       const Index width = part.array.columns;
       const float* row = part.array.data + (part.rows ? part.rows[item] : item) * width;
-      for (Index column = 0; column < width; ++column, cell += block) *cell = row[column];
+      for (Index column = 0; column < width; ++column, cell += kTableBlock) *cell = row[column];
     }
   }
   return table;
 }
 
-std::vector<int32_t> indices_below(const ModelSource& source, const std::string& name,
-                                   Index limit) {
+const int32_t* indices_below(const ModelSource& source, const std::string& name, Index limit) {
   const Matrix<int32_t> array = source.integers(name);
   const int32_t* end = array.data + array.rows;
   if (std::any_of(array.data, end, [&](int32_t i) { return i < 0 || i >= limit; }))
     throw std::invalid_argument(name + " holds an index out of range");
-  return {array.data, end};
+  return array.data;
+}
+
+void pack_links(const ModelSource& source, PackedModel& model) {
+  const Dims& d = model.dims;
+  const Matrix<float> weights = source.floats("link_weights");
+  const int32_t* sensors = indices_below(source, "link_sensors", d.sensors);
+  const int32_t* offsets = indices_below(source, "link_offsets", weights.rows + 1);
+  if (!std::is_sorted(offsets, offsets + d.locations + 1))
+    throw std::invalid_argument("link_offsets must not decrease");
+  if (d.sensors * d.summary_stride() > UINT32_MAX)
+    throw std::invalid_argument("the sensors' summaries are too large");
+  model.link_offsets.assign(ceil_div(d.locations, kLinkGroup) + 1, 0);
+  Index* group_offsets = model.link_offsets.data();
+  for (Index i = 0; i < d.locations; ++i) {
+    Index* span = group_offsets + i / kLinkGroup;
+    span[1] = std::max(span[1], span[0] + offsets[i + 1] - offsets[i]);
+  }
+  model.links.reserve(model.link_offsets.back());
+  for (Index i = 0; i < d.locations; ++i) {
+    Links* packed = model.links.data() + group_offsets[i / kLinkGroup];
+    for (Index link = offsets[i]; link < offsets[i + 1]; ++link, ++packed)
+      packed->set(i % kLinkGroup, sensors[link] * d.summary_stride(), weights.data[link]);
+  }
+}
+
+// A location's embedding is the same in every window, so its part of the product is done here.
+void pack_context(const ModelSource& source, PackedModel& model) {
+  const Dims& d = model.dims;
+  const Matrix<float> embedding = source.floats("location_embedding");
+  const float* weight = source.floats("context_weight").data;
+  model.context = pack(d.seasonal_steps(), d.head_width, [&](Index k, Index f) {
+    return weight[(embedding.columns + k) * d.head_width + f];
+  });
+  model.context.bias = copy_of(source, "context_bias");
+  if (!d.seasonal) return;
+  float* terms =
+      model.location_terms.reserve(round_up(d.locations, kLinkGroup) * d.summary_stride());
+  for (Index i = 0; i < d.locations; ++i, terms += d.summary_stride()) {
+    for (Index k = 0; k < embedding.columns; ++k) {
+      const float factor = embedding.data[i * embedding.columns + k];
+      for (Index f = 0; f < d.head_width; ++f) terms[f] += factor * weight[k * d.head_width + f];
+    }
+  }
 }
 
 }  // namespace
@@ -111,7 +153,7 @@ std::vector<int32_t> indices_below(const ModelSource& source, const std::string&
 PackedModel::PackedModel(const ModelSource& source) : dims(read_dims(source)) {
   const Dims& d = dims;
   const Index n = d.locations, m = d.sensors;
-  const std::vector<int32_t> sensors = indices_below(source, "sensors", n + d.outside_sensors);
+  const int32_t* sensors = indices_below(source, "sensors", n + d.outside_sensors);
 
   value_hidden = pack_linear(source, "value_hidden");
   value_weight = copy_of(source, "value_weight");
@@ -125,13 +167,13 @@ PackedModel::PackedModel(const ModelSource& source) : dims(read_dims(source)) {
     by_location.push_back({source.floats(name)});
   if (d.seasonal) by_location.push_back({source.floats("profile_weights")});
   std::vector<Columns> by_sensor = by_location;
-  for (Columns& part : by_sensor) part.rows = sensors.data();
+  for (Columns& part : by_sensor) part.rows = sensors;
   by_sensor.push_back({source.floats("sensor_embedding")});
-  sensor_table = pack_table(m, kSensorBlock, by_sensor);
+  sensor_table = pack_table(m, by_sensor);
 
-  for (auto name : {"location_embedding", "network_gain", "gain_origin", "bridge_factors"})
+  for (auto name : {"network_gain", "gain_origin", "bridge_factors"})
     by_location.push_back({source.floats(name)});
-  location_table = pack_table(n, kLocationBlock, by_location);
+  location_table = pack_table(n, by_location);
   const float* factors = source.floats("bridge_factors").data;
   sensor_factors = pack(d.dense_rank, m,
                         [&](Index k, Index f) { return factors[sensors[f] * d.dense_rank + k]; });
@@ -141,13 +183,9 @@ PackedModel::PackedModel(const ModelSource& source) : dims(read_dims(source)) {
   summary_weight = pack_summary(d, source, 0);
   network_weights = copy_of(source, "network_weights");
 
-  link_sensors = indices_below(source, "link_sensors", m);
-  link_weights = copy_of(source, "link_weights");
-  link_offsets = indices_below(source, "link_offsets", link_weights.size() + 1);
-  if (!std::is_sorted(link_offsets.begin(), link_offsets.end()))
-    throw std::invalid_argument("link_offsets must not decrease");
+  pack_links(source, *this);
 
-  context = pack_linear(source, "context");
+  pack_context(source, *this);
   hidden = pack_linear(source, "hidden");
   output = pack_linear(source, "output");
   if (!d.own_path) return;

@@ -12,9 +12,8 @@
 
 namespace vipfast {
 
-constexpr Index kGroup = 8;           // output features whose weights are stored side by side
-constexpr Index kSensorBlock = 16;    // sensors to a block of the per-sensor tables
-constexpr Index kLocationBlock = 48;  // locations to a block of the per-location tables
+constexpr Index kGroup = 8;        // output features whose weights are stored side by side
+constexpr Index kTableBlock = 48;  // sensors or locations to a block of their table
 
 constexpr float kLog2E = 1.44269504088896341f;
 
@@ -32,14 +31,18 @@ struct Dims {
   Index width() const { return value_width + location_width + time_width + weekday_width; }
   Index heads() const { return static_cast<Index>(key_widths.size()); }
   Index rank() const { return seasonal ? profile_rank : 0; }
-  Index context_width() const { return seasonal ? location_width + horizon + 1 : 0; }
+  Index seasonal_steps() const { return seasonal ? horizon + 1 : 0; }  // that the head reads
   Index value_inputs() const { return value_hidden ? value_hidden : token_steps * kFeatures; }
   Index tokens() const { return ceil_div(history, token_steps); }
   Index padding() const { return tokens() * token_steps - history; }
   Index outputs() const { return horizon + level_gain; }
-  // The bridge sums two lines of a summary at a time, or four if it is wider.
-  Index summary_stride() const {
-    return round_up(head_width, head_width <= 2 * kLine ? 2 * kLine : 4 * kLine);
+  Index summary_stride() const { return round_up(head_width, kLine); }
+  // Of one window's larger products.
+  Index multiply_adds() const {
+    const Index q = width(), layers = temporal_layers + spatial_layers;
+    const Index per_token = q * (layers * (3 * q + 2 * feed_forward) + head_width);
+    const Index per_location = head_width * (seasonal_steps() + head_width + outputs());
+    return sensors * tokens() * per_token + locations * (per_location + rank() * horizon);
   }
   Index own_stride() const { return own_path ? round_up(horizon + 1, kLine) : 0; }
   Index key_width() const {
@@ -92,28 +95,44 @@ struct Layer {
   Norm attention_norm, feed_forward_norm;
 };
 
-// A table of [item / block][row][block].
+// A table of [item / kTableBlock][row][kTableBlock].
 struct BlockedTable {
-  Index rows = 0, block = 0;
+  Index rows = 0;
   Buffer data;
 
-  const float* at(Index item, Index row) const {
-    return data.data() + (item / block * rows + row) * block + item % block;
+  const float* at(Index item, Index row) const { return data.data() + index(item, row); }
+  Index index(Index item, Index row) const {
+    return (item / kTableBlock * rows + row) * kTableBlock + item % kTableBlock;
   }
 };
 
 // The rows of both tables. A sensor's embedding follows its profile weights. A location's
-// profile weights are followed by whichever the model has of its embedding, network gain, gain
-// origin and bridge factors.
+// profile weights are followed by whichever the model has of its network gain, gain origin and
+// bridge factors.
 enum TableRow : Index { kOffsetRow, kSpreadRow, kScaleRow, kProfileRows };
+
+// One link of each of a few neighbouring locations, whose sums then need not wait on each other.
+// A location that has run out of links gets a weight of 0.
+constexpr Index kLinkGroup = 4;
+struct Links {
+  // Where a sensor's row starts among a window's summaries. Two share a word, to spare a load.
+  Index start(int which) const {
+    return static_cast<uint32_t>(starts[which / 2] >> which % 2 * 32);
+  }
+  void set(int which, uint64_t start, float weight) {
+    starts[which / 2] |= start << which % 2 * 32;
+    weights[which] = weight;
+  }
+
+  uint64_t starts[kLinkGroup / 2];
+  float weights[kLinkGroup];
+};
 
 struct PackedModel {
   explicit PackedModel(const ModelSource& source);
 
   Index sensed_before(Index location) const;
-  Index network_gain_row() const {
-    return kProfileRows + dims.rank() + (dims.seasonal ? dims.location_width : 0);
-  }
+  Index network_gain_row() const { return kProfileRows + dims.rank(); }
   Index gain_origin_row() const { return network_gain_row() + dims.network_term; }
 
   Dims dims;
@@ -122,10 +141,12 @@ struct PackedModel {
   BlockedTable sensor_table, location_table;
   std::vector<Layer> layers;
   Buffer summary_weight, own_summary_weight;  // [token * width + feature][summary stride]
-  std::vector<int32_t> link_offsets, link_sensors;
-  Buffer link_weights;
+  std::vector<Index> link_offsets;            // where each group of locations starts among `links`
+  BufferOf<Links> links;
   Linear sensor_factors;  // one "feature" per sensor
   Buffer network_weights;
+  // If seasonal, E_node W_context as [n][summary stride]. `context` has the rest of that layer.
+  Buffer location_terms;
   Linear context, hidden, output;
   // For the own path: the sensed locations in rising order, and each one's sensor.
   std::vector<int32_t> sensed_locations, sensed_sensors;

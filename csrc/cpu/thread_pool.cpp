@@ -23,6 +23,8 @@ bool spin_until(Condition condition) {
       if (condition()) return true;
 #ifdef __x86_64__
       _mm_pause();
+#elif defined(__aarch64__)
+      asm volatile("yield");
 #endif
     }
   } while (std::chrono::steady_clock::now() < deadline);
@@ -39,6 +41,15 @@ FlushDenormals::FlushDenormals() : saved_(_mm_getcsr()) {
   _mm_setcsr(saved_ | kFlushToZero | kDenormalsAreZero);
 }
 FlushDenormals::~FlushDenormals() { _mm_setcsr(saved_); }
+#elif defined(__aarch64__)
+// One bit of the FPCR register zeroes both denormal results and denormal inputs.
+constexpr uint64_t kFlushToZero = 1 << 24;
+
+FlushDenormals::FlushDenormals() {
+  asm volatile("mrs %0, fpcr" : "=r"(saved_));
+  asm volatile("msr fpcr, %0" : : "r"(saved_ | kFlushToZero) : "memory");
+}
+FlushDenormals::~FlushDenormals() { asm volatile("msr fpcr, %0" : : "r"(saved_) : "memory"); }
 #else
 FlushDenormals::FlushDenormals() = default;
 FlushDenormals::~FlushDenormals() = default;
@@ -58,7 +69,10 @@ void ThreadPool::run(Index count, Task task, const void* context) {
     workers_.emplace_back(&ThreadPool::work, this, static_cast<int>(workers_.size()) + 1);
   task_ = task;
   context_ = context;
-  count_ = count;
+  for (int thread = 0; thread < threads_; ++thread) {
+    shares_[thread].next.store(ceil_div(count * thread, threads_), std::memory_order_relaxed);
+    shares_[thread].end = ceil_div(count * (thread + 1), threads_);
+  }
   unfinished_ = count;
   unclaimed_ = count;
   if (sleepers_ > 0) {
@@ -73,9 +87,18 @@ void ThreadPool::drain(int thread) {
   Index left = unclaimed_;
   while (left > 0) {
     if (!unclaimed_.compare_exchange_weak(left, left - 1)) continue;
-    task_(context_, count_ - left, thread);
+    task_(context_, take_item(thread), thread);
     --unfinished_;
     left = unclaimed_;
+  }
+}
+
+// There is one for every claim.
+Index ThreadPool::take_item(int thread) {
+  for (;; thread = (thread + 1) % threads_) {
+    Share& share = shares_[thread];
+    if (share.next >= share.end) continue;
+    if (const Index item = share.next++; item < share.end) return item;
   }
 }
 

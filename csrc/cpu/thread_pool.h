@@ -16,7 +16,7 @@ class ThreadPool {
  public:
   using Task = void (*)(const void* context, Index item, int thread);
 
-  explicit ThreadPool(int threads) : threads_(threads) {}
+  explicit ThreadPool(int threads) : threads_(threads), shares_(threads) {}
   ~ThreadPool();
 
   // Runs task(context, item, thread) for every item in [0, count). The caller is thread 0 and takes
@@ -26,18 +26,24 @@ class ThreadPool {
  private:
   void work(int thread);
   void drain(int thread);
+  Index take_item(int thread);
 
   const int threads_;
+  // A thread starts on its own share of the items, whose data its cache may hold from last time.
+  struct alignas(64) Share {
+    std::atomic<Index> next{0};
+    Index end = 0;
+  };
+  std::vector<Share> shares_;
   std::vector<std::thread> workers_;
   std::mutex mutex_;
   std::condition_variable wake_;
   std::atomic<int> sleepers_{0};
   std::atomic<bool> stopping_{false};
 
-  // Holding a claim from `unclaimed_` keeps the three fields below from changing.
+  // Holding a claim from `unclaimed_` keeps the shares' ends and these two from changing.
   Task task_ = nullptr;
   const void* context_ = nullptr;
-  Index count_ = 0;
   // Every thread writes these two, so each has a cache line to itself.
   alignas(64) std::atomic<Index> unclaimed_{0};
   alignas(64) std::atomic<Index> unfinished_{0};
@@ -50,7 +56,7 @@ class FlushDenormals {
   ~FlushDenormals();
 
  private:
-  [[maybe_unused]] unsigned saved_ = 0;
+  [[maybe_unused]] uint64_t saved_ = 0;
 };
 
 }  // namespace vipfast

@@ -35,7 +35,7 @@ void Calendar::update(const PackedModel& model, int64_t time) {
 }
 
 Scratch::Scratch(const Dims& d) : calendar(d) {
-  const Index q = d.width(), tile = row_stride(d.tokens() * kLine);
+  const Index q = d.width(), tile = row_stride(std::max(d.tokens() * kLine, kTileTokens));
   const Index stride = std::max(tile, d.spatial_layers ? kBlockStride : 0);
   tokens.reserve(q * tile);
   projected.reserve((2 * d.key_width() + q) * stride);
@@ -45,12 +45,12 @@ Scratch::Scratch(const Dims& d) : calendar(d) {
   scores.reserve(std::max(kKeyTile * kWidestPanel, d.tokens() * d.tokens() * kLine));
   softmax.reserve(2 * kBlockStride);
   attended.reserve(q / d.heads() * kTokenBlock);
-  features.reserve(kFeatures * d.tokens() * d.token_steps * kLine);
-  own.reserve(d.own_stride() * kLine);
+  features.reserve(kFeatures * d.tokens() * d.token_steps * kWidestPanel);
+  own.reserve(d.own_stride() * kWidestPanel);
   own_by_sequence.reserve(d.own_stride() * kLine);
-  context.reserve((d.context_width() + d.outputs()) * kLocationBlock);
-  bridged.reserve(kHeadBlocks * d.summary_stride() * kLocationBlock);
-  gathered.reserve(kLine * d.summary_stride());
+  context.reserve((d.seasonal_steps() + d.outputs()) * kTableBlock);
+  bridged.reserve(kHeadBlocks * d.summary_stride() * kTableBlock);
+  gathered.reserve(kWidestPanel * d.summary_stride());
 }
 
 Workspace::Workspace(const Dims& dims, int threads) : pool(threads) {

@@ -10,6 +10,7 @@
 namespace vipfast {
 
 constexpr Index kWidestPanel = 3 * kLine;  // tokens that one register tile can span
+constexpr Index kTileTokens = 48;          // that a tile of short sequences is filled up to
 constexpr Index kTokenBlock = 192;         // tokens to a block of the spatial layers
 constexpr Index kKeyTile = 64;             // keys whose scores stay in L1 at once
 constexpr Index kRankChunk = 64;  // fixed, so that the kernel knows the stride between steps

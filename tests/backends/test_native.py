@@ -18,6 +18,7 @@ from hypothesis import strategies as st
 import vipfast
 from vipfast._native import Engine, instruction_sets
 from vipfast.backends.random_model import random_inputs, random_model
+from vipfast.baked.reference import exact_forecast
 
 every_isa = pytest.mark.parametrize("isa", instruction_sets())
 
@@ -51,6 +52,31 @@ def test_online_softmax_survives_scores_that_overflow_exp(isa):
     model = random_model("compact", 450, 450, history=2, temporal_layers=0, spatial_layers=1)
     model.arrays["layers.0.qkv_weight"][:, : model.config.key_width] *= 60
     assert error_of(forecaster(model, isa=isa), model, *random_inputs(model.config, 1)) < TOLERANCE
+
+
+@every_isa
+def test_a_network_large_enough_to_read_ahead(isa):
+    model = random_model("compact", 17_003, 17_000)
+    assert error_of(forecaster(model, isa=isa), model, *random_inputs(model.config, 1)) < TOLERANCE
+
+
+@every_isa
+def test_gelu_from_zero_to_far_out(isa):
+    """The head is set up to give GELU(GELU(x) - 8), for each location's embedding x."""
+    x = np.geomspace(1e-4, 1e12, 3000, dtype=np.float32)
+    x = np.concatenate([x, -x, np.linspace(-8, 16, 4000, dtype=np.float32)])
+    sizes = {"head_width": 1, "horizon": 1, "level_gain": False, "own_path": False}
+    model = random_model("compact", len(x), 1, never_negative=False, **sizes)
+    for array in (model.arrays[name] for name in model.arrays if model.arrays[name].dtype == "f4"):
+        array[:] = 0
+    for name in ("scale", "hidden_weight", "output_weight"):
+        model.arrays[name][:] = 1
+    model.arrays["location_embedding"][:, 0], model.arrays["context_weight"][0] = x, 1
+    model.arrays["hidden_bias"][:] = -8
+    values, last = random_inputs(model.config, 1)
+    exact = exact_forecast(model, values, last.view(np.int64))
+    found = forecaster(model, isa=isa).run(values, last)
+    np.testing.assert_allclose(found, exact, rtol=1e-6, atol=5e-6)
 
 
 def test_a_batch_larger_than_one_pass():

@@ -16,7 +16,7 @@ endif
 
 COMPILE_sanitize := $(CXX) $(HOST_FLAGS) -g1 -fsanitize=address,undefined -fno-sanitize-recover=all
 COMPILE_clang := clang++ $(HOST_FLAGS) $(RELEASE_FLAGS)
-COMPILE_arm := aarch64-linux-gnu-g++ -static $(RELEASE_FLAGS)
+COMPILE_arm := aarch64-linux-gnu-g++ -static $(RELEASE_FLAGS) -fno-schedule-insns
 
 test-cpp: sanitize test-clang test-arm
 

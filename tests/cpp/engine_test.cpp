@@ -176,11 +176,23 @@ bool training_layers_agree(const Dims& d, int threads) {
   return true;
 }
 
+bool denormals_are_flushed_for_a_while() {
+  volatile float small = 1e-30f, denormal = 1e-40f;
+  auto flushed = [&] {
+    volatile float result = small * 1e-10f, from_input = denormal * 1e10f;
+    return (result == 0) + (from_input == 0);
+  };
+  const int before = flushed();
+  const int during = (FlushDenormals(), flushed());
+  return before == 0 && during == 2 && flushed() == 0;
+}
+
 }  // namespace
 
 int main(int count, char** arguments) {
   std::ifstream file(count == 2 ? arguments[1] : "", std::ios::binary);
-  int passed = 0, failed = 0;
+  int passed = 0, failed = !denormals_are_flushed_for_a_while();
+  if (failed) std::printf("denormals are not flushed, or stay so\n");
   for (int number = 0; (file >> std::ws).peek() != EOF; ++number) {
     const Case model(file);
     const Dims d = PackedModel(model).dims;

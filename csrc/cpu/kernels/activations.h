@@ -25,11 +25,40 @@ VIPFAST_INLINE Vec exp2(Vec x) {
 #endif
 }
 
-// The exact GELU within 1e-6, as max(x, 0) - |x| Phi(-|x|) with a polynomial for log2 Phi(-|x|).
-VIPFAST_INLINE Vec gelu(Vec x) {
-  const Vec a = abs(x);
-  const Vec high = ((-0.000488102124f * a + 0.00719871843f) * a - 0.052146632f) * a - 0.459595844f;
-  return max(Vec{}, x) - a * exp2((high * a - 1.15100054f) * a - 1.0f);
+// The exact GELU within 2e-6, as max(x, 0) - |x| Phi(-|x|). The eighth root of Phi(-|x|) is nearly
+// a quintic, up to where both are 0. Each step waits on the last, so vectors go side by side.
+template <int kCount>
+VIPFAST_INLINE void gelu_in_place(Vec (&x)[kCount]) {
+  constexpr float kTerms[] = {-0.00110812537f, -0.0317216643f, -0.0914909694f, 0.91700345f};
+  Vec size[kCount], root[kCount];
+  VIPFAST_UNROLL for (int i = 0; i < kCount; ++i) {
+    size[i] = abs(x[i]);
+    root[i] = -0.000190942314f * size[i] + 0.00193962847f;
+  }
+  VIPFAST_UNROLL for (float term : kTerms) {
+    VIPFAST_UNROLL for (int i = 0; i < kCount; ++i) root[i] = root[i] * size[i] + term;
+  }
+  VIPFAST_UNROLL for (int i = 0; i < kCount; ++i) root[i] = positive_part(root[i]);
+  VIPFAST_UNROLL for (int squaring = 0; squaring < 3; ++squaring) {
+    VIPFAST_UNROLL for (int i = 0; i < kCount; ++i) root[i] *= root[i];
+  }
+  VIPFAST_UNROLL for (int i = 0; i < kCount; ++i) x[i] = positive_part(x[i]) - size[i] * root[i];
+}
+
+// A pass of its own over `floats` in a row, since a product's sums leave it no registers.
+inline void gelu(float* data, Index floats) {
+  constexpr int kAtOnce = 6;
+  for (; floats >= kAtOnce * kLanes; floats -= kAtOnce * kLanes, data += kAtOnce * kLanes) {
+    Vec x[kAtOnce];
+    VIPFAST_UNROLL for (int i = 0; i < kAtOnce; ++i) x[i] = load(data + i * kLanes);
+    gelu_in_place(x);
+    VIPFAST_UNROLL for (int i = 0; i < kAtOnce; ++i) store(data + i * kLanes, x[i]);
+  }
+  for (; floats > 0; floats -= kLanes, data += kLanes) {
+    Vec x[] = {load(data)};
+    gelu_in_place(x);
+    store(data, x[0]);
+  }
 }
 
 }  // namespace vipfast::VIPFAST_ISA

@@ -15,7 +15,7 @@ struct Encoded {
   const float* own_terms;      // [m][own stride], with the own path
 };
 
-// The part of the model's list of sensed locations that lies in a panel. Empty with no own path.
+// The part of the model's list of sensed locations that lies in a block. Empty with no own path.
 struct Sensed {
   Index begin = 0, end = 0;
 
@@ -36,59 +36,68 @@ inline void sum_network_part(const PackedModel& model, const float* summaries, I
            {summaries + first * stride + p.first, stride}, p.vectors, {}, {sum + p.first, stride});
 }
 
-// One location's sum over its links, kVectors of features at a time.
-template <int kVectors>
-VIPFAST_INLINE void sum_links(const PackedModel& model, const Encoded& encoded, Index location,
-                              float network_gain, float* out) {
-  const Index stride = model.dims.summary_stride();
-  const int32_t *sensors = model.link_sensors.data(), *span = model.link_offsets.data() + location;
-  const float* weights = model.link_weights.data();
-  for (Index f = 0; f < model.dims.head_width; f += kVectors * kLanes) {
-    Vec sums[kVectors];
-    VIPFAST_UNROLL for (int v = 0; v < kVectors; ++v) {
-      sums[v] = network_gain * load(encoded.network + f + v * kLanes);
-    }
-    for (Index link = span[0]; link < span[1]; ++link) {
-      const float* row = encoded.summaries + sensors[link] * stride + f;
-      VIPFAST_UNROLL for (int v = 0; v < kVectors; ++v) {
-        sums[v] += weights[link] * load(row + v * kLanes);
+// Each location's sum over its links, for kLinkVectors of features from `feature` on.
+constexpr int kLinkVectors = kLanes == kLine ? 1 : 2;
+VIPFAST_INLINE void sum_links(const PackedModel& model, const Encoded& encoded, Index first,
+                              Index count, Index feature, Rows gathered) {
+  const float* summaries = encoded.summaries + feature;
+  const float* gains = model.location_table.at(first, model.network_gain_row());
+  const bool seasonal = model.dims.seasonal, network_term = model.dims.network_term;
+  const Index* span = model.link_offsets.data() + first / kLinkGroup;
+  const Links* links = model.links.data();
+  for (Index i = 0; i < count; i += kLinkGroup, ++span) {
+    Vec sums[kLinkGroup][kLinkVectors] = {};
+    if (seasonal) {
+      const float* terms = model.location_terms.data() + (first + i) * gathered.stride + feature;
+      VIPFAST_UNROLL for (int j = 0; j < kLinkGroup; ++j, terms += gathered.stride) {
+        VIPFAST_UNROLL for (int v = 0; v < kLinkVectors; ++v) sums[j][v] = load(terms + v * kLanes);
       }
     }
-    VIPFAST_UNROLL for (int v = 0; v < kVectors; ++v) store(out + f + v * kLanes, sums[v]);
+    if (network_term) {
+      VIPFAST_UNROLL for (int v = 0; v < kLinkVectors; ++v) {
+        const Vec network = load(encoded.network + feature + v * kLanes);
+        VIPFAST_UNROLL for (int j = 0; j < kLinkGroup; ++j) sums[j][v] += gains[i + j] * network;
+      }
+    }
+    for (const Links *link = links + span[0], *end = links + span[1]; link < end; ++link) {
+      VIPFAST_UNROLL for (int j = 0; j < kLinkGroup; ++j) {
+        const float* row = summaries + link->start(j);
+        const Vec weight = splat_one_of(link->weights, j);
+        VIPFAST_UNROLL for (int v = 0; v < kLinkVectors; ++v) {
+          sums[j][v] += weight * load(row + v * kLanes);
+        }
+      }
+    }
+    VIPFAST_UNROLL for (int j = 0; j < kLinkGroup; ++j) {
+      VIPFAST_UNROLL for (int v = 0; v < kLinkVectors; ++v) {
+        store(gathered.at(i + j, feature + v * kLanes), sums[j][v]);
+      }
+    }
   }
 }
 
-// Eq. 15 for the stored entries of A', and the two terms beside it, for one panel of locations:
+// Eq. 15 for the stored entries of A', and the terms beside it, for one block of locations:
 //
 //   bridged[location] = sum over its links of weight * summaries[sensor]
 //                       + network gain * network + its own sensor's second summary
+//                       + E_node W_context
 //
 // `bridged` is feature-major: [head width][count].
 inline void gather_links(const PackedModel& model, const Encoded& encoded, Index first, Index count,
                          Sensed sensed, Rows bridged, Scratch& scratch) {
   const Dims& d = model.dims;
   const Index stride = d.summary_stride(), width = d.head_width;
-  const float* gains =
-      model.location_table.at(first, d.network_term ? model.network_gain_row() : 0);
   const Rows gathered{scratch.gathered.data(), stride};
-  for (Index lane = 0; lane < count; lane += kLanes) {
-    const Index start = first + lane, size = smaller(kLanes, count - lane);
-    for (Index i = 0; i < size; ++i) {
-      const float gain = d.network_term ? gains[lane + i] : 0.0f;
-      if (width <= 2 * kLanes) {
-        sum_links<2>(model, encoded, start + i, gain, gathered.at(i));
-      } else {
-        sum_links<4>(model, encoded, start + i, gain, gathered.at(i));
-      }
-    }
-    for (Index& k = sensed.begin; k < sensed.end && model.sensed_locations[k] < start + size; ++k) {
-      const float* own = encoded.own_summaries + model.sensed_sensors[k] * stride;
-      float* row = gathered.at(model.sensed_locations[k] - start);
-      for (Index f = 0; f < width; f += kLanes) store(row + f, load(row + f) + load(own + f));
-    }
-    for (Index f = 0; f < width; f += kLanes)
-      transpose(gathered.at(0, f), stride, bridged.at(f, lane), bridged.stride);
+  for (Index f = 0; f < stride; f += kLinkVectors * kLanes)
+    sum_links(model, encoded, first, count, f, gathered);
+  for (Index k = sensed.begin; k < sensed.end; ++k) {
+    const float* own = encoded.own_summaries + model.sensed_sensors[k] * stride;
+    float* row = gathered.at(model.sensed_locations[k] - first);
+    for (Index f = 0; f < width; f += kLanes) store(row + f, load(row + f) + load(own + f));
   }
+  for (Index lane = 0; lane < count; lane += kLanes)
+    for (Index f = 0; f < width; f += kLanes)
+      transpose(gathered.at(lane, f), stride, bridged.at(f, lane), bridged.stride);
 }
 
 // Eq. 13 and 15 for one panel of locations and one tile of sensors:
@@ -97,13 +106,13 @@ inline void gather_links(const PackedModel& model, const Encoded& encoded, Index
 inline void add_dense_tile(const PackedModel& model, const float* summaries, Index first_sensor,
                            Index first, Index vectors, Rows bridged, Scratch& scratch) {
   const Dims& d = model.dims;
-  const Rows weights{scratch.scores.data(), kPanel};
+  const Rows weights{scratch.scores.data(), vectors * kLanes};
   Factors<> sensors = factors_of(model.sensor_factors);
   sensors.data += first_sensor * d.dense_rank;
   sensors.features = smaller(kKeyTile, d.sensors - first_sensor);
   const BlockedTable& table = model.location_table;
-  matmul<Gelu>(sensors, {table.at(first, table.rows - d.dense_rank), kLocationBlock}, vectors, {},
-               weights);
+  matmul(sensors, {table.at(first, table.rows - d.dense_rank), kTableBlock}, vectors, {}, weights);
+  gelu(weights.data, sensors.features * weights.stride);
   const Index stride = d.summary_stride();
   matmul(Factors<>{summaries + first_sensor * stride, sensors.features, d.head_width, stride},
          weights, vectors, {nullptr, bridged}, bridged);

@@ -6,6 +6,8 @@
 
 #if VIPFAST_LANES > 4
 #include <immintrin.h>
+#elif defined(__aarch64__)
+#include <arm_neon.h>
 #endif
 
 // A pragma after the shared headers, rather than compiler flags, keeps their inline functions
@@ -29,9 +31,9 @@
 namespace vipfast::VIPFAST_ISA {
 namespace {
 
-constexpr Index kTokensAtOnce = 1 << 15;    // windows go in groups, so memory ignores the batch
-constexpr Index kWorthSharing = 1'000'000;  // multiply-adds; less is done before a worker helps
-constexpr Index kTasksPerThread = 16;       // enough to even out a slow core
+constexpr Index kTokensAtOnce = 1 << 15;  // windows go in groups, so memory ignores the batch
+constexpr Index kWorthSharing = 600'000;  // multiply-adds; less is done before a worker helps
+constexpr Index kTasksPerThread = 16;     // enough to even out a slow core
 
 // How many items to put in each part, at most `most`, so that the parts divide among the threads.
 Index part_size(Index items, Index most, Index threads) {
@@ -42,13 +44,8 @@ class Pass {
  public:
   Pass(const PackedModel& model, const Request& request, Workspace& workspace)
       : model_(model), d_(model.dims), request_(request), workspace_(workspace) {
-    const Index q = d_.width();
-    const Index per_token =
-        (d_.temporal_layers + d_.spatial_layers) * q * (3 * q + 2 * d_.feed_forward);
-    const Index work =
-        d_.sensors * d_.tokens() * per_token + d_.locations * d_.head_width * d_.head_width;
-    threads_ =
-        request.batch * work < kWorthSharing ? 1 : static_cast<Index>(workspace.scratch.size());
+    const bool shared = request.batch * d_.multiply_adds() >= kWorthSharing;
+    threads_ = shared ? static_cast<Index>(workspace.scratch.size()) : 1;
     sequences_ = request.batch * d_.sensors;
     summaries_ = workspace.summaries.reserve(sequences_ * d_.summary_stride());
     own_summaries_ =
@@ -83,7 +80,9 @@ class Pass {
 
   template <class Body>
   void for_each_tile(const Body& body) {
-    const Index size = part_size(sequences_, kLanes, threads_);
+    const Index vectors = larger(1, smaller(kTileVectors, kTileTokens / (d_.tokens() * kLanes)));
+    Index size = part_size(sequences_, vectors * kLanes, threads_);
+    if (size > kLanes) size = round_up(size, kLanes);
     for_each_range(ceil_div(sequences_, size), [&](Index first, Index last, Scratch& scratch) {
       const Rows x{scratch.tokens.data(), row_stride(d_.tokens() * size)};
       for (Index i = first; i < last; ++i)
@@ -93,8 +92,9 @@ class Pass {
 
   void encode_in_time(const Tile& tile, Scratch& scratch) const {
     embed(model_, request_, tile, own_terms_, scratch);
+    Lines ahead = next_sensors(model_, tile);
     for (Index i = 0; i < d_.temporal_layers; ++i)
-      temporal_layer(d_, model_.layers[i], tile, scratch, next_sensors(model_, tile));
+      temporal_layer(d_, model_.layers[i], tile, scratch, ahead);
   }
 
   void encode_with_spatial_layers() {
@@ -153,11 +153,11 @@ class Pass {
   }
 
   void extrapolate_all() {
-    const Index blocks = ceil_div(d_.locations, kLocationBlock);
+    const Index blocks = ceil_div(d_.locations, kTableBlock);
     for_each_range(request_.batch * blocks, [&](Index first, Index last, Scratch& scratch) {
       for (Index window = first / blocks; window * blocks < last; ++window) {
-        const Index start = larger(first - window * blocks, 0) * kLocationBlock;
-        const Index stop = smaller((last - window * blocks) * kLocationBlock, d_.locations);
+        const Index start = larger(first - window * blocks, 0) * kTableBlock;
+        const Index stop = smaller((last - window * blocks) * kTableBlock, d_.locations);
         scratch.calendar.update(model_, request_.last[window]);
         extrapolate(model_, encoded(window), start, stop,
                     request_.forecast + window * d_.horizon * d_.locations, scratch);

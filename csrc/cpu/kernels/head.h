@@ -1,4 +1,5 @@
-// The head, with the bridge, the profile and the return to original units fused in.
+// The head, with the bridge, the profile and the return to original units fused in. It takes one
+// block of the location table at a time.
 #pragma once
 
 #include "bridge.h"
@@ -6,122 +7,164 @@
 
 namespace vipfast::VIPFAST_ISA {
 
-// Where panels are narrower than a block of the table, each asks for its share of the next block.
-inline Lines table_after(const PackedModel& model, Index location) {
-  const BlockedTable& table = model.location_table;
-  const Index ahead = location + kLocationBlock;
-  if (ahead >= model.dims.locations) return {};
-  const float* share = table.data.data() + ahead * table.rows;
-  return {share, share + kPanel * table.rows};
-}
+// Up to these many floats, the core's own cache mostly holds them, and asking only costs time.
+constexpr Index kCachedTable = 1 << 17, kCachedSummaries = 1 << 18;
 
-// Starts asking for what will be read after the panel of locations from `current` on.
-inline PanelAhead look_ahead(const PackedModel& model, const Encoded& encoded, Index current,
-                             Sensed sensed) {
-  const Dims& d = model.dims;
-  const Index first = current + kPanel, stride = d.summary_stride();
-  if (first >= d.locations) return {};
-  const Index last = smaller(first + kPanel, d.locations);
-  const Index first_link = model.link_offsets[first], last_link = model.link_offsets[last];
-  const int32_t* links = model.link_sensors.data();
-  for (Index link = first_link; link < last_link; link += kLine) {
-    __builtin_prefetch(model.link_weights.data() + link, 0, 2);
-    // A panel further on, because its rows cannot be asked for until these have come.
-    const Index further = smaller(link + last_link - first_link, model.link_offsets.back());
-    __builtin_prefetch(links + further, 0, 2);
+// What the next block of locations will read and write.
+struct BlockAhead {
+  Lines table, terms, links;
+  LinkedRows rows;
+  OutputRows forecast;
+
+  // Out of line, so that a product's loop keeps its registers.
+  __attribute__((noinline)) void take_turn() {
+    table.take_turn(), terms.take_turn(), links.take_turn(), rows.take_turn(), forecast.take_turn();
   }
+};
+
+// Starts asking for the block after the one at `current`.
+inline BlockAhead look_ahead(const PackedModel& model, const Encoded& encoded, Index current,
+                             Sensed sensed, float* forecast) {
+  const Dims& d = model.dims;
+  const Index first = current + kTableBlock, stride = d.summary_stride();
+  if (first >= d.locations || model.location_table.data.size() <= kCachedTable) return {};
+  const Index last = smaller(first + kTableBlock, d.locations);
+  // Links go a block further ahead, as their rows cannot be asked for until they have come.
+  auto links_at = [&](Index location) {
+    return model.link_offsets.data() + ceil_div(smaller(location, d.locations), kLinkGroup);
+  };
+  ask_for(links_at(last + 2 * kTableBlock));
+  const Links* links = model.links.data();
+  const Links *next = links + *links_at(first), *further = links + *links_at(last);
   sensed.advance_to(model, last);
   for (Index k = sensed.begin; k < sensed.end; ++k) {
     const Index sensor = model.sensed_sensors[k];
-    __builtin_prefetch(encoded.own_terms + sensor * d.own_stride(), 0, 2);
-    for (Index f = 0; f < d.head_width; f += kLine)
-      __builtin_prefetch(encoded.own_summaries + sensor * stride + f, 0, 2);
+    ask_for(encoded.own_terms + sensor * d.own_stride());
+    for (Index f = 0; f < stride; f += kLine) ask_for(encoded.own_summaries + sensor * stride + f);
   }
-  return {table_after(model, current),
-          {links + first_link, links + last_link, encoded.summaries, stride}};
+  const Index features = 2 * d.head_width + (1 + d.seasonal) * d.outputs();
+  const Index turns = kTableBlock / kPanel * ceil_div(features, kTileFeatures) +
+                      2 * ceil_div(d.head_width, kTileFeatures);
+  BlockAhead ahead;
+  ahead.table = share_of_next_block(model.location_table, current, kTableBlock, turns);
+  if (const float* terms = model.location_terms.data())
+    ahead.terms = {terms + first * stride, terms + last * stride, turns};
+  ahead.links = {further, links + *links_at(last + kTableBlock), turns};
+  if (d.sensors * stride > kCachedSummaries)
+    ahead.rows = {next, further, encoded.summaries, stride, each_of(turns, further - next)};
+  ahead.forecast = {forecast + first, d.horizon, d.locations,
+                    each_of(turns, d.horizon * kTableBlock / kLine)};
+  return ahead;
+}
+
+// From the head's `outputs`, which this overwrites, to a block's part of `forecast`.
+//
+//   usual = offset + spread * s, where s are the seasonal values
+//   forecast = usual + gain * (usual - gain origin) + scale * residual
+//   forecast += own term - hold_share * present * forecast, at a sensed location
+inline void write_forecast(const PackedModel& model, const Encoded& encoded, Index first,
+                           Index count, Sensed sensed, Rows seasonal, Rows outputs,
+                           float* forecast) {
+  const Dims& d = model.dims;
+  const Index horizon = d.horizon, n = d.locations;
+  const bool is_seasonal = d.seasonal;
+  const float lowest = d.never_negative ? 0.0f : -__builtin_inff();
+  for (Index i = 0; i < count; i += kLanes) {
+    const float* table = model.location_table.at(first, 0) + i;
+    auto row = [&](Index index) { return load(table + index * kTableBlock); };
+    const Vec gain = d.level_gain ? load(outputs.at(horizon, i)) : Vec{};
+    const Vec origin = d.level_gain ? row(model.gain_origin_row()) : Vec{};
+    const Vec base = row(kOffsetRow) + gain * (row(kOffsetRow) - origin);
+    const Vec spread = row(kSpreadRow) + gain * row(kSpreadRow), scale = row(kScaleRow);
+    for (Index t = 0; t < horizon; ++t) {
+      Vec value = base + scale * load(outputs.at(t, i));
+      if (is_seasonal) value += spread * load(seasonal.at(t, i));
+      store(outputs.at(t, i), value);
+      store_first(forecast + t * n + first + i, max(splat(lowest), value), count - i);
+    }
+  }
+  for (Index k = sensed.begin; k < sensed.end; ++k) {
+    const Index location = model.sensed_locations[k];
+    const float* terms = encoded.own_terms + model.sensed_sensors[k] * d.own_stride();
+    const float present = terms[horizon], *hold_share = model.hold_share.data();
+    for (Index t = 0; t < horizon; ++t) {
+      float value = *outputs.at(t, location - first);
+      value += terms[t] - hold_share[t] * present * value;
+      forecast[t * n + location] = lowest > value ? lowest : value;
+    }
+  }
 }
 
 // The rest of Eq. 6, from `bridged`, [head width][count], to a part of `forecast`, [horizon][n].
 //
-//   [residual, gain] = GELU(GELU(bridged + [E_node, s] W_context) W_hidden) W_output
-//   usual = offset + spread * s, where s are the seasonal values
-//   forecast = usual + gain * (usual - gain origin) + scale * residual
-//   forecast += own term - hold_share * present * forecast, at a sensed location
+//   [residual, gain] = GELU(GELU(bridged + s W_context) W_hidden) W_output
 inline void decode(const PackedModel& model, const Encoded& encoded, Index first, Index count,
                    Sensed sensed, Rows bridged, float* forecast, Scratch& scratch) {
   const Dims& d = model.dims;
-  const Index vectors = ceil_div(count, kLanes);
-  const float* table = model.location_table.at(first, 0);
-  auto row = [&](Index index) { return table + index * kLocationBlock; };
-  const Rows context{scratch.context.data(), kPanel}, hidden{scratch.hidden.data(), kPanel};
-  const Rows outputs = context.from(d.context_width());
-  PanelAhead ahead = look_ahead(model, encoded, first, sensed);
+  const Index stride = bridged.stride;
+  const Rows seasonal{scratch.context.data(), stride}, hidden{scratch.hidden.data(), stride};
+  const Rows outputs = seasonal.from(d.seasonal_steps());
+  BlockAhead ahead = look_ahead(model, encoded, first, sensed, forecast);
+  auto layer = [&](const Linear& linear, Rows in, Rows out, bool add) {
+    for (Panels p(count); p.next();) {
+      const Rows part = out.from(0, p.first);
+      apply_beside(ahead, linear, in.from(0, p.first), p.vectors, part, add ? part : ConstRows());
+    }
+  };
+  auto activate = [&](Rows x) {
+    for (Index f = 0; f < d.head_width; f += kTileFeatures) {
+      ahead.take_turn();
+      gelu(x.at(f), smaller(kTileFeatures, d.head_width - f) * stride);
+    }
+  };
   if (d.seasonal) {
-    for (Index f = 0; f < d.location_width; ++f)
-      for (Index i = 0; i < count; i += kLanes)
-        store(context.at(f, i), load(row(kProfileRows + d.rank() + f) + i));
-    seasonal_values(d, scratch.calendar, d.history - 1, d.horizon + 1,
-                    {row(kProfileRows), kLocationBlock}, vectors, context.from(d.location_width),
-                    ahead);
+    const float* weights = model.location_table.at(first, kProfileRows);
+    for (Panels p(count); p.next();)
+      seasonal_values(d, scratch.calendar, d.history - 1, d.horizon + 1,
+                      {weights + p.first, kTableBlock}, p.vectors, seasonal.from(0, p.first),
+                      ahead);
   }
-  apply_beside<Gelu>(ahead, model.context, context, vectors, bridged, bridged);
-  apply_beside<Gelu>(ahead, model.hidden, bridged, vectors, hidden);
-  apply_beside(ahead, model.output, hidden, vectors, outputs);
-  for (Index i = 0; i < count; i += kLanes) {
-    const Vec offset = load(row(kOffsetRow) + i), spread = load(row(kSpreadRow) + i);
-    const Vec scale = load(row(kScaleRow) + i);
-    const Vec gain = d.level_gain ? load(outputs.at(d.horizon, i)) : Vec{};
-    const Vec origin = d.level_gain ? load(row(model.gain_origin_row()) + i) : Vec{};
-    for (Index t = 0; t < d.horizon; ++t) {
-      Vec usual = offset;
-      if (d.seasonal) usual += spread * load(context.at(d.location_width + 1 + t, i));
-      store(outputs.at(t, i), usual + gain * (usual - origin) + scale * load(outputs.at(t, i)));
-    }
-  }
-  for (Index k = sensed.begin; k < sensed.end; ++k) {
-    const float* terms = encoded.own_terms + model.sensed_sensors[k] * d.own_stride();
-    for (Index t = 0; t < d.horizon; ++t) {
-      float& value = *outputs.at(t, model.sensed_locations[k] - first);
-      value += terms[t] - model.hold_share.data()[t] * terms[d.horizon] * value;
-    }
-  }
-  for (Index t = 0; t < d.horizon; ++t) {
-    for (Index i = 0; i < count; i += kLanes) {
-      const Vec value = load(outputs.at(t, i));
-      __builtin_prefetch(forecast + t * d.locations + first + i + 2 * kPanel, 1, 2);
-      store_first(forecast + t * d.locations + first + i,
-                  d.never_negative ? max(Vec{}, value) : value, count - i);
-    }
-  }
+  layer(model.context, seasonal, bridged, true);
+  activate(bridged);
+  layer(model.hidden, bridged, hidden, false);
+  activate(hidden);
+  layer(model.output, hidden, outputs, false);
+  write_forecast(model, encoded, first, count, sensed, seasonal.from(1), outputs, forecast);
 }
 
-// Forecasts the locations [first, last) of one window. `first` starts a location block.
+// Forecasts the locations [first, last) of one window. `first` starts a block.
 inline void extrapolate(const PackedModel& model, const Encoded& encoded, Index first, Index last,
                         float* forecast, Scratch& scratch) {
   const Dims& d = model.dims;
-  // The dense bridge passes over all summaries, so several panels share each pass.
-  const Index group = d.dense_rank ? kHeadBlocks * kLocationBlock : kPanel;
+  // The dense bridge passes over all summaries, so several blocks share each pass.
+  const Index group = (d.dense_rank ? kHeadBlocks : 1) * kTableBlock;
   const Index before = model.sensed_before(first);
   Sensed gathered{before, before}, decoded = gathered;
   for (Index start = first; start < last; start += group) {
     const Index stop = smaller(last, start + group);
-    auto bridged = [&](Index i) {
-      return Rows{scratch.bridged.data() + (i - start) * d.summary_stride(), kPanel};
+    // A block's rows have no gaps, so that GELU can take them all as one.
+    auto for_each_block = [&](const auto& body) {
+      for (Index i = start; i < stop; i += kTableBlock) {
+        const Index count = smaller(kTableBlock, stop - i);
+        float* bridged = scratch.bridged.data() + (i - start) * d.summary_stride();
+        body(i, count, Rows{bridged, round_up(count, kLanes)});
+      }
     };
-    for (Index i = start; i < stop; i += kPanel) {
-      const Index count = smaller(kPanel, stop - i);
+    for_each_block([&](Index i, Index count, Rows bridged) {
       gathered.advance_to(model, i + count);
-      gather_links(model, encoded, i, count, gathered, bridged(i), scratch);
+      gather_links(model, encoded, i, count, gathered, bridged, scratch);
+    });
+    for (Index sensor = 0; d.dense_rank && sensor < d.sensors; sensor += kKeyTile) {
+      for_each_block([&](Index i, Index count, Rows bridged) {
+        for (Panels p(count); p.next();)
+          add_dense_tile(model, encoded.summaries, sensor, i + p.first, p.vectors,
+                         bridged.from(0, p.first), scratch);
+      });
     }
-    for (Index sensor = 0; d.dense_rank && sensor < d.sensors; sensor += kKeyTile)
-      for (Index i = start; i < stop; i += kPanel)
-        add_dense_tile(model, encoded.summaries, sensor, i,
-                       ceil_div(smaller(kPanel, stop - i), kLanes), bridged(i), scratch);
-    for (Index i = start; i < stop; i += kPanel) {
-      const Index count = smaller(kPanel, stop - i);
+    for_each_block([&](Index i, Index count, Rows bridged) {
       decoded.advance_to(model, i + count);
-      decode(model, encoded, i, count, decoded, bridged(i), forecast, scratch);
-    }
+      decode(model, encoded, i, count, decoded, bridged, forecast, scratch);
+    });
   }
 }
 

@@ -5,7 +5,7 @@
 
 namespace vipfast::VIPFAST_ISA {
 
-constexpr int kSquare = kLanes == 16 ? 4 : 3;  // the side of a register tile of vectors
+constexpr int kSquare = kRegisters == 32 ? 4 : 3;  // the side of a register tile of vectors
 
 // Vectors at data + index * stride + k * depth_stride.
 struct LaneMatrix {
@@ -15,41 +15,47 @@ struct LaneMatrix {
   LaneMatrix transposed(Index depth) const { return {data, depth, depth_stride, stride}; }
 };
 
-// out[i][j] = sum over k of a[i][k] * b[j][k], lane by lane; `out.depth_stride` steps along j.
-// Stores rise with i, so a vector that overhangs the next row's start is overwritten in turn.
-template <bool kAddToOut = false>
-void lanewise_product(LaneMatrix a, LaneMatrix b, Index depth, LaneMatrix out) {
-  for (Index j0 = 0; j0 < b.size; j0 += kSquare) {
-    for (Index i0 = 0; i0 < a.size; i0 += kSquare) {
+template <bool kAddToOut, int kRows, int kColumns>
+void lanewise_tiles(LaneMatrix a, LaneMatrix b, Index depth, LaneMatrix out) {
+  for (Index j0 = 0; j0 < b.size; j0 += kColumns) {
+    for (Index i0 = 0; i0 < a.size; i0 += kRows) {
       // A ragged edge repeats its last row or column.
-      Index is[kSquare], js[kSquare];
-      VIPFAST_UNROLL for (int s = 0; s < kSquare; ++s) {
-        is[s] = smaller(i0 + s, a.size - 1);
-        js[s] = smaller(j0 + s, b.size - 1);
-      }
-      Vec sums[kSquare][kSquare] = {};
+      Index is[kRows], js[kColumns];
+      VIPFAST_UNROLL for (int i = 0; i < kRows; ++i) is[i] = smaller(i0 + i, a.size - 1);
+      VIPFAST_UNROLL for (int j = 0; j < kColumns; ++j) js[j] = smaller(j0 + j, b.size - 1);
+      Vec sums[kRows][kColumns] = {};
       auto cell = [&](int i, int j) {
         return out.data + is[i] * out.stride + js[j] * out.depth_stride;
       };
       if constexpr (kAddToOut) {
-        VIPFAST_UNROLL for (int i = 0; i < kSquare; ++i) {
-          VIPFAST_UNROLL for (int j = 0; j < kSquare; ++j) sums[i][j] = load(cell(i, j));
+        VIPFAST_UNROLL for (int i = 0; i < kRows; ++i) {
+          VIPFAST_UNROLL for (int j = 0; j < kColumns; ++j) sums[i][j] = load(cell(i, j));
         }
       }
       const float *left = a.data, *right = b.data;
       for (Index k = 0; k < depth; ++k, left += a.depth_stride, right += b.depth_stride) {
-        Vec row[kSquare];
-        VIPFAST_UNROLL for (int j = 0; j < kSquare; ++j) row[j] = load(right + js[j] * b.stride);
-        VIPFAST_UNROLL for (int i = 0; i < kSquare; ++i) {
+        Vec row[kColumns];
+        VIPFAST_UNROLL for (int j = 0; j < kColumns; ++j) row[j] = load(right + js[j] * b.stride);
+        VIPFAST_UNROLL for (int i = 0; i < kRows; ++i) {
           const Vec factor = load(left + is[i] * a.stride);
-          VIPFAST_UNROLL for (int j = 0; j < kSquare; ++j) sums[i][j] += factor * row[j];
+          VIPFAST_UNROLL for (int j = 0; j < kColumns; ++j) sums[i][j] += factor * row[j];
         }
       }
-      VIPFAST_UNROLL for (int i = 0; i < kSquare; ++i) {
-        VIPFAST_UNROLL for (int j = 0; j < kSquare; ++j) store(cell(i, j), sums[i][j]);
+      VIPFAST_UNROLL for (int i = 0; i < kRows; ++i) {
+        VIPFAST_UNROLL for (int j = 0; j < kColumns; ++j) store(cell(i, j), sums[i][j]);
       }
     }
   }
+}
+
+// out[i][j] = sum over k of a[i][k] * b[j][k], lane by lane; `out.depth_stride` steps along j.
+// Stores rise with i, so a vector that overhangs the next row's start is overwritten in turn.
+template <bool kAddToOut = false>
+VIPFAST_INLINE void lanewise_product(LaneMatrix a, LaneMatrix b, Index depth, LaneMatrix out) {
+  // Two tokens would leave most of a square tile idle.
+  if (a.size > 2) return lanewise_tiles<kAddToOut, kSquare, kSquare>(a, b, depth, out);
+  if (b.size > 2) return lanewise_tiles<kAddToOut, 2, 4>(a, b, depth, out);
+  lanewise_tiles<kAddToOut, 2, 2>(a, b, depth, out);
 }
 
 // In place, on `length` vectors. Scores times `to_base_two` are exponents of 2.

@@ -45,13 +45,14 @@ inline void normalise(const Norm& norm, Index width, Rows x, Index vectors) {
 //
 //   x = LayerNorm(x + mixed W_out)
 //   x = LayerNorm(x + ReLU(x W_expand) W_contract)
-inline void finish_layer(const Layer& layer, Rows x, ConstRows mixed, Index vectors,
-                         Scratch& scratch, Lines ahead = {}) {
+template <class Ahead>
+void finish_layer(const Layer& layer, Rows x, ConstRows mixed, Index vectors, Scratch& scratch,
+                  Ahead&& ahead) {
   const Rows hidden{scratch.hidden.data(), kPanel};
   apply(layer.out, mixed, vectors, x, x);
   normalise(layer.attention_norm, layer.out.features, x, vectors);
   apply_beside<Relu>(ahead, layer.expand, x, vectors, hidden);
-  apply(layer.contract, hidden, vectors, x, x);
+  apply_beside(ahead, layer.contract, hidden, vectors, x, x);
   normalise(layer.feed_forward_norm, layer.out.features, x, vectors);
 }
 

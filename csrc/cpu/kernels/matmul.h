@@ -7,7 +7,7 @@ namespace vipfast::VIPFAST_ISA {
 
 // A register tile is 3 vectors of tokens by 8 features (24 of 32 registers) or by 4 (12 of 16).
 constexpr int kTileVectors = 3;
-constexpr int kTileFeatures = kLanes == 16 ? 8 : 4;
+constexpr int kTileFeatures = kRegisters == 32 ? 8 : 4;
 constexpr Index kPanel = kTileVectors * kLanes;
 // Wide layers' weights outgrow the core's cache, and the hardware reads ahead only within a page.
 constexpr Index kWeightsAhead = 48 * kGroup;
@@ -43,23 +43,25 @@ struct Start {
   ConstRows addend = {};
 };
 
-// A finish maps each sum to its result. It may also do a little work beside each step of the sums.
+// A finish maps each sum to its result. It may also do a little work before each tile, and
+// beside each step of its sums.
 struct PlainSteps {
+  static constexpr int kMostFeatures = kGroup;  // in a tile
+
+  VIPFAST_INLINE void before_tile() {}
   VIPFAST_INLINE void beside_step() {}
 };
 struct Keep : PlainSteps {
   VIPFAST_INLINE Vec operator()(Vec x, int) { return x; }
 };
 struct Relu : PlainSteps {
-  VIPFAST_INLINE Vec operator()(Vec x, int) { return max(Vec{}, x); }
-};
-struct Gelu : PlainSteps {
-  VIPFAST_INLINE Vec operator()(Vec x, int) { return gelu(x); }
+  VIPFAST_INLINE Vec operator()(Vec x, int) { return positive_part(x); }
 };
 
 template <int kVectors, int kCount, Index kFeatureStride, class Finish>
 VIPFAST_INLINE void tile(const Factors<kFeatureStride>& a, size_t first, ConstRows b,
                          const Start& start, Rows out, Finish& finish) {
+  finish.before_tile();
   Vec sums[kCount][kVectors];
   const float* addend = start.addend.data;
   if (addend) {
@@ -73,7 +75,7 @@ VIPFAST_INLINE void tile(const Factors<kFeatureStride>& a, size_t first, ConstRo
       }
     }
   } else {
-    static constexpr float kZeros[kTileFeatures] = {};
+    static constexpr float kZeros[kCount] = {};
     const float* bias = start.bias ? start.bias + first : kZeros;
     VIPFAST_UNROLL for (int f = 0; f < kCount; ++f) {
       VIPFAST_UNROLL for (int v = 0; v < kVectors; ++v) sums[f][v] = splat(bias[f]);
@@ -113,10 +115,22 @@ template <int kVectors, class Finish, Index kFeatureStride>
 __attribute__((noinline)) Finish panel(const Factors<kFeatureStride>& a, ConstRows b,
                                        const Start& start, Rows out, Finish given) {
   Finish finish = given;  // a copy of its own can stay in registers
+  // One vector takes a whole group, since fewer sums would each wait on its own last step.
+  constexpr int kCount =
+      std::min<int>(kVectors == 1 ? kGroup : kTileFeatures, Finish::kMostFeatures);
   Index first = 0;
-  for (; first + kTileFeatures <= a.features; first += kTileFeatures)
-    tile<kVectors, kTileFeatures>(a, first, b, start, out, finish);
-  if (first < a.features) last_tile<kVectors, kTileFeatures - 1>(a, first, b, start, out, finish);
+  for (; first + kCount <= a.features; first += kCount) {
+    if constexpr (2 * kCount == kGroup) {
+      // A group's last five features split as 3 + 2, since one alone is slow.
+      if (a.features - first == kCount + 1 && first % kGroup == 0) {
+        tile<kVectors, kCount - 1>(a, first, b, start, out, finish);
+        first += kCount - 1;
+        break;
+      }
+    }
+    tile<kVectors, kCount>(a, first, b, start, out, finish);
+  }
+  if (first < a.features) last_tile<kVectors, kCount - 1>(a, first, b, start, out, finish);
   return given = finish;
 }
 

@@ -14,10 +14,9 @@ void seasonal_values(const Dims& d, const Calendar& calendar, Index first, Index
   do {
     const float* basis =
         calendar.basis.data() + done * (d.history + d.horizon) + first * kRankChunk;
-    ahead = matmul(Factors<kRankChunk>{basis, smaller(kRankChunk, d.rank() - done), count, 1},
-                   {weights.data + done * weights.stride, weights.stride}, vectors,
-                   {nullptr, done ? seasonal : ConstRows()}, seasonal, Beside<Keep, Ahead>{ahead})
-                .ahead;
+    matmul(Factors<kRankChunk>{basis, smaller(kRankChunk, d.rank() - done), count, 1},
+           {weights.data + done * weights.stride, weights.stride}, vectors,
+           {nullptr, done ? seasonal : ConstRows()}, seasonal, Beside<Keep, Ahead>{{}, &ahead});
   } while ((done += kRankChunk) < d.rank());
 }
 

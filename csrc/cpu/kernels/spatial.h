@@ -27,7 +27,7 @@ inline void copy_tile(const Dims& d, const Tile& tile, const Blocks& blocks, Cop
       const Index first = (run.window * d.tokens() + t) * d.sensors + run.sensor;
       for (Index done = 0, count; done < run.count; done += count) {
         const Index token = first + done;
-        count = smaller(run.count - done, blocks.size - token % blocks.size);
+        count = smaller(smaller(run.count - done, kLanes), blocks.size - token % blocks.size);
         Rows from = tile.x.from(0, t * tile.count + lane + done);
         Rows to = blocks.rows(token / blocks.size).from(0, token % blocks.size);
         if (direction == Copy::kToTile) std::swap(from, to);
@@ -40,7 +40,7 @@ inline void copy_tile(const Dims& d, const Tile& tile, const Blocks& blocks, Cop
 
 // Fetches the next block's keys or values while this block's are multiplied. The pace gets through
 // them in the steps that a whole block of queries takes.
-struct FetchAhead {
+struct FetchAhead : PlainSteps {
   static constexpr Index kBytesPerStep =
       ceil_div(kBlockStride * 4 * kPanel * kTileFeatures, kTokenBlock* kTokenBlock);
   const char* next = nullptr;
@@ -53,6 +53,7 @@ struct FetchAhead {
 };
 
 struct ExpAndSum : FetchAhead {
+  static constexpr int kMostFeatures = kLanes == 4 ? 4 : kGroup;  // NEON's exp2 needs the registers
   Vec sums[kTileVectors] = {};
 
   VIPFAST_INLINE Vec operator()(Vec x, int vector) {
@@ -142,8 +143,8 @@ inline void attend(const Head& head, const Blocks& keys_values, Index first_key,
     const Rows block = keys_values.rows(key / keys_values.size).from(0, key % keys_values.size);
     const Rows next =
         keys_values.rows(smaller(key / keys_values.size + 1, keys_values.count() - 1));
-    FetchAhead next_keys{reinterpret_cast<const char*>(next.at(head.key_row))};
-    FetchAhead next_values{reinterpret_cast<const char*>(next.at(head.value_row))};
+    FetchAhead next_keys{{}, reinterpret_cast<const char*>(next.at(head.key_row))};
+    FetchAhead next_values{{}, reinterpret_cast<const char*>(next.at(head.value_row))};
     for (Panels p(count); p.next();) {
       const OnlineSoftmax softmax = softmax_of(p);
       for (Index j = 0; j < run; j += kKeyTile) {
@@ -192,7 +193,8 @@ inline void spatial_layer(const Dims& d, const Layer& layer, const Blocks& x,
              scratch);
   }
   for (Panels p(tokens); p.next();)
-    finish_layer(layer, x.rows(block).from(0, p.first), mixed.from(0, p.first), p.vectors, scratch);
+    finish_layer(layer, x.rows(block).from(0, p.first), mixed.from(0, p.first), p.vectors, scratch,
+                 NothingAhead{});
 }
 
 }  // namespace vipfast::VIPFAST_ISA

@@ -1,5 +1,5 @@
-// A tile is up to one vector of sequences (a sensor in one window) with all their tokens. This file
-// fills a tile with tokens and reduces it to one summary per sequence.
+// A tile is a vector or a few of sequences (a sensor in one window) with all their tokens. This
+// file fills a tile with tokens and reduces it to one summary per sequence.
 #pragma once
 
 #include "profile.h"
@@ -14,27 +14,29 @@ struct Tile {
 // Sequences of a tile that share a window and a block of the sensor table.
 struct Run {
   Index window, sensor, lane, count;
+
+  Index vectors() const { return ceil_div(count, kLanes); }
 };
 
 inline Run run_at(const Tile& tile, Index lane, Index sensors) {
   const Index window = (tile.first + lane) / sensors, sensor = (tile.first + lane) % sensors;
-  const Index room = smaller(sensors - sensor, kSensorBlock - sensor % kSensorBlock);
+  const Index room = smaller(sensors - sensor, kTableBlock - sensor % kTableBlock);
   return {window, sensor, lane, smaller(tile.count - lane, room)};
 }
 
-// The block of the sensor table that the next tile will be the first to read.
 inline Lines next_sensors(const PackedModel& model, const Tile& tile) {
-  const Index sensor = (tile.first + tile.count + kSensorBlock - 1) % model.dims.sensors;
-  const float* block = model.sensor_table.at(sensor - sensor % kSensorBlock, 0);
-  return {block, block + model.sensor_table.rows * kSensorBlock};
+  const Dims& d = model.dims;
+  const Index panels = ceil_div(d.tokens() * tile.count, kPanel);
+  const Index turns = panels * ceil_div(d.feed_forward + d.width(), kTileFeatures);
+  return share_of_next_block(model.sensor_table, tile.first % d.sensors, tile.count, turns);
 }
 
-// A run's readings as [step][feature][kLanes], after the blank steps that fill up the first token.
+// A run's readings as [step][feature][kPanel], after the blank steps that fill up the first token.
 enum Feature : Index { kResidual, kMissing, kSeasonal };
 
 inline Rows steps_of(const Dims& d, Feature feature, Scratch& scratch) {
-  return {scratch.features.data() + (d.padding() * kFeatures + feature) * kLanes,
-          kFeatures * kLanes};
+  return {scratch.features.data() + (d.padding() * kFeatures + feature) * kPanel,
+          kFeatures * kPanel};
 }
 
 // r = clip((reading - offset - spread * s) / scale), where s is the seasonal value. This is
@@ -42,24 +44,27 @@ inline Rows steps_of(const Dims& d, Feature feature, Scratch& scratch) {
 inline void read_run(const PackedModel& model, const Request& request, const Run run,
                      Scratch& scratch) {
   const Dims& d = model.dims;
-  const float* table = model.sensor_table.at(run.sensor, 0);
-  auto row = [&](Index index) { return table + index * kSensorBlock; };
+  const Index history = d.history, m = d.sensors;
   const Rows residuals = steps_of(d, kResidual, scratch), flags = steps_of(d, kMissing, scratch);
   const Rows seasonal = steps_of(d, kSeasonal, scratch);
-  PlainSteps nothing;
-  seasonal_values(d, scratch.calendar, 0, d.history, {row(kProfileRows), kSensorBlock}, 1, seasonal,
-                  nothing);
-  const Vec offset = load(row(kOffsetRow)), spread = load(row(kSpreadRow));
-  const Vec scale = load(row(kScaleRow)), limit = splat(d.input_limit);
-  const float* readings = request.values + run.window * d.history * d.sensors + run.sensor;
-  for (Index t = 0; t < d.history; ++t, readings += d.sensors) {
-    __builtin_prefetch(readings + 2 * kLine, 0, 2);
-    const Vec value = load_first(readings, run.count);
-    IntVec missing = value - value != 0.0f;  // NaN and the infinities
-    for (float code : d.missing_codes) missing |= value == code;
-    const Vec residual = (value - (offset + spread * load(seasonal.at(t)))) / scale;
-    store(residuals.at(t), missing ? Vec{} : -max(-max(residual, -limit), -limit));
-    store(flags.at(t), missing ? splat(1.0f) : Vec{});
+  NothingAhead nothing;
+  seasonal_values(d, scratch.calendar, 0, history,
+                  {model.sensor_table.at(run.sensor, kProfileRows), kTableBlock}, run.vectors(),
+                  seasonal, nothing);
+  for (Index i = 0; i < run.count; i += kLanes) {
+    auto row = [&](Index index) { return load(model.sensor_table.at(run.sensor, index) + i); };
+    const Vec offset = row(kOffsetRow), spread = row(kSpreadRow), scale = row(kScaleRow);
+    const Vec limit = splat(d.input_limit);
+    const float* readings = request.values + run.window * history * m + run.sensor + i;
+    for (Index t = 0; t < history; ++t, readings += m) {
+      ask_for(readings + 2 * kPanel);
+      const Vec value = load_first(readings, run.count - i);
+      IntVec missing = value - value != 0.0f;  // NaN and the infinities
+      for (float code : d.missing_codes) missing |= value == code;
+      const Vec residual = (value - (offset + spread * load(seasonal.at(t, i)))) / scale;
+      store(residuals.at(t, i), Vec(~missing & IntVec(-max(-max(residual, -limit), -limit))));
+      store(flags.at(t, i), Vec(missing & IntVec(splat(1.0f))));
+    }
   }
 }
 
@@ -68,23 +73,25 @@ inline void write_tokens(const PackedModel& model, const Tile& tile, const Run r
                          Scratch& scratch) {
   const Dims& d = model.dims;
   const Index q = d.width(), value_end = d.value_width, location_end = value_end + d.location_width;
-  const Index depth = d.token_steps * kFeatures;
-  const Rows values{scratch.hidden.data(), kLanes}, hidden = values.from(value_end);
-  for (Index token = 0; token < d.tokens(); ++token) {
+  const Index depth = d.token_steps * kFeatures, tokens = d.tokens();
+  const Rows values{scratch.hidden.data(), kPanel}, hidden = values.from(value_end);
+  for (Index token = 0; token < tokens; ++token) {
     const float* shared = scratch.calendar.tokens.data() + token * q;
     const float* embedding = model.sensor_table.at(
         run.sensor,
         kProfileRows + d.rank() + (d.embedding_steps > 1 ? token * d.location_width : 0));
-    const Rows features{scratch.features.data() + token * depth * kLanes, kLanes};
-    if (d.value_hidden) apply<Relu>(model.value_hidden, features, 1, hidden);
+    const Rows features{scratch.features.data() + token * depth * kPanel, kPanel};
+    if (d.value_hidden) apply<Relu>(model.value_hidden, features, run.vectors(), hidden);
     matmul(Factors<>{model.value_weight.data(), d.value_inputs(), value_end, value_end},
-           d.value_hidden ? hidden : features, 1, {shared}, values);
+           d.value_hidden ? hidden : features, run.vectors(), {shared}, values);
     const Rows x = tile.x.from(0, token * tile.count + run.lane);
-    Index f = 0;
-    for (; f < value_end; ++f) store_first(x.at(f), load(values.at(f)), run.count);
-    for (; f < location_end; ++f, embedding += kSensorBlock)
-      store_first(x.at(f), load(embedding) + shared[f], run.count);
-    for (; f < q; ++f) store_first(x.at(f), splat(shared[f]), run.count);
+    for (Index i = 0, left = run.count; left > 0; i += kLanes, left -= kLanes) {
+      Index f = 0;
+      for (; f < value_end; ++f) store_first(x.at(f, i), load(values.at(f, i)), left);
+      for (const float* row = embedding + i; f < location_end; ++f, row += kTableBlock)
+        store_first(x.at(f, i), load(row) + shared[f], left);
+      for (; f < q; ++f) store_first(x.at(f, i), splat(shared[f]), left);
+    }
   }
 }
 
@@ -96,21 +103,26 @@ inline void write_tokens(const PackedModel& model, const Tile& tile, const Run r
 inline void write_own_terms(const PackedModel& model, const Run run, float* terms,
                             Scratch& scratch) {
   const Dims& d = model.dims;
-  auto row = [&](Index index) { return load(model.sensor_table.at(run.sensor, index)); };
-  auto latest = [&](Feature f) { return load(steps_of(d, f, scratch).at(d.history - 1)); };
-  const Vec present = 1.0f - latest(kMissing);
-  const Vec held = present * (row(kOffsetRow) + row(kSpreadRow) * latest(kSeasonal) +
-                              row(kScaleRow) * latest(kResidual));
-  const Rows by_step{scratch.own.data(), kLanes};
-  const Rows by_sequence{scratch.own_by_sequence.data(), d.own_stride()};
-  apply(model.skip, steps_of(d, kResidual, scratch), 1, by_step);
-  for (Index t = 0; t < d.horizon; ++t)
-    store(by_step.at(t), model.hold_share.data()[t] * held + row(kScaleRow) * load(by_step.at(t)));
-  store(by_step.at(d.horizon), present);
-  for (Index t = 0; t <= d.horizon; t += kLanes)
-    transpose(by_step.at(t), kLanes, by_sequence.at(0, t), by_sequence.stride);
-  for (Index i = 0; i < run.count * by_sequence.stride; i += kLanes)
-    store(terms + i, load(by_sequence.data + i));
+  const Index horizon = d.horizon, stride = d.own_stride();
+  const Rows by_step{scratch.own.data(), kPanel};
+  apply(model.skip, steps_of(d, kResidual, scratch), run.vectors(), by_step);
+  for (Index i = 0; i < run.count; i += kLanes) {
+    auto row = [&](Index index) { return load(model.sensor_table.at(run.sensor, index) + i); };
+    auto latest = [&](Feature f) { return load(steps_of(d, f, scratch).at(d.history - 1, i)); };
+    const Vec present = 1.0f - latest(kMissing), scale = row(kScaleRow);
+    const Vec held = present * (row(kOffsetRow) + row(kSpreadRow) * latest(kSeasonal) +
+                                scale * latest(kResidual));
+    for (Index t = 0; t < horizon; ++t)
+      store(by_step.at(t, i), model.hold_share.data()[t] * held + scale * load(by_step.at(t, i)));
+    store(by_step.at(horizon, i), present);
+    // A ragged vector goes by way of scratch, since the rows after it are another tile's.
+    const Index count = smaller(kLanes, run.count - i);
+    float* by_sequence = count == kLanes ? terms + i * stride : scratch.own_by_sequence.data();
+    for (Index t = 0; t <= horizon; t += kLanes)
+      transpose(by_step.at(t, i), kPanel, by_sequence + t, stride);
+    for (Index f = 0; count < kLanes && f < count * stride; f += kLanes)
+      store(terms + i * stride + f, load(by_sequence + f));
+  }
 }
 
 // Eq. 1 and 2: fills tile.x, [q][tokens * count], from the request's [history][m] readings. With
