@@ -124,8 +124,13 @@ def test_a_file_whose_outside_place_has_no_sensor_is_refused(tmp_path):
 
 @pytest.mark.parametrize(
     "layout",
-    [None, "{}\n{}\n{}\n", "{},{},{}", "\ufeffLocations\r\n{}\r\n\r\n{}\r\n{}"]
-    + ["note;Site ID\nx;{}\ny;{}\n;{}\n"],
+    [
+        None,
+        "{}\n{}\n{}\n",
+        "{},{},{}",
+        "\ufeffLocations\r\n{}\r\n\r\n{}\r\n{}",
+        "note;Site ID\nx;{}\ny;{}\n;{}\n",
+    ],
 )
 def test_the_commands(layout, compact, compact_file, survey, district, tmp_path, capsys):
     listed = ",".join(district)

@@ -196,7 +196,7 @@ def test_auto_weighs_the_models_size(pems08_sized):
     assert vipfast.load(path).backend == "native"
     assert vipfast.load(path, device="cuda").backend == "triton"
     assert vipfast.load(path, precision="fp16").backend == "triton"
-    forecaster(random_model("compact", 10_000)).save(path)
+    forecaster(random_model("compact", 30_000)).save(path)
     assert vipfast.load(path).backend == "triton"
     assert vipfast.load(path, device="cpu").backend == "native"
 

@@ -8,14 +8,14 @@ from vipfast.training.settings import resolve_settings
 from vipfast.training.trainer import Trainer
 from vipfast.training.training_set import TrainingSet
 
-PLANTED = [5, 13, 22, 30]
+PLANTED = [2, 6, 11, 15]
 
 
 def plant(network):
     """A few query and key columns steer the attention, and the attention moves the forecast. The
     others are just as large, but their keys are the same for every token."""
     layer = network.layers[0]
-    idle = ~torch.isin(torch.arange(32), torch.tensor(PLANTED))
+    idle = ~torch.isin(torch.arange(network.arch.width), torch.tensor(PLANTED))
     with torch.no_grad():
         for linear, deviation in ((layer.query, 1), (layer.key, 1), (layer.value, 0.5)):
             linear.weight.normal_(0, deviation)
@@ -51,7 +51,7 @@ def columns_kept(survey, seed, monkeypatch, **changes):
 @pytest.mark.parametrize("seed", [0, 1, 2])
 def test_pruning_keeps_the_columns_that_matter(seed, survey, monkeypatch):
     kept = columns_kept(survey, seed, monkeypatch)
-    assert len(kept) <= 12
+    assert len(kept) <= 6
     assert kept >= set(PLANTED)
 
 

@@ -97,7 +97,7 @@ def test_readings_far_from_zero_are_not_shifted_about_it():
     assert scores["mae"] < 1.15 * scores["profile"]["mae"]
 
 
-@pytest.mark.parametrize(("history", "tokens"), [(1, 1), (3, 1), (6, 2), (13, 4)])
+@pytest.mark.parametrize(("history", "tokens"), [(1, 1), (3, 2), (6, 2), (13, 3)])
 def test_any_history_is_read_whole(history, tokens, counts):
     model = quick_fit(vipfast.read(counts), 2, history=history)
     assert model._model.config.tokens == tokens

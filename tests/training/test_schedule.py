@@ -57,3 +57,11 @@ def test_location_scaling_standardises_each_location_on_its_training_rows(survey
     assert own.scale.numpy() == pytest.approx(np.nanstd(rows, 0), rel=0.01)
     assert shared.offset.numpy() == pytest.approx(np.nanmean(rows), rel=0.01)
     assert not own.spread.any()
+
+
+@pytest.mark.parametrize(
+    ("given", "width"),
+    [({"heads": 4}, 16), ({"time_width": 8}, 36), ({"value_width": 24, "heads": 4}, 48)],
+)
+def test_widths_and_heads_that_suited_the_wide_network_still_work(given, width):
+    assert resolve_settings("compact", given).width == width

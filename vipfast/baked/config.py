@@ -109,6 +109,8 @@ class Config:
         keys, width = self.key_width, self.head_width
         per_token = self.layers * q * (2 * keys + 2 * q + 2 * self.feed_forward)
         per_token += (keys + q) * (self.temporal_layers * tokens + self.spatial_layers * m)
+        features, hidden = self.token_steps * FEATURES, self.value_hidden
+        per_token += features * hidden + (hidden or features) * self.value_width
         per_sensor = tokens * (per_token + q * self.summary_width)
         per_sensor += self.own_path * self.history * self.horizon + self.network_term * width
         per_location = width * (self.context_width + width + self.outputs)

@@ -60,7 +60,8 @@ def part_of(model: BakedModel, locations: Indices, sensors: int) -> BakedModel:
     new_place = np.full(config.places, -1, np.int32)
     new_place[places] = np.arange(len(places))
 
-    rows = {"location": locations, "place": places, "sensor": np.s_[:sensors], None: np.s_[:]}
+    rows: dict[str | None, Any] = {"location": locations, "place": places}
+    rows |= {"sensor": np.s_[:sensors], None: np.s_[:]}
     table = forecast_arrays(config)
     for group in optional_arrays(config, edges=0):
         table |= group
@@ -72,11 +73,13 @@ def part_of(model: BakedModel, locations: Indices, sensors: int) -> BakedModel:
         edges = new_place[arrays["graph_edges"]]
         inside = (edges >= 0).all(axis=1)
         kept |= {"graph_edges": edges[inside], "graph_weights": arrays["graph_weights"][inside]}
-    sizes = {"locations": len(locations), "sensors": len(sensed), "outside_sensors": len(outside)}
+    config = replace(config, locations=len(locations), sensors=len(sensed))
     all_ids = model.place_ids
     return replace(
         model,
-        config=replace(config, links=len(kept.get("link_sensors", ())), **sizes),
+        config=replace(
+            config, links=len(kept.get("link_sensors", ())), outside_sensors=len(outside)
+        ),
         arrays=kept,
         ids=[all_ids[place] for place in locations.tolist()],
         outside_ids=[all_ids[place] for place in outside.tolist()],

@@ -16,7 +16,7 @@ from vipfast.errors import VipfastError, warn
 from vipfast.files import PathLike, check_writable
 from vipfast.model.network import Masks
 from vipfast.training.old_checkpoints import upgrade_checkpoint
-from vipfast.training.settings import PRESETS, Settings
+from vipfast.training.settings import Settings
 from vipfast.training.trainer import Trainer
 
 
@@ -26,8 +26,8 @@ class Checkpoint:
     A recipe is all that decides the fit. It must be the same when the fit is taken up again.
     """
 
-    def __init__(self, path: PathLike, resume: bool, preset: str) -> None:
-        self.path, self.defaults = Path(path), PRESETS[preset]
+    def __init__(self, path: PathLike, resume: bool, preset: str, defaults: Settings) -> None:
+        self.path, self.defaults = Path(path), defaults
         self._stored: tuple[dict[str, Any], Arrays] | None = None
         check_writable(path)
         if self.path.exists() and not resume:

@@ -27,7 +27,7 @@ from vipfast.training.bake import bake
 from vipfast.training.checkpoint import Checkpoint
 from vipfast.training.progress import Progress
 from vipfast.training.ranks import join_ranks
-from vipfast.training.settings import Settings, resolve_settings
+from vipfast.training.settings import Settings, preset_settings, resolve_settings
 from vipfast.training.trainer import Trainer
 
 
@@ -53,6 +53,10 @@ class FitArguments:
         own["settings"] = own["settings"] or {}
         return FitArguments(**own)
 
+    @property
+    def defaults(self) -> Settings:
+        return preset_settings(self.preset, self.history)
+
     def checked(self, data: Readings) -> tuple["FitArguments", Settings, Split]:
         require_readings(data)
         reading_record(data)  # a fault in it must not wait for the bake
@@ -65,7 +69,7 @@ class FitArguments:
             exclude=_id_list(self.exclude),
         )
         rows = split_rows(len(data.values), self.split, arguments.history, arguments.horizon)
-        return arguments, resolve_settings(self.preset, self.settings), rows
+        return arguments, resolve_settings(arguments.defaults, self.settings), rows
 
 
 @fair_share()
@@ -88,8 +92,9 @@ def fit_model(
     rules = make_rules(data, arguments.min_distance, arguments.regions)
     if resume and checkpoint is None:
         raise VipfastError("resume needs the path of a checkpoint")
-    saved = None if checkpoint is None else Checkpoint(checkpoint, resume, arguments.preset)
-    if saved:
+    saved = None
+    if checkpoint is not None:
+        saved = Checkpoint(checkpoint, resume, arguments.preset, arguments.defaults)
         settings = resolve_settings(saved.defaults, arguments.settings)
 
     with join_ranks(arguments.device) as ranks, _own_torch_state(ranks.device):

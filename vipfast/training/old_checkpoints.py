@@ -4,10 +4,14 @@ from dataclasses import asdict
 from typing import Any
 
 from vipfast.baked.schema import Arrays
-from vipfast.model.architecture import PLAIN_NETWORK
+from vipfast.model.architecture import PLAIN_NETWORK, WIDE_COMPACT
 from vipfast.training.settings import PLAIN_TRAINING, PRESETS
 
-# Where each preset's defaults differed from today's. Format 2 had today's.
+# Where each preset's defaults differed from the next format's.
+_FORMAT_2_DEFAULTS: dict[str, dict[str, Any]] = {
+    "compact": WIDE_COMPACT | {"learning_rate": 3e-3},
+    "paper": {},
+}
 _FORMAT_1_DEFAULTS: dict[str, dict[str, Any]] = {
     "compact": PLAIN_NETWORK | PLAIN_TRAINING | {"final_epochs": 16.0},
     "paper": {"value_hidden": 0, "round_schedule": "half", "final_epochs": 20.0},
@@ -22,7 +26,7 @@ def upgrade_checkpoint(header: dict[str, Any], arrays: Arrays, version: int, pre
     recipe = header["recipe"] = {"rules": None, "value_hidden": 0} | header["recipe"]
     began_in_format_1 = recipe.pop("format_1_defaults", version == 1)
     older = _FORMAT_1_DEFAULTS[preset] if began_in_format_1 else {}
-    header["defaults"] = asdict(PRESETS[preset]) | older
+    header["defaults"] = asdict(PRESETS[preset]) | _FORMAT_2_DEFAULTS[preset] | older
     header["rescore"] = True  # its epochs were scored on other validation windows
     if not recipe["neighbours"]:  # such a bridge has no correction, and once stored an empty one
         for group in ("network", "best"):

@@ -7,7 +7,7 @@ from difflib import get_close_matches
 from typing import Any, get_type_hints
 
 from vipfast.errors import VipfastError
-from vipfast.model.architecture import PAPER, Architecture
+from vipfast.model.architecture import PAPER, WIDE_COMPACT, Architecture
 from vipfast.statistics.disturbance import ShiftRates
 from vipfast.statistics.survey import Survey
 from vipfast.statistics.wild import WILD_GAP
@@ -32,7 +32,7 @@ class Settings(Architecture):
     batch_size: int = 32
     batch_locations: int = 8192  # the most windows times locations in a batch; 0 is no limit
     step_locations: int = 12_000  # the most without a sensor that one step scores; 0 is all
-    learning_rate: float = 3e-3
+    learning_rate: float = 5e-3
     mask_learning_rate: float = 1e-2
     weight_decay: float = 0.05
     weight_averaging: bool = True  # a steady rate and a running average, not a decaying rate
@@ -84,9 +84,9 @@ PRESETS = {
 }
 _EPOCHS_WITHOUT_ROUNDS = 20.0  # of final training, in a preset that trains only as it prunes
 
-_POSITIVE = {
-    *("token_steps", "round_growth"),
-    *("value_width", "location_width", "time_width", "weekday_width", "heads", "feed_forward"),
+_WIDTHS = {"value_width", "location_width", "time_width", "weekday_width"}
+_POSITIVE = _WIDTHS | {
+    *("token_steps", "round_growth", "heads", "feed_forward"),
     *("bridge_rank", "head_width", "profile_rank", "batch_size", "learning_rate", "sensor_rate"),
 }
 _CHOICES = {
@@ -101,10 +101,16 @@ _BELOW_ONE = {
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
-def resolve_settings(preset: str | Settings, overrides: Mapping[str, Any]) -> Settings:
-    if not isinstance(preset, Settings) and preset not in PRESETS:
+def preset_settings(preset: str, history: int = 12) -> Settings:
+    """A short history gets shorter tokens, since attention needs two to have any work."""
+    if preset not in PRESETS:
         raise VipfastError(f"unknown preset {preset!r}; choose {' or '.join(PRESETS)}")
-    base = preset if isinstance(preset, Settings) else PRESETS[preset]
+    base = PRESETS[preset]
+    return replace(base, token_steps=min(base.token_steps, math.ceil(history / 2)))
+
+
+def resolve_settings(preset: str | Settings, overrides: Mapping[str, Any]) -> Settings:
+    base = preset if isinstance(preset, Settings) else preset_settings(preset)
     kinds = get_type_hints(Settings)
     for key in overrides:
         if key not in kinds:
@@ -114,6 +120,10 @@ def resolve_settings(preset: str | Settings, overrides: Mapping[str, Any]) -> Se
     if typed.get("round_epochs") == 0 and not base.final_epochs:
         typed.setdefault("final_epochs", _EPOCHS_WITHOUT_ROUNDS)
     settings = replace(base, **typed)
+    if settings.width % settings.heads and base.width == Architecture().width:
+        # Widths or heads that were chosen to suit the wide `compact` still get a network.
+        wide = replace(settings, **{key: WIDE_COMPACT[key] for key in _WIDTHS - typed.keys()})
+        settings = settings if wide.width % wide.heads else wide
     if settings.width % settings.heads:
         raise VipfastError(
             f"the four embedding widths add up to {settings.width}, which {settings.heads} heads "
