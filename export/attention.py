@@ -15,6 +15,7 @@ _MOST_SCORES = 1 << 21  # held at once for one window
 _MOST_SCORES_ON_GPU = 1 << 28
 _FEWEST_QUERIES = 64  # in a tile; fewer make the products slow
 _FUSED_ALIGNMENT = 8
+Weights = tuple[NDArray[np.float32], NDArray[np.float32]]  # and biases
 
 
 @dataclass(frozen=True)
@@ -55,14 +56,16 @@ class Layers:
         cuts = [self.heads * self.keys, 2 * self.heads * self.keys]
         narrow = self._narrow(x)
         projections = zip(np.split(weight, cuts, 1), np.split(bias, cuts), strict=True)
-        query, key, value = (self._linear(narrow, *projection) for projection in projections)
         if self.fused:
             shape = [-1, length, self.heads * self.values]
-            parts = (g.Reshape(part, shape) for part in (query, key, value))
+            parts = (g.Reshape(self._linear(narrow, *part), shape) for part in projections)
             mixed = g.MultiHeadAttention(
                 *parts, domain="com.microsoft", num_heads=self.heads, scale=1.0
             )
+        elif length == 2:
+            mixed = self._between_two(narrow, *projections)
         else:
+            query, key, value = (self._linear(narrow, *part) for part in projections)
             mixed = self._standard(query, key, value, length, sequences)
         mixed = g.Reshape(mixed, [-1, self.heads * self.values])
         change = self._linear(mixed, self.model.padded_out(index, self.values), layer["out_bias"])
@@ -70,6 +73,22 @@ class Layers:
         hidden = g.Relu(self._linear(self._narrow(x), layer["expand_weight"], layer["expand_bias"]))
         change = self._linear(hidden, layer["contract_weight"], layer["contract_bias"])
         return self._norm(x, change, layer, "feed_forward")
+
+    def _between_two(self, x: str, query: Weights, key: Weights, value: Weights) -> str:
+        """A softmax over two tokens is a sigmoid, which spares a tiny product for each sequence.
+
+        mixed = V + sigmoid(Q · (the other's K - K)) * (the other's V - V)
+        """
+        g, dtype = self.g, np.float16 if self.half else np.float32
+        pairs = g.Reshape(x, [-1, 2 * self.model.config.width])
+
+        def to_the_other(weight: NDArray[np.float32]) -> str:
+            both_ways = np.kron([[-1, 1], [1, -1]], weight).astype(dtype)
+            return g.Reshape(g.MatMul(pairs, both_ways), [-1, weight.shape[1]])
+
+        same_head = np.kron(np.eye(self.heads), np.ones((self.keys, self.values))).astype(dtype)
+        scores = g.MatMul(g.Mul(self._linear(x, *query), to_the_other(key[0])), same_head)
+        return g.Add(self._linear(x, *value), g.Mul(g.Sigmoid(scores), to_the_other(value[0])))
 
     def _standard(self, query: str, key: str, value: str, length: int, sequences: int) -> str:
         g = self.g

@@ -5,7 +5,7 @@ import numpy as np
 from vipfast.baked.model import BakedModel
 from vipfast.export.builder import Builder
 
-_LINKS_AT_ONCE = 1 << 14
+_GATHERED_AT_ONCE = 1 << 20  # floats, for each window
 _WEIGHTS_AT_ONCE = 1 << 18
 _WEIGHTS_AT_ONCE_ON_GPU = 1 << 27
 _FEWEST_ROWS = 128
@@ -45,16 +45,16 @@ def _sparse_bridge(g: Builder, model: BakedModel, table: str, gpu: bool) -> str:
     def weighted_sum(indices: str, factors: str) -> str:
         return g.MatMul(factors, g.Gather(table, indices))
 
-    parts = []
+    parts, links_at_once = [], _GATHERED_AT_ONCE // model.config.head_width
     for group in np.unique(groups):
         members = groups == group
         slot = np.arange(max(degrees[members].max(), 1))
         links = np.where(slot < degrees[members, None], starts[members, None] + slot, -1)
         tables = sensors[links], weights[links][:, None]
-        if gpu or links.size <= _LINKS_AT_ONCE:
+        if gpu or links.size <= links_at_once:
             parts.append(g.Squeeze(weighted_sum(*map(g.constant, tables)), [1]))
         else:
-            rows = max(1, _LINKS_AT_ONCE // len(slot))
+            rows = max(1, links_at_once // len(slot))
             parts.append(g.by_row_tiles(weighted_sum, tables, rows, (1, None)))
     if len(parts) == 1:
         return parts[0]

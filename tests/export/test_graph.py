@@ -47,7 +47,7 @@ def tiling(request, monkeypatch):
         monkeypatch.setattr(attention, "_MOST_SCORES", 1)
         monkeypatch.setattr(attention, "_FEWEST_QUERIES", 8)
         monkeypatch.setattr(attention, "_MOST_SCORES_ON_GPU", 2000)
-        monkeypatch.setattr(bridge, "_LINKS_AT_ONCE", 24)
+        monkeypatch.setattr(bridge, "_GATHERED_AT_ONCE", 24 * 16)
         monkeypatch.setattr(bridge, "_WEIGHTS_AT_ONCE", 24)
 
 
