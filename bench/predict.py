@@ -38,19 +38,15 @@ def measure(path: Path) -> list[str]:
         predicted.append(time.perf_counter() - between)
         ran.append(between - start)
         np.testing.assert_array_equal(found.to_numpy(), expected[0])
-    run, predict = 1000 * statistics.median(ran), 1000 * statistics.median(predicted)
-    return [
-        path.name,
-        f"{len(model.locations):,}",
-        *map(figure, (run, predict, 1e3 * predicted[0])),
-    ]
+    added = statistics.median(predicted) - statistics.median(ran)
+    return [path.name, f"{len(model.locations):,}", figure(1e3 * added), figure(1e3 * predicted[0])]
 
 
 def main() -> None:
     parser = table_parser(__doc__)
     parser.add_argument("models", type=Path, nargs="+")
     arguments = parser.parse_args()
-    header = ["Model", "Locations", "`run`, ms", "`predict`, ms", "The first `predict`, ms"]
+    header = ["Model", "Locations", "`predict` adds to `run`, ms", "The first `predict`, ms"]
     show_table("predict", header, list(map(measure, arguments.models)), arguments.record)
 
 

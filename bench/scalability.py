@@ -1,7 +1,8 @@
-"""Time a forecast from 100 to 100,000 locations, beside every peer, with the outputs checked."""
+"""Time a forecast from 100 to a million locations, beside every peer, with the outputs checked."""
 
 import argparse
 import json
+import re
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -13,12 +14,15 @@ from typing import Any
 from tqdm import tqdm
 
 from harness import published
-from harness.contenders import A_TENTH, FORMAT_1, Contender, Job, contenders
-from harness.counting import parameters, peak_flops
+from harness.contenders import A_TENTH, FORMAT_1, SUBSET, Contender, Job, contenders
+from harness.counting import bytes_moved, parameters
+from harness.forcing import force, instruction_set, is_forced
+from harness.limits import BEYOND_ANY_CACHE, bandwidth, peak_flops
 from harness.machine import describe_machine
 from harness.plot import save_plot
 from harness.race import Limits, race
-from harness.tables import render
+from harness.record import SPEED_RESULTS
+from harness.tables import A_MILLION, render
 from harness.worker import Worker
 from vipfast import VipfastError
 from vipfast.backends.random_model import ARCHITECTURES, random_model
@@ -27,6 +31,7 @@ from vipfast.files import check_writable, write_atomically
 from vipfast.host.cores import thread_count
 
 _BATCH, _PEMS08_LOCATIONS, _MILLION = 64, 170, 1_000_000
+_WORTH_A_SUBSET = 10_000  # locations
 
 
 @dataclass(frozen=True)
@@ -36,14 +41,15 @@ class Case:
     locations: int = 0
     batch: int = 1
     file: Path | None = None
-    only: tuple[str, ...] | None = None
 
     def admits(self, contender: Contender) -> bool:
-        if self.only:
-            return contender.name in self.only
-        if contender.name in (FORMAT_1, A_TENTH):
-            return (contender.name, self.group) == (FORMAT_1, "compact")
-        return self.group in ARCHITECTURES or contender.role != "context"
+        only_here = {
+            FORMAT_1: self.group == "compact",
+            A_TENTH: self.group == A_MILLION,
+            SUBSET: self.group == "compact" and self.locations >= _WORTH_A_SUBSET,
+        }
+        elsewhere = self.group in ARCHITECTURES or contender.role != "context"
+        return only_here.get(contender.name, elsewhere)
 
 
 def _names(text: str) -> list[str]:
@@ -66,11 +72,15 @@ def parse_arguments() -> argparse.Namespace:
     add("--large-model", type=Path, help="also time this model file at batch 1")
     add("--only", type=_names, help="time just these contenders, such as native,torch")
     add("--threads", type=int)
+    add("--isa", help="hold ours and the peers to avx2 or baseline (default: VIPFAST_ISA)")
     add("--time-limit", type=float, default=Limits.peer, help="seconds for one call of a peer")
     add("--json", metavar="FILE", type=Path, default=Path("scalability.json"))
     add("--plot", metavar="FILE", type=Path, help="default: the JSON file's name, with .png")
     add("--save-models", metavar="DIR", type=Path, help="write each model as PRESET-N.vip")
+    add("--record", action="store_true", help="keep a whole run in bench/results/, for this CPU")
     arguments = parser.parse_args()
+    if arguments.record and (arguments.sizes or arguments.only or len(arguments.presets) < 2):
+        parser.error("--record takes a whole run, without --sizes, --only or --presets")
     known = {"presets": list(ARCHITECTURES), "only": [c.name for c in contenders()]}
     for option, choices in known.items():
         if unknown := set(getattr(arguments, option) or ()) - set(choices):
@@ -90,7 +100,13 @@ def plan_cases(arguments: argparse.Namespace) -> Iterator[Case]:
         group = f"compact at the size of PEMS08, batch {_BATCH}"
         yield Case(group, "compact", _PEMS08_LOCATIONS, _BATCH)
     if whole_run:
-        yield Case("compact at a million", "compact", _MILLION, only=("native", "torch", A_TENTH))
+        yield Case(A_MILLION, "compact", _MILLION)
+
+
+def _why_left_out(contender: Contender) -> str | None:
+    if is_forced() and not contender.can_be_forced:
+        return f"left out: it has no switch that holds it to {instruction_set()}"
+    return None
 
 
 def measure(arguments: argparse.Namespace, folder: Path, workers: list[Worker]) -> dict[str, Any]:
@@ -108,6 +124,11 @@ def measure(arguments: argparse.Namespace, folder: Path, workers: list[Worker]) 
             save_model(model, path)
         out = exhausted.setdefault(case.group, {})
         admitted = [worker for worker in workers if case.admits(worker.contender)]
+        out |= {
+            contender.name: {"role": contender.role, "device": contender.device, "failure": reason}
+            for contender in (worker.contender for worker in admitted)
+            if (reason := _why_left_out(contender))
+        }
         entrants = [worker for worker in admitted if worker.contender.name not in out]
         peaks.append(peak_flops(threads))
 
@@ -123,17 +144,27 @@ def measure(arguments: argparse.Namespace, folder: Path, workers: list[Worker]) 
                 "sensors": model.config.sensors,
                 "batch": case.batch,
                 "operations": case.batch * model.config.operations(),
+                "bytes": (moved := bytes_moved(model, case.batch)),
+                "bandwidth": bandwidth(moved, threads),
                 "file_bytes": path.stat().st_size,
                 "results": results,
             }
         )
         if case.batch == 1 and not case.file:
             cases[-1]["parameters"] = parameters(model)
-    return {"machine": machine | {"peak_flops": max(peaks)}, "random_weights": True, "cases": cases}
+    machine |= {"peak_flops": max(peaks), "bandwidth": bandwidth(BEYOND_ANY_CACHE, threads)}
+    return {"machine": machine, "random_weights": True, "cases": cases}
 
 
 def main() -> int:
     arguments = parse_arguments()
+    force(arguments.isa)
+    if arguments.record:
+        machine = describe_machine(thread_count(arguments.threads))["description"]
+        SPEED_RESULTS.mkdir(exist_ok=True)
+        arguments.json = (
+            SPEED_RESULTS / f"{'-'.join(re.findall('[a-z0-9]+', machine.lower()))}.json"
+        )
     plot = arguments.plot or arguments.json.with_suffix(".png")
     for path in (arguments.json, plot):
         check_writable(path)

@@ -139,7 +139,8 @@ def main(argv: list[str] | None = None) -> None:
     for size in arguments.sizes:
         with tempfile.TemporaryDirectory() as folder:
             rows += measure(size, arguments, Path(folder))
-    cells = [[cell.format(**row) for cell in _COLUMNS.values()] for row in rows]
+    served = [row for row in rows if row["way"] not in (IN_PROCESS, BATCHED)]
+    cells = [[cell.format(**row) for cell in _COLUMNS.values()] for row in served]
     show_table("serving", list(_COLUMNS), cells, arguments.record)
     if arguments.json:
         write_atomically(arguments.json, json.dumps({"machine": machine, "rows": rows}).encode())

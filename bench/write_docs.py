@@ -8,8 +8,8 @@ import re
 from pathlib import Path
 
 from harness import accuracy_tables
-from harness.record import RESULTS, markdown
-from harness.tables import headline, render
+from harness.record import RESULTS, SPEED_RESULTS, markdown
+from harness.tables import headline, render, weakest_first
 from vipfast.files import write_atomically
 
 ROOT = Path(__file__).parents[1]
@@ -18,11 +18,18 @@ PLACE = re.compile(r"(<!-- table: ([\w ]+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 def pages() -> dict[Path, str]:
     """Each as it should be."""
-    accuracy, speed, printed = (
-        json.loads((RESULTS / f"{name}.json").read_text())
-        for name in ("accuracy", "scalability", "tables")
+    accuracy, printed = (
+        json.loads((RESULTS / f"{name}.json").read_text()) for name in ("accuracy", "tables")
     )
-    tables = accuracy_tables.tables(accuracy) | {"speed": headline(speed)}
+    runs = {path.stem: json.loads(path.read_text()) for path in SPEED_RESULTS.glob("*.json")}
+    names = weakest_first(runs)
+    plots = {name: f"![Latency against locations](scalability/{name}.png)\n" for name in names}
+    weakest_and_best = [runs[name] for name in dict.fromkeys([names[0], names[-1]])]
+    tables = accuracy_tables.tables(accuracy) | {
+        "speed": f"{headline(weakest_and_best)}\n"
+        + plots[names[0]].replace("](", "](bench/results/"),
+        "speed on every CPU": headline([runs[name] for name in names]),
+    }
     for name, table in printed.items():
         source = f"From `{table['command']}`, on {table['machine']}."
         tables[name] = f"{markdown(table['header'], table['rows'])}\n{source}\n"
@@ -33,7 +40,8 @@ def pages() -> dict[Path, str]:
         )
 
     texts = {page: filled(page) for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
-    return texts | {RESULTS / "scalability.md": render(speed)}
+    in_full = [f"{render(runs[name])}\n{plots[name]}" for name in names]
+    return texts | {RESULTS / "scalability.md": "\n".join(in_full)}
 
 
 if __name__ == "__main__":

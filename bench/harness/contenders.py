@@ -17,10 +17,11 @@ from vipfast.backends.native import NativeBackend
 from vipfast.backends.random_model import random_model
 from vipfast.baked.model import BakedModel
 from vipfast.baked.modelfile import load_model
-from vipfast.model.architecture import PLAIN_NETWORK, Architecture
+from vipfast.model.architecture import PLAIN_NETWORK, WIDE_COMPACT, Architecture
 
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
-FORMAT_1, A_TENTH = "native on format 1", "native on a tenth"
+FORMAT_1, A_TENTH, SUBSET = "native on format 1", "native on a tenth", "native on a subset"
+SUBSET_LOCATIONS = 1000
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,8 @@ class Contender:
     device: str = "cpu"
     precision: str = "fp32"
     same_model: bool = True
+    locations: int | None = None  # it forecasts only the first so many
+    can_be_forced: bool = True  # to a narrower instruction set
 
 
 @dataclass
@@ -86,6 +89,11 @@ def _native_on_another(preset: str | Architecture, share: float, job: Job) -> Fo
     return Forecaster(model, NativeBackend(model, Options(job.threads)))
 
 
+def _native_on_a_subset(job: Job) -> Forecaster:
+    whole = _load("native", job)
+    return whole.subset(whole.locations[:SUBSET_LOCATIONS])
+
+
 def _onnx_runtime(job: Job, fused: bool, device: str = "cpu") -> Forecaster:
     from vipfast.backends.onnx_runtime import open_onnx
 
@@ -120,13 +128,15 @@ def _openvino(job: Job) -> Forecaster:
 
 def contenders() -> list[Contender]:
     """Ours first, then `torch`, whose output is the reference."""
-    format_1 = partial(_native_on_another, Architecture(**PLAIN_NETWORK), 1)
+    format_1 = partial(_native_on_another, Architecture(**WIDE_COMPACT | PLAIN_NETWORK), 1)
     found = [
         Contender("native", "ours", partial(_load, "native")),
         Contender("torch", "peer", partial(_load, "torch")),
         Contender("torch.compile", "peer", _compiled),
-        Contender("onnxruntime", "peer", partial(_onnx_runtime, fused=False)),
-        Contender("onnxruntime fused", "peer", partial(_onnx_runtime, fused=True)),
+        Contender("onnxruntime", "peer", partial(_onnx_runtime, fused=False), can_be_forced=False),
+        Contender(
+            "onnxruntime fused", "peer", partial(_onnx_runtime, fused=True), can_be_forced=False
+        ),
         Contender("openvino", "peer", _openvino),
         Contender("literal", "context", _literal),
         Contender("unpruned", "context", _unpruned, same_model=False),
@@ -134,6 +144,7 @@ def contenders() -> list[Contender]:
         Contender(
             A_TENTH, "context", partial(_native_on_another, "compact", 0.1), same_model=False
         ),
+        Contender(SUBSET, "context", _native_on_a_subset, locations=SUBSET_LOCATIONS),
     ]
     if not gpu_is_usable():
         return found

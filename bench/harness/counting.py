@@ -1,29 +1,20 @@
-"""Parameters, counted from a model's real shapes, and the machine's arithmetic peak."""
+"""Parameters and bytes, counted from a model's real shapes."""
 
-import time
-from concurrent.futures import ThreadPoolExecutor
-
-from vipfast import _native
 from vipfast.backends.random_model import ARCHITECTURES
 from vipfast.baked.model import BakedModel
 from vipfast.baked.schema import forecast_arrays
 
-_PEAK_ROUNDS = 8
-_PEAK_ITERATIONS = 20_000_000  # about a tenth of a second
+# Of these a window reads only a few rows, or none.
+_HARDLY_READ = ("profile_basis", "profile_level", "time_of_day", "weekday")
 
 
-def peak_flops(threads: int) -> float:
-    """The best rate of fused multiply-adds on registers, with every thread busy."""
-    isa, rates = _native.instruction_sets()[0], []
-    with ThreadPoolExecutor(threads) as pool:
-        for _ in range(_PEAK_ROUNDS):
-            start = time.perf_counter()
-            loops = pool.map(
-                _native.multiply_add_loop, [isa] * threads, [_PEAK_ITERATIONS] * threads
-            )
-            done = sum(loops)
-            rates.append(done / (time.perf_counter() - start))
-    return max(rates)
+def bytes_moved(model: BakedModel, batch: int) -> int:
+    """The least for one call: every table read once, the readings, and the forecast."""
+    config = model.config
+    unread = {*_HARDLY_READ, *(() if config.seasonal else ("profile_weights",))}
+    tables = sum(model.arrays[name].nbytes for name in forecast_arrays(config).keys() - unread)
+    window = config.history * config.sensors + config.horizon * config.locations
+    return tables + 4 * batch * window
 
 
 def parameters(model: BakedModel) -> dict[str, int]:

@@ -6,18 +6,24 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from harness.forcing import instruction_set, is_forced
 from vipfast.backends import gpu_is_usable
-from vipfast.backends.native import instruction_sets
 
 _PACKAGES = ("vipfast", "torch", "triton", "onnxruntime", "onnxruntime-gpu", "openvino")
 
 
+def _processor() -> str:
+    """With its family and model, since a virtual machine may give several CPUs one name."""
+    with suppress(OSError, KeyError):
+        lines = (line.partition(":") for line in Path("/proc/cpuinfo").read_text().splitlines())
+        facts = {key.strip(): value.strip() for key, _, value in lines}
+        return f"{facts['model name']} (family {facts['cpu family']}, model {facts['model']})"
+    return platform.processor() or platform.machine()
+
+
 def describe_machine(threads: int) -> dict[str, Any]:
-    processor = platform.processor() or platform.machine()
-    with suppress(OSError, IndexError):
-        entry = Path("/proc/cpuinfo").read_text().split("model name")[1]
-        processor = entry.splitlines()[0].lstrip("\t: ")
-    description = f"{processor}, {instruction_sets()[0]}, {threads} thread{'s' * (threads > 1)}"
+    isa = instruction_set() + " forced" * is_forced()
+    description = f"{_processor()}, {isa}, {threads} thread{'s' * (threads > 1)}"
     if gpu_is_usable():
         import torch
 

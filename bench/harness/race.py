@@ -110,7 +110,8 @@ def _check(entries: dict[str, Entry], forecasts: dict[str, Any], deviation: floa
     for name, forecast in forecasts.items():
         entry = entries[name]
         if entry.worker.contender.same_model:
-            entry.difference = float(np.abs(forecast - forecasts["torch"]).max()) / deviation
+            expected = forecasts["torch"][..., : entry.worker.contender.locations]
+            entry.difference = float(np.abs(forecast - expected).max()) / deviation
             if not entry.difference <= TOLERANCE[entry.worker.contender.precision]:
                 entry.failure = f"wrong by {entry.difference:.0e}"
 

@@ -12,6 +12,7 @@ from vipfast.files import write_atomically
 from vipfast.host.cores import thread_count
 
 RESULTS = Path(__file__).parents[1] / "results"
+SPEED_RESULTS = RESULTS / "scalability"  # a run for each CPU and instruction set
 METRICS = ("mae", "rmse", "mape")
 
 

@@ -6,10 +6,16 @@ from functools import partial
 from typing import Any
 
 from harness import published
-from harness.contenders import A_TENTH, FORMAT_1
+from harness.contenders import A_TENTH, FORMAT_1, SUBSET
 from harness.record import figure, markdown
 
 Case = dict[str, Any]
+A_MILLION = "compact at a million"
+_RATIOS = {
+    FORMAT_1: "format 1's time over ours",
+    A_TENTH: "time over a tenth's",
+    SUBSET: "time over a subset's",
+}
 
 
 def lead(case: Case, ours: str) -> tuple[str, float] | None:
@@ -54,11 +60,16 @@ def _own_rows(cases: list[Case], ours: str, peak_flops: float) -> Iterator[list[
         return [f"{ours}: {label}", *(cell(c, r) if "median_ms" in r else "" for c, r in found)]
 
     def share(case: Case, result: dict[str, Any]) -> str:
-        return f"{case['operations'] / (result['median_ms'] / 1e3) / peak_flops:.0%}"
+        least = {
+            "arithmetic": case["operations"] / peak_flops,
+            "memory": case["bytes"] / case["bandwidth"],
+        }
+        binding = max(least, key=least.__getitem__)
+        return f"{least[binding] / (result['median_ms'] / 1e3):.0%} of {binding}"
 
     title = "**fastest peer's time over ours**"
     yield row(title, lambda case, _: f"**{x[1]:.2f}**" if (x := lead(case, ours)) else "")
-    for name, label in ((FORMAT_1, "format 1's time over ours"), (A_TENTH, "time over a tenth's")):
+    for name, label in _RATIOS.items():
         if ours == "native" and any(name in case["results"] for case in cases):
             yield row(label, partial(_against, name))
     title = "10th to 90th percentile, ms"
@@ -68,7 +79,8 @@ def _own_rows(cases: list[Case], ours: str, peak_flops: float) -> Iterator[list[
         title, lambda _, r: "unchecked" if r["difference"] is None else f"{r['difference']:.0e}"
     )
     if ours == "native":
-        yield row("share of peak", share)
+        yield row("share of the limit that binds", share)
+        yield row("bandwidth at this size, GB/s", lambda case, _: figure(case["bandwidth"] / 1e9))
     title = "peak host memory, MB"
     yield row(title, lambda _, r: f"{r['peak_bytes'] / 1e6:.0f}" if r["peak_bytes"] else "")
     yield row("load, s", lambda _, r: f"{r['load_seconds']:.2f}")
@@ -103,7 +115,9 @@ def by_group(report: dict[str, Any]) -> dict[str, list[Case]]:
 def render(report: dict[str, Any]) -> str:
     machine = report["machine"]
     parts = [
-        f"{machine['description']}; measured fp32 peak {machine['peak_flops'] / 1e9:.0f} GFLOP/s.\n"
+        f"# {machine['description']}\n\n"
+        f"Measured limits: {machine['peak_flops'] / 1e9:.0f} GFLOP/s in fp32, and "
+        f"{machine['bandwidth'] / 1e9:.0f} GB/s from main memory.\n"
         "Weights are random but well scaled, with masks at the published sparsity, unless a file\n"
         "is named. m = n / 10, 12 steps in and out, batch 1 unless stated. * marks a first call.\n"
     ]
@@ -128,12 +142,22 @@ def render(report: dict[str, Any]) -> str:
     return "\n".join(parts)
 
 
-def headline(report: dict[str, Any]) -> str:
+def weakest_first(reports: dict[str, Any]) -> list[str]:
+    """By the default preset's lead."""
+    return sorted(reports, key=lambda k: mean_lead(by_group(reports[k])["compact"], "native") or 0)
+
+
+def headline(reports: list[dict[str, Any]]) -> str:
+    """A row for each preset on each machine."""
     rows = []
-    for preset in ("compact", "paper"):
-        cases = by_group(report)[preset]
-        least = min(found[1] for case in cases if (found := lead(case, "native")))
-        largest = _time(cases[-1]["results"]["native"])
-        rows.append([f"`{preset}`", f"{mean_lead(cases, 'native'):.1f}", f"{least:.2f}", largest])
-    header = ["Preset", "Times as fast: geometric mean", "Least", "ms at 100,000 locations"]
-    return f"{markdown(header, rows)}\nOn {report['machine']['description']}.\n"
+    for report in reports:
+        groups, machine = by_group(report), report["machine"]["description"]
+        for preset in ("compact", "paper"):
+            cases = groups[preset]
+            leads = [found[1] for case in cases if (found := lead(case, "native"))]
+            million = lead(groups[A_MILLION][0], "native") if preset == "compact" else None
+            ratios = [statistics.geometric_mean(leads), min(leads), million and million[1]]
+            cells = [f"{ratio:.2f}" if ratio else "" for ratio in ratios]
+            rows.append([f"`{preset}` on {machine}", *cells, _time(cases[-1]["results"]["native"])])
+    header = ["", "Times as fast: geometric mean", "Least", "At a million", "ms at 100,000"]
+    return markdown(header, rows)

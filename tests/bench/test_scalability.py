@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import TOLERANCE
+from helpers import TOLERANCE, run_python
 from torch.utils.flop_counter import FlopCounterMode
 
 import vipfast
@@ -18,6 +18,7 @@ from harness.counting import parameters
 from harness.race import Limits, race
 from harness.torch_peers import Literal
 from harness.worker import Worker
+from vipfast.backends.native import instruction_sets
 from vipfast.backends.random_model import random_inputs, random_model
 from vipfast.baked.reference import Reference
 
@@ -35,6 +36,36 @@ def test_the_script_writes_tables_json_a_plot_and_models(tmp_path):
     assert [case["results"]["native"]["difference"] < TOLERANCE for case in cases] == [True, True]
     assert (tmp_path / "r.png").read_bytes().startswith(b"\x89PNG")
     assert len(vipfast.load(tmp_path / "models" / "paper-30.vip").sensors) == 3
+
+
+@pytest.mark.skipif(len(instruction_sets()) < 2, reason="there is nothing narrower to force")
+def test_forcing_reaches_pytorch_and_leaves_out_a_peer_with_no_switch(tmp_path):
+    arguments = ["--presets=compact", "--sizes=30", "--only=native,onnxruntime", "--isa=baseline"]
+    result = subprocess.run(
+        [sys.executable, SCRIPT, *arguments], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert "baseline forced" in result.stdout, result.stderr
+    assert "onnxruntime left out: it has no switch" in result.stdout
+    script = """
+from harness.forcing import force
+force("baseline")
+import torch
+print(torch.backends.cpu.get_cpu_capability())
+"""
+    environment = os.environ | {"PYTHONPATH": str(SCRIPT.parent)}
+    assert run_python(script, env=environment).stdout == "DEFAULT\n"
+
+
+def test_the_headline_runs_from_the_weakest_cpu_to_the_best():
+    def report(name, peer_ms):
+        ours = {"role": "ours", "device": "cpu", "difference": 0, "median_ms": 2, "cold": False}
+        results = {"native": ours, "torch": ours | {"role": "peer", "median_ms": peer_ms}}
+        cases = [{"group": g, "results": results} for g in ("compact", "paper", tables.A_MILLION)]
+        return {"machine": {"description": name}, "cases": cases}
+
+    reports = {"a": report("a", 16), "b": report("b", 6), "c": report("c", 10)}
+    assert tables.weakest_first(reports) == ["b", "c", "a"]
+    assert "| `compact` on b | 3.00 | 3.00 | 3.00 | 2.00 |" in tables.headline([reports["b"]])
 
 
 @pytest.mark.parametrize("n", [100, 1000, 5000])
