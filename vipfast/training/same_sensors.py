@@ -14,7 +14,7 @@ from vipfast.data.readings import Readings, reading_record
 from vipfast.errors import warn
 from vipfast.statistics.matrices import stored_graph
 from vipfast.training.fitting import FitArguments
-from vipfast.training.settings import resolve_settings
+from vipfast.training.settings import preset_settings, resolve_settings
 
 _SAME_WEIGHT = 1e-4
 
@@ -30,7 +30,8 @@ def warn_of_other_options(old: BakedModel, data: Readings, arguments: FitArgumen
         "--timezone": (old.reading.timezone, reading.timezone),
     }
     if old.training.preset == arguments.preset:  # or the preset would account for them
-        now = asdict(resolve_settings(arguments.preset, arguments.settings))
+        defaults = preset_settings(arguments.preset, old.config.history)  # named above, if new
+        now = asdict(resolve_settings(defaults, arguments.settings))
         before = now | (old.training.settings or {})
         compared |= {f"--set {key}": (before[key], now[key]) for key in now}
     changes = [
