@@ -45,13 +45,15 @@ def test_the_seed_matters_and_the_callers_generator_is_left_alone(survey, compac
 
 
 @both_presets
-@pytest.mark.parametrize("stages_done", [1, 4, 6])
+@pytest.mark.parametrize("stages_done", [1, 4, 5, 6])
 def test_resuming_gives_the_unbroken_model(
     preset, settings, stages_done, survey, tmp_path, monkeypatch
 ):
-    keywords = {"preset": preset, "settings": settings | {"final_epochs": 1.1, "batch_size": 16}}
+    keywords = {"preset": preset, "settings": settings | {"final_epochs": 2.1, "batch_size": 16}}
     path = tmp_path / "fit.checkpoint"
-    keywords["settings"] |= {"refresh_profile": True}  # so that there are 6 stages or more
+    keywords["settings"] |= {
+        "refresh_profile": True
+    }  # so that there are 6 stages, whichever is best
     interrupt_after(monkeypatch, stages_done)
     with pytest.raises(KeyboardInterrupt):
         quick_fit(survey, checkpoint=path, **keywords)

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -27,6 +28,10 @@ def test_a_part_gives_the_forecasts_and_gradients_of_the_whole(survey, final, ne
     for parameter in network.parameters():
         parameter.data += 0.1 * torch.randn_like(parameter)
     windows, labels = trainer.training_set.batch(np.array([20, 300]))
+    # In float32, a forecast near 0 would show how the CPU rounds the large terms that cancel in it.
+    network.double()
+    seasonal_values = windows.seasonal_values.double()
+    windows = replace(windows, values=windows.values.double(), seasonal_values=seasonal_values)
     part = Subnetwork.draw(len(survey.ids), masks, 3)
     own_windows, own_labels = part.cut(windows, labels)
     found = part.forecast(network, own_windows, links)
