@@ -182,8 +182,12 @@ bool denormals_are_flushed_for_a_while() {
     volatile float result = small * 1e-10f, from_input = denormal * 1e10f;
     return (result == 0) + (from_input == 0);
   };
-  const int before = flushed();
-  const int during = (FlushDenormals(), flushed());
+  // Volatile, or a comparison could be put off until the mode has changed.
+  volatile int before = flushed(), during = 0;
+  {
+    const FlushDenormals flush;
+    during = flushed();
+  }
   return before == 0 && during == 2 && flushed() == 0;
 }
 
