@@ -29,7 +29,7 @@ _LOCATIONS, _WINDOW = 170, 12
 _NARROW, _FULL = resolve_settings("paper", SMALL), resolve_settings("paper", {"batch_size": 8})
 # Settings, sensors and columns: as in the first or the last pruning round at 10%.
 _CASES = {
-    "`compact`": (resolve_settings("compact", {}), 17, 10),
+    "`compact`": (resolve_settings("compact", {}), 17, 5),
     "Narrow `paper`, last round": (_NARROW, 17, 10),
     "Narrow `paper`, 53 sensors": (_NARROW, 53, 18),
     "Narrow `paper`, first round": (_NARROW, 153, 30),
