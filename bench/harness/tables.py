@@ -154,9 +154,9 @@ def headline(reports: list[dict[str, Any]]) -> str:
         groups, machine = by_group(report), report["machine"]["description"]
         for preset in ("compact", "paper"):
             cases = groups[preset]
-            leads = [found[1] for case in cases if (found := lead(case, "native"))]
+            least = min(found[1] for case in cases if (found := lead(case, "native")))
             million = lead(groups[A_MILLION][0], "native") if preset == "compact" else None
-            ratios = [statistics.geometric_mean(leads), min(leads), million and million[1]]
+            ratios = [mean_lead(cases, "native"), least, million and million[1]]
             cells = [f"{ratio:.2f}" if ratio else "" for ratio in ratios]
             rows.append([f"`{preset}` on {machine}", *cells, _time(cases[-1]["results"]["native"])])
     header = ["", "Times as fast: geometric mean", "Least", "At a million", "ms at 100,000"]
