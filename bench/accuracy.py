@@ -1,6 +1,6 @@
-"""Test errors on one data set: after a short or a rotating survey, beside factoring; on the usual
-split, beside the published figures and profile + ridge; and the paper's studies. Finished fits are
-kept in --folder, so the same command resumes."""
+"""Test errors on one data set: in service, and after a short or a rotating survey, beside
+factoring; on the usual split, beside the published figures and profile + ridge; and the paper's
+studies. Finished fits are kept in --folder, so the same command resumes."""
 
 import argparse
 import statistics
@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from harness import published, short_survey
+from harness import published, service, short_survey
 from harness.experiment import Experiment, Scores
 from harness.paired import PairedDifference
 from harness.record import METRICS, markdown, means, record
@@ -34,6 +34,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--preset", default="compact", choices=("compact", "paper"), help="for the main table")
     add("--full-size", action="store_true", help="run the studies on the whole paper preset")
     add("--set", metavar="KEY=VALUE", type=key_value, action="append", default=[])
+    add("--history", type=int, default=Variant().history, help="for the runs after a survey")
     add("--split", type=numbers)
     add("--device", default="cpu")
     add("--folder", type=Path, default=Path("accuracy"))
@@ -65,21 +66,26 @@ def cells(runs: list[Scores]) -> list[str]:
 
 def keep(arguments: argparse.Namespace, suffix: str, runs: list[Scores], **facts: Any) -> None:
     if arguments.record:
-        entry = means(runs) | {"mae_by_seed": [round(run["mae"], 3) for run in runs]}
+        entry = means(runs, tuple(name for name in METRICS if name in runs[0]))
+        entry["mae_by_seed"] = [round(run["mae"], 3) for run in runs]
         record(arguments.results, arguments.record + suffix, entry | facts)
 
 
 def survey_table(data: Readings, arguments: argparse.Namespace, kind: str) -> str:
     survey, permanent = short_survey.SURVEYS[kind](data)
     experiment = Experiment(survey, short_survey.SURVEY_SPLIT, arguments.folder)
-    variant, runs = Variant(dict(arguments.set), installed=permanent), []
+    variant = Variant(dict(arguments.set), installed=permanent, history=arguments.history)
+    runs = []
     for seed in arguments.seeds:
         model, _ = experiment.fitted(arguments.preset, variant, seed, arguments.device)
-        runs.append(short_survey.score(data, survey, model))
-    titles = short_survey.TITLES
+        if kind == "service":
+            runs.append(service.Service(data, survey, model).scores())
+        else:
+            runs.append(short_survey.score(data, survey, model))
+    titles = service.TITLES if kind == "service" else short_survey.TITLES
     keep(arguments, f": {kind}", runs, **means(runs, tuple(titles)))
     figures = [spread([run[name] for run in runs]) for name in titles]
-    header = [f"After a {kind} survey", *titles.values()]
+    header = ["In service" if kind == "service" else f"After a {kind} survey", *titles.values()]
     return markdown(header, [[f"vipfast {arguments.preset}", *figures]])
 
 
@@ -173,7 +179,10 @@ def main() -> None:
     experiment = Experiment(read_set(arguments, known), split, arguments.folder)
     print(f"{experiment.data}; mean ± standard deviation over seeds {arguments.seeds}\n")
     for kind in short_survey.SURVEYS:
-        if kind in arguments.run or ("all" in arguments.run and short_survey.fits(experiment.data)):
+        suits = short_survey.fits(experiment.data)
+        if kind == "service":
+            suits = suits and not (experiment.data.values < 0).any()
+        if kind in arguments.run or ("all" in arguments.run and suits):
             print(survey_table(experiment.data, arguments, kind), flush=True)
     if {"main", "all"} & set(arguments.run):
         print(main_table(experiment, arguments), flush=True)

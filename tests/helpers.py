@@ -200,3 +200,14 @@ def commuters(times, levels, seed=0):
     shape = 0.2 + np.exp(-(((hours - 8) / 1.3) ** 2)) * np.where(times.day_of_week < 5, 1, 0.7)
     counts = np.random.default_rng(seed).poisson(np.outer(shape, levels))
     return pd.DataFrame(counts.astype(np.float32), times, [f"s{i}" for i in range(len(levels))])
+
+
+def seasons(weeks, levels, swing=0.5, seed=0):
+    """Hourly commuters, under shared weather and a season that rises by `swing` after 4 weeks."""
+    times = pd.date_range("2024-01-01", periods=168 * weeks, freq="h")
+    rng, days = np.random.default_rng(seed), np.arange(len(times)) / 24
+    weather = np.exp(0.1 * rng.normal(size=7 * weeks)).repeat(24)
+    season = 1 + swing * np.clip((days - 28) / 14, 0, 1)
+    usual = commuters(times, [10**6]).to_numpy() / 10**6 * np.array(levels)
+    counts = rng.poisson(usual * (weather * season)[:, None])
+    return frame_of(counts, freq="h")

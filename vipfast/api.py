@@ -6,7 +6,7 @@ A server imports this, so whatever `load` and `run` do not need is imported wher
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import timedelta
 from functools import cached_property
@@ -181,6 +181,44 @@ class Forecaster:
 
         return Predictor(self._model, self._backend)
 
+    def estimate(
+        self,
+        frame: pd.DataFrame | Readings,
+        level: float | None = None,
+        *,
+        totals: str | None = None,
+        per_day: bool = False,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """What every location read at the frame's times, from the readings before and after each.
+
+        Args:
+            frame: the sensors' columns, and any other location's. Readings come back as they are.
+            level: such as 90, for the groups of columns "estimate", "lower" and "upper".
+            totals: "day", "week", "month" or "year", for a row for each such period.
+            per_day: divide each total by its days. By year, that is the AADT of traffic counts.
+            progress: show a progress bar on standard error, if it takes over a second.
+        """
+        with needing_full_install():
+            from vipfast.forecast.past import Past
+
+        return Past(self._model, frame, level, totals, per_day).table(progress)
+
+    def update(self, data: Readings, progress: bool = True) -> Forecaster:
+        """A model that has also learned from the record since the survey. This one is unchanged.
+
+        `data` holds the survey and all readings since. The sensors, the locations and every option
+        stay. If a check on the latest days shows no gain, the result forecasts as this one does,
+        and a warning says so. `progress` shows a bar, and then an account, on standard error.
+        """
+        with needing_full_install():
+            from vipfast.updating.update import update_model
+
+        update = update_model(self._model, data, progress=progress)
+        if progress:
+            print(update, file=sys.stderr)
+        return _opened(update.model, *self._opened_with())
+
     def evaluate(self, data: Readings, rows: str = "test", level: float = 90) -> dict[str, Any]:
         """Errors beside those of the profile, the scaled profile and the held last reading, and
         the intervals' coverage and width at `level`, as `vipfast evaluate --json` prints them.
@@ -304,6 +342,32 @@ def fit_to_file(
         save_model(model, path)
         checkpoint.unlink(missing_ok=True)
     return model
+
+
+def update_to_file(
+    model: Forecaster, data: Readings, source: PathLike, path: PathLike, resume: bool, device: str
+) -> str | None:
+    """`update` for the command, with a checkpoint beside `path`. Returns its account."""
+    with needing_full_install():
+        from vipfast.updating.update import update_model
+
+    checkpoint = Path(f"{path}.checkpoint")
+    update = update_model(model._model, data, device, checkpoint, resume, progress=True)
+    if not first_rank():
+        return None
+    if update.model is not model._model or Path(path).resolve() != Path(source).resolve():
+        save_model(update.model, path)
+    checkpoint.unlink(missing_ok=True)
+    return str(update)
+
+
+def estimate_in_pieces(
+    model: Forecaster, data: Readings, level: float | None, totals: str | None, per_day: bool
+) -> Iterator[pd.DataFrame]:
+    """`estimate` for the command, which need not hold the whole result."""
+    from vipfast.forecast.past import Past
+
+    return Past(model._model, data, level, totals, per_day).pieces(progress=True)
 
 
 def advise_on_deployment(split: Sequence[float]) -> None:

@@ -2,15 +2,16 @@
 
 from typing import Any
 
-from harness import published
+from harness import published, service, short_survey
 from harness.paired import PairedDifference
 from harness.record import METRICS, markdown
-from harness.short_survey import TITLES
 
 _SURVEYED = {
     "madrid": "Madrid NO₂",
     "muenster": "Münster bicycles",
     "dublin": "Dublin footfall",
+    "auckland": "Auckland footfall",
+    "birmingham": "Birmingham car parks",
     "china-aqi-300": "China AQI, 300 stations",
     "pems08": "PEMS08 traffic",
 }
@@ -37,7 +38,8 @@ def tables(runs: dict[str, Any]) -> dict[str, str]:
         rows = [
             [title, *_cells(runs[f"{key}: {kind}"], *names)] for key, title in _SURVEYED.items()
         ]
-        return markdown(["Set", *(TITLES[name] for name in names)], rows)
+        titles = service.TITLES if kind == "service" else short_survey.TITLES
+        return markdown(["Set", *(titles[name] for name in names)], rows)
 
     def pems08(*names: str) -> list[list[str]]:
         scored = {title: runs[key] for key, title in _COMPACT.items()} | runs["compact"]["beside"]
@@ -46,6 +48,13 @@ def tables(runs: dict[str, Any]) -> dict[str, str]:
             scored[f"Published: {title}"] = dict(zip(METRICS, figures, strict=True))
         return [[title, *_cells(run, *names)] for title, run in scored.items()]
 
+    longer = [
+        [
+            title,
+            *(_cells(runs[f"{name}: service"], "mae")[0] for name in (key, f"{key}-history-48")),
+        ]
+        for key, title in _SURVEYED.items()
+    ]
     headlines = ("**", "Profile alone", "Published: VIP", "... without")
     sets = []
     for key, title in _WHOLE_SETS.items():
@@ -55,7 +64,10 @@ def tables(runs: dict[str, Any]) -> dict[str, str]:
         sets.append(row + _cells(run, "profile_mae", "coverage_sensed", "coverage_unsensed"))
     columns = ["Set", "MAE", "Ridge's", "The profile's", "90% covers, at sensors", "Elsewhere"]
     return {
-        "short headline": surveys("short", "mae", "factoring_mae"),
+        "service headline": surveys("service", "mae", "factoring_mae", "rival_mae", "coverage"),
+        "service": surveys("service", *list(service.TITLES)[:6]),
+        "past": surveys("service", *list(service.TITLES)[6:]),
+        "history": markdown(["MAE in service", "`--history 12`", "`--history 48`"], longer),
         "short": surveys("short", "mae", "factoring_mae", "halved", "next_step", "coverage"),
         "rotating": surveys("rotating", "mae", "factoring_mae", "coverage"),
         "pems08 headline": markdown(

@@ -66,6 +66,7 @@ class Experiment:
                 m,
                 preset,
                 seed,
+                history=variant.history,
                 split=self.split,
                 select=variant.select,
                 keep=[*variant.installed, *(self.data.ids[index] for index in pinned)],

@@ -14,6 +14,7 @@ from vipfast.forecast.metrics import ErrorTotals
 
 SURVEY_DAYS, SURVEY_SPLIT = 28, (0.8, 0.2, 0.0)
 _ROTATING_SHARE, _RELIABLE = 0.8, 0.8  # of all rows, and of those that a permanent sensor has read
+_FIRST_WINDOW = 11  # whatever the history, so that all models are scored on the same rows
 _STRIDE = 5  # between scored windows; it shares no factor with a day's steps
 _MINUTES_A_DAY = 1440
 TITLES = {
@@ -49,37 +50,53 @@ def rotating_survey_of(data: Readings) -> tuple[Readings, tuple[str, ...]]:
     return survey, tuple(data.ids[column] for column in permanent)
 
 
-SURVEYS = {"short": short_survey_of, "rotating": rotating_survey_of}
+SURVEYS = {"service": short_survey_of, "short": short_survey_of, "rotating": rotating_survey_of}
 
 
-def factoring(
-    frame: pd.DataFrame, survey: pd.DataFrame, model: Forecaster, ends: NDArray[np.int64]
-) -> NDArray[np.float64]:
-    """The traffic engineers' method, from the survey's rows and the model's sensors alone.
+def factors(
+    frame: pd.DataFrame, survey: pd.DataFrame, sensors: list[str]
+) -> tuple[pd.Series, pd.Series, NDArray[np.float64]]:
+    """The traffic engineers' method, from the survey's rows and the sensors alone. For each row:
 
-    The index is the mean of the sensors' readings over their own means. A location's forecast is
-    its ratio to the index, by hour and type of day, times the usual index at that time of day,
-    times how far the index has been from usual in the window.
+    - the index, which is the mean of the sensors' readings over their own means
+    - the usual index at that time of day
+    - each location's ratio to the index, by hour and type of day
     """
     surveyed, times = len(survey), frame.index
-    index = (frame[model.sensors] / survey[model.sensors].mean()).mean(axis=1)
+    index = (frame[sensors] / survey[sensors].mean()).mean(axis=1)
     minute = (times.day_of_week >= 5) * _MINUTES_A_DAY + times.hour * 60 + times.minute
     known, hour = index.iloc[:surveyed], minute // 60
     counted, indexed = survey.mul(known.notna(), axis=0), survey.notna().mul(known, axis=0)
     ratio = counted.groupby(hour[:surveyed]).sum() / indexed.groupby(hour[:surveyed]).sum()
     ratio = ratio.replace(np.inf, np.nan).fillna(counted.sum() / indexed.sum())
     usual = known.groupby(minute[:surveyed]).mean().reindex(minute).set_axis(times)
+    return index, usual, ratio.reindex(hour).to_numpy()
+
+
+def factoring(
+    frame: pd.DataFrame, survey: pd.DataFrame, model: Forecaster, ends: NDArray[np.int64]
+) -> NDArray[np.float64]:
+    """A location's ratio, times the usual index, times how far the window's has been from usual."""
+    index, usual, ratio = factors(frame, survey, model.sensors)
     recent, usually = (x.rolling(model.history, min_periods=1).mean() for x in (index, usual))
     ahead = ends[:, None] + np.arange(1, model.horizon + 1)
     level = usual.to_numpy()[ahead] * (recent / usually).fillna(1).to_numpy()[ends, None]
-    return np.asarray(ratio.reindex(hour).to_numpy()[ahead] * level[:, :, None])
+    return np.asarray(ratio[ahead] * level[:, :, None])
+
+
+def scored_windows(
+    values: NDArray[np.float32], surveyed: int, model: Forecaster
+) -> NDArray[np.int64]:
+    """Their last input rows. No forecast is made while nothing is being read."""
+    ends = np.arange(surveyed + _FIRST_WINDOW, len(values) - model.horizon, _STRIDE)
+    return ends[np.isfinite(values[ends]).any(axis=1)]
 
 
 def score(data: Readings, survey: Readings, model: Forecaster) -> dict[str, float]:
     """On the rows after the survey, at the locations that it measured."""
     surveyed, measured = len(survey.times), ~np.isnan(survey.values).all(axis=0)
     values = np.where(measured, data.values, np.nan)
-    ends = np.arange(surveyed + model.history - 1, len(values) - model.horizon, _STRIDE)
+    ends = scored_windows(values, surveyed, model)
     sensed, last = pd.Index(data.ids).get_indexer(model.sensors), data.times[ends]
     inputs = values[:, sensed][ends[:, None] + np.arange(1 - model.history, 1)]
     labels = values[ends[:, None] + np.arange(1, model.horizon + 1)]

@@ -38,6 +38,7 @@ class Variant:
     select: str = "vip"
     half_pinned: bool = False
     installed: tuple[str, ...] = ()  # sensors that are there already
+    history: int = 12
 
 
 _NO_EXTRAPOLATION, _NO_REPLAY = Variant({"extrapolation": False}), Variant({"replay_weight": 0})

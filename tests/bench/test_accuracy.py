@@ -68,6 +68,21 @@ def test_a_paired_difference_ignores_what_the_seeds_share():
     assert PairedDifference.of([30], [10]).verdict == "undecided"
 
 
+def test_service_is_scored_and_recorded(tmp_path, monkeypatch):
+    day = 60 + 50 * np.sin(np.arange(24 * 36) / 24 * 2 * np.pi)
+    frame = frame_of(day[:, None] * [1, 2, 3], freq="1h")
+    frame[24 * 28 :] *= 2
+    frame.to_csv(tmp_path / "s.csv")
+    flags = ["--run=service", "--seeds=0", "--set=final_epochs=0", "--set=round_epochs=0"]
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["accuracy.py", "s.csv", *flags, "--record=s", "--results=r"])
+    accuracy.main()
+    run = json.loads((tmp_path / "r").read_text())["s: service"]
+    assert run["factoring_mae"] == run["factoring_total"] == 0
+    assert run["frozen_mae"] > 50  # an untrained network does not follow the doubling
+    assert run["total"] < 10  # but an estimate needs none
+
+
 @pytest.mark.parametrize("kind", ["short", "rotating"])
 def test_a_survey_is_scored_on_later_rows_beside_factoring(kind, tmp_path, monkeypatch, capsys):
     day = 60 + 50 * np.sin(np.arange(24 * 36) / 24 * 2 * np.pi)

@@ -29,7 +29,9 @@ def fit(tmp_path, monkeypatch, capsys):
     def run(*options, status=0):
         assert main(["fit", "survey.csv", "--out", "model.vip", *quickly, *options]) == status
         lines = capsys.readouterr().err.splitlines()
-        return [line for line in lines if "--sensors-of" in line]
+        pointers = [line for line in lines if "use `vipfast update`" in line]
+        assert status or len(pointers) == ("--sensors-of" in options)
+        return [line for line in lines if "--sensors-of" in line and line not in pointers]
 
     return run
 

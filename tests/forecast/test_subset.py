@@ -1,6 +1,7 @@
 import io
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -89,19 +90,33 @@ def test_it_is_scored_on_its_own_locations(compact, survey, district, tmp_path):
     assert "3 sensors for 3 locations" in (tmp_path / "few.html").read_text()
 
 
-def test_a_location_that_was_never_measured(survey, tmp_path):
+def test_a_location_that_was_never_measured(survey):
     values = survey.values.copy()
     values[:, 4] = np.nan
     with pytest.warns(VipfastWarning):
         model = quick_fit(replace(survey, values=values))
-    with pytest.warns(VipfastWarning, match="spans only this subset's 2 measured"):
-        few = model.subset([survey.ids[i] for i in (7, 4, 1)])
     with pytest.warns(VipfastWarning, match=f"never measured '{survey.ids[4]}'"):
-        assert np.isfinite(few.predict(survey, level=90)).all(axis=None)
+        alone, whole = (x.predict(survey, level=90) for x in (model.subset(survey.ids[4]), model))
+    np.testing.assert_allclose(alone, whole[alone.columns], rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:the model was fitted without a time zone")
+def test_a_location_that_an_older_model_never_measured(tmp_path):
+    kept = Path(__file__).parents[1] / "released" / "kept"
+    old, recent = (
+        vipfast.load(kept / "format-2-release.vip")._model,
+        pd.read_csv(kept / "recent.csv"),
+    )
+    training = replace(old.training, survey=replace(old.training.survey, unmeasured=[4]))
+    model = forecaster(replace(old, training=training))
+    with pytest.warns(VipfastWarning, match="spans only this subset's 2 measured"):
+        few = model.subset([old.ids[i] for i in (3, 4, 1)])
+    with pytest.warns(VipfastWarning, match=f"never measured '{old.ids[4]}'"):
+        assert np.isfinite(few.predict(recent, level=90)).all(axis=None)
     with pytest.warns(VipfastWarning, match="this subset has no intervals"):
-        model.subset(survey.ids[4]).save(tmp_path / "one.vip")
+        model.subset(old.ids[4]).save(tmp_path / "one.vip")
     with pytest.raises(VipfastError, match="no intervals"):
-        vipfast.load(tmp_path / "one.vip").predict(survey, level=90)
+        vipfast.load(tmp_path / "one.vip").predict(recent, level=90)
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,7 @@ def test_from_none_to_all_with_the_most_useful_first(groups):
 
 def test_no_sensors_is_the_profiles_validation_error(survey):
     model = quick_fit(survey, settings=QUICK | {"refresh_profile": False, "round_epochs": 0})
-    expected = model.evaluate(survey, "validation")["profile"]["by_horizon"][5]["mae"]
+    expected = model.evaluate(survey, "validation")["profile"]["mae"]
     assert rows_of(survey, [1])["none"]["mae"] == pytest.approx(expected, rel=1e-4)
 
 

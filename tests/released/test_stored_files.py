@@ -15,11 +15,15 @@ import pytest
 from helpers import forecaster, interrupt_after, quick_fit, same_arrays
 
 import vipfast
+from vipfast.baked.calendar import wall_seconds, week_slot
 from vipfast.baked.config import FORMAT_VERSION
+from vipfast.baked.contract import breach
 from vipfast.baked.tensorfile import read_tensor_file, write_tensor_file
 from vipfast.baked.typed_json import to_json
+from vipfast.errors import collecting_warnings
 from vipfast.training import fitting
 from vipfast.training import settings as presets
+from vipfast.updating.account import Check
 
 KEPT = Path(__file__).parent / "kept"
 COMPACT = ["format-1-compact", "format-2-compact", "format-2-release"]
@@ -84,6 +88,7 @@ def test_a_format_1_compact_checkpoint_ends_no_worse_than_it_would_have(tmp_path
     assert_goes_on_from(model, stored)
     # Format 1 ended there, and put a profile of all rows under those weights, with no refit.
     before_refit, survey, _ = calibrate.call_args.args
+    survey._profiles.smoothing = survey._profiles.with_all_rows().smoothing
     survey._profiles.train_end = len(survey.readings)
     before_refit.arrays.update(survey._profiles.fit_for_training()[0].arrays())
     # An epoch of training lies between, and other CPUs round it differently.
@@ -123,3 +128,27 @@ def test_a_checkpoint_outlives_a_change_of_the_defaults(survey, compact, tmp_pat
     leaner = replace(presets.PRESETS["compact"], head_width=8, learning_rate=0.1)
     monkeypatch.setitem(presets.PRESETS, "compact", leaner)
     assert same_arrays(quick_fit(survey, checkpoint=tmp_path / "c", resume=True), compact)
+
+
+@pytest.mark.parametrize("name", [*COMPACT, "format-1-paper", "format-2-paper"])
+@pytest.mark.parametrize("gain", [False, True])
+def test_an_update_lets_an_older_model_estimate(name, gain, monkeypatch):
+    model, survey = vipfast.load(KEPT / f"{name}.vip"), vipfast.read(KEPT / "survey.csv")
+    frame = survey.to_frame()
+    if name.startswith("format-1"):  # their survey was not kept; this one lacks their time zone
+        times = pd.date_range(end="2024-01-12 04:00", periods=269, freq="h")
+        usual = model._model.profile(week_slot(wall_seconds(times), 3600), np.s_[:])
+        noisy = usual * np.random.default_rng(0).normal(1, 0.02, usual.shape)
+        frame = pd.DataFrame(noisy, times, model.locations)
+    with pytest.raises(vipfast.VipfastError, match="`vipfast update`"):
+        model.estimate(frame)
+    since = frame[model.sensors].shift(len(frame), freq=model.step)
+    monkeypatch.setattr(Check, "shows_gain", gain)
+    with collecting_warnings() as said:
+        result = model.update(vipfast.read(pd.concat([frame, since])), progress=False)
+        past = result.estimate(frame[model.sensors])
+    assert any("kept the old model" in text for text in said) != gain
+    assert breach(model._model, result._model) is None
+    np.testing.assert_allclose(past.mean(), frame.mean(), rtol=0.05)
+    if not gain:
+        assert_forecasts(result, f"{name}.csv")

@@ -68,7 +68,7 @@ def test_the_demos_report_opens_cleanly(tmp_path, monkeypatch, capsys):
     model = vipfast.load(tmp_path / "model.vip")
     scores = model.evaluate(vipfast.read(tmp_path / "readings.csv"))
     with in_chromium(tmp_path / "report.html") as page:
-        assert page.locator("img").count() == 6
+        assert page.locator("img").count() == 7
         assert all(
             text in page.inner_text("body") for text in ("synthetic", f"{scores['mae']:.2f}")
         )

@@ -16,7 +16,7 @@ from vipfast.data.graph.layout import plane_positions
 from vipfast.data.synthetic import road_network
 from vipfast.selection.grid import one_per_cell
 from vipfast.selection.methods import METHODS
-from vipfast.statistics import regression, shortlist
+from vipfast.statistics import model_fit, regression, shortlist
 
 UNTRAINED = QUICK | {"round_epochs": 0, "final_epochs": 0}
 
@@ -69,13 +69,13 @@ def test_a_fit_repeats_no_search_and_no_layout(method, layouts, survey):
     with (
         mock.patch.object(regression.LaggedRegression, "shortlist", autospec=True) as searched,
         mock.patch.object(layout, "_graph_layout", wraps=layout._graph_layout) as laid_out,
+        mock.patch.object(model_fit, "fit_responses", wraps=model_fit.fit_responses) as linked,
     ):
         searched.side_effect = search
         quick_fit(replace(survey, coords=None), 3, QUICK | {"final_epochs": 0.1}, select=method)
-    # VIP's search of all 13 is shared with its ranking. The 3 are the final sensors, whose
-    # links are found on the training rows and again for the refit.
-    among = [len(call.args[1]) for call in searched.call_args_list]
-    assert (among, laid_out.call_count) == ([3, 3] if method == "vip" else [13, 3, 3], layouts)
+    # VIP's search of all 13 is shared with its ranking. The final sensors' links are found on the
+    # training rows, and again for the refit.
+    assert (searched.call_count, linked.call_count, laid_out.call_count) == (0, 2, layouts)
 
 
 def test_grid_takes_the_first_point_of_each_cell():

@@ -3,11 +3,12 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import QUICK, forecaster, frame_of, quick_fit
+from helpers import QUICK, forecaster, frame_of, quick_fit, seasons
 
 import vipfast
 from vipfast.backends.random_model import random_model
 from vipfast.cli import main
+from vipfast.statistics import intervals
 
 DEVIATIONS = np.array([1, 1, 5, 20])
 
@@ -32,6 +33,12 @@ def test_normal_noise_gets_each_locations_own_width_and_the_stated_coverage(mode
     assert half_width.to_numpy() == pytest.approx(z * DEVIATIONS, rel=0.15)
     assert model.evaluate(noise, level=level)["coverage"] == pytest.approx(level, abs=2.5)
     pd.testing.assert_frame_equal(model.predict(noise, level)["forecast"], model.predict(noise))
+
+
+def test_taking_a_few_steps_at_a_time_changes_nothing(model, noise, monkeypatch):
+    whole = model.predict(noise, 90)
+    monkeypatch.setattr(intervals, "_CACHED_CELLS", 5 * len(DEVIATIONS))
+    pd.testing.assert_frame_equal(model.predict(noise, 90), whole)
 
 
 def test_a_sensed_random_walk_is_surer_of_its_next_step():
@@ -66,3 +73,25 @@ def test_refusals(model, noise):
     untrained = forecaster(random_model("compact", 4))
     with pytest.raises(vipfast.VipfastError, match="no intervals"):
         untrained.predict(frame_of(np.ones((12, 4)), untrained.locations), level=90)
+
+
+def test_skewed_errors_get_skewed_bounds_with_equal_tails():
+    frame = frame_of(100 * np.random.default_rng(0).lognormal(0, 0.6, (3000, 4)), freq="1h")
+    model = quick_fit(vipfast.read(frame), 1, QUICK | {"round_epochs": 0, "final_epochs": 2})
+    band = pd.concat(model.predict(frame[end - 12 : end], 90) for end in range(2400, 2980, 12))
+    truth = frame.loc[band.index]
+    assert (truth < band["lower"]).mean(axis=None) == pytest.approx(0.05, abs=0.02)
+    assert (truth > band["upper"]).mean(axis=None) == pytest.approx(0.05, abs=0.02)
+    above, below = band["upper"] - band["forecast"], band["forecast"] - band["lower"]
+    assert (above > 2 * below).all(axis=None)
+
+
+def test_they_widen_with_the_time_since_a_location_was_counted():
+    counts = seasons(4, [900, 500, 700, 400])
+    model, recent = quick_fit(vipfast.read(counts), 1, split=(0.8, 0.2, 0)), counts.tail(12)
+    soon, late = (model.predict(recent.shift(weeks, freq="7D"), 90) for weeks in (0, 104))
+    late = late.set_axis(soon.index)
+    growth = ((late["upper"] - late["lower"]) / (soon["upper"] - soon["lower"])).mean()
+    assert growth.drop(model.sensors).min() > 1.1
+    assert growth[model.sensors].item() < growth.drop(model.sensors).min()
+    pd.testing.assert_frame_equal(late["forecast"], soon["forecast"])

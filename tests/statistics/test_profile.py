@@ -36,9 +36,21 @@ def test_an_outlying_day_barely_moves_the_profile():
     assert abs(profile_of(values)[TRAIN_END:].mean() - 50) < 1
 
 
+@pytest.mark.parametrize(("drift", "later_days", "days"), [(0, 7, 42), (1, 7, 21), (1, 6, 42)])
+def test_only_a_later_week_can_shorten_the_half_life(drift, later_days, days):
+    times = TIMES[: TRAIN_END + 24 * later_days]
+    values = np.random.default_rng(0).normal(50, 1, (len(times), 20))
+    values += drift * np.arange(len(times))[:, None] / 24
+    fitter = ProfileFitter(np.float32(values), wall_seconds(times), 3600, TRAIN_END, 8)
+    fitter.choose_half_life()
+    assert fitter.with_all_rows().smoothing.half_life == days * 86_400
+
+
 def test_the_profile_follows_a_drift():
-    values = np.arange(len(TIMES))[:, None] / 24 + np.zeros(2)
-    assert profile_of(values)[TRAIN_END:].mean() > 14 + 3  # 14 is the training rows' mean
+    times, cut = pd.date_range("2024-01-01", periods=24 * 175, freq="h"), 24 * 168
+    days = np.arange(len(times), dtype=np.float32)[:, None] / 24 + np.zeros(2, np.float32)
+    profile, _ = ProfileFitter(days, wall_seconds(times), 3600, cut, 64).fit_for_training()
+    assert profile.at(np.arange(168)).mean() > 84 + 30  # 84 is the training rows' mean
 
 
 @pytest.mark.parametrize(

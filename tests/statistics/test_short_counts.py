@@ -14,6 +14,7 @@ from vipfast.baked.calendar import wall_seconds, week_slot
 from vipfast.cli import main
 from vipfast.statistics.drift import Drift
 from vipfast.statistics.profile import ProfileFitter
+from vipfast.statistics.scale import Scale
 
 WEEK, PERMANENT = 168, ["s0", "s1", "s2"]
 TIMES = pd.date_range("2024-01-01", periods=5 * WEEK, freq="h")
@@ -42,6 +43,16 @@ def test_a_week_is_corrected_by_the_permanent_counters(signed):
     frame = frame - 1000 + 500 * WEATHER if signed else frame * WEATHER
     levels = weeks_of(rotating(frame)).mean(0)
     assert np.ptp(levels) < 0.2 * np.ptp(rotating(frame).mean())
+
+
+def test_counts_of_earlier_seasons_are_brought_to_the_anchors_level():
+    times = pd.date_range("2024-01-01", periods=20 * WEEK, freq="h")
+    survey = commuters(times, [900] * 8).mul(np.linspace(1.6, 0.7, len(times)), axis=0)
+    for index in range(3, 8):
+        survey.iloc[np.arange(len(times)) // WEEK != 4 * index - 11, index] = np.nan
+    fitter = ProfileFitter(survey.to_numpy(np.float32), wall_seconds(times), 3600, 16 * WEEK, 64)
+    levels = fitter.with_all_rows().fit_for_training()[0].at(np.arange(WEEK)).mean(0)
+    np.testing.assert_allclose(levels[3:], levels[0], rtol=0.08)
 
 
 def test_a_count_of_two_working_days_borrows_its_weekend_from_similar_sites():
@@ -135,6 +146,7 @@ def test_a_short_count_is_corrected_by_the_anchor_that_shares_its_weather():
     rng = np.random.default_rng(0)
     weather = rng.normal(size=(60 * 14, 9)).repeat(12, axis=0).astype(np.float32)
     anchors = weather[:, :8] + weather[:, 8:]  # each region's, and what all share
-    drift, site = Drift(anchors, 0 * anchors, 3600, False, 1), anchors[:, [3]]
-    by_the_network = site - drift.drifts[:, :1]
-    assert drift.corrected(site, 0 * site).std() < 0.5 * by_the_network.std()
+    scale, site = Scale(False, np.full(8, 3, np.float32)), anchors[:, [3]]
+    drift = Drift(anchors, 0 * anchors, 3600, scale)
+    by_the_network = site - anchors.mean(1, keepdims=True)
+    assert drift.corrected(site, 0 * site, scale.at([3])).std() < 0.5 * by_the_network.std()

@@ -1,7 +1,6 @@
 """A sample of the validation windows must stand for all of them."""
 
 import json
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,7 +10,6 @@ from hypothesis import strategies as st
 
 import vipfast
 from vipfast.cli import main
-from vipfast.statistics import calibration
 from vipfast.statistics.windows import spread_out
 
 
@@ -48,10 +46,3 @@ def test_validation_sees_every_hour(restless_at_odd_hours, tmp_path, capsys):
 def test_intervals_see_every_hour(restless_at_odd_hours):
     data, model = restless_at_odd_hours
     assert model.evaluate(data)["coverage"] == pytest.approx(90, abs=2.5)
-
-
-def test_intervals_are_tried_at_other_levels_even_if_training_was_not(survey):
-    with mock.patch.object(calibration, "_response", wraps=calibration._response) as response:
-        quick_fit(survey, settings=QUICK | {"shift_rate": 0, "sensor_shift_rate": 0})
-    plain, shifted, _ = (np.nanmean(trial.call[0], (1, 2)) for trial in response.call_args.args[0])
-    assert np.std(shifted / plain) > 0.3

@@ -27,6 +27,7 @@ def plant(network):
 def columns_kept(survey, seed, monkeypatch, **changes):
     """The network starts as the teacher that its labels come from, so it has only to keep that."""
     quiet = {"hide_rate": 0, "dropout": 0, "shift_rate": 0, "sensor_shift_rate": 0}
+    quiet["statistical_share"] = 0
     settings = resolve_settings(
         "compact", quiet | {"final_epochs": 0, "refresh_profile": False} | changes
     )

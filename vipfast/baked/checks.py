@@ -51,13 +51,20 @@ def _check_config(config: Config) -> None:
 def _check_training(training: TrainingRecord, config: Config) -> None:
     deviation = training.deviation
     require(deviation is None or 0 < deviation < math.inf, "the deviation is not positive")
-    for time in (training.train_until, training.validation_until):
+    for time in (
+        *(training.train_until, training.validation_until),
+        *(training.survey_from, training.survey_until),
+    ):
         if time is not None:
             datetime.fromisoformat(time)
     errors = np.array([stage.validation_mae for stage in training.stages], float)
     require(np.isfinite(errors).all(), "a stage is not finite")
     epochs = len(training.stages_of("final"))
     require(0 <= (training.best_epoch or 0) <= epochs, "best_epoch is out of range")
+    if statistics := training.statistics:
+        numbers = np.array(list(vars(statistics).values()), float)
+        sound = ((numbers >= 0) & (numbers < 1e9)).all() and statistics.persistence < 1
+        require(sound and statistics.usual_departure > 0, "the statistics are out of range")
     if survey := training.survey:
         lengths = {len(survey.least), len(survey.most), len(survey.flat)}
         require(lengths == {config.sensors}, "the survey's record does not suit the sensors")
@@ -86,6 +93,11 @@ def check_arrays(model: BakedModel) -> None:
     require(outside == config.outside_sensors, "a place is neither a location nor a sensor's")
     if (survey := model.training.survey) and "interval_quantiles" in arrays:
         require(len(set(survey.unmeasured)) < config.locations, "no location was measured")
+    has_statistics = "statistics_floor" in arrays
+    require(has_statistics == bool(model.training.statistics), "the statistics are incomplete")
+    require(has_statistics or "error_size" not in arrays, "the intervals lack their statistics")
+    for name in ("floor", "day_error", "level_error") if has_statistics else ():
+        require((arrays[f"statistics_{name}"] > 0).all(), f"a {name} is not positive")
     offsets = arrays["link_offsets"]
     in_order = (offsets[0], offsets[-1]) == (0, config.links) and (np.diff(offsets) >= 0).all()
     require(in_order, "link_offsets does not rise from 0 to the number of links")

@@ -58,6 +58,18 @@ class SurveyRecord:
 
 
 @dataclass(frozen=True)
+class StatisticsRecord:
+    """The single numbers of `vipfast.statistics.network_model`."""
+
+    by_ratio: bool
+    usual_departure: float
+    slow_steps: float
+    network_error: float
+    persistence: float
+    drift: float
+
+
+@dataclass(frozen=True)
 class TrainingRecord:
     """No backend reads it."""
 
@@ -70,10 +82,17 @@ class TrainingRecord:
     never_negative: bool = False  # the survey had no negative reading
     train_until: str | None = None
     validation_until: str | None = None
+    survey_from: str | None = None
+    survey_until: str | None = None  # only after an update, which moves the two above
     survey: SurveyRecord | None = None
     stages: list[StageRecord] = field(default_factory=list)
     best_epoch: int | None = None  # of final training, from 1; 0 if there was none
+    statistics: StatisticsRecord | None = None
     whole_locations: int | None = None  # of the model that a subset was cut from
+
+    @property
+    def surveyed_until(self) -> str | None:
+        return self.survey_until or self.validation_until
 
     def stages_of(self, phase: str) -> list[StageRecord]:
         return [stage for stage in self.stages if stage.phase == phase]

@@ -14,8 +14,8 @@ from vipfast.baked.config import FEATURES, Config
 
 Arrays = dict[str, NDArray[Any]]
 INTERVAL_LEVELS = (50, 68, 80, 90, 95, 98, 99)  # percent; others are interpolated
-GROWTH_RANK = 2  # factors that give each location's growth of error with the horizon
-INTERVAL_SIGNS = 8  # of a hard forecast, as `vipfast.statistics.intervals` lists them
+STATISTICAL_LINKS = 8  # sensors that a location follows in the statistical model
+GROWTH_RANK, INTERVAL_SIGNS = 2, 8  # of the symmetric intervals that formats 1 and 2 had
 TYPICAL_LEVEL, TYPICAL_DEVIATION = 200.0, 50.0  # of the readings that suit a random model
 
 
@@ -95,17 +95,37 @@ def layer_arrays(config: Config) -> dict[str, Array]:
 
 
 def optional_arrays(config: Config, edges: int) -> list[dict[str, Array]]:
-    """Groups that a model has whole or not at all: its intervals, graph and coordinates."""
-    n, places = config.locations, config.places
-    intervals = {
-        "interval_quantiles": Array((n, len(INTERVAL_LEVELS)), row_per="location"),
+    """Groups that a model has whole or not at all: its statistical model, either kind of
+    intervals, its graph and its coordinates."""
+    n, m, places, levels = config.locations, config.sensors, config.places, len(INTERVAL_LEVELS)
+    links, by_location = (n, min(STATISTICAL_LINKS, m)), Array((n,), row_per="location")
+    statistics = {
+        "floor": Array((places,), row_per="place"),
+        **dict.fromkeys(("trust", "sensor_bias"), Array((m,), row_per="sensor")),
+        "follows": Array((n, 2), row_per="location"),
+        "links": _indices(links, below=m)._replace(row_per="location"),
+        "weights": Array(links, row_per="location"),
+        **dict.fromkeys(("bias", "step_error", "day_error", "level_error"), by_location),
+        "counted_until": by_location,
+        "tails": Array((2, levels)),
+    }
+    statistics = {f"statistics_{name}": array for name, array in statistics.items()}
+    # The first axis of the last two is for locations without a sensor, and with one.
+    errors = {
+        "error_size": by_location,
+        "error_power": Array((1,)),
+        "error_growth": Array((2, config.horizon)),
+        "error_tails": Array((2, 2, levels)),
+    }
+    symmetric = {
+        "interval_quantiles": Array((n, levels), row_per="location"),
         "interval_growth": Array((n, GROWTH_RANK), row_per="location"),
         "interval_steps": Array((GROWTH_RANK, config.horizon)),
         "interval_response": Array((INTERVAL_SIGNS,)),
     }
     graph = {"graph_edges": _indices((edges, 2), below=places), "graph_weights": Array((edges,))}
     coords = Array((places, 2), row_per="place", dtype=np.float64, has_gaps=True)
-    return [intervals, graph, {"coords": coords}]
+    return [statistics, errors, symmetric, graph, {"coords": coords}]
 
 
 def empty_arrays(config: Config) -> Arrays:

@@ -13,10 +13,26 @@ from contextlib import redirect_stdout
 from typing import Any, TextIO
 
 from vipfast import VipfastError, VipfastWarning, __version__
-from vipfast.cli import demo, doctor, evaluate, export, fit, inspect, plan, predict, report, serve
+from vipfast.cli import (
+    demo,
+    doctor,
+    estimate,
+    evaluate,
+    export,
+    fit,
+    inspect,
+    plan,
+    predict,
+    report,
+    serve,
+    update,
+)
 from vipfast.host.installation import needing_full_install
 
-_COMMANDS = (demo, plan, fit, evaluate, predict, report, serve, export, inspect, doctor)
+_COMMANDS = (
+    *(demo, plan, fit, evaluate, predict, report, serve),
+    *(update, estimate, export, inspect, doctor),
+)
 _INTERRUPTED, _PIPE_CLOSED = 130, 141
 
 

@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--sensors", default=_Default("10%"), help="a count or a percentage (default: 10%%)")
     add("--select", default="vip", choices=METHODS, help="how to choose the sensors")
     add("--plan", metavar="FILE", help="take the budget --sensors from this `plan --json`")
-    add("--sensors-of", metavar="MODEL", help="fit again on this model's sensors")
+    add("--sensors-of", metavar="MODEL", help="fit anew on its sensors; see also `update`")
     add("--resume", action="store_true", help="continue from MODEL.checkpoint")
     add_training_options(parser)
     add_reading_options(parser)
@@ -52,6 +52,11 @@ def _sensors(arguments: argparse.Namespace) -> str | list[str] | Forecaster:
     if arguments.sensors_of and not isinstance(arguments.sensors, _Default):
         raise VipfastError("give --sensors-of or --sensors, not both: that model sets the number")
     if arguments.sensors_of:
+        print(
+            "--sensors-of fits a new model to a new survey. To learn from the sensors' later "
+            "readings and from new counts, with the old options, use `vipfast update`.",
+            file=sys.stderr,
+        )
         return load(arguments.sensors_of)
     if arguments.plan:
         return planned_sensors(arguments.plan, arguments.sensors)

@@ -16,9 +16,9 @@ from vipfast.data.readings import Readings, require_readings
 from vipfast.errors import VipfastError, some, warn
 from vipfast.forecast.baselines import held_reading, scaled_profile
 from vipfast.forecast.metrics import ErrorTotals
-from vipfast.statistics.intervals import Intervals, check_level, has_intervals
+from vipfast.statistics.intervals import check_level, has_intervals, intervals_of
 from vipfast.statistics.wild import WILD_GAP, WildCells, find_wild
-from vipfast.statistics.windows import ROW_CHOICES, spread_out, window_ends
+from vipfast.statistics.windows import ROW_CHOICES, rows_until, spread_out, window_ends
 
 # Each one's key in the scores, and its title. The second key is released, and so keeps its name.
 BASELINES = {"profile": "profile", "factoring": "scaled", "held": "held"}
@@ -85,14 +85,8 @@ class LabelledWindows:
 def _row_range(model: BakedModel, times: pd.DatetimeIndex, rows: str) -> tuple[int, int]:
     if rows not in ROW_CHOICES:
         raise VipfastError(f"unknown rows {rows!r}; choose {', '.join(ROW_CHOICES)}")
-
-    def after(time: str | None) -> int:
-        if time is None:
-            return 0
-        moment = pd.Timestamp(time)
-        return int(((times if moment.tz else times.tz_localize(None)) <= moment).sum())
-
-    train, validation = after(model.training.train_until), after(model.training.validation_until)
+    train = rows_until(times, model.training.train_until)
+    validation = rows_until(times, model.training.validation_until)
     ranges = {"train": (0, train), "validation": (train, validation)}
     ranges["test"] = validation, len(times)
     return ranges.get(rows, (0, len(times)))
@@ -108,7 +102,7 @@ class Evaluation:
         config = model.config
         self.ours = ErrorTotals(config.horizon, config.locations)
         self.baselines = {name: ErrorTotals(config.horizon, config.locations) for name in BASELINES}
-        intervals = Intervals(model, level) if has_intervals(model) else None
+        intervals = intervals_of(model, level) if has_intervals(model) else None
         for values, last, labels in windows.batches():
             forecast = backend.run(values, last)
             self.ours.add(forecast, labels)

@@ -12,7 +12,7 @@ from vipfast.data.readings import Readings
 from vipfast.errors import warn
 from vipfast.forecast.clock_changes import Window, make_window
 from vipfast.statistics.feed_checks import FeedChecks
-from vipfast.statistics.intervals import Intervals, check_level
+from vipfast.statistics.intervals import check_level, intervals_of
 
 _KEPT_LEVELS = 4
 PARTS = ("forecast", "lower", "upper")
@@ -24,7 +24,7 @@ class Predictor:
     def __init__(self, model: BakedModel, backend: Backend) -> None:
         self.model, self.backend = model, backend
         self.feed = Feed(model)
-        self.intervals = lru_cache(_KEPT_LEVELS)(partial(Intervals, model))
+        self.intervals = lru_cache(_KEPT_LEVELS)(partial(intervals_of, model))
         self.checks = FeedChecks(model)
         self.noted: set[bool] = set()
 

@@ -1,48 +1,39 @@
-"""A quick linear estimate of the validation error that a set of sensors would give."""
+"""A quick estimate of the validation error that a set of sensors would give."""
 
+import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from vipfast.statistics.regression import MOST_WINDOWS, LaggedRegression
+from vipfast.statistics.linear_forecast import LinearForecast
+from vipfast.statistics.model_fit import ModelFitter
 from vipfast.statistics.survey import Survey
 from vipfast.statistics.windows import spread_out
 
-_LINKS = 8
-# On links to other places, which hold less well over time than a sensor's own. The best is taken.
-_PENALTIES = (0.0, 1.0, 8.0)
+_MOST_READINGS, _MOST_WINDOWS, _FEWEST_WINDOWS = 1 << 23, 512, 8
+_MOST_ROWS = 1024  # to fit on, since a plan fits some twenty times
 
 
 class LinearEstimate:
-    """The profile, plus a ridge regression on each location's best sensors, half a horizon ahead.
+    """The statistical model's forecast.
 
-    Sensors and coefficients come from the training rows alone, so that the validation rows judge
-    chosen and random sensors alike.
+    It is fitted to the training rows alone, so that the validation rows judge chosen and random
+    sensors alike.
     """
 
     def __init__(self, survey: Survey) -> None:
-        self.regression = LaggedRegression(survey, survey.train_windows)
-        windows = spread_out(survey.validation_windows, survey.seconds, MOST_WINDOWS)
-        held_out = LaggedRegression(survey, windows)
-        self.recent = held_out.recent * len(held_out.target_rows) ** 0.5
-        self.labels = torch.from_numpy(survey.residual)[held_out.target_rows].T
-        self.present = ~torch.from_numpy(survey.readings)[held_out.target_rows].isnan().T
+        self.survey, length = survey, survey.history + survey.horizon
+        most = np.clip(
+            _MOST_READINGS // (length * survey.locations), _FEWEST_WINDOWS, _MOST_WINDOWS
+        )
+        rows = survey.rows_of(spread_out(survey.validation_windows, survey.seconds, int(most)))
+        self.usual = torch.from_numpy(survey.usual(rows, np.s_[:]))
+        readings = torch.from_numpy(survey.readings[rows])
+        self.inputs, self.labels = readings.split([survey.history, survey.horizon], 1)
 
     def mae(self, sensors: Tensor) -> float:
-        if not len(sensors):
-            return self._mean(self.labels)
-        links = self.regression.shortlist(sensors, _LINKS)
-        elsewhere = torch.diag_embed(links.sources != torch.arange(len(links.sources))[:, None])
-        errors = []
-        for penalty in _PENALTIES:
-            weights = torch.linalg.solve(links.gram + penalty * elsewhere, links.cross).contiguous()
-            forecast = F.embedding_bag(
-                links.sources, self.recent, mode="sum", per_sample_weights=weights
-            )
-            errors.append(self._mean(self.labels - forecast))
-        return min(errors)
-
-    def _mean(self, error: Tensor) -> float:
-        by_location = (error.abs() * self.present).sum(1).double()
-        total = by_location @ self.regression.error_unit.double()
-        return float(total / self.present.sum().clamp(min=1))
+        forecast = self.usual[:, self.survey.history :]
+        if len(sensors):
+            fitter = ModelFitter(self.survey, sensors.sort().values.numpy())
+            linear = LinearForecast(fitter, fitter.responses(most_rows=_MOST_ROWS))
+            forecast = linear(self.inputs[:, :, fitter.sensors], self.usual)
+        return float((forecast - self.labels).abs().double().nanmean())

@@ -2,7 +2,6 @@
 
 import statistics
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,6 @@ from vipfast.selection.placement import Budget, place_in_order
 from vipfast.selection.request import make_request
 from vipfast.selection.rules import make_rules
 from vipfast.selection.selector import Selector
-from vipfast.statistics.shortlist import Shortlist
 from vipfast.training.fitting import FitArguments, fit_model, prepare
 
 _RANDOM_DRAWS = 5
@@ -39,10 +37,6 @@ class Planner:
             selector.make_room(Budget.of_sensors(np.inf, len(data.ids)))
             self.costs = read_costs(costs, data.ids, selector.pool.numpy())
         self.estimate = LinearEstimate(selector.survey)
-
-    @cached_property
-    def shortlist(self) -> Shortlist:
-        return self.estimate.regression.shortlist(self.selector.pool)
 
     def cost_of(self, sensors: Tensor) -> float:
         return float(self.costs[sensors.numpy()].sum())
@@ -63,7 +57,9 @@ class Planner:
 
     def chosen(self, allowance: Budget) -> Tensor:
         """In order of usefulness: by gain for each unit of cost, after the sensors to keep."""
-        picks, _ = self.selector.greedy(self.estimate.regression, self.shortlist).choose(allowance)
+        picks, _ = self.selector.greedy(self.selector.regression, self.selector.shortlist).choose(
+            allowance
+        )
         return picks
 
     def random(self, allowance: Budget) -> Tensor:

@@ -122,6 +122,21 @@ def traces(figure: Figure, findings: Findings) -> None:
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=3)
 
 
+def daily_totals(figure: Figure, findings: Findings) -> None:
+    assert findings.hindsight
+    panels = figure.subplots(len(findings.examples), sharex=True)
+    for axes, example, days in zip(panels, findings.examples, findings.hindsight.days, strict=True):
+        reach = (days["upper"] - days["lower"]).to_numpy()
+        band = {"color": _BLUE, "alpha": 0.18, "label": f"{LEVEL}% interval"}
+        axes.bar(days.index, reach, 0.9, days["lower"], **band)
+        axes.plot(days["estimate"], "_-", color=_BLUE, linewidth=0.8, label="estimate")
+        axes.plot(days["reading"], ".", color=_INK, label="counted")
+        axes.set_title(f"{example.label}: {_name(findings, example.location)}")
+    locator = AutoDateLocator(minticks=2)
+    axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=3)
+
+
 def error_by_horizon(figure: Figure, findings: Findings) -> None:
     scores = findings.scores
     parts = {"by_horizon": "All locations", "sensed_by_horizon": "Locations with a sensor"}

@@ -12,8 +12,9 @@ from vipfast.baked.model import BakedModel
 from vipfast.data.graph.layout import plane_positions
 from vipfast.data.readings import Readings
 from vipfast.forecast.evaluation import Evaluation, LabelledWindows
+from vipfast.report.hindsight import Hindsight, look_back
 from vipfast.report.reliance import outage_costs, strongest_links
-from vipfast.statistics.intervals import Intervals, has_intervals
+from vipfast.statistics.intervals import has_intervals, intervals_of
 from vipfast.statistics.matrices import stored_graph
 
 LEVEL = 90
@@ -42,6 +43,7 @@ class Findings:
     linked_sensors: NDArray[np.int64]
     link_shares: NDArray[np.float64]
     examples: list[Example]
+    hindsight: Hindsight | None
     outage_costs: NDArray[np.float64]
     outage_windows: int
 
@@ -55,6 +57,7 @@ def gather_findings(model: BakedModel, backend: Backend, data: Readings) -> Find
     evaluation = Evaluation(model, backend, sample, LEVEL)
     counts = evaluation.ours.count.sum(0)
     errors = evaluation.ours.absolute.sum(0) / np.where(counts > 0, counts, np.nan)
+    examples = _examples(model, backend, windows.latest(min(most, _TRACE_WINDOWS)), errors)
     return Findings(
         model,
         evaluation.summary(),
@@ -62,7 +65,8 @@ def gather_findings(model: BakedModel, backend: Backend, data: Readings) -> Find
         errors,
         plane_positions(model.arrays.get("coords"), stored_graph(model)),
         *strongest_links(model),
-        _examples(model, backend, windows.latest(min(most, _TRACE_WINDOWS)), errors),
+        examples,
+        look_back(model, windows, [example.location for example in examples], LEVEL),
         *outage_costs(model, backend, sample.thinned(max(2, most // 16))),
     )
 
@@ -84,7 +88,7 @@ def _examples(
         "Worst": np.nanargmax(errors),
     }
     places = [int(place) for place in chosen.values()]
-    intervals = Intervals(model, LEVEL) if has_intervals(model) else None
+    intervals = intervals_of(model, LEVEL) if has_intervals(model) else None
     parts = []
     for values, last, labels in windows.batches():
         forecast = backend.run(values, last)

@@ -13,6 +13,7 @@ from vipfast.statistics.survey import Survey
 
 # Deviations of the logarithm of a level's factor: for the whole network, and for a lone sensor.
 _NETWORK_SHIFT, _SENSOR_SHIFT = 0.6, 0.8
+_DOUBTED_RATE = 0.8
 # Of the network's shifts, this share is a closure, with a factor drawn evenly from 0 to the second.
 _CLOSURE_SHARE, CLOSED = 0.08, 0.3
 # Shifts cost a little accuracy on ordinary days. So a network whose level varies less than the
@@ -33,8 +34,13 @@ class Disturbance:
     """Draws from `generator`, or else from the device's own. Values are (batch, steps, n)."""
 
     def __init__(
-        self, rates: ShiftRates, origin: Tensor, generator: torch.Generator | None = None
+        self,
+        rates: ShiftRates,
+        origin: Tensor,
+        generator: torch.Generator | None = None,
+        doubt: Tensor | None = None,
     ) -> None:
+        self.doubt = torch.zeros_like(origin) if doubt is None else doubt
         self.network_rate, self.sensor_rate = rates
         self.origin, self.generator = origin, generator
 
@@ -42,7 +48,7 @@ class Disturbance:
         """(batch, 1, n) levels, for a window's inputs and labels alike.
 
         The network's shifts teach the model to follow its sensors. Those of lone sensors teach it
-        that one sensor's word is not the network's.
+        that one sensor's word is not the network's, and least of all that of one in `doubt`.
         """
         factors = self.origin.new_ones(batch, 1, len(self.origin))
         if rate := 1 if every_window else self.network_rate:
@@ -54,7 +60,8 @@ class Disturbance:
         if rate := self.sensor_rate:
             shape = (batch, 1, len(sensors))
             shift = self._level(shape, _SENSOR_SHIFT)
-            factors[:, :, sensors] *= torch.where(self._uniform(shape) < rate, shift, 1)
+            rates = (_DOUBTED_RATE * self.doubt[sensors]).clamp(min=rate)
+            factors[:, :, sensors] *= torch.where(self._uniform(shape) < rates, shift, 1)
         return factors
 
     def shift(self, values: Tensor, factors: Tensor) -> Tensor:

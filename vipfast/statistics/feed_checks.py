@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 from vipfast.baked.calendar import window_slots
 from vipfast.baked.model import BakedModel, Floats
 from vipfast.errors import some, warn
+from vipfast.statistics.health import FEWEST_FLAT
 from vipfast.statistics.plausible import PlausibleRange
 
-FEWEST_FLAT = 6  # equal readings, before a sensor can be called stuck
 _RARELY_FLAT = 0.002  # of the survey's windows
 _OFF_COURSE = 2.0  # usual errors
 _WEEKEND = (5, 6)
@@ -54,7 +54,7 @@ class FeedChecks:
         names = some([self.model.ids[index] for index in self.unmeasured])
         return (
             f"the survey never measured {names}, so the forecast there is only that of a typical "
-            f"location{', in an interval that spans the others' * with_intervals}"
+            f"location{', in an interval wide enough for the others' * with_intervals}"
         )
 
     def _names(self, chosen: NDArray[np.bool_] | np.bool_) -> str:

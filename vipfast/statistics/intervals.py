@@ -1,90 +1,40 @@
-"""Prediction intervals: a half-width for each window, horizon step, location and level.
+"""Prediction intervals, made in the scale where departures multiply, and so asymmetric.
 
-half-width = quantile[location, level] * (growth[location] @ steps[:, step]) * exp(response @ signs)
+    bound = the reading at the departure ±√((tail · noise)² + z² · unknown) from the forecast
+
+`noise` is how wrong the model was in the survey, at this location, step and size of forecast.
+`unknown` is the variance of what the survey could not show: the location's drift since it was last
+counted, and the network's movement while its sensors are down.
 """
 
 from numbers import Real
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from vipfast.baked.calendar import window_slots
+from vipfast.baked.calendar import DAY, window_slots
 from vipfast.baked.model import BakedModel, Floats
 from vipfast.baked.schema import INTERVAL_LEVELS
 from vipfast.errors import VipfastError
-from vipfast.statistics.matrices import link_matrix
+from vipfast.statistics.network_model import NetworkModel
+from vipfast.statistics.scale import Scale
+from vipfast.statistics.symmetric_intervals import SymmetricIntervals
 
-_LEAST_GROWTH = 0.05
-_LEVEL_FLOOR = 0.5  # of a location's scale, so that a forecast of 0 keeps an interval
-_USUAL_RESIDUAL = 0.7  # a sensor's mean absolute residual on an ordinary day
-
-
-def growth_by_step(arrays: dict[str, NDArray[Any]]) -> NDArray[np.float32]:
-    """(horizon, n): each step's error as a share of the location's mean."""
-    return np.maximum(arrays["interval_growth"] @ arrays["interval_steps"], _LEAST_GROWTH).T
+_SURPRISE_SHARE = 0.35  # of the noise's variance, which grows with the sensors' departures
+_SENSED_DRIFT = 0.1  # the share of a location's drift that its own sensor does not make up for
+_CACHED_CELLS = 1 << 15  # at a time, since larger temporary arrays cost more than their arithmetic
 
 
-class Signs:
-    """What makes a forecast hard. Each sign is near 0 for an ordinary one, and rises with:
-
-    1. the forecast, against the location's mean
-    2. how far all sensors' readings are from their profiles
-    3. the same, for the sensors that the location is linked to
-    4. the share of all readings that is missing
-    5. the same, for the linked sensors
-    6. the same, for the location's own sensor
-    7. its own last reading being missing, at the steps that gain most from it
-    8. nearly all readings being missing, which hurts far more than half of them
-    """
-
-    def __init__(self, model: BakedModel, growth: Floats) -> None:
-        self.model, self.links = model, abs(link_matrix(model))
-        self.link_totals = np.maximum(self.links.sum(axis=1), 1e-30)
-        self.head_start = np.log(growth.max(0) / growth)
-
-    def of(self, values: Floats, last: NDArray[np.int64], forecast: Floats) -> list[Floats]:
-        """Each broadcasts against the (batch, horizon, n) `forecast`, made from `values`."""
-        model, arrays, config = self.model, self.model.arrays, self.model.config
-        sensors, scale = arrays["sensors"], arrays["scale"]
-        floor = _LEVEL_FLOOR * model.at_locations("scale")
-        mean = model.at_locations("profile_level")
-        level = np.log((np.abs(forecast) + floor) / (np.abs(mean) + floor))
-
-        missing = config.missing(values)
-        usual = model.profile(window_slots(last, config.history, 0, config.step_seconds), sensors)
-        departure = np.abs(np.where(missing, usual, values) - usual)
-        residual = np.minimum(departure, config.input_limit * scale[sensors]) / scale[sensors]
-        residual[missing] = _USUAL_RESIDUAL
-        unusual = np.log(0.5 + 0.5 * residual.mean(1) / _USUAL_RESIDUAL)
-        down = missing.mean(1, dtype=np.float32)
-
-        def everywhere(by_sensor: Floats) -> Any:
-            return by_sensor.mean(1)[:, None, None]
-
-        def linked(by_sensor: Floats) -> Any:
-            return ((self.links @ by_sensor.T).T / self.link_totals)[:, None]
-
-        def own(by_sensor: Any) -> Floats:
-            by_place = np.zeros((len(values), 1, config.places), np.float32)
-            by_place[:, 0, sensors] = by_sensor
-            return by_place[..., : config.locations]
-
-        return [
-            *(level, everywhere(unusual), linked(unusual), everywhere(down), linked(down)),
-            *(own(down), own(missing[:, -1]) * self.head_start, everywhere(down) ** 4),
-        ]
-
-
-def widening(response: Floats, signs: list[Floats]) -> Floats:
-    """(batch, horizon, n): exp(response @ signs)."""
-    factor: Floats = np.exp(sum(r * sign for r, sign in zip(response, signs, strict=True)))
-    return factor
+class Bounds(Protocol):
+    def around(
+        self, values: Floats, last: NDArray[np.int64], forecast: Floats
+    ) -> tuple[Floats, Floats]: ...
 
 
 def has_intervals(model: BakedModel) -> bool:
-    return "interval_quantiles" in model.arrays
+    return "error_size" in model.arrays or "interval_quantiles" in model.arrays
 
 
 def check_level(level: Any) -> float:
@@ -96,43 +46,113 @@ def check_level(level: Any) -> float:
     return float(level)
 
 
-class Intervals:
-    """forecast ± a half-width, for one level."""
+def intervals_of(model: BakedModel, level: float) -> Bounds:
+    if not has_intervals(model):
+        raise VipfastError("this model holds no intervals; use the .vip file that `fit` wrote")
+    if "error_size" in model.arrays:
+        return Intervals(model, check_level(level))
+    return SymmetricIntervals(model, level, level_shares(check_level(level)))
 
+
+def normal_reach(level: Any) -> Any:
+    """How many deviations of a normal distribution hold this percentage of it."""
+    return ndtri(0.5 + level / 200)
+
+
+def level_shares(level: float) -> Floats:
+    """Of each stored level's quantile. Between them, one is linear in the normal distribution's."""
+    known = normal_reach(np.array([0, *INTERVAL_LEVELS]))
+    one_level_each = np.eye(len(known))[1:]
+    return np.array([np.interp(normal_reach(level), known, x) for x in one_level_each], np.float32)
+
+
+def bounds_around(
+    scale: Scale, middle: Floats, reaches: tuple[Any, Any], unknown: Any, level: float
+) -> tuple[Floats, Floats]:
+    """The formula above, given tail · noise for the lower bound and for the upper."""
+    unknown = np.float32(normal_reach(level) ** 2) * unknown
+    below, above = (np.sqrt(reach**2 + unknown) for reach in reaches)
+    lower, upper = scale.reading(-below, middle), scale.reading(above, middle)
+    return np.minimum(lower, middle), np.maximum(upper, middle)
+
+
+class Conditions:
+    """What makes one window harder than another."""
+
+    def __init__(self, model: BakedModel, statistics: NetworkModel) -> None:
+        self.model, self.statistics = model, statistics
+        self.inside, self.sensed = model.sensed
+        self.mean_unit = statistics.scale.unit(model.at_locations("profile_level"))
+
+    def size(self, forecast: Floats) -> Floats:
+        """A forecast against its location's mean. Small counts are relatively noisier."""
+        return np.asarray(self.statistics.scale.unit(forecast) / self.mean_unit)
+
+    def surprise(self, values: Floats, last: NDArray[np.int64]) -> Floats:
+        """(batch, 1, n): above 1 if the sensors are further from their profiles than they usually
+        are. A sensed location goes half by its own. Calm sensors promise nothing of the others."""
+        model, panel, config = self.model, self.statistics.panel, self.model.config
+        slots = window_slots(last, config.history, 0, config.step_seconds)
+        usual, present = model.profile(slots, model.arrays["sensors"]), ~config.missing(values)
+        weights = present * panel.scale.weight(usual)
+        departures = panel.scale.departure(np.where(present, values, usual), usual)
+        # A sensor that says nothing, or little, counts as an ordinary one.
+        squares = ((departures**2 * weights).sum(1) + panel.usual_departure**2) / (
+            weights.sum(1) + 1
+        )
+        sizes = np.sqrt(squares) / panel.usual_departure
+        overall = sizes.mean(1, keepdims=True)
+        by_location = self._by_location(overall, (overall + sizes) / 2).clip(min=1)
+        return np.asarray(np.sqrt(1 - _SURPRISE_SHARE + _SURPRISE_SHARE * by_location**2))
+
+    def outage(self, values: Floats) -> Floats:
+        """(batch, 1, n): the share of readings that is missing, half among all sensors and half
+        among the location's own links. For a sensed location, it is that of its own sensor."""
+        down = self.model.config.missing(values).mean(1, dtype=np.float32)
+        linked = down[:, self.statistics.responses.links].mean(2) if down.any() else 0
+        return self._by_location((down.mean(1, keepdims=True) + linked) / 2, down)
+
+    def is_read(self, values: Floats) -> NDArray[np.bool_]:
+        """(batch, 1, n): whether the location's own sensor gave the last reading."""
+        present = ~self.model.config.missing(values[:, -1])
+        return self._by_location(np.zeros((len(values), 1), bool), present).astype(bool)
+
+    def _by_location(self, elsewhere: Any, by_sensor: Any) -> Floats:
+        shape = len(by_sensor), self.model.config.locations
+        table = np.array(np.broadcast_to(elsewhere, shape), np.float32)
+        table[:, self.sensed] = by_sensor[:, self.inside]
+        return table[:, None]
+
+
+class Intervals:
     def __init__(self, model: BakedModel, level: float) -> None:
-        if not has_intervals(model):
-            raise VipfastError("this model holds no intervals; use the .vip file that `fit` wrote")
-        # Between the stored levels, a quantile is linear in the normal distribution's.
-        known = ndtri(0.5 + np.array([0, *INTERVAL_LEVELS]) / 200)
-        wanted = ndtri(0.5 + check_level(level) / 200)
-        one_level_each = np.eye(len(known))[1:]
-        shares = np.array([np.interp(wanted, known, row) for row in one_level_each], np.float32)
-        growth, self.response = growth_by_step(model.arrays), model.arrays["interval_response"]
-        quantiles: Floats = model.arrays["interval_quantiles"] @ shares
-        self.usual_half_width = growth * quantiles
-        self.signs = Signs(model, growth)
-        self.never_negative = model.training.never_negative
-        self.unmeasured = model.training.survey.unmeasured if model.training.survey else []
-        self.tail = (1 - level / 100) / 2
+        self.model, self.level, self.statistics = model, level, NetworkModel.of(model)
+        self.conditions = Conditions(model, self.statistics)
+        arrays = model.arrays
+        tails = arrays["error_tails"] @ level_shares(level)
+        # By side, and by whether the location is read: (horizon, 1).
+        self.reaches = tails.T[:, :, None, None] * arrays["error_growth"][:, :, None]
 
     def around(
         self, values: Floats, last: NDArray[np.int64], forecast: Floats
     ) -> tuple[Floats, Floats]:
         """The bounds of the (batch, horizon, n) `forecast` that `values` and `last` gave."""
-        signs = self.signs.of(values, last, forecast)
-        half_width = self.usual_half_width * widening(self.response, signs)
-        lower = forecast - half_width
-        if self.never_negative:
-            lower = np.minimum(np.maximum(lower, 0), forecast)
-        upper = forecast + half_width
-        if self.unmeasured:
-            self._span_the_others(lower, upper, forecast)
+        arrays, conditions, statistics = self.model.arrays, self.conditions, self.statistics
+        errors, is_read = statistics.uncertainty, conditions.is_read(values)
+        usual_noise = arrays["error_size"] * conditions.surprise(values, last)
+        drift = errors.level_variance(last[:, None] / DAY) * np.where(is_read, _SENSED_DRIFT, 1)
+        unknown = (drift + conditions.outage(values) * errors.network_error**2).astype(np.float32)
+        lower, upper = np.empty_like(forecast), np.empty_like(forecast)
+        at_once = max(_CACHED_CELLS // max(forecast[:, 0].size, 1), 1)
+        for first in range(0, forecast.shape[1], at_once):
+            steps = np.s_[..., first : first + at_once, :]
+            noise = conditions.size(forecast[steps]) ** arrays["error_power"][0] * usual_noise
+            below, above = (
+                noise * np.where(is_read, read, unread) for unread, read in self.reaches[steps]
+            )
+            lower[steps], upper[steps] = bounds_around(
+                statistics.scale, forecast[steps], (below, above), unknown, self.level
+            )
+        if self.model.training.never_negative and not statistics.scale.by_ratio:
+            lower = np.minimum(np.maximum(lower, 0), forecast)  # a ratio stops at 0 by itself
         return lower, upper
-
-    def _span_the_others(self, lower: Floats, upper: Floats, forecast: Floats) -> None:
-        """In place. A location that was never measured could be like any of the others."""
-        blank, own = self.unmeasured, forecast[..., self.unmeasured]
-        least, most = (np.delete(bound, blank, axis=-1) for bound in (lower, upper))
-        least = np.quantile(least, self.tail, axis=-1, method="lower", keepdims=True)
-        most = np.quantile(most, 1 - self.tail, axis=-1, method="higher", keepdims=True)
-        lower[..., blank], upper[..., blank] = np.minimum(least, own), np.maximum(most, own)

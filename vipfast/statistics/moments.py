@@ -13,8 +13,8 @@ _SPREAD_FLOOR = 0.01  # of a typical location's, for those that barely vary
 _FURTHEST_FROM_ZERO = 15.0  # spreads
 
 
-def column_blocks(values: Floats) -> Iterator[slice]:
-    return (slice(start, start + _BLOCK) for start in range(0, values.shape[1], _BLOCK))
+def column_blocks(count: int) -> Iterator[slice]:
+    return (slice(start, start + _BLOCK) for start in range(0, count, _BLOCK))
 
 
 def some_columns(count: int, most: int) -> slice:
@@ -25,7 +25,7 @@ def some_columns(count: int, most: int) -> slice:
 def column_moments(values: Floats) -> tuple[NDArray[np.float64], ...]:
     """Count, mean and variance of each column's readings; zeros for an empty column."""
     blocks: list[ArrayLike] = [np.empty((3, 0))]
-    for columns in column_blocks(values):
+    for columns in column_blocks(values.shape[1]):
         block = values[:, columns].astype(np.float64)
         count = (~np.isnan(block)).sum(0)
         mean = np.nansum(block, 0) / np.maximum(count, 1)

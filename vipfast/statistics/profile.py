@@ -1,8 +1,10 @@
 """The seasonal profile: each location's usual reading at each time of the week."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 import torch
@@ -14,10 +16,11 @@ from vipfast.statistics.moments import column_blocks, level_and_spread, some_col
 from vipfast.statistics.short_counts import ShortCounts, counted_briefly
 from vipfast.statistics.weekly import Days, Smoothing
 
-_TUNING_LOCATIONS = 128
+_TUNING_LOCATIONS, _HALF_LIFE_LOCATIONS = 64, 256
 _BASIS_LOCATIONS = 2048
 _MOST_THREADS = 4  # each holds a block of locations in several copies
 _LOWER_RANKS, _RANK_TOLERANCE = (8, 16, 32), 0.0005
+_CLEAR_GAIN = 0.01
 Columns = slice | NDArray[np.intp]
 
 
@@ -33,6 +36,9 @@ class Profile:
     spread: Floats
     basis: Floats
     weights: Floats
+
+    def at(self, slots: NDArray[np.int64]) -> Floats:
+        return np.asarray(self.level + self.spread * (self.basis[slots] @ self.weights.T))
 
     def arrays(self) -> dict[str, Floats]:
         """As a baked model names them."""
@@ -52,7 +58,7 @@ def _directions(week: Floats) -> Floats:
 
 
 class ProfileFitter:
-    """Scales by the rows before `train_end`, and chooses smoothing and rank by the rows after.
+    """Scales by the rows before `train_end`, and chooses the rank by the rows after.
 
     A short count has no rows to spare, so `short` locations take their profile from all of theirs.
     """
@@ -64,27 +70,52 @@ class ProfileFitter:
         self.train_end, self.rank = train_end, rank
         self.level, self.spread = level_and_spread(values[:train_end])
         self.short = counted_briefly(values, seconds, train_end)
-        self.smoothing = Smoothing()
-        sample = self._sample(_TUNING_LOCATIONS)
-        days, later = self._days(sample, train_end), self._standard(sample)[train_end:]
-        slots = week_slot(seconds[train_end:], step)
-
-        def error(smoothing: Smoothing) -> float:
-            missed = np.abs(later - days.week(smoothing)[slots])
-            return float(np.nansum(missed * self.spread[sample]))
-
+        self.smoothing = self.first_smoothing()
+        error = self.judge()
         for name, options in _CANDIDATES.items():
             tried = [replace(self.smoothing, **{name: option}) for option in options]
             self.smoothing = min([self.smoothing, *tried], key=error)
         # A lower rank saves time only on a large network, and only a whole week shows its cost.
-        if values.shape[1] > _BASIS_LOCATIONS and len(later) * step >= 7 * DAY:
-            self.rank = self._least_rank(slots)
+        self.has_a_later_week = (len(values) - train_end) * step >= 7 * DAY
+        if values.shape[1] > _BASIS_LOCATIONS and self.has_a_later_week:
+            self.rank = self._least_rank(week_slot(seconds[train_end:], step))
+
+    def first_smoothing(self) -> Smoothing:
+        return Smoothing()
+
+    def judge(self) -> Callable[[Smoothing], float]:
+        """Every day is judged by the others. A few validation days are one spell of weather."""
+        sample = self.sample(_TUNING_LOCATIONS)
+        days, standard = self.days(sample, len(self.values)), self.standard(sample)
+        weights = days.recency * self.spread[sample]
+
+        @cache
+        def error(smoothing: Smoothing) -> float:
+            return float(np.nansum(np.abs(standard - days.held_out(smoothing)) * weights))
+
+        return error
+
+    def choose_half_life(self) -> None:
+        """Halves it, if a week or more after `train_end` shows that the locations change fast."""
+        if not self.has_a_later_week:
+            return
+        cut, sample = self.train_end, self.sample(_HALF_LIFE_LOCATIONS)
+        standard, slots = self.standard(sample), week_slot(self.seconds[cut:], self.step)
+
+        def error(smoothing: Smoothing) -> float:
+            week = Days(standard[:cut], self.seconds[:cut], self.step, smoothing).week(smoothing)
+            missed = np.abs(standard[cut:] - week[slots]) * self.spread[sample]
+            return float(np.nansum(missed, dtype=float))
+
+        shorter = replace(self.smoothing, half_life=self.smoothing.half_life / 2)
+        if error(shorter) < (1 - _CLEAR_GAIN) * error(self.smoothing):
+            self.smoothing = shorter
 
     def _least_rank(self, later_slots: NDArray[np.int64]) -> int:
         """The least that serves the rows after `train_end` as well as the full rank does."""
-        sample = self._sample(_BASIS_LOCATIONS)
-        week = self._days(sample, self.train_end).week(self.smoothing)
-        later, directions = self._standard(sample)[self.train_end :], _directions(week)
+        sample = self.sample(_BASIS_LOCATIONS)
+        week = self.days(sample, self.train_end).week(self.smoothing)
+        later, directions = self.standard(sample)[self.train_end :], _directions(week)
 
         def error(rank: int) -> float:
             fitted = directions[later_slots, :rank] @ (directions[:, :rank].T @ week)
@@ -100,18 +131,18 @@ class ProfileFitter:
         whole.level, whole.spread = level_and_spread(self.values)
         return whole
 
-    def _sample(self, most: int) -> Columns:
+    def sample(self, most: int) -> Columns:
         """Of the locations that have rows on both sides of `train_end` to choose settings by."""
         if self.short.all() or not self.short.any():
             return some_columns(self.values.shape[1], most)
         steady = np.flatnonzero(~self.short)
         return steady[some_columns(len(steady), most)]
 
-    def _standard(self, columns: Columns) -> Floats:
+    def standard(self, columns: Columns) -> Floats:
         return (self.values[:, columns] - self.level[columns]) / self.spread[columns]
 
-    def _days(self, columns: Columns, rows: int) -> Days:
-        return Days(self._standard(columns)[:rows], self.seconds[:rows], self.step, self.smoothing)
+    def days(self, columns: Columns, rows: int) -> Days:
+        return Days(self.standard(columns)[:rows], self.seconds[:rows], self.step, self.smoothing)
 
     def fit_for_training(self) -> tuple[Profile, Floats]:
         """The training rows' profile, and the (rows, n) seasonal values.
@@ -124,12 +155,12 @@ class ProfileFitter:
         seasonal_values = np.empty_like(self.values)
 
         def fill(columns: slice) -> None:
-            days = self._days(columns, cut)
+            days = self.days(columns, cut)
             week[:, columns] = days.week(self.smoothing)
             seasonal_values[:cut, columns] = days.held_out(self.smoothing)
 
         with ThreadPoolExecutor(min(torch.get_num_threads(), _MOST_THREADS)) as pool:
-            list(pool.map(fill, column_blocks(self.values)))
+            list(pool.map(fill, column_blocks(n)))
         level, spread = self.level.copy(), self.spread.copy()
         if self.short.any():
             survey = self.values, self.seconds, self.step

@@ -13,6 +13,7 @@ from vipfast.baked.calendar import DAY, week_slot
 from vipfast.baked.model import Floats
 from vipfast.statistics.drift import Drift
 from vipfast.statistics.moments import level_and_spread, scales_from_zero, some_columns
+from vipfast.statistics.scale import Scale
 from vipfast.statistics.weekly import Days, Smoothing
 
 Indices = NDArray[np.intp]
@@ -66,8 +67,9 @@ class ShortCounts:
         sample = values[:, _some(np.flatnonzero(measured), _MOST_DONORS)]
         self.by_ratio = not (sample < 0).any() and scales_from_zero(*level_and_spread(sample))
         self.anchor_weeks = level[anchors] + spread[anchors] * week[:, anchors]
-        usual, typical = self.anchor_weeks[self.slots], float(np.median(spread))
-        self.drift = Drift(values[:, anchors], usual, step, self.by_ratio, typical)
+        self.scale = Scale.suiting(*level_and_spread(values), self.by_ratio)
+        usual = self.anchor_weeks[self.slots]
+        self.drift = Drift(values[:, anchors], usual, step, self.scale.at(anchors))
 
     def complete(self, held_out: Floats) -> None:
         """Also fills in (rows, n) `held_out`: the week at each row, without that row's own day."""
@@ -102,7 +104,8 @@ class ShortCounts:
 
     def _corrected(self, locations: Indices) -> Floats:
         readings = self.values[:, locations]
-        return self.drift.corrected(readings, self._own_weeks(readings, _PLAIN)[self.slots])
+        usual = self._own_weeks(readings, _PLAIN)[self.slots]
+        return self.drift.corrected(readings, usual, self.scale.at(locations))
 
     def _days(self, standard: Floats, in_seconds: Smoothing) -> tuple[Days, Smoothing]:
         smoothing = replace(in_seconds, steps=in_seconds.steps / self.step)

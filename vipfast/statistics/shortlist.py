@@ -49,7 +49,8 @@ class ShortRows(NamedTuple):
 class Search:
     """A shortlist in the making.
 
-    `recent` and `ahead` are (n, rows), scaled so that a dot product is a covariance.
+    `recent` and `ahead` are (n, rows), scaled so that a dot product is a covariance. With a number
+    of `locations`, `ahead` has as many rows, and `recent` those of the places alone.
     """
 
     def __init__(
@@ -58,11 +59,12 @@ class Search:
         among: Tensor,
         count: int | None = None,
         short: ShortRows | None = None,
+        locations: int | None = None,
     ) -> None:
-        n, self.short = len(recent), short
+        n, self.short = locations or len(recent), short
         count = min(len(among), count or max(_FEWEST_CANDIDATES, int((_GRAM_ELEMENTS / n) ** 0.5)))
         self.among, self.count, self.exhaustive = among, count, n * len(among) <= _MOST_PAIRS
-        everywhere = len(among) == n and torch.equal(among, torch.arange(n))  # which needs no copy
+        everywhere = torch.equal(among, torch.arange(len(recent)))  # which needs no copy
         self.places = recent if everywhere else recent[among]
         self.strength = (self.places.square().sum(1) + _RIDGE).rsqrt()
         self.ranks, self.cross = torch.zeros(n, count, dtype=torch.int64), torch.zeros(n, count)
@@ -76,12 +78,17 @@ class Search:
         self.cross[block] = covariance.gather(1, self.ranks[block])
 
     def run(self, ahead: Tensor) -> Shortlist:
+        self.rank(ahead)
+        return self.shortlist()
+
+    def rank(self, ahead: Tensor) -> Tensor:
+        """(n, count) positions in `among`."""
         if self.exhaustive:
             for block in self.blocks():
                 self.take_best(block, ahead[block] @ self.places.T)
         else:
             self._take_best_of_the_likely(ahead)
-        return self.shortlist()
+        return self.ranks
 
     def _take_best_of_the_likely(self, ahead: Tensor) -> None:
         scores = torch.full_like(self.cross, -1)

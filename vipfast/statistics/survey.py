@@ -2,12 +2,13 @@
 
 import hashlib
 from copy import copy
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from vipfast.baked.calendar import DAY, wall_seconds
+from vipfast.baked.calendar import DAY, wall_seconds, week_slot
 from vipfast.baked.model import Floats
 from vipfast.data.graph.adjacency import normalised_adjacency
 from vipfast.data.readings import Readings
@@ -18,7 +19,8 @@ from vipfast.statistics.moments import (
     scales_from_zero,
     some_columns,
 )
-from vipfast.statistics.profile import ProfileFitter
+from vipfast.statistics.profile import Profile, ProfileFitter
+from vipfast.statistics.scale import Scale
 from vipfast.statistics.wild import find_wild
 from vipfast.statistics.windows import Split, window_ends
 
@@ -27,6 +29,7 @@ _SCALE_FLOOR = 0.05  # of a location's spread, for one that follows its profile 
 # spreads below the level.
 _ORIGIN_BELOW = 4.0
 _VARIATION_LOCATIONS = 512
+LONGEST_STEP_OVER = 2 * DAY  # between two rows of a window
 
 
 class Survey:
@@ -34,9 +37,12 @@ class Survey:
 
     Attributes:
         readings: (rows, n) in original units, NaN where missing or wild.
+        estimated: (rows, n), which of them nobody read. Only `update` has such.
+        doubt: (n,) the share of such among the validation rows. A sensor with much is unwell now.
         digest: identifies the rows, clock and graph, for a checkpoint.
         level_variation: how much the whole network's level moves from day to day.
         origin: (n,) what a change of level leaves in place, which is 0 for counts.
+        scale: in which departures from the profile multiply.
         seasonal_values: (rows, n), (profile - level) / spread.
         residual: (rows, n), (readings - profile) / residual_scale, and 0 where missing.
         residual_scale: (n,) the root mean square of readings - profile on the training rows.
@@ -47,8 +53,17 @@ class Survey:
     """
 
     def __init__(
-        self, data: Readings, split: Split, history: int, horizon: int, rank: int, wild_gap: float
+        self,
+        data: Readings,
+        split: Split,
+        history: int,
+        horizon: int,
+        rank: int,
+        wild_gap: float,
+        estimated: NDArray[np.bool_] | None = None,
+        profiles: type[ProfileFitter] = ProfileFitter,
     ) -> None:
+        self.estimated = None if estimated is None else estimated[: split.validation_end]
         self.history, self.horizon = history, horizon
         self.step_seconds, self.locations = data.step_seconds, len(data.ids)
         self.readings = readings = np.array(data.values[: split.validation_end], np.float32)
@@ -69,8 +84,14 @@ class Survey:
         self.coverage = np.minimum(
             present[:cut].sum(0) / labelled[:cut].sum(), present[cut:].sum(0) / labelled[cut:].sum()
         )
+        self.doubt = np.zeros(self.locations, np.float32)
+        if self.estimated is not None:
+            self.doubt += self.estimated[cut:].sum(0) / labelled[cut:].sum()
         self.mean, self.deviation = overall_moments(readings[:cut])
-        self._fit_profile(ProfileFitter(readings, self.seconds, data.step_seconds, cut, rank))
+        fitter = profiles(readings, self.seconds, data.step_seconds, cut, rank)
+        if estimated is None:  # an update's later rows are mostly estimates, and they check it
+            fitter.choose_half_life()
+        self._fit_profile(fitter)
         self.level_variation = self._level_variation()
 
     def with_validation_rows(self) -> "Survey":
@@ -79,6 +100,25 @@ class Survey:
         whole.train_windows, whole.validation_windows = self.all_windows, self.all_windows[:0]
         whole._fit_profile(self._profiles.with_all_rows())
         return whole
+
+    def around(self, profile: Profile) -> "Survey":
+        """The same rows with another profile, from which each lacks its own day just as much."""
+        other, slots = copy(self), week_slot(self.seconds, self.step_seconds)
+        usual = self.usual(np.s_[:], np.s_[:]) - self.profile.at(slots) + profile.at(slots)
+        other.profile, other.seasonal_values = profile, (usual - profile.level) / profile.spread
+        return other
+
+    def counted(self, rows: Any, columns: Any) -> Floats:
+        """The readings that are no estimates."""
+        readings = _cells(self.readings, rows, columns)
+        if self.estimated is None:
+            return readings
+        return np.where(_cells(self.estimated, rows, columns), np.nan, readings)
+
+    def usual(self, rows: Any, columns: Any) -> Floats:
+        """The profile, for a training row without that row's own day."""
+        level, spread = self.profile.level[columns], self.profile.spread[columns]
+        return np.asarray(level + spread * _cells(self.seasonal_values, rows, columns))
 
     def rows_of(self, ends: NDArray[np.int64]) -> NDArray[np.int64]:
         """(windows, history + horizon), for the windows whose last input rows are `ends`."""
@@ -97,6 +137,9 @@ class Survey:
         ends = window_ends(start, stop, self.history, self.horizon)
         seen = np.cumsum(labelled)
         ends = ends[seen[ends + self.horizon] > seen[ends]]
+        # `update` skips the middle of a long record, and no window may span that.
+        skips = np.cumsum(np.diff(self.seconds, prepend=self.seconds[0]) > LONGEST_STEP_OVER)
+        ends = ends[skips[ends + self.horizon] == skips[ends + 1 - self.history]]
         if not len(ends):
             raise VipfastError(f"the {name} rows hold no readings; check --missing and --split")
         return ends
@@ -112,6 +155,7 @@ class Survey:
         self.residual = np.nan_to_num(residual, copy=False)
         can_halve = self.never_negative and scales_from_zero(level, spread)
         self.origin = np.zeros_like(level) if can_halve else level - _ORIGIN_BELOW * spread
+        self.scale = Scale.suiting(level, spread, can_halve)
 
     def _usual_errors(self, residual: Floats) -> Floats:
         short, spread = self.short, self.profile.spread
@@ -132,6 +176,11 @@ class Survey:
         shares[np.isnan(self.readings[rows, columns])] = np.nan
         daily = pd.DataFrame(shares).groupby(self.seconds[rows] // DAY).mean().median(axis=1)
         return float(np.nan_to_num((daily**2).mean() ** 0.5))
+
+
+def _cells(table: NDArray[Any], rows: Any, columns: Any) -> NDArray[Any]:
+    """Each is a slice or indices. A slice goes first, since it copies nothing."""
+    return table[rows][:, columns] if isinstance(rows, slice) else table[:, columns][rows]
 
 
 def _root_mean_square(values: Floats) -> NDArray[np.float64]:

@@ -1,13 +1,14 @@
 """What a survey could not teach: said during `fit`, and recorded for `predict` to warn by."""
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from vipfast.baked.calendar import DAY, EPOCH_WEEKDAY
 from vipfast.baked.model import Floats
 from vipfast.baked.records import SurveyRecord
 from vipfast.errors import some, warn
-from vipfast.statistics.feed_checks import FEWEST_FLAT
+from vipfast.statistics.health import FEWEST_FLAT
 from vipfast.statistics.survey import Survey
 
 
@@ -34,6 +35,19 @@ def warn_of_gaps(survey: Survey, ids: list[str], refits: bool) -> None:
         warn(
             f"the survey {', and '.join(faults)}. Days of the week that it has not seen are "
             "forecast like those that it has"
+        )
+
+
+def warn_if_only_sensors_go_on(
+    survey: Survey, sensors: NDArray[np.int32], times: pd.DatetimeIndex
+) -> None:
+    others = ~np.isnan(survey.readings)
+    others[:, sensors] = False
+    counted = np.flatnonzero(others.any(1))
+    if len(counted) and counted[-1] < survey.train_end:
+        warn(
+            f"only the sensors were read after {times[counted[-1]]:%Y-%m-%d}, and a fit learns "
+            "little of the other locations from that. `vipfast update` is made for such a record"
         )
 
 

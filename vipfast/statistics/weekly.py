@@ -11,7 +11,7 @@ from vipfast.baked.model import Floats
 
 _REWEIGHTINGS = 2
 _LEAST_OUTLIER = 0.05  # deviations, so that very regular data has no outliers
-_HALF_LIFE = 0.5  # of the rows fitted
+HALF_LIFE = 42 * DAY  # of a reading's weight
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,8 @@ class Smoothing:
     day_type_prior: float = 0.3
     weekday_prior: float = 10.0
     every_day_prior: float = 0.01  # toward 0, which is the level, or a borrowed shape
-    outlier: float = 0.7  # mean absolute residuals, past which a reading's weight falls
+    outlier: float = 1.0  # mean absolute residuals, past which a reading's weight falls
+    half_life: float = HALF_LIFE
 
 
 class Days:
@@ -49,8 +50,10 @@ class Days:
         self.totals = np.zeros((len(days), 2, slots_per_day(step), standard.shape[1]), np.float32)
         present, readings = ~np.isnan(standard), np.nan_to_num(standard)
         count, slots = np.maximum(present.sum(0, dtype=np.float32), 1), week_slot(seconds, step)
-        age = np.linspace(1, 0, len(standard), dtype=np.float32)[:, None]
-        recency = present * np.asarray(row_weights * 0.5 ** (age / _HALF_LIFE), np.float32)
+        times = (seconds - seconds[0]).astype(np.float32)[:, None]
+        age = ((times * present).max(0) - times).clip(min=0)  # before a location's last reading
+        recency = present * np.asarray(row_weights * 0.5 ** (age / smoothing.half_life), np.float32)
+        self.recency = recency
         self._weigh(readings, recency, count)
         for _ in range(_REWEIGHTINGS):
             error = np.abs(readings - self.week(smoothing)[slots]) * present

@@ -44,7 +44,7 @@ def find_wild(values: NDArray[np.float32], gap: float = WILD_GAP) -> WildCells:
     one, and as a typical location's readings go. So is every cell that lies further still."""
     wild = np.zeros(values.shape, bool)
     if gap and (typical := _typical_reach(values)):
-        for columns in column_blocks(values):
+        for columns in column_blocks(values.shape[1]):
             wild[:, columns] = _wild_in(values[:, columns], typical, gap)
     return WildCells(*np.nonzero(wild))
 

@@ -2,12 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from vipfast.baked.calendar import DAY
 from vipfast.errors import VipfastError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 ROW_CHOICES = ("test", "validation", "train", "all")
 
@@ -34,6 +38,18 @@ def split_rows(rows: int, shares: Sequence[float], history: int, horizon: int) -
             f"{needed:.0f}, and a useful model needs many days"
         )
     return split
+
+
+def rows_until(times: "pd.DatetimeIndex", time: str | None) -> int:
+    """How many are no later than a time that a model has recorded."""
+    import pandas as pd
+
+    if time is None:
+        return 0
+    moment = pd.Timestamp(time)
+    if not (moment.tz and times.tz):
+        times, moment = times.tz_localize(None), moment.tz_localize(None)
+    return int((times <= moment).sum())
 
 
 def window_ends(start: int, stop: int, history: int, horizon: int) -> NDArray[np.int64]:

@@ -15,13 +15,15 @@ from vipfast.baked.typed_json import from_json, to_json
 from vipfast.errors import VipfastError, warn
 from vipfast.files import PathLike, check_writable
 from vipfast.model.network import Masks
-from vipfast.training.old_checkpoints import upgrade_checkpoint
+from vipfast.statistics.profile import ProfileFitter
+from vipfast.training.guide import Guide
+from vipfast.training.old_checkpoints import FormerGuide, FormerProfiles, upgrade_checkpoint
 from vipfast.training.settings import Settings
 from vipfast.training.trainer import Trainer
 
 
 class Checkpoint:
-    """A fit goes on with the `defaults` that it began with, whatever its preset's are now.
+    """A fit goes on with the `defaults` and the `statistics` that it began with.
 
     A recipe is all that decides the fit. It must be the same when the fit is taken up again.
     """
@@ -29,6 +31,7 @@ class Checkpoint:
     def __init__(self, path: PathLike, resume: bool, preset: str, defaults: Settings) -> None:
         self.path, self.defaults = Path(path), defaults
         self._stored: tuple[dict[str, Any], Arrays] | None = None
+        self._former = False
         check_writable(path)
         if self.path.exists() and not resume:
             raise VipfastError(
@@ -39,8 +42,13 @@ class Checkpoint:
             header, arrays, version = read_tensor_file(path, "checkpoint", FORMAT_VERSION)
             upgrade_checkpoint(header, arrays, version, preset)
             self._stored, self.defaults = (header, arrays), from_json(Settings, header["defaults"])
+            self._former = bool(header.get("former_statistics"))
         elif resume:
             warn(f"there is no checkpoint at {path}; starting from the beginning")
+
+    @property
+    def statistics(self) -> tuple[type[ProfileFitter], type[Guide]]:
+        return (FormerProfiles, FormerGuide) if self._former else (ProfileFitter, Guide)
 
     def save(self, trainer: Trainer, recipe: dict[str, Any]) -> None:
         groups = {"network": trainer.network.state_dict(), "masks": vars(trainer.masks)}
@@ -53,7 +61,8 @@ class Checkpoint:
             for name, tensor in tensors.items()
         }
         log = list(map(to_json, trainer.log))
-        header = {"recipe": recipe, "defaults": to_json(self.defaults), "log": log}
+        header: dict[str, Any] = {"recipe": recipe, "defaults": to_json(self.defaults), "log": log}
+        header["former_statistics"] = self._former
         write_tensor_file(self.path, "checkpoint", FORMAT_VERSION, header, arrays)
 
     def restore(self, trainer: Trainer, recipe: dict[str, Any]) -> None:

@@ -4,9 +4,11 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, nullcontext
 from dataclasses import asdict, dataclass, fields, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from vipfast.baked.checks import MOST_STEPS
 from vipfast.baked.model import BakedModel
@@ -16,15 +18,17 @@ from vipfast.errors import VipfastError, warn
 from vipfast.files import PathLike
 from vipfast.host.sharing import fair_share
 from vipfast.selection.budget import sensor_count
-from vipfast.selection.request import make_request
-from vipfast.selection.rules import make_rules
+from vipfast.selection.request import Request, make_request
+from vipfast.selection.rules import Rules, make_rules
 from vipfast.selection.selector import Selector
 from vipfast.statistics.calibration import calibrate
+from vipfast.statistics.profile import ProfileFitter
 from vipfast.statistics.survey import Survey
-from vipfast.statistics.survey_record import survey_record, warn_of_gaps
+from vipfast.statistics.survey_record import survey_record, warn_if_only_sensors_go_on, warn_of_gaps
 from vipfast.statistics.windows import Split, split_rows
 from vipfast.training.bake import bake
 from vipfast.training.checkpoint import Checkpoint
+from vipfast.training.guide import Guide
 from vipfast.training.progress import Progress
 from vipfast.training.ranks import join_ranks
 from vipfast.training.settings import Settings, preset_settings, resolve_settings
@@ -72,6 +76,25 @@ class FitArguments:
         return arguments, resolve_settings(arguments.defaults, self.settings), rows
 
 
+@dataclass(frozen=True)
+class Job:
+    """A request that has been checked."""
+
+    data: Readings
+    rows: Split
+    request: Request
+    arguments: FitArguments
+    settings: Settings
+    rules: Rules | None = None
+    estimated: NDArray[np.bool_] | None = None  # as in `Survey`
+
+
+class Fitted(NamedTuple):
+    model: BakedModel
+    before_refit: BakedModel
+    survey: Survey
+
+
 @fair_share()
 def fit_model(
     data: Readings,
@@ -96,18 +119,31 @@ def fit_model(
     if checkpoint is not None:
         saved = Checkpoint(checkpoint, resume, arguments.preset, arguments.defaults)
         settings = resolve_settings(saved.defaults, arguments.settings)
+    return train(Job(data, rows, request, arguments, settings, rules), saved, progress).model
 
+
+def train(job: Job, saved: Checkpoint | None, progress: bool) -> Fitted:
+    data, rows, arguments, settings, rules = (
+        job.data,
+        job.rows,
+        job.arguments,
+        job.settings,
+        job.rules,
+    )
+    profiles, guides = saved.statistics if saved else (ProfileFitter, Guide)
     with join_ranks(arguments.device) as ranks, _own_torch_state(ranks.device):
-        survey = prepare(data, rows, arguments, settings)
+        survey = prepare(data, rows, arguments, settings, job.estimated, profiles)
         recipe = {"data": survey.digest, "rules": rules and rules.digest()}
         for name in ("preset", "seed", "history", "horizon"):
             recipe[name] = getattr(arguments, name)
-        recipe |= asdict(request) | asdict(rows) | asdict(settings)
-        selector = Selector(data, survey, request, settings.shift_rate > 0, rules)
+        recipe |= asdict(job.request) | asdict(rows) | asdict(settings)
+        selector = Selector(data, survey, job.request, settings.shift_rate > 0, rules)
         selector.make_room(selector.budget)
-        trainer = Trainer(selector, settings, arguments.seed, ranks)
-        _train(trainer, recipe, saved, progress and ranks.rank == 0)
-        validated, result = trainer.validated(), trainer.result()
+        trainer = Trainer(selector, settings, arguments.seed, ranks, guides)
+        _run(trainer, recipe, saved, progress and ranks.rank == 0)
+        validated, result, guide = trainer.validated(), trainer.result(), trainer.final_guide
+    warn_if_only_sensors_go_on(survey, guide.sensors, data.times)
+    statistics = guide.fitter.model(guide.responses)
     record = TrainingRecord(
         preset=arguments.preset,
         seed=arguments.seed,
@@ -117,21 +153,29 @@ def fit_model(
         never_negative=survey.never_negative,
         train_until=data.times[rows.train_end - 1].isoformat(),
         validation_until=data.times[rows.validation_end - 1].isoformat(),
-        survey=survey_record(survey, trainer.masks.sensors.cpu().numpy()),
+        survey_from=data.times[np.isfinite(survey.readings).any(1).argmax()].isoformat(),
+        survey=survey_record(survey, guide.sensors),
         stages=trainer.log[: len(trainer.stages)],
         best_epoch=trainer.best_epoch(),
+        statistics=statistics.record,
     )
     model = bake(result, data, record)
     # Once a model has seen the validation rows, they no longer show its errors.
     before_refit = bake(validated, data, record) if trainer.refits else model
-    model.arrays.update(calibrate(before_refit, survey, settings.shift_rates(survey)))
-    return model
+    model.arrays.update(statistics.arrays() | calibrate(before_refit, survey, statistics))
+    return Fitted(model, before_refit, survey)
 
 
-def prepare(data: Readings, rows: Split, arguments: FitArguments, settings: Settings) -> Survey:
-    survey = Survey(
-        data, rows, arguments.history, arguments.horizon, settings.profile_rank, settings.wild_gap
-    )
+def prepare(
+    data: Readings,
+    rows: Split,
+    arguments: FitArguments,
+    settings: Settings,
+    estimated: NDArray[np.bool_] | None = None,
+    profiles: type[ProfileFitter] = ProfileFitter,
+) -> Survey:
+    sizes = arguments.history, arguments.horizon, settings.profile_rank
+    survey = Survey(data, rows, *sizes, settings.wild_gap, estimated, profiles)
     if wild := survey.wild:
         warn(f"left out {wild.describe(data)}. To keep such cells, use --set wild_gap=0")
     warn_of_gaps(survey, data.ids, settings.refresh_profile)
@@ -147,7 +191,7 @@ def _own_torch_state(device: torch.device) -> Iterator[None]:
         yield
 
 
-def _train(
+def _run(
     trainer: Trainer, recipe: dict[str, Any], saved: Checkpoint | None, progress: bool
 ) -> None:
     ranks = trainer.ranks

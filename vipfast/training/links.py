@@ -6,9 +6,8 @@ from torch import Tensor
 
 from vipfast.model.bridge import Links
 from vipfast.selection.selector import Selector
-from vipfast.statistics.regression import LaggedRegression
-from vipfast.statistics.shortlist import Shortlist
 from vipfast.statistics.survey import Survey
+from vipfast.training.guide import Guide
 from vipfast.training.ranks import Ranks
 from vipfast.training.settings import Settings
 
@@ -22,15 +21,14 @@ def round_links(selector: Selector, sensors: Tensor, settings: Settings, ranks: 
     if not settings.neighbours:
         return _graph_links(selector.survey, ranks)
     shortlist = selector.shortlist.among(sensors.cpu(), settings.neighbours + _SPARE_LINKS)
-    return _informative_links(selector.survey, shortlist, ranks, final=False)
+    sources, weights = shortlist.sources, shortlist.coefficients()
+    return _informative_links(selector.survey, sources, weights, ranks, final=False)
 
 
-def final_links(survey: Survey, sensors: Tensor, settings: Settings, ranks: Ranks) -> Links:
+def final_links(guide: Guide, settings: Settings, ranks: Ranks) -> Links:
     if not settings.neighbours:
-        return _graph_links(survey, ranks)
-    regression = LaggedRegression(survey, survey.train_windows)
-    shortlist = regression.shortlist(sensors.cpu(), settings.neighbours)
-    return _informative_links(survey, shortlist, ranks, final=True)
+        return _graph_links(guide.survey, ranks)
+    return _informative_links(guide.survey, *guide.links(settings.neighbours), ranks, final=True)
 
 
 def _graph_links(survey: Survey, ranks: Ranks) -> Links:
@@ -40,11 +38,13 @@ def _graph_links(survey: Survey, ranks: Ranks) -> Links:
     return Links(*(torch.from_numpy(array).to(ranks.device) for array in arrays))
 
 
-def _informative_links(survey: Survey, shortlist: Shortlist, ranks: Ranks, final: bool) -> Links:
-    """Each location's shortlist, weighted by a ridge regression."""
-    sources = shortlist.sources.flatten()
-    locations = torch.arange(survey.locations).repeat_interleave(shortlist.sources.shape[1])
+def _informative_links(
+    survey: Survey, sources: Tensor, weights: Tensor, ranks: Ranks, final: bool
+) -> Links:
+    """From each location's (n, k) places, and their weights in a ridge regression."""
+    locations = torch.arange(survey.locations).repeat_interleave(sources.shape[1])
+    sources = sources.flatten()
     # Copies, because SciPy changes the flags of its index arrays and cannot do so on a tensor's.
     adjacency = torch.from_numpy(survey.adjacency[locations.numpy().copy(), sources.numpy().copy()])
-    parts = locations, sources, adjacency, shortlist.coefficients().flatten()
+    parts = locations, sources, adjacency, weights.flatten()
     return Links(*map(ranks.agree, parts), final=final)

@@ -36,6 +36,7 @@ class Settings(Architecture):
     mask_learning_rate: float = 1e-2
     weight_decay: float = 0.05
     weight_averaging: bool = True  # a steady rate and a running average, not a decaying rate
+    statistical_share: float = 0.5  # of each training label, taken from the statistical forecast
     hide_rate: float = 0.04  # the share of sensors blanked in each training window
     shift_rate: float = 0.25  # the most of the training windows whose network changes level
     sensor_shift_rate: float = 0.07  # the most of the sensors that change level alone in each
@@ -60,7 +61,7 @@ class Settings(Architecture):
 PLAIN_TRAINING: dict[str, Any] = {
     **{"candidates": 0.0, "weight_averaging": False, "shift_rate": 0.0, "sensor_shift_rate": 0.0},
     **{"mask_learning_rate": 1e-3, "column_penalty": 1.0, "penalised_columns": 1},
-    "step_locations": 0,
+    **{"step_locations": 0, "statistical_share": 0.0},
 }
 PRESETS = {
     "compact": Settings(),
@@ -96,7 +97,7 @@ _CHOICES = {
 }
 _BELOW_ONE = {
     *("dropout", "hide_rate", "shift_rate", "sensor_shift_rate"),
-    *("sensor_rate", "column_rate"),
+    *("sensor_rate", "column_rate", "statistical_share"),
 }
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 

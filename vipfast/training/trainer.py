@@ -18,6 +18,7 @@ from vipfast.model.bridge import Links
 from vipfast.model.network import Masks, Network
 from vipfast.selection.selector import Selector
 from vipfast.statistics.windows import spread_out
+from vipfast.training.guide import Guide
 from vipfast.training.links import final_links, round_links
 from vipfast.training.ranks import Ranks
 from vipfast.training.schedule import Stage, batch_size, best_epoch, plan_stages, refit_stages
@@ -41,6 +42,8 @@ _GRADIENT_LIMIT = 50.0
 # ranking, and the others stay well above 0 so that they still get a gradient.
 _CHOSEN_START, _OTHERS_START = (1.2, 1.0), (0.7, 0.4)
 _CANDIDATES_START = (1.1, 0.9)  # among a few candidates, the ranking only breaks ties
+# A few validation days must show a clear gain: 2.5% to move the guide's share by a half.
+_RELUCTANCE = 0.1
 _SEED_LIMIT = 1 << 62  # leaves room to add a rank within PyTorch's 64-bit seed
 
 
@@ -71,7 +74,15 @@ class Trainer:
     the profile that they were trained on.
     """
 
-    def __init__(self, selector: Selector, settings: Settings, seed: int, ranks: Ranks) -> None:
+    def __init__(
+        self,
+        selector: Selector,
+        settings: Settings,
+        seed: int,
+        ranks: Ranks,
+        guides: type[Guide] = Guide,
+    ) -> None:
+        self.guides = guides
         self.selector, self.settings, self.seed, self.ranks = selector, settings, seed, ranks
         self.survey = survey = selector.survey
         self.training_set = training_set = TrainingSet(survey, settings, ranks.device)
@@ -119,14 +130,29 @@ class Trainer:
         self.network.b_hat.data.copy_(b_hat)
 
     @cached_property
+    def guide(self) -> Guide:
+        """Ask for it, and for the links, only once the sensors are final."""
+        return self.guides(self.survey, self.masks.sensors, self.ranks.device)
+
+    @cached_property
     def final_links(self) -> Links:
-        """The sparse bridge's are found among the sensors, so ask for them after pruning."""
-        return final_links(self.survey, self.masks.sensors, self.settings, self.ranks)
+        return final_links(self.guide, self.settings, self.ranks)
+
+    @cached_property
+    def final_guide(self) -> Guide:
+        """Of the rows that the result is trained on."""
+        if not self.refits:
+            return self.guide
+        return self.guides(
+            self.survey.with_validation_rows(), self.masks.sensors, self.ranks.device
+        )
 
     @cached_property
     def _refitted(self) -> Trained:
-        whole = self.survey.with_validation_rows()
-        links = final_links(whole, self.masks.sensors, self.settings, self.ranks)
+        whole, links = (
+            self.final_guide.survey,
+            final_links(self.final_guide, self.settings, self.ranks),
+        )
         return Trained(
             self.network, self.masks, links, TrainingSet(whole, self.settings, self.ranks.device)
         )
@@ -166,11 +192,18 @@ class Trainer:
         for stage in self.stages[len(self.log) :]:
             if (stage.phase, stage.number) == ("final", 1) and self.refits:
                 self.kept["start"] = self._weights()
+            if self._is_guided():
+                imitates = stage.phase == "prune" and self.settings.final_epochs
+                self.objective.guide = self.guide.forecast
+                self.objective.guide_share = 1.0 if imitates else self.settings.statistical_share
             self._run_stage(stage, objective, self._links(stage), on_step)
             yield stage
         if not self.refits:
             return
         self.kept["best"] = self.kept["best"] or self._weights()  # as without final training
+        if self._is_guided() and self.refit_stages():
+            self.objective.guide_share = self._best_share()
+            self.objective.guide = self.final_guide.forecast
         self.objective.training_set = self._refitted.training_set
         self.network.rescale(self._refitted.training_set.scaling())
         for stage in self.refit_stages()[len(self.log) - len(self.stages) :]:
@@ -178,6 +211,27 @@ class Trainer:
                 self._start_again()
             self._run_stage(stage, objective, self._refitted.links, on_step)
             yield stage
+
+    def _is_guided(self) -> bool:
+        has_its_sensors = len(self.masks.sensors) == self.selector.request.sensors
+        return bool(has_its_sensors and self.settings.seasonal and self.settings.statistical_share)
+
+    def _best_share(self) -> float:
+        """For the refit. The best network is part guide, so moving its forecasts toward the guide's
+        or away from them shows what any other share would have given."""
+        share, latest = self.settings.statistical_share, self._weights()
+        self.network.load_state_dict(self.kept["best"])
+        self.objective.guide = self.guide.forecast
+        against = self._validation_windows(closely=True), self.batch, self.masks, self.final_links
+
+        def cost(other: float) -> float:
+            toward = (other - share) / (1 - share)
+            error = self.objective.validation_mae(*against, toward_guide=toward)
+            return error * (1 + _RELUCTANCE * (other - share) ** 2)
+
+        best = min((share, share / 2, 0.0, (1 + share) / 2), key=cost)
+        self.network.load_state_dict(latest)
+        return best
 
     def rescore_epochs(self) -> None:
         """Makes the scores of a phase under way comparable with those to come, if they were taken
@@ -199,6 +253,8 @@ class Trainer:
     def _links(self, stage: Stage) -> Links:
         if stage.phase == "final":
             return self.final_links
+        if self._is_guided():
+            return replace(self.final_links, final=False)  # no correction, which the refit lacks
         sensors = self.masks.sensors
         if not (self._round_links and torch.equal(self._round_links[0], sensors)):
             links = round_links(self.selector, sensors, self.settings, self.ranks)
@@ -291,11 +347,13 @@ class Trainer:
         if stage.phase == "pretrain":
             self.kept["best"] = {}
 
-    def _validated(self, entry: StageRecord, links: Links, closely: bool) -> StageRecord:
-        survey = self.survey
+    def _validation_windows(self, closely: bool) -> NDArray[np.int64]:
         budget = _COMPARED_VALIDATION if closely else _REPORTED_VALIDATION
-        most = max(budget // survey.locations, _FEWEST_VALIDATION_WINDOWS)
-        windows = spread_out(survey.validation_windows, survey.seconds, most)
+        most = max(budget // self.survey.locations, _FEWEST_VALIDATION_WINDOWS)
+        return spread_out(self.survey.validation_windows, self.survey.seconds, most)
+
+    def _validated(self, entry: StageRecord, links: Links, closely: bool) -> StageRecord:
+        survey, windows = self.survey, self._validation_windows(closely)
         against = self.batch, self.masks, links
         error = self.objective.validation_mae(windows, *against)
         if closely and (rate := self.objective.shift_rates.network):

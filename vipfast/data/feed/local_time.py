@@ -33,7 +33,7 @@ def in_model_zone(
     if not has_assumed_offset(model) or zone_name(times.tz) == zone:
         return in_zone(times, zone)
 
-    surveyed = datetime.fromisoformat(model.training.validation_until or "")
+    surveyed = datetime.fromisoformat(model.training.surveyed_until or "")
     then, now = surveyed.utcoffset() or timedelta(), times[-1].utcoffset()
     if not is_fixed_offset(zone_name(times.tz)):
         return times if surveyed.astimezone(times.tz).utcoffset() == then else in_zone(times, zone)

@@ -1,7 +1,12 @@
 """Whether data has a model's step and its sensors."""
 
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
 from vipfast.baked.calendar import describe_step
 from vipfast.baked.model import BakedModel
+from vipfast.data.readings import Readings
 from vipfast.data.tables.cells import plain_name
 from vipfast.errors import VipfastError, some
 
@@ -24,6 +29,17 @@ def sensor_columns(ids: list[str], sensors: list[str]) -> list[int]:
             + "; if a sensor is down, give it empty readings"
         )
     return [place[name] for name in sensors]
+
+
+def record_columns(data: Readings, model: BakedModel, wanted: list[str]) -> NDArray[np.intp]:
+    """Each `wanted` id's column, or -1. A dead sensor has no rows in a long table, where a wide one
+    has an empty column."""
+    check_step(data.step_seconds, model)
+    is_wide = data.notes.understood.get("layout", "wide") == "wide"
+    if is_wide or set(data.ids).isdisjoint(model.sensor_ids):
+        sensor_columns(data.ids, model.sensor_ids)
+    refuse_misspelled(data.ids, model)
+    return pd.Index(data.ids).get_indexer(wanted)
 
 
 def refuse_misspelled(ids: list[str], model: BakedModel) -> None:

@@ -6,7 +6,7 @@ import pandas as pd
 from vipfast.baked.model import BakedModel, Floats
 from vipfast.data.feed.known_header import KnownHeader
 from vipfast.data.feed.local_time import in_model_zone
-from vipfast.data.feed.matching import check_step, refuse_misspelled, sensor_columns
+from vipfast.data.feed.matching import record_columns
 from vipfast.data.feed.reading import read_for_model
 from vipfast.data.readings import Readings
 from vipfast.data.tables.long import DAY_ROWS
@@ -43,12 +43,7 @@ class Feed:
 def _latest_window(data: Readings, model: BakedModel) -> tuple[Floats, pd.Timestamp]:
     """The sensors' last `history` steps, and the time of the last."""
     history, sensors = model.config.history, model.sensor_ids
-    check_step(data.step_seconds, model)
-    columns = pd.Index(data.ids).get_indexer(sensors)
-    # A dead sensor has no rows in a long table, where a wide one has an empty column.
-    if data.notes.understood.get("layout", "wide") == "wide" or (columns < 0).all():
-        sensor_columns(data.ids, sensors)
-    refuse_misspelled(data.ids, model)
+    columns = record_columns(data, model, sensors)
     rows = len(data.times)
     if data.notes.understood.get("layout") == DAY_ROWS:  # the rest of the day is still to come
         rows = int(np.flatnonzero(~np.isnan(data.values).all(axis=1)).max(initial=0)) + 1

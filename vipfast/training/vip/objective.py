@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from vipfast.model.bridge import Links, SparseBridge
 from vipfast.model.network import Masks, Network, Windows
 from vipfast.statistics.disturbance import CLOSED, Disturbance
+from vipfast.statistics.linear_forecast import LinearForecast
 from vipfast.training.ranks import Ranks
 from vipfast.training.settings import Settings
 from vipfast.training.subnetwork import Subnetwork
@@ -32,6 +33,8 @@ class Objective(nn.Module):
         self.network, self.training_set = network, training_set
         self.settings, self.ranks = settings, ranks
         self.shift_rates = settings.shift_rates(training_set.survey)
+        self.guide: LinearForecast | None = None
+        self.guide_share = 0.0  # of each label
 
     def forward(
         self, windows: NDArray[np.int64], masks: Masks, links: Links, pruning: Round | None
@@ -58,15 +61,20 @@ class Objective(nn.Module):
         """
         windows, labels = self.training_set.batch(ends[self.ranks.rank :: self.ranks.count])
         settings, weights, origin = self.settings, labels.new_ones(()), self.network.origin
+        guide = self.guide
+        places: Tensor | slice = slice(None)
         if part := self._subnetwork(masks):
             windows, labels = part.cut(windows, labels)
-            masks, origin = part.masks, origin[part.places]
-        disturbance = Disturbance(self.shift_rates, origin)
+            masks, origin, places = part.masks, origin[part.places], part.places
+            guide = guide and guide.part(places, masks.sensors)
+        disturbance = Disturbance(self.shift_rates, origin, doubt=self.training_set.doubt[places])
         if any(self.shift_rates):
             factors = disturbance.factors(len(labels), masks.sensors)
             windows, labels, weights = _shifted(windows, labels, disturbance, factors)
         if settings.hide_rate:
             windows = replace(windows, values=disturbance.hide(windows.values, settings.hide_rate))
+        if guide:
+            labels = labels.lerp(self._guided(guide, windows, masks, places), self.guide_share)
         if part:
             forecast, weights = part.forecast(self.network, windows, links), weights * part.weights
         else:
@@ -76,6 +84,14 @@ class Objective(nn.Module):
         unit = 100 / self.training_set.survey.deviation * self.ranks.count
         return total / self.ranks.total(count).clamp(min=1) * unit
 
+    def _guided(
+        self, guide: LinearForecast, windows: Windows, masks: Masks, places: Tensor | slice
+    ) -> Tensor:
+        network = self.network
+        assert windows.seasonal_values is not None
+        usual = network.offset[places].addcmul(network.spread[places], windows.seasonal_values)
+        return guide(windows.values[:, :, masks.sensors], usual)
+
     def _subnetwork(self, masks: Masks) -> Subnetwork | None:
         n, others = self.training_set.survey.locations, self.settings.step_locations
         if isinstance(self.network.bridge, SparseBridge) and 0 < others < n - len(masks.sensors):
@@ -84,9 +100,16 @@ class Objective(nn.Module):
 
     @torch.no_grad()
     def validation_mae(
-        self, ends: NDArray[np.int64], batch: int, masks: Masks, links: Links, shift: bool = False
+        self,
+        ends: NDArray[np.int64],
+        batch: int,
+        masks: Masks,
+        links: Links,
+        shift: bool = False,
+        toward_guide: float = 0.0,
     ) -> float:
-        """With `shift`, every window is at another level, and at the same one in every call."""
+        """With `shift`, every window is at another level, and at the same one in every call. The
+        forecast is first moved by a share of the way `toward_guide`."""
         self.eval()
         device = self.ranks.device
         totals = torch.zeros(2, dtype=torch.float64, device=device)
@@ -99,9 +122,11 @@ class Objective(nn.Module):
                 factors = disturbance.factors(len(labels), masks.sensors, every_window=True)
                 windows, labels, weights = _shifted(windows, labels, disturbance, factors)
             forecast = self.network(windows, masks, links)
-            if (
-                self.training_set.survey.never_negative
-            ):  # not in training, where it would stop gradients
+            if toward_guide and self.guide:
+                guided = self._guided(self.guide, windows, masks, slice(None))
+                forecast = forecast.lerp(guided, toward_guide)
+            # Not in training, where it would stop gradients.
+            if self.training_set.survey.never_negative:
                 forecast = forecast.clamp(min=0)
             error, count = absolute_error(forecast, labels, weights)
             totals += torch.stack([error.double(), count.double()])

@@ -1,0 +1,117 @@
+"""The months after a short survey: a model that is updated, and estimates of what was read."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from harness.rival import Rival
+from harness.short_survey import factoring, factors, scored_windows
+from vipfast import Forecaster, Readings, VipfastError, VipfastWarning
+from vipfast.baked.calendar import DAY
+
+_UPDATE_WEEKS = (2, 4, 8, 16, 32, 64)
+_LEVEL, _INTERVAL_WINDOWS = 90, 150
+TITLES = {
+    **{"mae": "MAE", "frozen_mae": "Never updated", "factoring_mae": "Factoring's"},
+    **{"rival_mae": "The rival's", "coverage": "90% covers", "winkler": "Winkler's score"},
+    **{"past_mae": "Estimate's MAE", "past_factoring_mae": "Factoring's"},
+    **{"past_rival_mae": "The rival's", "total": "Total's error, %"},
+    **{"factoring_total": "Factoring's", "rival_total": "The rival's"},
+    "total_coverage": "Months within 90%",
+}
+
+
+class Service:
+    """Only the sensors are read after the survey. The locations that it measured are scored."""
+
+    def __init__(self, data: Readings, survey: Readings, model: Forecaster) -> None:
+        if np.nanmin(data.values) < 0:
+            raise VipfastError("factoring and the rival need readings that are never negative")
+        self.frame, self.survey, self.model = data.to_frame(), survey.to_frame(), model
+        self.rows, self.sensed = len(survey.times), [data.ids.index(s) for s in model.sensors]
+        self.truth = np.where(np.isnan(survey.values).all(axis=0), np.nan, data.values)
+        known = np.full_like(data.values, np.nan)
+        known[: self.rows], known[:, self.sensed] = survey.values, data.values[:, self.sensed]
+        self.known = replace(data, values=known)
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            self.rival = Rival(self.frame, self.rows, self.sensed)
+
+    def scores(self) -> dict[str, float]:
+        with warnings.catch_warnings(action="ignore", category=VipfastWarning):
+            return self._forecasts() | self._estimates()
+
+    def _forecasts(self) -> dict[str, float]:
+        model, known, week = self.model, self.known, 7 * DAY // self.known.step_seconds
+        ends = scored_windows(self.truth, self.rows, model)
+        updates = [self.rows + weeks * week for weeks in _UPDATE_WEEKS]
+        edges = [self.rows, *(row for row in updates if row + week <= len(known.times))]
+        forecasts, bands = [], []
+        for start, stop in zip(edges, [*edges[1:], len(known.times)], strict=True):
+            if start > self.rows:
+                so_far = replace(known, values=known.values[:start], times=known.times[:start])
+                model = model.update(so_far, progress=False)
+            served = ends[(start <= ends) & (ends < stop)]
+            forecasts.append(self._run(model, served))
+            served = served[np.isfinite(known.values[served][:, self.sensed]).any(axis=1)]
+            bands += [
+                self._band(model, end) for end in served[:: max(len(ends) // _INTERVAL_WINDOWS, 1)]
+            ]
+        ways = {
+            "mae": np.concatenate(forecasts),
+            "frozen_mae": self._run(self.model, ends),
+            "factoring_mae": factoring(self.frame, self.survey, model, ends),
+            "rival_mae": self.rival.forecast(ends),
+        }
+        labels = self.truth[ends[:, None] + np.arange(1, model.horizon + 1)]
+        scores = {name: float(np.nanmean(np.abs(x - labels))) for name, x in ways.items()}
+        lower, truth, upper = np.concatenate(bands).T
+        missed = np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0)
+        winkler = upper - lower + 200 / (100 - _LEVEL) * missed
+        return scores | {
+            "coverage": float(100 * (missed == 0).mean()),
+            "winkler": float(winkler.mean()),
+        }
+
+    def _run(self, model: Forecaster, ends: NDArray[np.int64]) -> NDArray[np.float32]:
+        inputs = self.known.values[:, self.sensed][ends[:, None] + np.arange(1 - model.history, 1)]
+        return np.asarray(model.run(inputs, self.known.times[ends]))
+
+    def _band(self, model: Forecaster, end: int) -> NDArray[np.float32]:
+        """(labels, 3): each between its bounds."""
+        band = model.predict(self.frame[model.sensors][end + 1 - model.history : end + 1], _LEVEL)
+        truth = self.truth[end + 1 : end + 1 + model.horizon]
+        return np.stack([band["lower"], truth, band["upper"]], -1)[np.isfinite(truth)]
+
+    def _estimates(self) -> dict[str, float]:
+        """At the locations without a sensor, in the rows for which factoring has an answer."""
+        later, record = np.s_[self.rows :], self.frame[self.model.sensors][self.rows :]
+        index, _, ratio = factors(self.frame, self.survey, self.model.sensors)
+        ours = self.model.estimate(record, progress=False)
+        ways = {
+            "": ours.to_numpy(),
+            "factoring_": (ratio * index.to_numpy()[:, None])[later],
+            "rival_": self.rival.estimate()[later],
+        }
+        truth = self.truth[later].astype(float)
+        truth[:, self.sensed] = np.nan
+        truth[~np.isfinite(ways["factoring_"])] = np.nan
+        scores, totals = {}, np.nansum(truth, axis=0)
+        for name, values in ways.items():
+            scores[f"past_{name}mae"] = float(np.nanmean(np.abs(values - truth)))
+            missed = np.abs(np.nansum(values - truth, axis=0))[totals > 0] / totals[totals > 0]
+            scores[f"{name}total"] = float(100 * np.median(missed))
+        return scores | {"total_coverage": self._months_covered(record, ours, truth)}
+
+    def _months_covered(
+        self, record: pd.DataFrame, ours: pd.DataFrame, truth: NDArray[np.float64]
+    ) -> float:
+        """Of the months that a location was read for most of. Its gaps count as estimated."""
+        months = self.model.estimate(record, _LEVEL, totals="month", progress=False)
+        month = pd.DatetimeIndex(ours.index).tz_localize(None).to_period("M")
+        read = pd.DataFrame(np.isfinite(truth)).groupby(month).mean().to_numpy()
+        totals = ours.mask(np.isfinite(truth), truth).groupby(month).sum().to_numpy()
+        inside = (months["lower"].to_numpy() <= totals) & (totals <= months["upper"].to_numpy())
+        return float(100 * inside[read >= 0.9 * read.max()].mean())

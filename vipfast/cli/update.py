@@ -1,0 +1,25 @@
+"""Learn from the sensors' record since the survey, and from any new counts."""
+
+import argparse
+
+from vipfast.api import load, update_to_file
+from vipfast.cli.options import add_reading_options, check_output, model_data
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL")
+    add("data", metavar="DATA", nargs="+", help="the survey, and all readings since")
+    add("--out", metavar="MODEL", required=True, help="the file to write; it may be the same")
+    add("--resume", action="store_true", help="continue from MODEL.checkpoint")
+    add("--device", default="cpu", help="to train on: cpu, cuda or cuda:N")
+    add_reading_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    check_output(arguments.out, arguments.data)
+    model = load(arguments.model, device="cpu")
+    data = model_data(arguments, model, model._model.place_ids)
+    out, resume = arguments.out, arguments.resume
+    if account := update_to_file(model, data, arguments.model, out, resume, arguments.device):
+        print(account)

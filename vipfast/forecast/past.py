@@ -1,0 +1,58 @@
+"""`Forecaster.estimate`: estimates or their totals, as one table or piece by piece."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from vipfast.baked.model import BakedModel, Floats
+from vipfast.data.feed import read_for_model
+from vipfast.data.readings import Readings
+from vipfast.errors import VipfastError
+from vipfast.forecast.estimation import Estimator, require_statistics
+from vipfast.forecast.totals import Totals
+from vipfast.statistics.intervals import check_level
+
+_PARTS = ("estimate", "lower", "upper")
+
+
+class Past:
+    def __init__(
+        self,
+        model: BakedModel,
+        record: pd.DataFrame | Readings,
+        level: float | None,
+        totals: str | None,
+        per_day: bool,
+    ) -> None:
+        require_statistics(model)
+        self.level = None if level is None else check_level(level)
+        if per_day and totals is None:
+            raise VipfastError("a mean for each day needs totals: by day, week, month or year")
+        if isinstance(record, pd.DataFrame):
+            record = read_for_model(record, model, model.place_ids, {})
+        elif not isinstance(record, Readings):
+            raise VipfastError(f"expected a DataFrame of readings, not {type(record).__name__}")
+        estimator = Estimator(model, record)
+        self.source = estimator if totals is None else Totals(estimator, totals, per_day)
+        self.rows = len(self.source.covered if isinstance(self.source, Totals) else record.times)
+        estimator.warn_of_doubts()
+        self.columns = pd.Index(model.ids)
+        if level is not None:
+            empty = pd.DataFrame(np.empty((0, len(model.ids))), columns=self.columns)
+            self.columns = pd.concat([empty] * 3, axis=1, keys=list(_PARTS)).columns
+
+    def pieces(self, progress: bool) -> Iterator[pd.DataFrame]:
+        for times, parts in self.source.tables(self.level, progress):
+            yield pd.DataFrame(np.hstack(parts), times, self.columns, copy=False)
+
+    def table(self, progress: bool) -> pd.DataFrame:
+        """Filled in place, since joining the pieces would take twice the memory."""
+        kind = float if isinstance(self.source, Totals) else np.float32
+        values: Floats = np.empty((self.rows, len(self.columns)), kind)
+        filled, times = 0, []
+        for piece_times, parts in self.source.tables(self.level, progress):
+            np.concatenate(parts, axis=1, out=values[filled : filled + len(piece_times)])
+            filled += len(piece_times)
+            times.append(piece_times)
+        return pd.DataFrame(values, times[0].append(times[1:]), self.columns, copy=False)

@@ -1,0 +1,1 @@
+"""Learning from the record since the survey."""

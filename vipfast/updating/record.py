@@ -1,0 +1,110 @@
+"""A record in which most locations were read only in the survey, completed by estimates."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy.ndimage import binary_closing
+
+from vipfast.baked.calendar import DAY
+from vipfast.baked.model import BakedModel, Floats
+from vipfast.data.feed import in_model_zone, record_columns
+from vipfast.data.readings import Readings, require_readings
+from vipfast.errors import VipfastError, some, warn
+from vipfast.forecast.estimation import Estimator
+from vipfast.statistics.matrices import stored_graph
+from vipfast.statistics.survey import LONGEST_STEP_OVER
+from vipfast.statistics.windows import rows_until
+
+_RECENT = 16 * 7 * DAY  # earlier rows weigh little in a profile, so only their counts are kept
+_FEWEST_RECENT_ROWS = 730
+_ENOUGH = 0.75  # of the survey's length, and of its locations
+
+
+class Record:
+    """`data` as the model's survey was: in its order of locations, on its clock, with its graph."""
+
+    def __init__(self, model: BakedModel, data: Readings) -> None:
+        require_readings(data)
+        self.model, self.data, self.columns = model, data, record_columns(data, model, model.ids)
+        if others := sorted(set(data.ids).difference(model.ids)):
+            warn(f"left out {some(others)}: an update keeps the model's locations")
+        self.times, training = in_model_zone(data.times, model), model.training
+        self.survey_rows = rows_until(self.times, training.surveyed_until)
+        self.known_rows = rows_until(self.times, training.validation_until)
+        self.survey = self._readings(
+            self._given(np.s_[: self.survey_rows]), np.s_[: self.survey_rows]
+        )
+        self._require_the_survey()
+
+    def _given(self, rows: slice) -> Floats:
+        values = self.data.values[rows].take(self.columns, axis=1).astype(np.float32)
+        values[self.model.config.missing(values) | (self.columns < 0)] = np.nan
+        return values
+
+    def _readings(self, values: Floats, rows: slice | NDArray[np.bool_]) -> Readings:
+        model, config = self.model, self.model.config
+        geography = stored_graph(model), model.arrays.get("coords")
+        options = {"missing": config.missing_codes}
+        return Readings(
+            values, self.times[rows], model.ids, config.step_seconds, *geography, options
+        )
+
+    def _require_the_survey(self) -> None:
+        training, present = self.model.training, ~np.isnan(self.survey.values)
+        until, trained, since = (
+            pd.Timestamp(time or "").tz_localize(None)
+            for time in (training.surveyed_until, training.train_until, training.survey_from)
+        )
+        if not training.survey_from:  # an older model; its training rows were the longer part
+            since = trained - (until - trained)
+        read = self.survey.times[present.any(1)]
+        long_enough = len(read) and read[-1] - read[0] >= _ENOUGH * (until - since)
+        unmeasured = training.survey.unmeasured if training.survey else []
+        wanted = np.setdiff1d(np.arange(len(self.model.ids)), unmeasured)
+        others = np.setdiff1d(wanted, self.model.arrays["sensors"])
+        lacking = np.asarray(~present.any(0))
+        if not long_enough or lacking[others].sum() > (1 - _ENOUGH) * len(others):
+            raise VipfastError(
+                f"the data lacks the survey, which ran until {until:%Y-%m-%d}. Only that shows how "
+                "the other locations follow the sensors, so give it with the readings since"
+            )
+        if names := [self.model.ids[index] for index in wanted[lacking[wanted]]]:
+            raise VipfastError(
+                f"the data lacks the survey's readings at {some(names)}, which an update would "
+                "forget; give the whole survey with the readings since"
+            )
+
+    def completed(self, surveyed: BakedModel) -> tuple[Readings, NDArray[np.bool_], Estimator]:
+        """The rows worth training on, and which of their cells are estimates by the statistics of
+        `surveyed`. A faulty sensor's readings give way to estimates too."""
+        estimator = Estimator(surveyed, replace(self.data, times=self.times.copy()))
+        sensors, kept = self.model.arrays["sensors"], self._worth_keeping()
+        blank = np.setdiff1d(
+            np.flatnonzero(np.isnan(self.survey.values).all(0)), estimator.corrected
+        )
+        values = np.empty((kept.sum(), len(self.model.ids)), np.float32)
+        estimated, filled = np.empty(values.shape, bool), 0
+        for piece in estimator.pieces(wanted=kept):
+            rows, sound = np.arange(piece.rows.start, piece.rows.stop), estimator.sound[piece.rows]
+            readings = np.where(piece.is_given, piece.values, np.nan)
+            later = rows >= self.survey_rows
+            readings[np.ix_(later, sensors)] = sound[later]
+            fills = np.isnan(readings) & (later & ~np.isnan(sound).all(1))[:, None]
+            fills[:, blank] = False
+            into = slice(filled, filled := filled + kept[rows].sum())
+            values[into] = np.where(fills, piece.medians, readings)[kept[rows]]
+            estimated[into] = fills[kept[rows]]
+        return self._readings(values, kept), estimated, estimator
+
+    def _worth_keeping(self) -> NDArray[np.bool_]:
+        """The survey, the new counts and the latest weeks."""
+        step, config = self.model.config.step_seconds, self.model.config
+        others = np.delete(self.columns, self.model.arrays["sensors"])
+        counted = np.zeros(len(self.times), bool)
+        for column in others[others >= 0]:
+            counted |= ~config.missing(self.data.values[:, column])
+        counted[: self.survey_rows] = counted[-max(_RECENT // step, _FEWEST_RECENT_ROWS) :] = True
+        reach = np.ones(2 * LONGEST_STEP_OVER // step + 1, bool)
+        return np.asarray(counted | binary_closing(counted, reach))
