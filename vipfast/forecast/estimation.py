@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from vipfast.baked.calendar import wall_seconds, week_slot
 from vipfast.baked.model import BakedModel, Floats
-from vipfast.data.feed import in_model_zone, record_columns
+from vipfast.data.feed import in_model_zone, record_columns, record_values
 from vipfast.data.readings import Readings
 from vipfast.errors import VipfastError, some, warn
 from vipfast.statistics.health import describe_faults, sound_readings
@@ -60,9 +60,7 @@ class Estimator:
         self._correct()
 
     def given(self, rows: slice, places: NDArray[np.integer]) -> Floats:
-        values = self.data.values[rows].take(self.columns[places], axis=1).astype(np.float32)
-        values[self.model.config.missing(values) | (self.columns[places] < 0)] = np.nan
-        return values
+        return record_values(self.data, self.model, rows, self.columns[places])
 
     def _correct(self) -> None:
         """Finds the locations that have readings and gaps, and what the first say of the second."""

@@ -9,7 +9,7 @@ from scipy.ndimage import binary_closing
 
 from vipfast.baked.calendar import DAY
 from vipfast.baked.model import BakedModel, Floats
-from vipfast.data.feed import in_model_zone, record_columns
+from vipfast.data.feed import in_model_zone, record_columns, record_values
 from vipfast.data.readings import Readings, require_readings
 from vipfast.errors import VipfastError, some, warn
 from vipfast.forecast.estimation import Estimator
@@ -33,15 +33,9 @@ class Record:
         self.times, training = in_model_zone(data.times, model), model.training
         self.survey_rows = rows_until(self.times, training.surveyed_until)
         self.known_rows = rows_until(self.times, training.validation_until)
-        self.survey = self._readings(
-            self._given(np.s_[: self.survey_rows]), np.s_[: self.survey_rows]
-        )
+        surveyed = np.s_[: self.survey_rows]
+        self.survey = self._readings(record_values(data, model, surveyed, self.columns), surveyed)
         self._require_the_survey()
-
-    def _given(self, rows: slice) -> Floats:
-        values = self.data.values[rows].take(self.columns, axis=1).astype(np.float32)
-        values[self.model.config.missing(values) | (self.columns < 0)] = np.nan
-        return values
 
     def _readings(self, values: Floats, rows: slice | NDArray[np.bool_]) -> Readings:
         model, config = self.model, self.model.config

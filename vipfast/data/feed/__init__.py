@@ -1,7 +1,7 @@
 """The reader's interface for data that goes to a fitted model."""
 
 from vipfast.data.feed.local_time import in_model_zone
-from vipfast.data.feed.matching import check_step, record_columns, sensor_columns
+from vipfast.data.feed.matching import check_step, record_columns, record_values, sensor_columns
 from vipfast.data.feed.posted import reading_posted
 from vipfast.data.feed.reading import read_for_model
 from vipfast.data.feed.recent import Feed
@@ -13,5 +13,6 @@ __all__ = [
     "read_for_model",
     "reading_posted",
     "record_columns",
+    "record_values",
     "sensor_columns",
 ]

@@ -42,6 +42,15 @@ def record_columns(data: Readings, model: BakedModel, wanted: list[str]) -> NDAr
     return pd.Index(data.ids).get_indexer(wanted)
 
 
+def record_values(
+    data: Readings, model: BakedModel, rows: slice, columns: NDArray[np.intp]
+) -> NDArray[np.float32]:
+    """A copy at some of `record_columns`, with NaN for whatever the model takes as missing."""
+    values = data.values[rows].take(columns, axis=1).astype(np.float32)
+    values[model.config.missing(values) | (columns < 0)] = np.nan
+    return values
+
+
 def refuse_misspelled(ids: list[str], model: BakedModel) -> None:
     """A sensor under another spelling, such as 7 for 007, must not pass for a dead one."""
 
