@@ -41,3 +41,8 @@ def window_slots(
     """(batch, history + horizon) week slots of the windows whose last input row is at `last`."""
     offsets = np.arange(1 - history, horizon + 1) * step_seconds
     return week_slot(last[:, None] + offsets, step_seconds)
+
+
+def day_starts(seconds: NDArray[np.int64]) -> NDArray[np.intp]:
+    """The first row of each calendar day. A clock that goes back at midnight starts none."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(seconds // DAY), prepend=-np.inf))

@@ -2,8 +2,9 @@
 
 import argparse
 
-from vipfast.api import estimate_in_pieces, load
+from vipfast.api import load
 from vipfast.cli.options import add_reading_options, check_output, model_data
+from vipfast.jobs import estimate_in_pieces
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -4,7 +4,7 @@ import argparse
 import sys
 
 from vipfast import Forecaster, VipfastError, load, read
-from vipfast.api import METHODS, advise_on_deployment, fit_to_file
+from vipfast.api import METHODS, advise_on_deployment
 from vipfast.cli.inspect import describe_model, print_description
 from vipfast.cli.options import (
     add_reading_options,
@@ -15,6 +15,7 @@ from vipfast.cli.options import (
 )
 from vipfast.cli.plan import planned_sensors
 from vipfast.host.devices import first_rank
+from vipfast.jobs import fit_to_file
 
 
 class _Default(str):

@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from vipfast.baked.calendar import DAY
+from vipfast.baked.calendar import DAY, day_starts
 from vipfast.baked.model import Floats
 from vipfast.baked.schema import INTERVAL_LEVELS, STATISTICAL_LINKS
 from vipfast.statistics.health import sound_readings
 from vipfast.statistics.moments import column_blocks, some_columns
 from vipfast.statistics.network_model import NetworkModel, Responses, Uncertainty
 from vipfast.statistics.pulse import Pulse
-from vipfast.statistics.recounts import day_starts
 from vipfast.statistics.responses import fit_panel, fit_responses, weighed
 from vipfast.statistics.survey import Survey
 from vipfast.statistics.weekly import HALF_LIFE

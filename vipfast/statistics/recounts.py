@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from vipfast.baked.calendar import DAY, EPOCH_WEEKDAY
+from vipfast.baked.calendar import DAY, EPOCH_WEEKDAY, day_starts
 from vipfast.baked.model import Floats
 from vipfast.statistics.network_model import NetworkModel
 from vipfast.statistics.pulse import QUICK_SPANS, smoothed
@@ -13,11 +13,6 @@ Indices = NDArray[np.intp]
 _SHAPE_PRIOR = 2.0  # days that "its day has the shape that the model expects" is worth
 _NEAR_SPANS = (8 * QUICK_SPANS[0], QUICK_SPANS[0], 1.0)  # steps
 _NEAR_DOUBT = 0.3
-
-
-def day_starts(seconds: NDArray[np.int64]) -> Indices:
-    """The first row of each calendar day. A clock that goes back at midnight starts none."""
-    return np.flatnonzero(np.diff(np.maximum.accumulate(seconds // DAY), prepend=-np.inf))
 
 
 class Recounts:

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from vipfast.baked.calendar import DAY, week_slot
+from vipfast.baked.calendar import day_starts, week_slot
 from vipfast.baked.model import Floats
 from vipfast.statistics.drift import Drift
 from vipfast.statistics.moments import level_and_spread, scales_from_zero, some_columns
@@ -34,8 +34,7 @@ def counted_briefly(
 ) -> NDArray[np.bool_]:
     """(n,): read on fewer than half of the survey's days, or in none of the training rows."""
     present = ~np.isnan(values)
-    starts = np.flatnonzero(np.diff(seconds // DAY, prepend=-np.inf))
-    by_day = np.logical_or.reduceat(present, starts)
+    by_day = np.logical_or.reduceat(present, day_starts(seconds))
     return np.asarray((2 * by_day.sum(0) < by_day.any(1).sum()) | ~present[:train_end].any(0))
 
 

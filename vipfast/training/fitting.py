@@ -123,13 +123,8 @@ def fit_model(
 
 
 def train(job: Job, saved: Checkpoint | None, progress: bool) -> Fitted:
-    data, rows, arguments, settings, rules = (
-        job.data,
-        job.rows,
-        job.arguments,
-        job.settings,
-        job.rules,
-    )
+    data, rows, rules = job.data, job.rows, job.rules
+    arguments, settings = job.arguments, job.settings
     profiles, guides = saved.statistics if saved else (ProfileFitter, Guide)
     with join_ranks(arguments.device) as ranks, _own_torch_state(ranks.device):
         survey = prepare(data, rows, arguments, settings, job.estimated, profiles)
