@@ -46,7 +46,7 @@ def open_step(
     """Each call takes one step without replay, and gives its gradient."""
     device = torch.device("cpu")
     rows = split_rows(len(data.values), (0.6, 0.2, 0.2), _WINDOW, _WINDOW)
-    survey = Survey(data, rows, _WINDOW, _WINDOW, settings.profile_rank, settings.wild_gap)
+    survey = Survey(data, rows, _WINDOW, _WINDOW, settings.profile_rank, settings)
     selector = Selector(data, survey, make_request(data, sensors, "random", (), ()))
     trainer = Trainer(selector, settings, 0, Ranks(device))
     for parameter in trainer.network.parameters():  # a head of zeros passes no gradient back

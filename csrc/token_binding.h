@@ -15,6 +15,7 @@ inline TokenTables token_tables(const pybind11::object& config, const pybind11::
   auto floats = [&](const char* name) {
     return reinterpret_cast<const float*>(addresses[name].cast<uintptr_t>());
   };
+  auto integers = [&](const char* name) { return reinterpret_cast<const int32_t*>(floats(name)); };
   TokenTables t;
 #define SIZE(field) t.field = size(#field)
   SIZE(sensors), SIZE(history), SIZE(horizon), SIZE(step_seconds), SIZE(embedding_steps);
@@ -30,7 +31,12 @@ inline TokenTables token_tables(const pybind11::object& config, const pybind11::
   t.own_path = config.attr("own_path").cast<bool>();
   t.rules = {floats("missing_codes"), static_cast<int>(pybind11::len(config.attr("missing_codes"))),
              config.attr("input_limit").cast<float>()};
-  t.sensor_locations = reinterpret_cast<const int32_t*>(addresses["sensors"].cast<uintptr_t>());
+  t.sensor_locations = integers("sensors");
+  const pybind11::object calendar = config.attr("calendar");
+  const size_t days =
+      pybind11::len(config.attr("holidays")) ? pybind11::len(calendar.attr("days_off")) : 0;
+  t.days_off = {integers("days_off"), calendar.attr("first_day").cast<int>(),
+                static_cast<int>(days)};
   return t;
 }
 

@@ -1,5 +1,8 @@
 """The forward pass in ONNX: raw readings and a timestamp in, original units out."""
 
+import numpy as np
+
+from vipfast.baked.config import Config
 from vipfast.baked.model import BakedModel
 from vipfast.export.attention import Form, Layers
 from vipfast.export.bridge import bridge
@@ -32,8 +35,17 @@ def build_graph(model: BakedModel, form: Form) -> Builder:
     forecast = decode(g, model, *bridge(g, model, encoded, form.gpu), basis)
     if config.own_path and len(model.sensed[0]):
         forecast = follow_own_readings(g, model, forecast, features)
-    g.node("Relu" if config.never_negative else "Identity", forecast, output="forecast")
+    _write_clipped(g, forecast, config)
     return g
+
+
+def _write_clipped(g: Builder, forecast: str, config: Config) -> None:
+    bounds = config.lowest, config.highest
+    if bounds in ((None, None), (0, None)):
+        g.node("Identity" if config.lowest is None else "Relu", forecast, output="forecast")
+    else:
+        limits = ("" if bound is None else np.float32(bound) for bound in bounds)
+        g.node("Clip", forecast, *limits, output="forecast")
 
 
 def _swap(g: Builder, x: str, outer: int, inner: int, width: int) -> str:

@@ -27,11 +27,19 @@ def calendar(g: Builder, config: Config) -> tuple[str, str]:
     """(batch, history + horizon) weekdays and slots of the day, in integers throughout."""
     # Some runtimes divide integers in float32. A rough quotient still removes whole weeks, and
     # what is left is small enough to be exact.
-    within_week = g.Sub("last", g.Mul(g.Div("last", _WEEK), _WEEK))
+    last = g.Unsqueeze("last", [1])
+    weeks = g.Div(last, _WEEK)
     steps = np.arange(1 - config.history, config.horizon + 1, dtype=np.int64)
-    offsets = (steps * config.step_seconds + EPOCH_WEEKDAY * DAY) % _WEEK + 2 * _WEEK
-    of_week = g.Mod(g.Add(g.Unsqueeze(within_week, [1]), offsets), _WEEK)
-    return g.Div(of_week, DAY), g.Div(g.Mod(of_week, DAY), config.step_seconds)
+    weeks_on, offsets = np.divmod(steps * config.step_seconds + EPOCH_WEEKDAY * DAY, _WEEK)
+    since_a_monday = g.Add(g.Sub(last, g.Mul(weeks, _WEEK)), offsets + 2 * _WEEK)
+    days = g.Div(since_a_monday, DAY)
+    weekday = g.Mod(days, 7)
+    if config.holidays:
+        table = config.calendar.days_off.astype(np.int64)
+        mondays = 7 * (weeks_on - 2) - EPOCH_WEEKDAY - config.calendar.first_day
+        place = g.Add(g.Add(g.Mul(weeks, 7), mondays), days)
+        weekday = g.Max(weekday, g.Gather(table, g.Clip(place, 0, len(table) - 1)))
+    return weekday, g.Div(g.Mod(since_a_monday, DAY), config.step_seconds)
 
 
 def read_features(g: Builder, model: BakedModel, basis: str | None) -> Features:

@@ -1,5 +1,7 @@
 """From the m sensors' summaries to n forecasts in original units."""
 
+from typing import Any
+
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -34,7 +36,8 @@ def extrapolation(
     DENSE: tl.constexpr,
     PARTS: tl.constexpr,
     OWN_PATH: tl.constexpr,
-    NEVER_NEGATIVE: tl.constexpr,
+    LOWEST: tl.constexpr,
+    HIGHEST: tl.constexpr,
     WIDTH: tl.constexpr,
     HISTORY: tl.constexpr,
     HORIZON: tl.constexpr,
@@ -51,7 +54,7 @@ def extrapolation(
 
         bridged = the links @ summary + dense
         bridged += network_gain * the sum of `network` + the own sensor's second summary
-        forecast = follow_own_readings(decode(bridged)), and at least 0 if NEVER_NEGATIVE
+        forecast = follow_own_readings(decode(bridged)), clipped to LOWEST and HIGHEST if given
 
     Shapes:
         summary: (batch, sensors, WIDTH), and twice as wide if OWN_PATH is 1
@@ -104,8 +107,10 @@ def extrapolation(
     if OWN_PATH > 0:
         recent += window * sensors * (HISTORY + 2)
         value = follow_own_readings(value, recent, own, sensor, rows, HISTORY, HORIZON)
-    if NEVER_NEGATIVE:
-        value = tl.where(value < 0, 0.0, value)  # `maximum` would hide a NaN
+    if LOWEST is not None:
+        value = tl.where(value < LOWEST, LOWEST, value)  # `maximum` would hide a NaN
+    if HIGHEST is not None:
+        value = tl.where(value > HIGHEST, HIGHEST, value)
     steps = tl.arange(0, STEP_BLOCK).to(tl.int64)[None, :]
     places = (window * HORIZON + steps) * locations + rows[:, None]
     tl.store(forecast + places, value, mask=live[:, None] & (steps < HORIZON))
@@ -114,11 +119,12 @@ def extrapolation(
 def plan_extrapolation(
     buffers: dict[str, Tensor], weights: dict[str, Tensor], config: Config, target: Target
 ) -> Launch:
-    constants = head_constants(config, target) | {
+    constants: dict[str, Any] = head_constants(config, target) | {
         "DENSE": config.dense_rank > 0,
         "PARTS": NETWORK_PARTS * config.network_term,
         "OWN_PATH": int(config.own_path),
-        "NEVER_NEGATIVE": config.never_negative,
+        "LOWEST": config.lowest,
+        "HIGHEST": config.highest,
     }
     forecast = buffers["forecast"]
     inputs = [buffers[name] for name in ("summary", "network", "recent", "slots", "dense")]

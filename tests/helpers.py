@@ -35,14 +35,16 @@ SMALL_PAPER = QUICK | {
     "pretrain_epochs": 0.1,
     "round_epochs": 0.1,
 }
+EVERY_OTHER_DAY = tuple(range(16_000, 21_000, 2))  # through the years of `random_inputs`
 
 # (preset, locations, sensors, config changes): ragged sizes and every degenerate shape.
 AWKWARD_MODELS = [
     ("compact", 1, 1, {}),
     ("compact", 53, 1, {"missing_codes": (0.0, -1.0)}),
-    ("compact", 19, 19, {"key_widths": (0, 7)}),
+    ("compact", 19, 19, {"key_widths": (0, 7), "lowest": 150.0, "highest": 260.0}),
     ("compact", 170, 17, {"history": 5, "horizon": 3, "step_seconds": 60, "head_width": 23}),
     ("compact", 37, 5, {"history": 1, "horizon": 1, "step_seconds": 86400, "profile_rank": 7}),
+    ("compact", 21, 4, {"step_seconds": 7200, "holidays": EVERY_OTHER_DAY, "lowest": None}),
     ("compact", 40, 9, {"temporal_layers": 0, "horizon": 19, "step_seconds": 420}),
     ("compact", 99, 60, {"history": 7, "token_steps": 3, "horizon": 15, "seasonal": False}),
     ("compact", 30, 11, {"history": 7, "token_steps": 3, "value_hidden": 13}),
@@ -65,10 +67,10 @@ def small_models(draw):
         seed=size(0, 99),
         history=size(1, 14),
         token_steps=size(1, 5),
-        **{
-            name: draw(st.booleans())
-            for name in ("own_path", "network_term", "level_gain", "never_negative")
-        },
+        **{name: draw(st.booleans()) for name in ("own_path", "network_term", "level_gain")},
+        lowest=draw(st.sampled_from([None, 0.0, 150.0])),
+        highest=draw(st.sampled_from([None, 260.0])),
+        holidays=draw(st.sampled_from([(), EVERY_OTHER_DAY])),
         horizon=size(1, 18),
         value_hidden=size(0, 1) * size(1, 30),
         value_width=1,
@@ -101,7 +103,7 @@ def selector_of(data, sensors, method="vip", settings=None, keep=(), exclude=())
 
     rows = split_rows(len(data.values), (0.6, 0.2, 0.2), 12, 12)
     settings = settings or Settings()
-    survey = Survey(data, rows, 12, 12, settings.profile_rank, settings.wild_gap)
+    survey = Survey(data, rows, 12, 12, settings.profile_rank, settings)
     return Selector(data, survey, make_request(data, sensors, method, keep, exclude))
 
 

@@ -281,6 +281,8 @@ def fit(
     exclude: Sequence[str] = (),
     min_distance: float | None = None,
     regions: Any = None,
+    holidays: Any = None,
+    bounds: tuple[float | None, float | None] | None = None,
     device: str = "cpu",
     settings: Mapping[str, Any] | None = None,
     checkpoint: PathLike | None = None,
@@ -303,6 +305,9 @@ def fit(
         min_distance: the kilometres that must lie between any two sensors. It needs coordinates.
         regions: a file or DataFrame with the columns id, region, least and most, or a mapping such
             as {"north": {"ids": ["a", "b", "c"], "least": 1, "most": 2}}.
+        holidays: a country or region such as "IE" or "DE-NW", a list of dates, or a file of them.
+        bounds: the lowest and the highest that a reading can be, or None for either. Without
+            them, a survey with no negative reading has the floor 0.
         device: "cpu", "cuda" or "cuda:N".
         settings: overrides of the preset, as `--set` takes them.
         checkpoint: a file to write after every pruning round and epoch.
@@ -345,6 +350,8 @@ def plan(
     exclude: Sequence[str] = (),
     min_distance: float | None = None,
     regions: Any = None,
+    holidays: Any = None,
+    bounds: tuple[float | None, float | None] | None = None,
     device: str = "cpu",
     settings: Mapping[str, Any] | None = None,
     progress: bool = True,

@@ -1,7 +1,8 @@
 """The exceptions and warnings that vipfast raises for faults a user can fix."""
 
+import shlex
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -38,3 +39,8 @@ def some(names: list[str], limit: int = 5) -> str:
     """Quote the first few names for a message."""
     shown = ", ".join(repr(name) for name in names[:limit])
     return shown if len(names) <= limit else f"{shown} and {len(names) - limit} more"
+
+
+def rename_flags(pairs: Iterable[str]) -> str:
+    """Advice that can be pasted into a shell."""
+    return " ".join(f"--rename {shlex.quote(pair)}" for pair in pairs)

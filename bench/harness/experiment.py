@@ -41,7 +41,7 @@ class Experiment:
     def survey(self) -> Survey:
         rows = split_rows(len(self.data.values), self.split, _WINDOW, _WINDOW)
         settings = PRESETS["compact"]
-        return Survey(self.data, rows, _WINDOW, _WINDOW, settings.profile_rank, settings.wild_gap)
+        return Survey(self.data, rows, _WINDOW, _WINDOW, settings.profile_rank, settings)
 
     def chosen_by(self, method: str, count: int, seed: int = 0) -> list[int]:
         request = make_request(self.data, count, method, (), ())

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from vipfast.baked.calendar import window_slots
 from vipfast.baked.model import BakedModel
 from vipfast.statistics.survey import Survey
 
@@ -31,7 +30,7 @@ class Ridge:
 
     def run(self, values: Any, last: Any) -> Any:
         config, sensors = self.model.config, self.model.arrays["sensors"]
-        slots = window_slots(last, config.history, config.horizon, config.step_seconds)
+        slots = config.calendar.window_slots(last, config.history, config.horizon)
         usual = self.model.profile(slots)
         residual = np.nan_to_num(values - usual[:, : config.history, sensors]) / self.scale[sensors]
         ahead = (_features(residual) @ self.weights).transpose(1, 0, 2)

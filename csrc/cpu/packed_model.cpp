@@ -13,11 +13,18 @@ Dims read_dims(const ModelSource& source) {
   READ(value_width), READ(location_width), READ(time_width), READ(weekday_width);
   READ(embedding_steps), READ(feed_forward), READ(temporal_layers), READ(spatial_layers);
   READ(head_width), READ(dense_rank), READ(profile_rank), READ(seasonal), READ(token_steps);
-  READ(own_path), READ(network_term), READ(level_gain), READ(never_negative);
+  READ(own_path), READ(network_term), READ(level_gain);
   READ(value_hidden), READ(input_limit), READ(outside_sensors);
 #undef READ
   for (double keys : source.config("key_widths")) d.key_widths.push_back(keys);
   for (double code : source.config("missing_codes")) d.missing_codes.push_back(code);
+  const std::vector<double> bounds = source.config("bounds"), holidays = source.config("holidays");
+  d.lowest = static_cast<float>(bounds.at(0)), d.highest = static_cast<float>(bounds.at(1));
+  if (holidays.empty()) return d;
+  const auto [first, last] = std::minmax_element(holidays.begin(), holidays.end());
+  d.first_holiday = static_cast<int>(*first);
+  d.is_holiday.resize(static_cast<size_t>(*last - *first) + 1);
+  for (double day : holidays) d.is_holiday[static_cast<size_t>(day - *first)] = 1;
   return d;
 }
 

@@ -24,10 +24,15 @@ struct Dims {
   std::vector<Index> key_widths;
   Index value_hidden, feed_forward, temporal_layers, spatial_layers, head_width, dense_rank,
       profile_rank;
-  bool seasonal, own_path, network_term, level_gain, never_negative;
+  bool seasonal, own_path, network_term, level_gain;
   std::vector<float> missing_codes;
-  float input_limit;
+  float input_limit, lowest, highest;
+  std::vector<int32_t> is_holiday;  // for each day from `first_holiday` to the last
+  int first_holiday = 0;
 
+  DaysOff days_off() const {
+    return {is_holiday.data(), first_holiday, static_cast<int>(is_holiday.size())};
+  }
   Index width() const { return value_width + location_width + time_width + weekday_width; }
   Index heads() const { return static_cast<Index>(key_widths.size()); }
   Index rank() const { return seasonal ? profile_rank : 0; }

@@ -66,7 +66,7 @@ def test_gelu_from_zero_to_far_out(isa):
     x = np.geomspace(1e-4, 1e12, 3000, dtype=np.float32)
     x = np.concatenate([x, -x, np.linspace(-8, 16, 4000, dtype=np.float32)])
     sizes = {"head_width": 1, "horizon": 1, "level_gain": False, "own_path": False}
-    model = random_model("compact", len(x), 1, never_negative=False, **sizes)
+    model = random_model("compact", len(x), 1, lowest=None, **sizes)
     for array in (model.arrays[name] for name in model.arrays if model.arrays[name].dtype == "f4"):
         array[:] = 0
     for name in ("scale", "hidden_weight", "output_weight"):

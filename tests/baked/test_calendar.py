@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from vipfast.baked.calendar import week_slot
+from vipfast.baked.calendar import Calendar
 from vipfast.statistics.windows import window_ends
 
 
@@ -15,7 +15,7 @@ def test_week_slots_agree_with_datetime(seconds, step):
     minutes, per_day = step
     time = datetime(1970, 1, 1) + timedelta(seconds=seconds)
     expected = time.weekday() * per_day + (time.hour * 60 + time.minute) // minutes
-    assert week_slot(np.array([seconds]), minutes * 60) == expected
+    assert Calendar(minutes * 60).slots(np.array([seconds])) == expected
 
 
 def test_a_windows_targets_stay_in_its_rows():

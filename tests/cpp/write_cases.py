@@ -45,7 +45,9 @@ def ragged_model(rng, many_sensors):
         horizon=between(1, 18),
         step_seconds=int(rng.choice([60, 300, 420, DAY])),
         key_widths=tuple(between(0, values) for _ in range(heads)),
-        never_negative=bool(between(0, 1)),
+        lowest=[None, 0.0, 150.0][between(0, 2)],
+        highest=[None, 260.0][between(0, 1)],
+        holidays=tuple(range(12_000, 12_400, 2)[: 200 * between(0, 1)]),
         missing_codes=(-1.0,),
     )
 
@@ -58,9 +60,11 @@ def case(number):
     values, _ = random_inputs(model.config, 1 + number % 3, number)
     odd = rng.random(values.shape) < 0.3
     values[odd] = rng.choice([np.nan, np.inf, -1, 3e38], odd.sum())
-    last = rng.choice([-(2**63), 2**63 - 1, rng.integers(2**30)], len(values))
-    forecast = exact_forecast(model, values, last % (7 * DAY)).astype(np.float32)
-    config = {f"config.{k}": np.array(v, float, ndmin=1) for k, v in asdict(model.config).items()}
+    last = rng.choice([-(2**63), 2**63 - 1, rng.integers(11_990 * DAY, 12_410 * DAY)], len(values))
+    in_range = np.where(np.abs(last / 2**62) > 1, last % (7 * DAY), last)
+    forecast = exact_forecast(model, values, in_range).astype(np.float32)
+    sizes = asdict(model.config) | {"bounds": model.config.bounds}
+    config = {f"config.{k}": np.array(v, float, ndmin=1) for k, v in sizes.items()}
     return config | model.arrays | {"values": values, "last": last, "forecast": forecast}
 
 

@@ -15,7 +15,7 @@ import pytest
 from helpers import forecaster, interrupt_after, quick_fit, same_arrays
 
 import vipfast
-from vipfast.baked.calendar import wall_seconds, week_slot
+from vipfast.baked.calendar import Calendar, wall_seconds
 from vipfast.baked.config import FORMAT_VERSION
 from vipfast.baked.contract import breach
 from vipfast.baked.tensorfile import read_tensor_file, write_tensor_file
@@ -137,7 +137,7 @@ def test_an_update_lets_an_older_model_estimate(name, gain, monkeypatch):
     frame = survey.to_frame()
     if name.startswith("format-1"):  # their survey was not kept; this one lacks their time zone
         times = pd.date_range(end="2024-01-12 04:00", periods=269, freq="h")
-        usual = model._model.profile(week_slot(wall_seconds(times), 3600), np.s_[:])
+        usual = model._model.profile(Calendar(3600).slots(wall_seconds(times)), np.s_[:])
         noisy = usual * np.random.default_rng(0).normal(1, 0.02, usual.shape)
         frame = pd.DataFrame(noisy, times, model.locations)
     with pytest.raises(vipfast.VipfastError, match="`vipfast update`"):

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from vipfast.baked.calendar import wall_seconds
+from vipfast.baked.calendar import Calendar, wall_seconds
 from vipfast.statistics import profile as profiles
 from vipfast.statistics.profile import ProfileFitter
 
@@ -11,7 +11,7 @@ TRAIN_END = 24 * 28
 
 
 def profile_of(values):
-    fitter = ProfileFitter(np.float32(values), wall_seconds(TIMES), 3600, TRAIN_END, 8)
+    fitter = ProfileFitter(np.float32(values), wall_seconds(TIMES), Calendar(3600), TRAIN_END, 8)
     profile, seasonal_values = fitter.fit_for_training()
     return profile.level + profile.spread * seasonal_values
 
@@ -41,7 +41,7 @@ def test_only_a_later_week_can_shorten_the_half_life(drift, later_days, days):
     times = TIMES[: TRAIN_END + 24 * later_days]
     values = np.random.default_rng(0).normal(50, 1, (len(times), 20))
     values += drift * np.arange(len(times))[:, None] / 24
-    fitter = ProfileFitter(np.float32(values), wall_seconds(times), 3600, TRAIN_END, 8)
+    fitter = ProfileFitter(np.float32(values), wall_seconds(times), Calendar(3600), TRAIN_END, 8)
     fitter.choose_half_life()
     assert fitter.with_all_rows().smoothing.half_life == days * 86_400
 
@@ -49,7 +49,9 @@ def test_only_a_later_week_can_shorten_the_half_life(drift, later_days, days):
 def test_the_profile_follows_a_drift():
     times, cut = pd.date_range("2024-01-01", periods=24 * 175, freq="h"), 24 * 168
     days = np.arange(len(times), dtype=np.float32)[:, None] / 24 + np.zeros(2, np.float32)
-    profile, _ = ProfileFitter(days, wall_seconds(times), 3600, cut, 64).fit_for_training()
+    profile, _ = ProfileFitter(
+        days, wall_seconds(times), Calendar(3600), cut, 64
+    ).fit_for_training()
     assert profile.at(np.arange(168)).mean() > 84 + 30  # 84 is the training rows' mean
 
 
@@ -64,5 +66,5 @@ def test_a_large_network_gets_the_rank_that_a_whole_week_asks_for(
     week = rng.normal(size=(168, patterns)) @ rng.normal(size=(patterns, 200))
     values = np.float32(np.tile(week, (5, 1)) + rng.normal(size=(len(TIMES), 200)))
     rows = TRAIN_END + 24 * later_days
-    fitter = ProfileFitter(values[:rows], wall_seconds(TIMES[:rows]), 3600, TRAIN_END, 64)
+    fitter = ProfileFitter(values[:rows], wall_seconds(TIMES[:rows]), Calendar(3600), TRAIN_END, 64)
     assert fitter.with_all_rows().fit_for_training()[0].weights.shape == (200, rank)

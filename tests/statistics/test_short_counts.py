@@ -10,7 +10,7 @@ from helpers import commuters, quick_fit, selector_of
 
 import vipfast
 from vipfast import VipfastWarning
-from vipfast.baked.calendar import wall_seconds, week_slot
+from vipfast.baked.calendar import Calendar, wall_seconds
 from vipfast.cli import main
 from vipfast.statistics.drift import Drift
 from vipfast.statistics.profile import ProfileFitter
@@ -31,9 +31,9 @@ def rotating(frame):
 
 def weeks_of(survey):
     seconds = wall_seconds(survey.index)
-    fitter = ProfileFitter(survey.to_numpy(np.float32), seconds, 3600, 4 * WEEK, 64)
+    fitter = ProfileFitter(survey.to_numpy(np.float32), seconds, Calendar(3600), 4 * WEEK, 64)
     profile, _ = fitter.fit_for_training()
-    slots = week_slot(seconds[:WEEK], 3600)
+    slots = Calendar(3600).slots(seconds[:WEEK])
     return profile.level + profile.spread * (profile.basis[slots] @ profile.weights.T)
 
 
@@ -50,7 +50,9 @@ def test_counts_of_earlier_seasons_are_brought_to_the_anchors_level():
     survey = commuters(times, [900] * 8).mul(np.linspace(1.6, 0.7, len(times)), axis=0)
     for index in range(3, 8):
         survey.iloc[np.arange(len(times)) // WEEK != 4 * index - 11, index] = np.nan
-    fitter = ProfileFitter(survey.to_numpy(np.float32), wall_seconds(times), 3600, 16 * WEEK, 64)
+    fitter = ProfileFitter(
+        survey.to_numpy(np.float32), wall_seconds(times), Calendar(3600), 16 * WEEK, 64
+    )
     levels = fitter.with_all_rows().fit_for_training()[0].at(np.arange(WEEK)).mean(0)
     np.testing.assert_allclose(levels[3:], levels[0], rtol=0.08)
 

@@ -70,7 +70,7 @@ def test_a_wild_cell_is_named_and_gives_the_model_of_a_gap(row, wild):
     with pytest.warns(vipfast.VipfastWarning, match=f"{wild} at 'b' on {gap.times[row]}"):
         model = quick_fit(spoiled, 1)
     assert same_arrays(model, quick_fit(gap, 1))
-    assert model._model.config.never_negative
+    assert model._model.config.lowest == 0
     with pytest.warns(vipfast.VipfastWarning, match="not scored: 1 wild cell"):
         assert model.evaluate(spoiled, "all") == model.evaluate(gap, "all")
 

@@ -17,6 +17,7 @@ _EVERY_KERNEL = {
     **{"value_width": 5, "location_width": 9, "time_width": 2, "weekday_width": 2},
     **{"key_widths": (3, 5), "feed_forward": 21, "spatial_layers": 1},
     **{"dense_rank": 3, "head_width": 23, "token_steps": 2, "value_hidden": 6},
+    **{"highest": 330.0, "holidays": (19_724, 19_725)},
 }
 
 

@@ -44,7 +44,7 @@ def random_model(
         links=int(degrees.sum()),
         missing_codes=(),
         input_limit=INPUT_LIMIT,
-        never_negative=True,
+        lowest=0.0,
         **arch.baked_sizes(changes.get("history", 12)),
     )
     config = replace(config, **changes)

@@ -1,5 +1,7 @@
 """Where a wall-clock time falls in the week."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +13,8 @@ if TYPE_CHECKING:
 DAY = 86_400
 SHORTEST_STEP = 60
 EPOCH_WEEKDAY = 3  # 1970-01-01 was a Thursday, and Monday is 0
+SATURDAY, SUNDAY = 5, 6
+HOLIDAY_LIMITS = (-25_567, 193_944)  # the years 1900 to 2500, which keeps their table small
 
 
 def slots_per_day(step_seconds: int) -> int:
@@ -24,25 +28,58 @@ def describe_step(seconds: int) -> str:
     return f"{seconds}s"
 
 
+def describe_hours(hours: list[int]) -> str:
+    """Such as "from 19:00 to 07:00", for some but not all of a day's."""
+    spans = []
+    for start in (hour for hour in hours if (hour - 1) % 24 not in hours):
+        stop = next(hour for hour in range(start, start + 24) if hour % 24 not in hours)
+        spans.append(f"from {start:02}:00 to {stop % 24:02}:00")
+    return " and ".join(spans)
+
+
 def wall_seconds(times: "pd.DatetimeIndex") -> NDArray[np.int64]:
     """Local wall-clock time as seconds since 1970-01-01 00:00."""
     return times.tz_localize(None).to_numpy().astype("datetime64[s]").astype(np.int64)
 
 
-def week_slot(seconds: NDArray[np.int64], step_seconds: int) -> NDArray[np.int64]:
-    """Steps since Monday 00:00, with each day starting a new slot."""
-    weekday = (seconds // DAY + EPOCH_WEEKDAY) % 7
-    return weekday * slots_per_day(step_seconds) + seconds % DAY // step_seconds
-
-
-def window_slots(
-    last: NDArray[np.int64], history: int, horizon: int, step_seconds: int
-) -> NDArray[np.int64]:
-    """(batch, history + horizon) week slots of the windows whose last input row is at `last`."""
-    offsets = np.arange(1 - history, horizon + 1) * step_seconds
-    return week_slot(last[:, None] + offsets, step_seconds)
-
-
 def day_starts(seconds: NDArray[np.int64]) -> NDArray[np.intp]:
     """The first row of each calendar day. A clock that goes back at midnight starts none."""
     return np.flatnonzero(np.diff(np.maximum.accumulate(seconds // DAY), prepend=-np.inf))
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """A holiday counts as a Sunday. Days are counted from 1970-01-01, and `holidays` rise."""
+
+    step_seconds: int
+    holidays: tuple[int, ...] = ()
+
+    @property
+    def first_day(self) -> int:
+        """Of `days_off`."""
+        return self.holidays[0] - 1 if self.holidays else 0
+
+    @cached_property
+    def days_off(self) -> NDArray[np.int32]:
+        """SUNDAY on each holiday, and else 0. Both ends are 0, and stand for all days beyond."""
+        places = np.array(self.holidays, int) - self.first_day
+        table = np.zeros(places.max(initial=-1) + 2, np.int32)
+        table[places] = SUNDAY
+        return table
+
+    def weekdays(self, days: NDArray[np.int64]) -> NDArray[np.int64]:
+        weekdays = (days + EPOCH_WEEKDAY) % 7
+        if not self.holidays:
+            return weekdays
+        return np.maximum(weekdays, self.days_off.take(days - self.first_day, mode="clip"))
+
+    def slots(self, seconds: NDArray[np.int64]) -> NDArray[np.int64]:
+        """Steps since Monday 00:00, with each day starting a new slot."""
+        step = self.step_seconds
+        return self.weekdays(seconds // DAY) * slots_per_day(step) + seconds % DAY // step
+
+    def window_slots(
+        self, last: NDArray[np.int64], history: int, horizon: int
+    ) -> NDArray[np.int64]:
+        """(batch, history + horizon), for the windows whose last input row is at `last`."""
+        return self.slots(last[:, None] + np.arange(1 - history, horizon + 1) * self.step_seconds)

@@ -2,17 +2,19 @@
 
 import math
 from datetime import datetime
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from vipfast.baked.calendar import DAY, SHORTEST_STEP
+from vipfast.baked.calendar import DAY, HOLIDAY_LIMITS, SHORTEST_STEP
 from vipfast.baked.config import Config
 from vipfast.baked.model import BakedModel
 from vipfast.baked.records import TrainingRecord
 from vipfast.baked.schema import forecast_arrays, optional_arrays
 
 MOST_STEPS = 1024  # of history, and of horizon
+LARGEST_BOUND = 1e38
 FAULTS = (KeyError, TypeError, ValueError, AttributeError, OverflowError)  # of a forged file
 _MAY_BE_ZERO = {
     *("value_hidden", "temporal_layers", "spatial_layers", "dense_rank", "links"),
@@ -46,6 +48,11 @@ def _check_config(config: Config) -> None:
     require(all(0 <= w <= widest for w in config.key_widths), "a head's key width is out of range")
     require(all(map(math.isfinite, config.missing_codes)), "a missing code is not finite")
     require(0 < config.input_limit < 1e4, "input_limit is out of range")
+    given = [bound for bound in (config.lowest, config.highest) if bound is not None]
+    in_range = all(abs(bound) <= LARGEST_BOUND for bound in given)
+    require(in_range and config.bounds[0] < config.bounds[1], "the bounds are out of range")
+    days = [HOLIDAY_LIMITS[0] - 1, *config.holidays, HOLIDAY_LIMITS[1]]
+    require(all(a < b for a, b in pairwise(days)), "the holidays are out of range or order")
 
 
 def _check_training(training: TrainingRecord, config: Config) -> None:
@@ -69,6 +76,7 @@ def _check_training(training: TrainingRecord, config: Config) -> None:
         lengths = {len(survey.least), len(survey.most), len(survey.flat)}
         require(lengths == {config.sensors}, "the survey's record does not suit the sensors")
         require(set(survey.weekdays) <= set(range(7)), "a weekday is out of range")
+        require(set(survey.unsurveyed_hours) <= set(range(24)), "an hour is out of range")
         in_range = all(0 <= index < config.locations for index in survey.unmeasured)
         require(in_range, "an unmeasured location is out of range")
 

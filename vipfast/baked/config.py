@@ -1,15 +1,21 @@
 """A baked model's sizes."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from vipfast.baked.calendar import slots_per_day
+from vipfast.baked.calendar import Calendar, slots_per_day
 
 FORMAT_VERSION = 3  # of model files, exports and checkpoints
 NORM_EPSILON = 1e-5
 FEATURES = 3  # of a reading: its scaled residual, a missing flag, and its seasonal value
+
+
+def as_bounds(lowest: float | None, highest: float | None) -> tuple[float, float]:
+    return -math.inf if lowest is None else lowest, math.inf if highest is None else highest
 
 
 @dataclass(frozen=True)
@@ -45,10 +51,20 @@ class Config:
     own_path: bool
     network_term: bool
     level_gain: bool
-    never_negative: bool
     missing_codes: tuple[float, ...]
     input_limit: float
     outside_sensors: int = 0  # of a subset: those that stand at none of its locations
+    lowest: float | None = None  # that a forecast can be
+    highest: float | None = None
+    holidays: tuple[int, ...] = ()  # as in `Calendar`
+
+    @cached_property
+    def calendar(self) -> Calendar:
+        return Calendar(self.step_seconds, self.holidays)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return as_bounds(self.lowest, self.highest)
 
     @property
     def places(self) -> int:
@@ -101,7 +117,10 @@ class Config:
 
     def missing(self, values: NDArray[np.float32]) -> NDArray[np.bool_]:
         """Where a reading is NaN, infinite or one of the codes for "no reading"."""
-        return ~np.isfinite(values) | np.isin(values, np.array(self.missing_codes, np.float32))
+        missing = ~np.isfinite(values)
+        for code in self.missing_codes:
+            missing |= values == np.float32(code)
+        return missing
 
     def operations(self) -> int:
         """Multiplies and adds in one window's matrix products. Nothing else is counted."""

@@ -57,6 +57,12 @@ class BakedModel:
         """The standard deviation of the training data, in which tolerances are stated."""
         return float(self.training.deviation or self.arrays["profile_spread"].mean())
 
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """Of estimates and intervals. In format 1 these had a floor, and the forecast had none."""
+        lowest, highest = self.config.bounds
+        return max(lowest, 0.0) if self.training.never_negative else lowest, highest
+
     def layer(self, index: int) -> dict[str, NDArray[np.float32]]:
         return {name: self.arrays[f"layers.{index}.{name}"] for name in layer_arrays(self.config)}
 

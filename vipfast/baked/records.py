@@ -21,9 +21,14 @@ class ReadingRecord:
     sheet: str | None = None
     time_format: str | None = None
     drop: list[str] = field(default_factory=list)
+    rename: dict[str, str] = field(default_factory=dict)
+    repeats: str = "mean"
+    roles: dict[str, str] = field(default_factory=dict)
     # The rest are no keywords. They hold what the survey showed.
+    named_by_file: bool = False  # each file was a location
+    coarsened: bool = False  # its rows were gathered into longer steps
     yearfirst: bool | None = None
-    numbering: tuple[str, int, int] | None = None  # of columns that are numbered periods
+    numbering: tuple[str, int, int] | None = None  # of numbered periods, across or in a column
     time_column: str | None = None
     timezone_given: bool | None = None
     opening: int | None = None  # a checksum of the first rows of a survey without timestamps
@@ -48,13 +53,14 @@ class StageRecord:
 
 @dataclass(frozen=True)
 class SurveyRecord:
-    """What `predict` warns by. The last three have an entry for each sensor."""
+    """What `predict` warns by. `least`, `most` and `flat` have an entry for each sensor."""
 
     weekdays: list[int]  # those surveyed, from Monday as 0
     unmeasured: list[int]  # locations
     least: list[float | None]
     most: list[float | None]
     flat: list[float | None]  # the share of its windows that held one value all through
+    unsurveyed_hours: list[int] = field(default_factory=list)  # of the day
 
 
 @dataclass(frozen=True)
@@ -79,7 +85,10 @@ class TrainingRecord:
     settings: dict[str, bool | float | str] | None = None
     random_weights: bool | None = None
     deviation: float | None = None  # of the training rows
-    never_negative: bool = False  # the survey had no negative reading
+    never_negative: bool = False  # by its bounds, or else by the survey
+    bounds_given: bool | None = None
+    holiday_region: str | None = None  # unless the dates were listed
+    holiday_years: tuple[int, int] | None = None  # the first and the last that are baked in
     train_until: str | None = None
     validation_until: str | None = None
     survey_from: str | None = None

@@ -38,6 +38,7 @@ class InputReference:
         self.w: dict[str, Tensor] = {}
         arrays = model.arrays
         self._add({name: arrays[name] for name in _INPUT_TABLES})
+        self._add({"days_off": model.config.calendar.days_off})
         self._add({f"sensor_{name}": arrays[name][arrays["sensors"]] for name in _SENSOR_TABLES})
 
     def _add(self, arrays: dict[str, NDArray[Any]]) -> None:
@@ -46,11 +47,14 @@ class InputReference:
             self.w[name] = torch.tensor(array, dtype=dtype, device=self.device)
 
     def calendar(self, last: Tensor) -> Tensor:
-        """(batch, history + horizon) week slots."""
+        """(batch, history + horizon) week slots. A holiday takes those of a Sunday."""
         config = self.config
         steps = torch.arange(1 - config.history, config.horizon + 1, device=last.device)
         seconds = last[:, None] + steps * config.step_seconds
         weekday = (seconds // DAY + EPOCH_WEEKDAY) % 7
+        if config.holidays:
+            table, day = self.w["days_off"], seconds // DAY - config.calendar.first_day
+            weekday = weekday.maximum(table[day.clamp(0, len(table) - 1)])
         return weekday * config.slots_per_day + seconds % DAY // config.step_seconds
 
     def features(self, values: Tensor, slots: Tensor) -> Tensor:
@@ -121,7 +125,7 @@ class Reference(InputReference):
     Z = bridge(S)                                  Eq. 15      (batch, n, head width)
     forecast = follow_own_readings(decode(Z))      Eq. 6       (batch, horizon, n)
 
-    With `never_negative`, the forecast is then raised to 0.
+    The forecast is then clipped to the bounds, if there are any.
     """
 
     def __init__(
@@ -188,7 +192,8 @@ class Reference(InputReference):
         forecast = self.decode(self.bridge(summary), slots)
         if self.config.own_path:
             forecast = self.follow_own_readings(forecast, recent)
-        return forecast.clamp_(min=0) if self.config.never_negative else forecast
+        bounds = self.config.lowest, self.config.highest
+        return forecast if bounds == (None, None) else forecast.clamp_(*bounds)
 
     def bridge(self, summary: Tensor) -> Tensor:
         """Eq. 15, and two terms that are not in the paper. For a summary of [S, S_own]:

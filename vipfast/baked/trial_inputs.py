@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from vipfast.baked.calendar import DAY, window_slots
+from vipfast.baked.calendar import DAY
 from vipfast.baked.model import BakedModel
 
 _WILD = 1000.0
@@ -15,13 +15,14 @@ def trial_inputs(
 ) -> tuple[NDArray[np.float32], NDArray[np.int64]]:
     """Plausible readings with gaps, missing codes and one wild value.
 
-    The first window ends on a Friday at 23:59, so that its forecast crosses into the weekend.
+    The first window ends on a Friday at 23:59, so that its forecast crosses into the weekend. If
+    the model has holidays, the second crosses into one of them.
     """
     config, arrays, rng = model.config, model.arrays, np.random.default_rng(seed)
     last = _SATURDAY_MIDNIGHT - 60 + np.append(0, rng.integers(7 * DAY, size=batch - 1))
-    usual = model.profile(
-        window_slots(last, config.history, 0, config.step_seconds), arrays["sensors"]
-    )
+    if config.holidays:
+        last[1:2] = rng.choice(config.holidays) * DAY - 60
+    usual = model.profile(config.calendar.window_slots(last, config.history, 0), arrays["sensors"])
     noise = rng.standard_normal(usual.shape) * arrays["scale"][arrays["sensors"]]
     values = (usual + noise).astype(np.float32)
     for code in (np.nan, *config.missing_codes):

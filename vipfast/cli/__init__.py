@@ -6,6 +6,7 @@ more than NumPy inside its functions.
 
 import argparse
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -46,6 +47,8 @@ def _parser() -> argparse.ArgumentParser:
         # No abbreviations: a later flag could make one ambiguous and break a script.
         about = module.__doc__ or ""
         command = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+        # Before Python 3.12, argparse takes the -10,50 of --bounds for a flag.
+        command._negative_number_matcher = re.compile(r"-\.?\d")
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     return parser

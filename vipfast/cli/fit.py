@@ -37,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     tables = arguments.graph, arguments.coords, arguments.plan, arguments.regions
-    check_output(arguments.out, [*arguments.data, *tables])
+    check_output(arguments.out, [*arguments.data, *tables, arguments.holidays])
     sensors, keywords = _sensors(arguments), training_keywords(arguments)
     data = read(arguments.data, **reading_keywords(arguments))
     print(f"read {data}", file=sys.stderr)

@@ -4,22 +4,24 @@ import argparse
 import json
 import textwrap
 import warnings
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
 
 from vipfast import Readings, VipfastError, VipfastWarning, load, read
-from vipfast.baked.calendar import describe_step
+from vipfast.baked.calendar import Calendar, describe_step, wall_seconds
 from vipfast.baked.model import BakedModel
 from vipfast.baked.modelfile import is_export, load_model
 from vipfast.baked.tensorfile import is_tensor_file
 from vipfast.baked.typed_json import to_json
 from vipfast.cli.options import add_reading_options, check_output, reading_keywords
 from vipfast.data.readings import reading_record
+from vipfast.errors import some
 from vipfast.files import write_atomically
 from vipfast.statistics.wild import find_wild
 
-_JSON_ONLY = ("ids", "stages", "wild_cells")
+_JSON_ONLY = ("ids", "stages", "wild_cells", "faults")
 _LABEL_WIDTH = 20
 _LISTED_LOCATIONS = 200
 _WRAPPER = textwrap.TextWrapper(80, break_on_hyphens=False, break_long_words=False)
@@ -78,7 +80,14 @@ def describe_model(path: str, model: BakedModel) -> dict[str, Any]:
         "missing": list(config.missing_codes),
         "timezone": model.reading.timezone,
         "attention_columns": {"kept": config.key_width, "of": config.width},
-        "never_negative": config.never_negative,
+        "never_negative": config.bounds[0] >= 0,
+        "bounds": {"lowest": config.lowest, "highest": config.highest},
+        "holidays": training.holiday_years
+        and {
+            "region": training.holiday_region,
+            "dates": len(config.holidays),
+            **dict(zip(("from", "until"), training.holiday_years, strict=True)),
+        },
         "validation_mae": training.validation_mae,
         "best_epoch": training.best_epoch,
         "train_until": training.train_until,
@@ -92,8 +101,13 @@ def describe_model(path: str, model: BakedModel) -> dict[str, Any]:
 
 
 def describe_data(paths: list[str], data: Readings) -> dict[str, Any]:
+    from vipfast.statistics.health.survey import describe_survey_faults, survey_faults
+
     counts = (~np.isnan(data.values)).sum(axis=0)
     readings, wild = int(counts.sum()), find_wild(data.values)
+    screened = data.values.copy()
+    screened[wild.rows, wild.columns] = np.nan
+    faults = survey_faults(screened, wall_seconds(data.times), Calendar(data.step_seconds))
     return {
         "data": paths,
         **data.notes.understood,
@@ -111,6 +125,7 @@ def describe_data(paths: list[str], data: Readings) -> dict[str, Any]:
         "sum": float(np.nansum(data.values, dtype=np.float64)),
         "graph_edges": None if data.graph is None else data.graph.nnz // 2,
         "with_coords": None if data.coords is None else int(np.isfinite(data.coords[:, 0]).sum()),
+        "columns": _columns(data),
         "repairs": data.notes.repairs,
         "wild": f"{wild.describe(data)}. `fit` leaves them out" if wild else None,
         "wild_cells": [
@@ -121,9 +136,27 @@ def describe_data(paths: list[str], data: Readings) -> dict[str, Any]:
             }
             for row, column in zip(wild.rows, wild.columns, strict=True)
         ],
+        "health": describe_survey_faults(faults, data.ids, data.times) if faults else None,
+        "faults": [fault.as_json(data.ids, data.times) for fault in faults],
         "ids": data.ids,
         "coverage": _coverage(data),
     }
+
+
+def _columns(data: Readings) -> list[dict[str, str]]:
+    is_wide = data.notes.understood.get("layout") == "wide"
+    plain = dict.fromkeys(
+        data.ids if is_wide else (), ("reading", "it holds numbers, and nothing marks it out")
+    )
+    roles = data.notes.roles | {k: v for k, v in plain.items() if k not in data.notes.roles}
+    return [{"name": name, "role": role, "why": why} for name, (role, why) in roles.items()]
+
+
+def _column_texts(columns: list[dict[str, str]]) -> list[str]:
+    alike = defaultdict(list)
+    for column in columns:
+        alike[column["role"], column["why"]].append(column["name"])
+    return [f"{role}: {some(names)} ({why})" for (role, why), names in alike.items()]
 
 
 def _coverage(data: Readings) -> list[dict[str, Any]]:
@@ -163,7 +196,8 @@ def print_description(description: dict[str, Any]) -> None:
             if key == "coverage":
                 lines = _coverage_lines(value)
             else:
-                texts = value if key == "repairs" else [_text(value)]
+                listed = _column_texts(value) if key == "columns" else value
+                texts = listed if key in ("repairs", "columns") else [_text(value)]
                 lines = [line for text in texts for line in _WRAPPER.wrap(text)]
             label = key.replace("_", " ").ljust(_LABEL_WIDTH)
             print(label + f"\n{'':{_LABEL_WIDTH}}".join(lines))

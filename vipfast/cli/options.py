@@ -14,7 +14,7 @@ from vipfast.files import check_writable
 _READ_KEYWORDS = (
     *("graph", "coords", "start", "freq", "missing"),
     *("time", "id", "value", "where", "channel", "timezone", "dayfirst"),
-    *("decimal", "encoding", "sheet", "time_format", "drop"),
+    *("decimal", "encoding", "sheet", "time_format", "drop", "repeats"),
 )
 
 
@@ -39,9 +39,18 @@ def id_list(text: str) -> list[str]:
 
 
 def training_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
-    names = ("preset", "seed", "split", "history", "horizon", "keep", "exclude", "device")
-    rules = ("min_distance", "regions")
-    keywords = {name: getattr(arguments, name) for name in names + rules}
+    names: tuple[str, ...] = (
+        "preset",
+        "seed",
+        "split",
+        "history",
+        "horizon",
+        "keep",
+        "exclude",
+        "device",
+    )
+    names += ("min_distance", "regions", "holidays", "bounds")
+    keywords = {name: getattr(arguments, name) for name in names}
     return keywords | {"settings": dict(arguments.set)}
 
 
@@ -60,6 +69,8 @@ def add_training_options(parser: argparse.ArgumentParser) -> None:
         add(option, metavar="IDS", type=id_list, action="extend", default=[], help=about)
     add("--min-distance", metavar="KM", type=float, help="between any two sensors; needs --coords")
     add("--regions", metavar="FILE", help="a table of id, region, and its least and most sensors")
+    add("--holidays", metavar="REGION|FILE", help="such as IE or DE-NW, or a file of dates")
+    add("--bounds", metavar="LOW,HIGH", help="of the readings, such as 0,100; none is no bound")
 
 
 def add_reading_options(parser: argparse.ArgumentParser) -> None:
@@ -77,6 +88,16 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
     add("--where", metavar="COLUMN=VALUE", type=key_value, action="append", help="keep such rows")
     about = "leave these out: names, or patterns such as '*_total'"
     add("--drop", metavar="COLUMNS", type=id_list, action="extend", help=about)
+    add(
+        "--rename",
+        metavar="OLD=NEW",
+        type=key_value,
+        action="append",
+        help="change a location's id",
+    )
+    add("--repeats", choices=("mean", "sum"), help="of readings that share a time and a location")
+    about = "if `inspect` misjudged it: reading, sum, flag, key, calendar or detail"
+    add("--role", metavar="COLUMN=ROLE", type=key_value, action="append", help=about)
     add("--channel", type=int, help="which channel of a (time, location, channel) array")
     add("--timezone", metavar="ZONE", help="the locations' time zone, such as Europe/Paris")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2024 is in February")
@@ -122,6 +143,10 @@ def load_forecaster(arguments: argparse.Namespace) -> Forecaster:
 
 def reading_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     given = {name: getattr(arguments, name) for name in _READ_KEYWORDS}
+    given |= {
+        "rename": dict(arguments.rename or ()) or None,
+        "roles": dict(arguments.role or ()) or None,
+    }
     if arguments.where:
         given["where"] = {
             k: [v for key, v in arguments.where if key == k] for k, _ in arguments.where

@@ -16,6 +16,7 @@ from vipfast.data.tables.sheet import Labels
 from vipfast.data.tables.sheet_readings import SheetReadings
 from vipfast.data.time.clock import (
     NoTimestamps,
+    are_finer,
     make_clock,
     parse_step,
     regular_clock,
@@ -41,6 +42,7 @@ class Grid:
     step: int
     zone: str | None
     order: Order | None
+    coarsened: bool = False
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ def assemble(tables: list[SheetReadings], options: ReadOptions, usual: Usual) ->
         return _undated(tables, options, step or usual.step, usual.zone)
     if len(labels) < len(tables):
         raise VipfastError("some of the files have timestamps and some have none")
-    stamps = parse_files([label.values for label in labels], _given_order(options), local)
+    stamps = parse_files([label.values for label in labels], options.date_order, local)
     if options.start is not None and _start(options).wall[0] != stamps[0].wall[labels[0].codes[0]]:
         raise VipfastError("the data has its own timestamps; leave out --start")
     for table, label, parsed in zip(tables, labels, stamps, strict=True):
@@ -76,7 +78,8 @@ def assemble(tables: list[SheetReadings], options: ReadOptions, usual: Usual) ->
     step = step or _step_shown(seconds, usual.step)
     if step is None:
         raise VipfastError("a single time does not show the step; give it with --freq")
-    times, places = regular_clock(seconds, step, zone)
+    finer = options.freq is not None and are_finer(seconds, step)
+    times, places = regular_clock(seconds, step, zone, finer)
     if absent := len(times) - len(np.unique(places)):
         repaired(f"{absent} of {len(times)} times have no row; their readings count as missing")
     table_ends = np.cumsum([len(distinct) for distinct, _ in timed])
@@ -84,15 +87,16 @@ def assemble(tables: list[SheetReadings], options: ReadOptions, usual: Usual) ->
     rows = [place[codes] for place, (_, codes) in zip(by_table, timed, strict=False)]
     ids = list(dict.fromkeys(name for table in tables for name in table.ids))
     _check_size(tables, times, len(ids), step)
-    order = next((s.order for s in stamps if s.order), _given_order(options))
-    return Grid(fill_grid(tables, rows, len(times), ids), times, ids, step, zone, order)
+    order = next((s.order for s in stamps if s.order), options.date_order)
+    values = fill_grid(tables, rows, len(times), ids, options.repeats)
+    return Grid(values, times, ids, step, zone, order, finer)
 
 
 def _any_readable(labels: list[Labels], options: ReadOptions) -> bool:
     """A column called "time" may just count the rows."""
     try:
         by_file = [label.values for label in labels]
-        stamps = parse_files(by_file, _given_order(options), options.timezone)
+        stamps = parse_files(by_file, options.date_order, options.timezone)
     except UnknownZone:
         return False
     return not all(np.isnan(each.wall).all() for each in stamps)
@@ -101,15 +105,9 @@ def _any_readable(labels: list[Labels], options: ReadOptions) -> bool:
 def _start(options: ReadOptions) -> Stamps:
     given = options.start
     written = pd.DatetimeIndex([given]) if isinstance(given, datetime) else pd.Index([str(given)])
-    stamps = parse_stamps(written, _given_order(options), options.timezone)
+    stamps = parse_stamps(written, options.date_order, options.timezone)
     _check_read(stamps, written, "--start")
     return stamps
-
-
-def _given_order(options: ReadOptions) -> Order | None:
-    if options.dayfirst is not None:
-        return "dmy" if options.dayfirst else "mdy"
-    return None if options.yearfirst is None else "ymd" if options.yearfirst else "year last"
 
 
 def _step_shown(seconds: NDArray[np.float64], usual: int | None) -> int | None:
@@ -199,7 +197,8 @@ def _undated(
             "found no timestamps; name their column with --time, or date the rows with --start "
             "and --freq (such as --start 2016-07-01 --freq 5min)"
         )
-    ids = tables[0].ids
+    if len(set(ids := tables[0].ids)) < len(ids):
+        raise VipfastError("--rename can only join two columns of a table that has timestamps")
     if any(set(table.ids) != set(ids) for table in tables):
         raise VipfastError(
             "files without timestamps are read one after another, so they need the same columns"
@@ -209,7 +208,7 @@ def _undated(
         values = np.concatenate([t.values[:, pd.Index(t.ids).get_indexer(ids)] for t in tables])
     if len(values) > limits.most_rows():
         raise limits.too_many_times("the data")
-    stamps, order = _start(options), _given_order(options)
+    stamps, order = _start(options), options.date_order
     zone, start = _zone([stamps], options.timezone, usual_zone), as_times(stamps.wall)
     if zone:
         offset = stamps.offset

@@ -1,6 +1,6 @@
 """What a read understood and what it repaired, for `vipfast inspect`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -14,6 +14,7 @@ class Notes:
 
     understood: dict[str, str] = field(default_factory=dict)
     repairs: list[str] = field(default_factory=list)
+    roles: dict[str, tuple[str, str]] = field(default_factory=dict)  # by column, with the reason
 
 
 _current: ContextVar[Notes | None] = ContextVar("notes", default=None)
@@ -33,6 +34,15 @@ def understood(**facts: str) -> None:
     if notes := _current.get():
         for name, fact in facts.items():
             notes.understood.setdefault(name, fact)
+
+
+def noted(name: str) -> str | None:
+    return (_current.get() or Notes()).understood.get(name)
+
+
+def cast(names: Iterable[str], role: str, reason: str) -> None:
+    if notes := _current.get():
+        notes.roles |= dict.fromkeys(names, (role, reason))
 
 
 def repaired(message: str) -> None:

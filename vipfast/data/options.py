@@ -4,11 +4,13 @@ import csv
 import io
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from vipfast.errors import VipfastError
+
+ROLES = ("reading", "sum", "flag", "key", "calendar", "detail")
 
 
 @dataclass(frozen=True)
@@ -31,17 +33,32 @@ class ReadOptions:
     sheet: str | None = None
     time_format: str | None = None
     drop: Sequence[str] = ()
-    # These two are no keywords. They hold what a survey showed, for its model's feeds.
+    rename: Mapping[str, str] = field(default_factory=dict)
+    repeats: str = "mean"
+    roles: Mapping[str, str] = field(default_factory=dict)
+    # The rest are no keywords. They hold what a survey showed, for its model's feeds.
     yearfirst: bool | None = None
     numbering: tuple[str, int, int] | None = None
+    named_by_file: bool = False
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise VipfastError(f"decimal must be '.' or ',', not {self.decimal!r}")
-        if not isinstance(self.where, Mapping):
-            raise VipfastError(f"where must map columns to values, not {self.where!r}")
+        for name in ("where", "rename", "roles"):
+            if not isinstance(given := getattr(self, name), Mapping):
+                raise VipfastError(f"{name} must map columns to values, not {given!r}")
+        if self.repeats not in ("mean", "sum"):
+            raise VipfastError(f"repeats must be 'mean' or 'sum', not {self.repeats!r}")
+        if not set(map(str, self.roles.values())) <= set(ROLES):
+            raise VipfastError(f"a role is one of {', '.join(ROLES)}; see also --time and --id")
         if not isinstance(self.channel, int | np.integer | None):
             raise VipfastError(f"channel must be a whole number, not {self.channel!r}")
+
+    @property
+    def date_order(self) -> Literal["dmy", "mdy", "ymd", "year last"] | None:
+        if self.dayfirst is not None:
+            return "dmy" if self.dayfirst else "mdy"
+        return None if self.yearfirst is None else "ymd" if self.yearfirst else "year last"
 
 
 def is_listed(given: Any) -> bool:

@@ -36,6 +36,9 @@ def read(
     sheet: str | None = None,
     time_format: str | None = None,
     drop: str | Iterable[str] = (),
+    rename: Mapping[str, str] | None = None,
+    repeats: str = "mean",
+    roles: Mapping[str, str] | None = None,
 ) -> Readings:
     """Read a survey. Whatever is repaired on the way gives a `VipfastWarning`.
 
@@ -60,6 +63,9 @@ def read(
         sheet: of a workbook or an HDF5 file that holds several tables.
         time_format: how the times are written, such as "%d.%m.%y %H:%M", as for `strptime`.
         drop: columns to leave out, by name or by a pattern such as "*_total".
+        rename: each old id's new one. Two that then share an id become one location.
+        repeats: the "mean" or the "sum" of the readings that share a time and a location.
+        roles: a column's "reading", "sum", "flag", "key", "calendar" or "detail", if misjudged.
     """
     with needing_full_install():
         from vipfast.data.gather import read_survey
@@ -79,6 +85,9 @@ def read(
         sheet=_name(sheet),
         time_format=_name(time_format),
         drop=tuple(map(str, drop if is_listed(drop) else [] if drop is None else [drop])),
+        rename=rename or {},
+        repeats=repeats,
+        roles=roles or {},
         **split_missing(missing),
     )
     return read_survey(source, options, graph, coords)

@@ -42,6 +42,12 @@ class Readings:
     options: dict[str, Any] = field(default_factory=dict)
     notes: Notes = field(default_factory=Notes)
 
+    @property
+    def _sums(self) -> list[int]:
+        """The locations that only add up others."""
+        roles = self.notes.roles
+        return [i for i, name in enumerate(self.ids) if name in roles and roles[name][0] == "sum"]
+
     def to_frame(self) -> pd.DataFrame:
         """`values`, with a row for each time and a column for each id."""
         import pandas as pd

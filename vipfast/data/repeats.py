@@ -1,23 +1,28 @@
 """Filling the grid of times and ids, and what to do when a cell is given more than once."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from vipfast.baked.calendar import describe_step
 from vipfast.data.notes import repaired
 from vipfast.data.tables.sheet_readings import SheetReadings, mixed_rows
-from vipfast.errors import VipfastError
+from vipfast.errors import some
 
+_SAMPLED_ROWS = 256
 _AGREEMENT = 0.3  # of the readings' own variation
 _EXPLAINED = 0.95  # of the repeats, past which a column is taken to be their cause
 
 
 def fill_grid(
-    tables: list[SheetReadings], rows: list[NDArray[np.int32]], length: int, ids: list[str]
+    tables: list[SheetReadings],
+    rows: list[NDArray[np.int32]],
+    length: int,
+    ids: list[str],
+    repeats: str,
 ) -> NDArray[np.float32]:
-    if len(tables) == 1 and tables[0].places is None and np.array_equal(rows[0], np.arange(length)):
+    is_one_wide = len(tables) == 1 and tables[0].places is None and len(tables[0].ids) == len(ids)
+    if is_one_wide and np.array_equal(rows[0], np.arange(length)):
         return tables[0].values
     index = pd.Index(ids)
     cells = []
@@ -38,13 +43,15 @@ def fill_grid(
     for table, cell in zip(tables, cells, strict=True):
         np.add.at(values, cell, np.nan_to_num(table.values))
         np.add.at(counts, cell, ~np.isnan(table.values))
+    if repeats == "sum":
+        return _whole_sums(values, counts)
     with np.errstate(invalid="ignore"):
         values /= counts
+    if counts.max() == 1:
+        return values
     message = f"averaged repeated readings at {np.count_nonzero(counts > 1)} times and locations"
-    if len(tables) > 1 and np.count_nonzero(counts > 1) > 0.9 * np.count_nonzero(counts):
-        _refuse_rival_files(tables, cells, values)
-    for table, row, cell in zip(tables, rows, cells, strict=True):
-        if cause := _cause_of_repeats(table, row):
+    for table, cell in zip(tables, cells, strict=True):
+        if cause := _cause_of_repeats(table):
             # Twin monitors agree with each other. Two quantities do not, and have no mean.
             repeated = (counts[cell] > 1) & ~np.isnan(table.values)
             readings = table.values[repeated]
@@ -57,25 +64,36 @@ def fill_grid(
     return values
 
 
-def _refuse_rival_files(
-    tables: list[SheetReadings], cells: list[Any], means: NDArray[np.float32]
-) -> None:
-    """Files that cover the same times and ids with other readings are different locations."""
-    for table, cell in zip(tables, cells, strict=True):
-        if (np.abs(table.values - means[cell]) > 1e-5 * np.abs(means[cell])).mean() > 0.5:
-            raise VipfastError(
-                f"the files give different readings for the same times and the same ids, such as "
-                f"{table.ids[0]!r}; if each is another location, name its column after it"
-            )
+def _whole_sums(sums: NDArray[np.float32], counts: NDArray[np.int32]) -> NDArray[np.float32]:
+    """A location's parts are as many as a tenth of its times have at least."""
+    ranks = len(counts) - 1 - np.count_nonzero(counts, axis=0) // 10
+    is_odd = counts != np.take_along_axis(np.sort(counts, axis=0), ranks[None], 0)
+    if odd := np.count_nonzero(is_odd & (counts > 0)):
+        repaired(f"{odd} sums have too few parts or too many, and count as missing")
+    return np.where(is_odd | (counts == 0), np.nan, sums)
 
 
-def _cause_of_repeats(
-    table: SheetReadings, rows: NDArray[np.int32]
-) -> tuple[int, list[str]] | None:
+def warn_of_mixed_steps(values: NDArray[np.float32], ids: list[str], step: int) -> None:
+    sample = ~np.isnan(values[-_SAMPLED_ROWS:])
+    rows = {
+        c: np.flatnonzero(~np.isnan(values[:, c]))
+        for c in np.flatnonzero(~(sample[1:] & sample[:-1]).any(0))
+    }
+    every = {c: int(np.gcd.reduce(np.diff(found))) for c, found in rows.items() if len(found) > 8}
+    if slower := [column for column, count in every.items() if count > 1]:
+        own = describe_step(step * max(every.values()))
+        repaired(
+            f"{some([ids[c] for c in slower])} read only every {own}, in data with a step of "
+            f"{describe_step(step)}. To bring all to one step, give --freq {own} with --repeats "
+            "sum for counts, or mean for other readings"
+        )
+
+
+def _cause_of_repeats(table: SheetReadings) -> tuple[int, list[str]] | None:
     """A column that tells a long table's repeated rows apart, and its values."""
-    if table.places is None or not table.unused:
+    if table.places is None or table.times is None or not table.unused:
         return None
-    keys = pd.DataFrame({"time": rows, "place": table.places})
+    keys = pd.DataFrame({"time": table.times.codes, "place": table.places})
     repeats = keys.duplicated().sum()
     for column, labels in table.sheet.load(table.unused, []).labels.items():
         labels = labels if table.kept is None else labels.rows(table.kept)

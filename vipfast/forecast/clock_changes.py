@@ -7,7 +7,6 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from vipfast.backends.base import Backend
-from vipfast.baked.calendar import wall_seconds, week_slot
 from vipfast.baked.model import BakedModel, Floats
 from vipfast.errors import warn
 
@@ -29,15 +28,20 @@ class Window(NamedTuple):
 
 
 def make_window(
-    values: Floats, times: pd.DatetimeIndex, model: BakedModel, backend: Backend
+    values: Floats,
+    times: pd.DatetimeIndex,
+    wall: NDArray[np.int64],
+    model: BakedModel,
+    backend: Backend,
 ) -> Window:
-    """`times` are those of the (history, m) `values`, and then those to forecast.
+    """`times` are those of the (history, m) `values`, and then those to forecast. `wall`
+    has them as wall-clock seconds.
 
     Each side of a clock change is forecast as if its clock had held all along. The readings from
     the other side then fall in other hours, and keep their departure from what is usual there.
     """
     history, step = len(values), model.config.step_seconds
-    wall, future = wall_seconds(times), times[history:].rename("time")
+    future = times[history:].rename("time")
     since_last = step * np.arange(1 - history, len(future) + 1)
     implied = wall - since_last  # the last row's time, by each row's clock
     if (implied == implied[0]).all():
@@ -53,7 +57,7 @@ def _usual_readings(seconds: NDArray[np.int64], model: BakedModel, backend: Back
     """(*seconds.shape, m). An ONNX file hides its profile, and shows it when it has no readings."""
     config, sensors = model.config, model.arrays["sensors"]
     if model.has_weights:
-        return model.profile(week_slot(seconds, config.step_seconds), sensors)
+        return model.profile(config.calendar.slots(seconds), sensors)
     distinct, places = np.unique(seconds, return_inverse=True)
     nothing = np.full((len(distinct), config.history, config.sensors), np.nan, np.float32)
     usual = np.zeros((len(distinct), config.places), np.float32)

@@ -8,13 +8,16 @@ import pandas as pd
 from numpy.typing import NDArray
 from tqdm import tqdm
 
-from vipfast.baked.calendar import wall_seconds, week_slot
+from vipfast.baked.calendar import describe_hours, wall_seconds
 from vipfast.baked.model import BakedModel, Floats
 from vipfast.data.feed import in_model_zone, record_columns, record_values
 from vipfast.data.readings import Readings
 from vipfast.errors import VipfastError, some, warn
-from vipfast.statistics.health import describe_faults, sound_readings
-from vipfast.statistics.intervals import bounds_around, level_shares
+from vipfast.statistics.health.expected import Expected
+from vipfast.statistics.health.faults import describe_faults
+from vipfast.statistics.health.record import sound_readings
+from vipfast.statistics.holidays import warn_beyond_holidays
+from vipfast.statistics.intervals import bounds_around, level_shares, unsurveyed_variance
 from vipfast.statistics.network_model import NetworkModel
 from vipfast.statistics.recounts import Recounts
 
@@ -51,11 +54,12 @@ class Estimator:
         self.columns = record_columns(data, model, model.place_ids)
         self.times = in_model_zone(data.times, model).rename("time")
         self.seconds, step = wall_seconds(self.times), model.config.step_seconds
-        self.slots = week_slot(self.seconds, step)
-        self.recounts = Recounts(self.statistics, self.seconds, step)
+        self.slots = model.config.calendar.slots(self.seconds)
+        self.recounts = Recounts(self.statistics, self.seconds, model.config.calendar)
         sensors, panel = model.arrays["sensors"], self.statistics.panel
         usual = model.profile(self.slots, sensors)
-        self.sound, self.faults = sound_readings(self.given(np.s_[:], sensors), usual, panel, step)
+        given = self.given(np.s_[:], sensors)
+        self.sound, self.faults = sound_readings(given, self.seconds, Expected.of(model))
         self.pulse = panel.pulse(self.sound, usual, step)
         self._correct()
 
@@ -95,6 +99,10 @@ class Estimator:
                 f"no sensor was read in or near {blind:,} of the {len(self.times):,} rows, so the "
                 "estimate there rests on the usual week"
             )
+        warn_beyond_holidays(model, self.seconds)
+        if unsurveyed_variance(model, self.seconds).any() and (survey := model.training.survey):
+            hours = describe_hours(survey.unsurveyed_hours)
+            warn(f"the survey had no readings {hours}, so the estimate for those hours is a guess")
         unmeasured = model.training.survey.unmeasured if model.training.survey else []
         if names := [model.ids[i] for i in np.setdiff1d(unmeasured, self.corrected)]:
             warn(f"the survey never measured {some(names)}, so those are only typical locations")
@@ -117,12 +125,8 @@ class Estimator:
                 medians[:, some_of] = scale.at(some_of).moved(
                     medians[:, some_of], self.changes[rows]
                 )
-                values, is_given = (
-                    scale.moved(medians, self.statistics.bias),
-                    np.zeros(medians.shape, bool),
-                )
-                if self.model.training.never_negative:
-                    values = values.clip(min=0)
+                values = scale.moved(medians, self.statistics.bias).clip(*self.model.bounds)
+                is_given = np.zeros(medians.shape, bool)
                 given = self.given(rows, self.with_column)
                 is_given[:, self.with_column] = ~np.isnan(given)
                 values[is_given] = given[~np.isnan(given)]
@@ -143,10 +147,12 @@ class Estimator:
         day = self.recounts.day_of_row[piece.rows] - piece.days.start
         unknown = self.level_variances(piece.days)[day]
         unknown += (1 - self.pulse.evidence[piece.rows, None]) * errors.network_error**2
+        unknown += unsurveyed_variance(self.model, self.seconds[piece.rows, None])
         bounds = bounds_around(scale, piece.medians, (below * noise, above * noise), unknown, level)
-        lower, upper = (np.where(piece.is_given, piece.values, bound) for bound in bounds)
-        if self.model.training.never_negative:
-            lower = lower.clip(min=0)
+        lower, upper = (
+            np.where(piece.is_given, piece.values, bound.clip(*self.model.bounds))
+            for bound in bounds
+        )
         return np.minimum(lower, piece.values), np.maximum(upper, piece.values)
 
     def tables(

@@ -9,13 +9,17 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from vipfast.backends.base import Backend
-from vipfast.baked.calendar import wall_seconds, window_slots
+from vipfast.baked.calendar import wall_seconds
 from vipfast.baked.model import BakedModel, Floats
 from vipfast.data.feed import check_step, in_model_zone, sensor_columns
 from vipfast.data.readings import Readings, require_readings
 from vipfast.errors import VipfastError, some, warn
 from vipfast.forecast.baselines import held_reading, scaled_profile
 from vipfast.forecast.metrics import ErrorTotals
+from vipfast.statistics.health.expected import Expected
+from vipfast.statistics.health.faults import describe_faults
+from vipfast.statistics.health.record import sound_readings
+from vipfast.statistics.health.survey import survey_faults
 from vipfast.statistics.intervals import check_level, has_intervals, intervals_of
 from vipfast.statistics.wild import WILD_GAP, WildCells, find_wild
 from vipfast.statistics.windows import ROW_CHOICES, rows_until, spread_out, window_ends
@@ -31,7 +35,7 @@ class LabelledWindows:
     def __init__(self, model: BakedModel, data: Readings, rows: str) -> None:
         require_readings(data)
         check_step(data.step_seconds, model)
-        sensor_columns(data.ids, model.sensor_ids)
+        sensor_columns(data.ids, model)
         self.config, self.sensors, self.rows = model.config, model.arrays["sensors"], rows
         self.times = in_model_zone(data.times, model)
         start, stop = _row_range(model, self.times, rows)
@@ -57,6 +61,18 @@ class LabelledWindows:
         if used.any():
             in_data = WildCells(wild.rows[used], columns[wild.columns[used]])
             warn(f"not scored: {in_data.describe(data)}")
+        self.faults = self._faults(model, np.s_[self.ends[0] + 1 - self.config.history : stop])
+        if self.faults:
+            warn(f"{self.faults}. Those readings were used and scored as given")
+
+    def _faults(self, model: BakedModel, rows: slice) -> str:
+        """The sensors', in words. An ONNX file has no profile to hold them against."""
+        readings, seconds = self.values[rows][:, self.sensors], self.seconds[rows]
+        if model.has_weights:
+            _, faults = sound_readings(readings, seconds, Expected.of(model))
+        else:
+            faults = survey_faults(readings, seconds, self.config.calendar)
+        return describe_faults(faults, model.sensor_ids, self.times[rows])
 
     def thinned(self, most: int) -> "LabelledWindows":
         return self._with(spread_out(self.ends, self.seconds, most))
@@ -119,7 +135,7 @@ class Evaluation:
         self.baselines["held"].add(held, np.where(np.isnan(held), np.nan, labels))
         if not model.has_weights:  # an ONNX file keeps its profile in the graph
             return
-        slots = window_slots(last, config.history, config.horizon, config.step_seconds)
+        slots = config.calendar.window_slots(last, config.history, config.horizon)
         usual = model.profile(slots)
         self.baselines["profile"].add(usual[:, config.history :, : config.locations], labels)
         if model.training.never_negative:  # a ratio of temperatures means nothing

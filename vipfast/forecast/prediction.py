@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from vipfast.backends.base import Backend
+from vipfast.baked.calendar import wall_seconds
 from vipfast.baked.model import BakedModel, Floats
 from vipfast.data.feed import Feed
 from vipfast.data.readings import Readings
@@ -51,9 +52,9 @@ class Predictor:
 
     def window(self, recent: pd.DataFrame | Readings) -> Window:
         values, times = self.feed.latest(recent)
-        window = make_window(values, times, self.model, self.backend)
-        self.checks.check(values, window.last[:1], window.future)
-        return window
+        seconds = wall_seconds(times)
+        self.checks.check(values, seconds, times)
+        return make_window(values, times, seconds, self.model, self.backend)
 
     def with_bounds(self, window: Window, forecast: Floats, level: float | None) -> list[Floats]:
         """The forecast, and with a `level` its lower and upper bounds. Each is (1, horizon, n)."""

@@ -16,7 +16,7 @@ from vipfast.baked.calendar import DAY
 from vipfast.baked.model import Floats
 from vipfast.errors import VipfastError, warn
 from vipfast.forecast.estimation import Estimator
-from vipfast.statistics.intervals import normal_reach
+from vipfast.statistics.intervals import normal_reach, unsurveyed_variance
 
 _PANDAS_PERIODS = {"day": "D", "week": "W", "month": "M", "year": "Y"}
 
@@ -26,6 +26,7 @@ class _Sums(NamedTuple):
 
     total: Floats
     estimated: Floats
+    estimated_rows: Floats
     units: Floats
     lasting_error: Floats
     passing_variance: Floats
@@ -72,17 +73,18 @@ class Totals:
             starts = estimator.recounts.starts[piece.days] - piece.rows.start
             all_units = scale.unit(piece.values)
             units = all_units * ~piece.is_given
-            blind = units * (1 - estimator.pulse.evidence[piece.rows, None])
+            unsurveyed = unsurveyed_variance(estimator.model, estimator.seconds[piece.rows])
+            unread = (1 - estimator.pulse.evidence[piece.rows]) * errors.network_error
+            blind = units * np.hypot(unread, np.sqrt(unsurveyed))[:, None]
             by_row = piece.values, piece.values * ~piece.is_given, units, all_units, blind
             total, estimated, units, whole, blind = (
                 np.add.reduceat(x, starts, dtype=float) for x in by_row
             )
-            lasting = np.hypot(
-                units * np.sqrt(estimator.level_variances(piece.days)), blind * errors.network_error
-            )
+            lasting = np.hypot(units * np.sqrt(estimator.level_variances(piece.days)), blind)
             # Part of a day is relatively less sure than all of it.
             passing = units * whole * errors.day_error**2
-            yield from map(_Sums, total, estimated, units, lasting, passing)
+            rows = np.add.reduceat(~piece.is_given, starts, dtype=float)
+            yield from map(_Sums, total, estimated, rows, units, lasting, passing)
 
     def _bounds(self, sums: _Sums, period: pd.Period, level: float) -> tuple[Floats, Floats]:
         statistics, days = self.estimator.statistics, max(round(self.covered[period]), 1)
@@ -96,6 +98,9 @@ class Totals:
             share = reach / np.maximum(sums.units, 1e-30) / 4
             below = sums.units * (1 - (1 - share).clip(min=0) ** 4)
             above = sums.units * ((1 + share) ** 4 - 1)
-        if self.estimator.model.training.never_negative:
-            below = np.minimum(below, sums.estimated)
+        lowest, highest = self.estimator.model.bounds
+        if lowest > -np.inf:
+            below = np.minimum(below, sums.estimated - lowest * sums.estimated_rows)
+        if highest < np.inf:
+            above = np.minimum(above, highest * sums.estimated_rows - sums.estimated)
         return sums.total - below, sums.total + above

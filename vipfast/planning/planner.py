@@ -20,7 +20,8 @@ from vipfast.selection.placement import Budget, place_in_order
 from vipfast.selection.request import make_request
 from vipfast.selection.rules import make_rules
 from vipfast.selection.selector import Selector
-from vipfast.training.fitting import FitArguments, fit_model, prepare
+from vipfast.statistics.survey_warnings import warn_of_survey
+from vipfast.training.fitting import FitArguments, fit_model, survey_of
 
 _RANDOM_DRAWS = 5
 Scorer = Callable[[Tensor], float]
@@ -120,7 +121,8 @@ def make_plan(
     fewest = max(len(set(arguments.keep)), 1)
     request = make_request(data, fewest, "greedy", arguments.keep, arguments.exclude)
     rules = make_rules(data, arguments.min_distance, arguments.regions)
-    survey = prepare(data, rows, arguments, settings)
+    survey = survey_of(data, rows, arguments, settings)
+    warn_of_survey(survey, data, settings.refresh_profile)
 
     def trained(sensors: Tensor) -> float:
         names = [data.ids[index] for index in sensors.tolist()]

@@ -38,6 +38,7 @@ class Findings:
     model: BakedModel
     scores: dict[str, Any]
     available_windows: int
+    faults: str  # of the sensors
     errors: NDArray[np.float64]  # each location's MAE
     positions: NDArray[np.float64] | None
     linked_sensors: NDArray[np.int64]
@@ -62,6 +63,7 @@ def gather_findings(model: BakedModel, backend: Backend, data: Readings) -> Find
         model,
         evaluation.summary(),
         len(windows.ends),
+        windows.faults,
         errors,
         plane_positions(model.arrays.get("coords"), stored_graph(model)),
         *strongest_links(model),

@@ -15,11 +15,13 @@ from vipfast.selection.grid import one_per_cell
 from vipfast.selection.placement import Budget, place_in_order
 from vipfast.selection.request import Request
 from vipfast.selection.rules import Rules
+from vipfast.statistics.health.survey import unwell
 from vipfast.statistics.regression import LaggedRegression, nested_shortlists
 from vipfast.statistics.shortlist import Shortlist
 from vipfast.statistics.survey import Survey
 
 _LEAST_COVERAGE, _BARRED = 0.5, -1
+_UNWELL, _LAST = 0.25, -0.5  # times a location's coverage, and in place of a sum's
 _GENETIC_LINKS = 8  # as many as the default bridge gives a location
 
 
@@ -41,6 +43,8 @@ class Selector:
         coverage = survey.coverage.copy()
         if sparse := [data.ids[i] for i in request.keep if coverage[i] < _LEAST_COVERAGE]:
             warn(f"keeping {some(sparse)} as asked, though most of their readings are missing")
+        coverage[unwell(survey.faults, survey.readings.shape)] *= _UNWELL
+        coverage[data._sums] = _LAST
         coverage[list(request.keep)] = np.inf
         coverage[list(request.exclude)] = _BARRED
         if rules:
@@ -48,7 +52,7 @@ class Selector:
         self.fullest_first = np.argsort(-coverage, kind="stable")[: (coverage > _BARRED).sum()]
         if rules:
             rules.check(self.kept.numpy(), self.fullest_first)
-        # A place that is mostly empty is a last resort, taken only to fill the budget.
+        # A place that is mostly empty, unwell or a sum is taken only to fill the budget.
         count = max(int((coverage >= _LEAST_COVERAGE).sum()), request.sensors)
         self.pool = torch.from_numpy(np.sort(self.fullest_first[:count]))
 

@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 
 from vipfast.backends import open_backend
 from vipfast.backends.base import Options
-from vipfast.baked.calendar import week_slot
 from vipfast.baked.model import BakedModel, Floats
 from vipfast.baked.schema import Arrays
 from vipfast.host.cores import thread_count
@@ -78,7 +77,7 @@ def _run(model: BakedModel, survey: Survey, statistics: NetworkModel) -> _Trial:
         distinct, places = np.unique(rows, return_inverse=True)
         readings = survey.counted(distinct, columns)
         if model.config.seasonal:
-            slots = week_slot(survey.seconds[distinct], survey.step_seconds)
+            slots = survey.calendar.slots(survey.seconds[distinct])
             readings = readings + model.profile(slots, columns) - survey.usual(distinct, columns)
         return np.ascontiguousarray(readings[places])
 

@@ -3,11 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
-from vipfast.baked.calendar import DAY
+from vipfast.baked.calendar import DAY, Calendar
 from vipfast.baked.model import Floats
 from vipfast.baked.schema import STATISTICAL_LINKS
-from vipfast.statistics.health import sound_readings
+from vipfast.statistics.health.expected import Expected
+from vipfast.statistics.health.record import sound_readings
 from vipfast.statistics.responses import fit_panel, fit_responses, weighed
 from vipfast.statistics.scale import Scale
 
@@ -17,13 +19,22 @@ _UNSURE = 4.0  # times the usual correction, at which a row counts half
 
 
 class Drift:
-    """The anchors stand in for the sensors. Their `readings` and `usual` are (rows, anchors)."""
+    """The anchors stand in for the sensors. `readings` and `week` have a column for each."""
 
-    def __init__(self, readings: Floats, usual: Floats, step: int, scale: Scale) -> None:
+    def __init__(
+        self,
+        readings: Floats,
+        seconds: NDArray[np.int64],
+        calendar: Calendar,
+        week: Floats,
+        scale: Scale,
+    ) -> None:
+        step, usual = calendar.step_seconds, week[calendar.slots(seconds)]
         self.step, self.pulse, self.sureness = step, None, np.ones((len(readings), 1), np.float32)
         if not readings.size:
             return
-        readings, _ = sound_readings(readings, usual, fit_panel(scale, readings, usual, step), step)
+        expected = Expected.of_week(week, calendar, fit_panel(scale, readings, usual, step))
+        readings, _ = sound_readings(readings, seconds, expected)
         panel = fit_panel(scale, readings, usual, step)
         # A count is brought to the anchors' profile, which leans to the latest weeks, and not to
         # their mean over a survey of several seasons.

@@ -4,7 +4,7 @@
 
 `noise` is how wrong the model was in the survey, at this location, step and size of forecast.
 `unknown` is the variance of what the survey could not show: the location's drift since it was last
-counted, and the network's movement while its sensors are down.
+counted, the network's movement while its sensors are down, and hours that were never surveyed.
 """
 
 from numbers import Real
@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from vipfast.baked.calendar import DAY, window_slots
+from vipfast.baked.calendar import DAY
 from vipfast.baked.model import BakedModel, Floats
 from vipfast.baked.schema import INTERVAL_LEVELS
 from vipfast.errors import VipfastError
@@ -24,6 +24,7 @@ from vipfast.statistics.symmetric_intervals import SymmetricIntervals
 
 _SURPRISE_SHARE = 0.35  # of the noise's variance, which grows with the sensors' departures
 _SENSED_DRIFT = 0.1  # the share of a location's drift that its own sensor does not make up for
+_UNSURVEYED = 1.5  # as a deviation of departures; a night may have a twentieth of a day's counts
 _CACHED_CELLS = 1 << 15  # at a time, since larger temporary arrays cost more than their arithmetic
 
 
@@ -76,6 +77,14 @@ def bounds_around(
     return np.minimum(lower, middle), np.maximum(upper, middle)
 
 
+def unsurveyed_variance(model: BakedModel, seconds: NDArray[np.int64]) -> Floats:
+    by_hour = np.zeros(24, np.float32)
+    by_hour[model.training.survey.unsurveyed_hours if model.training.survey else []] = (
+        _UNSURVEYED**2
+    )
+    return by_hour[seconds % DAY // 3600]
+
+
 class Conditions:
     """What makes one window harder than another."""
 
@@ -92,7 +101,7 @@ class Conditions:
         """(batch, 1, n): above 1 if the sensors are further from their profiles than they usually
         are. A sensed location goes half by its own. Calm sensors promise nothing of the others."""
         model, panel, config = self.model, self.statistics.panel, self.model.config
-        slots = window_slots(last, config.history, 0, config.step_seconds)
+        slots = config.calendar.window_slots(last, config.history, 0)
         usual, present = model.profile(slots, model.arrays["sensors"]), ~config.missing(values)
         weights = present * panel.scale.weight(usual)
         departures = panel.scale.departure(np.where(present, values, usual), usual)
@@ -142,6 +151,8 @@ class Intervals:
         usual_noise = arrays["error_size"] * conditions.surprise(values, last)
         drift = errors.level_variance(last[:, None] / DAY) * np.where(is_read, _SENSED_DRIFT, 1)
         unknown = (drift + conditions.outage(values) * errors.network_error**2).astype(np.float32)
+        ahead = self.model.config.step_seconds * np.arange(1, forecast.shape[1] + 1)
+        unsurveyed = unsurveyed_variance(self.model, last[:, None, None] + ahead[:, None])
         lower, upper = np.empty_like(forecast), np.empty_like(forecast)
         at_once = max(_CACHED_CELLS // max(forecast[:, 0].size, 1), 1)
         for first in range(0, forecast.shape[1], at_once):
@@ -150,9 +161,13 @@ class Intervals:
             below, above = (
                 noise * np.where(is_read, read, unread) for unread, read in self.reaches[steps]
             )
+            unseen = unknown + unsurveyed[steps] if unsurveyed.any() else unknown
             lower[steps], upper[steps] = bounds_around(
-                statistics.scale, forecast[steps], (below, above), unknown, self.level
+                statistics.scale, forecast[steps], (below, above), unseen, self.level
             )
-        if self.model.training.never_negative and not statistics.scale.by_ratio:
-            lower = np.minimum(np.maximum(lower, 0), forecast)  # a ratio stops at 0 by itself
+        lowest, highest = self.model.bounds
+        if lowest > (0 if statistics.scale.by_ratio else -np.inf):  # a ratio stops at 0 by itself
+            lower = np.minimum(np.maximum(lower, lowest), forecast)
+        if highest < np.inf:
+            upper = np.minimum(upper, highest)
         return lower, upper

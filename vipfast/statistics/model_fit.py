@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from vipfast.baked.calendar import DAY, day_starts
 from vipfast.baked.model import Floats
 from vipfast.baked.schema import INTERVAL_LEVELS, STATISTICAL_LINKS
-from vipfast.statistics.health import sound_readings
+from vipfast.statistics.health.expected import Expected
+from vipfast.statistics.health.record import sound_readings
 from vipfast.statistics.moments import column_blocks, some_columns
 from vipfast.statistics.network_model import NetworkModel, Responses, Uncertainty
 from vipfast.statistics.pulse import Pulse
@@ -42,8 +43,9 @@ class ModelFitter:
         rows, step = np.s_[: survey.train_end], survey.step_seconds
         usual, scale = survey.usual(rows, sensors), self.scale.at(sensors)
         readings = survey.counted(rows, sensors)
-        with_faults = fit_panel(scale, readings, usual, step)
-        self.sensor_readings, _ = sound_readings(readings, usual, with_faults, step)
+        week = survey.profile.of(sensors).at(np.arange(len(survey.profile.basis)))
+        expected = Expected.of_week(week, survey.calendar, fit_panel(scale, readings, usual, step))
+        self.sensor_readings, _ = sound_readings(readings, survey.seconds[rows], expected)
         self.panel = fit_panel(scale, self.sensor_readings, usual, step)
         self.pulse = self.panel.pulse(self.sensor_readings, usual, step)
         self.own_sensor = np.full(survey.locations, -1)

@@ -21,13 +21,16 @@ class PlausibleRange:
         # A sensor that hardly varied, such as a quiet counter, may still read what others do.
         reach = _FAR * np.maximum(widths, min(np.median(widths), model.deviation))
         self.lowest, self.highest = least - reach, most + reach
-        if model.config.never_negative or model.training.never_negative:
+        if model.bounds[0] >= 0:
             self.lowest = self.lowest.clip(min=0)
 
     def sort_out(self, values: Floats) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
         """Which readings are missing, and which implausible."""
         missing = self.config.missing(values)
-        return missing, ((values < self.lowest) | (values > self.highest)) & ~missing
+        return missing, self.outside(values) & ~missing
+
+    def outside(self, values: Floats) -> NDArray[np.bool_]:
+        return np.asarray((values < self.lowest) | (values > self.highest))
 
 
 def _surveyed_range(model: BakedModel) -> Floats:

@@ -5,12 +5,13 @@ from concurrent.futures import ThreadPoolExecutor
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from vipfast.baked.calendar import DAY, slots_per_day, week_slot
+from vipfast.baked.calendar import DAY, Calendar, slots_per_day
 from vipfast.baked.model import Floats
 from vipfast.statistics.moments import column_blocks, level_and_spread, some_columns
 from vipfast.statistics.short_counts import ShortCounts, counted_briefly
@@ -40,6 +41,11 @@ class Profile:
     def at(self, slots: NDArray[np.int64]) -> Floats:
         return np.asarray(self.level + self.spread * (self.basis[slots] @ self.weights.T))
 
+    def of(self, locations: Any) -> "Profile":
+        return Profile(
+            self.level[locations], self.spread[locations], self.basis, self.weights[locations]
+        )
+
     def arrays(self) -> dict[str, Floats]:
         """As a baked model names them."""
         return {f"profile_{name}": array for name, array in vars(self).items()}
@@ -64,9 +70,15 @@ class ProfileFitter:
     """
 
     def __init__(
-        self, values: Floats, seconds: NDArray[np.int64], step: int, train_end: int, rank: int
+        self,
+        values: Floats,
+        seconds: NDArray[np.int64],
+        calendar: Calendar,
+        train_end: int,
+        rank: int,
     ) -> None:
-        self.values, self.seconds, self.step = values, seconds, step
+        self.values, self.seconds, self.calendar = values, seconds, calendar
+        self.step = calendar.step_seconds
         self.train_end, self.rank = train_end, rank
         self.level, self.spread = level_and_spread(values[:train_end])
         self.short = counted_briefly(values, seconds, train_end)
@@ -76,9 +88,9 @@ class ProfileFitter:
             tried = [replace(self.smoothing, **{name: option}) for option in options]
             self.smoothing = min([self.smoothing, *tried], key=error)
         # A lower rank saves time only on a large network, and only a whole week shows its cost.
-        self.has_a_later_week = (len(values) - train_end) * step >= 7 * DAY
+        self.has_a_later_week = (len(values) - train_end) * self.step >= 7 * DAY
         if values.shape[1] > _BASIS_LOCATIONS and self.has_a_later_week:
-            self.rank = self._least_rank(week_slot(seconds[train_end:], step))
+            self.rank = self._least_rank(calendar.slots(seconds[train_end:]))
 
     def first_smoothing(self) -> Smoothing:
         return Smoothing()
@@ -100,11 +112,11 @@ class ProfileFitter:
         if not self.has_a_later_week:
             return
         cut, sample = self.train_end, self.sample(_HALF_LIFE_LOCATIONS)
-        standard, slots = self.standard(sample), week_slot(self.seconds[cut:], self.step)
+        standard, slots = self.standard(sample), self.calendar.slots(self.seconds[cut:])
 
         def error(smoothing: Smoothing) -> float:
-            week = Days(standard[:cut], self.seconds[:cut], self.step, smoothing).week(smoothing)
-            missed = np.abs(standard[cut:] - week[slots]) * self.spread[sample]
+            days = Days(standard[:cut], self.seconds[:cut], self.calendar, smoothing)
+            missed = np.abs(standard[cut:] - days.week(smoothing)[slots]) * self.spread[sample]
             return float(np.nansum(missed, dtype=float))
 
         shorter = replace(self.smoothing, half_life=self.smoothing.half_life / 2)
@@ -142,7 +154,9 @@ class ProfileFitter:
         return (self.values[:, columns] - self.level[columns]) / self.spread[columns]
 
     def days(self, columns: Columns, rows: int) -> Days:
-        return Days(self.standard(columns)[:rows], self.seconds[:rows], self.step, self.smoothing)
+        return Days(
+            self.standard(columns)[:rows], self.seconds[:rows], self.calendar, self.smoothing
+        )
 
     def fit_for_training(self) -> tuple[Profile, Floats]:
         """The training rows' profile, and the (rows, n) seasonal values.
@@ -163,12 +177,12 @@ class ProfileFitter:
             list(pool.map(fill, column_blocks(n)))
         level, spread = self.level.copy(), self.spread.copy()
         if self.short.any():
-            survey = self.values, self.seconds, self.step
+            survey = self.values, self.seconds, self.calendar
             ShortCounts(*survey, self.short, (level, spread, week)).complete(seasonal_values)
 
         directions = _directions(week[:, some_columns(n, _BASIS_LOCATIONS)])
         basis = np.ascontiguousarray(directions[:, : self.rank])
         profile = Profile(level, spread, basis, week.T @ basis)
-        later = basis[week_slot(self.seconds[cut:], self.step)] @ profile.weights.T
+        later = basis[self.calendar.slots(self.seconds[cut:])] @ profile.weights.T
         np.copyto(seasonal_values[cut:], later, where=~self.short)
         return profile, seasonal_values

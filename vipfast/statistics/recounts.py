@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from vipfast.baked.calendar import DAY, EPOCH_WEEKDAY, day_starts
+from vipfast.baked.calendar import DAY, SATURDAY, Calendar, day_starts
 from vipfast.baked.model import Floats
 from vipfast.statistics.network_model import NetworkModel
 from vipfast.statistics.pulse import QUICK_SPANS, smoothed
@@ -18,13 +18,13 @@ _NEAR_DOUBT = 0.3
 class Recounts:
     """For a record whose rows have these wall-clock `seconds`."""
 
-    def __init__(self, model: NetworkModel, seconds: NDArray[np.int64], step_seconds: int) -> None:
+    def __init__(self, model: NetworkModel, seconds: NDArray[np.int64], calendar: Calendar) -> None:
         self.model, self.starts = model, day_starts(seconds)
-        self.rows_a_day = DAY / step_seconds
+        self.rows_a_day = DAY / calendar.step_seconds
         self.days = seconds[self.starts] // DAY
         self.day_of_row = np.searchsorted(self.starts, np.arange(len(seconds)), "right") - 1
-        on_weekend = (seconds // DAY + EPOCH_WEEKDAY) % 7 >= 5
-        self.hour_of_row = on_weekend * 24 + seconds % DAY // 3600
+        day_off = calendar.weekdays(seconds // DAY) >= SATURDAY
+        self.hour_of_row = day_off * 24 + seconds % DAY // 3600
         rows = np.arange(len(seconds))
         self.by_hour = sparse.csr_array((np.ones(len(rows), np.float32), (self.hour_of_row, rows)))
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from vipfast.baked.calendar import day_starts, week_slot
+from vipfast.baked.calendar import Calendar, day_starts
 from vipfast.baked.model import Floats
 from vipfast.statistics.drift import Drift
 from vipfast.statistics.moments import level_and_spread, scales_from_zero, some_columns
@@ -53,13 +53,14 @@ class ShortCounts:
         self,
         values: Floats,
         seconds: NDArray[np.int64],
-        step: int,
+        calendar: Calendar,
         short: NDArray[np.bool_],
         profile: tuple[Floats, Floats, Floats],
     ) -> None:
-        self.values, self.seconds, self.step = values, seconds, step
+        self.values, self.seconds, self.calendar = values, seconds, calendar
+        self.step = calendar.step_seconds
         self.level, self.spread, self.week = level, spread, week = profile
-        self.slots = week_slot(seconds, step)
+        self.slots = calendar.slots(seconds)
         measured = ~np.isnan(values).all(0)
         self.anchors = anchors = _some(np.flatnonzero(~short), _MOST_ANCHORS)
         self.counted, self.unmeasured = np.flatnonzero(short & measured), np.flatnonzero(~measured)
@@ -67,8 +68,8 @@ class ShortCounts:
         self.by_ratio = not (sample < 0).any() and scales_from_zero(*level_and_spread(sample))
         self.anchor_weeks = level[anchors] + spread[anchors] * week[:, anchors]
         self.scale = Scale.suiting(*level_and_spread(values), self.by_ratio)
-        usual = self.anchor_weeks[self.slots]
-        self.drift = Drift(values[:, anchors], usual, step, self.scale.at(anchors))
+        scale = self.scale.at(anchors)
+        self.drift = Drift(values[:, anchors], seconds, calendar, self.anchor_weeks, scale)
 
     def complete(self, held_out: Floats) -> None:
         """Also fills in (rows, n) `held_out`: the week at each row, without that row's own day."""
@@ -108,7 +109,8 @@ class ShortCounts:
 
     def _days(self, standard: Floats, in_seconds: Smoothing) -> tuple[Days, Smoothing]:
         smoothing = replace(in_seconds, steps=in_seconds.steps / self.step)
-        return Days(standard, self.seconds, self.step, smoothing, self.drift.sureness), smoothing
+        days = Days(standard, self.seconds, self.calendar, smoothing, self.drift.sureness)
+        return days, smoothing
 
     def _own_weeks(self, readings: Floats, in_seconds: Smoothing = _OWN) -> Floats:
         if not readings.size:

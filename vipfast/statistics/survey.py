@@ -2,17 +2,21 @@
 
 import hashlib
 from copy import copy
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from vipfast.baked.calendar import DAY, wall_seconds, week_slot
+from vipfast.baked.calendar import DAY, Calendar, wall_seconds
 from vipfast.baked.model import Floats
 from vipfast.data.graph.adjacency import normalised_adjacency
 from vipfast.data.readings import Readings
 from vipfast.errors import VipfastError
+from vipfast.statistics.bounds import Bounds, settle_bounds
+from vipfast.statistics.health.survey import survey_faults
+from vipfast.statistics.holidays import Holidays
 from vipfast.statistics.moments import (
     column_moments,
     overall_moments,
@@ -32,14 +36,33 @@ _VARIATION_LOCATIONS = 512
 LONGEST_STEP_OVER = 2 * DAY  # between two rows of a window
 
 
+class Screening(Protocol):
+    """The settings that say what is left out."""
+
+    @property
+    def wild_gap(self) -> float: ...
+    @property
+    def check_health(self) -> bool: ...
+
+
+@dataclass(frozen=True)
+class Known:
+    """What the user knows, and a survey may not show."""
+
+    holidays: Holidays = field(default_factory=Holidays)
+    bounds: Bounds | None = None
+
+
 class Survey:
     """The training and validation rows. The test rows never enter.
 
     Attributes:
-        readings: (rows, n) in original units, NaN where missing or wild.
+        readings: (rows, n) in original units, NaN where missing, wild or at fault.
         estimated: (rows, n), which of them nobody read. Only `update` has such.
         doubt: (n,) the share of such among the validation rows. A sensor with much is unwell now.
         digest: identifies the rows, clock and graph, for a checkpoint.
+        bounds: as given, or else a floor of 0 if no reading is negative.
+        clipped: how many readings lay outside them, and were moved there.
         level_variation: how much the whole network's level moves from day to day.
         origin: (n,) what a change of level leaves in place, which is 0 for counts.
         scale: in which departures from the profile multiply.
@@ -59,21 +82,27 @@ class Survey:
         history: int,
         horizon: int,
         rank: int,
-        wild_gap: float,
+        screening: Screening,
+        known: Known | None = None,
         estimated: NDArray[np.bool_] | None = None,
         profiles: type[ProfileFitter] = ProfileFitter,
     ) -> None:
         self.estimated = None if estimated is None else estimated[: split.validation_end]
         self.history, self.horizon = history, horizon
         self.step_seconds, self.locations = data.step_seconds, len(data.ids)
+        self.known = known = known or Known()
+        self.calendar = Calendar(data.step_seconds, known.holidays.days)
         self.readings = readings = np.array(data.values[: split.validation_end], np.float32)
         readings[np.isinf(readings)] = np.nan
         self.seconds = wall_seconds(data.times[: split.validation_end])
         self.adjacency = normalised_adjacency(data.graph, self.locations)
         self.digest = self._digest()
-        self.wild = find_wild(readings, wild_gap)
+        self.wild = find_wild(readings, screening.wild_gap)
         readings[self.wild.rows, self.wild.columns] = np.nan
-        self.never_negative = not bool((readings < 0).any())
+        is_checked = screening.check_health and estimated is None  # an update has checked its own
+        self.faults = survey_faults(readings, self.seconds, self.calendar) if is_checked else []
+        self.bounds, self.clipped = settle_bounds(readings, known.bounds)
+        self.never_negative = self.bounds[0] is not None and self.bounds[0] >= 0
 
         present, cut = ~np.isnan(readings), split.train_end
         labelled = np.asarray(present.any(axis=1))
@@ -88,7 +117,7 @@ class Survey:
         if self.estimated is not None:
             self.doubt += self.estimated[cut:].sum(0) / labelled[cut:].sum()
         self.mean, self.deviation = overall_moments(readings[:cut])
-        fitter = profiles(readings, self.seconds, data.step_seconds, cut, rank)
+        fitter = profiles(readings, self.seconds, self.calendar, cut, rank)
         if estimated is None:  # an update's later rows are mostly estimates, and they check it
             fitter.choose_half_life()
         self._fit_profile(fitter)
@@ -103,7 +132,7 @@ class Survey:
 
     def around(self, profile: Profile) -> "Survey":
         """The same rows with another profile, from which each lacks its own day just as much."""
-        other, slots = copy(self), week_slot(self.seconds, self.step_seconds)
+        other, slots = copy(self), self.calendar.slots(self.seconds)
         usual = self.usual(np.s_[:], np.s_[:]) - self.profile.at(slots) + profile.at(slots)
         other.profile, other.seasonal_values = profile, (usual - profile.level) / profile.spread
         return other
@@ -123,6 +152,12 @@ class Survey:
     def rows_of(self, ends: NDArray[np.int64]) -> NDArray[np.int64]:
         """(windows, history + horizon), for the windows whose last input rows are `ends`."""
         return ends[:, None] + np.arange(1 - self.history, self.horizon + 1)
+
+    def known_of_rows(self) -> dict[str, Any]:
+        """For a checkpoint. Later holidays change no weight."""
+        first, last = self.seconds[[0, -1]] // DAY
+        holidays = [day for day in self.calendar.holidays if first <= day <= last]
+        return {"holidays": holidays, "bounds": self.known.bounds}
 
     def _digest(self) -> str:
         digest, graph = hashlib.sha256(), self.adjacency

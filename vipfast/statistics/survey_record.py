@@ -1,68 +1,38 @@
-"""What a survey could not teach: said during `fit`, and recorded for `predict` to warn by."""
+"""What a survey could not teach: recorded for `predict` to warn by."""
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
-from vipfast.baked.calendar import DAY, EPOCH_WEEKDAY
+from vipfast.baked.calendar import DAY
 from vipfast.baked.model import Floats
 from vipfast.baked.records import SurveyRecord
-from vipfast.errors import some, warn
-from vipfast.statistics.health import FEWEST_FLAT
+from vipfast.statistics.health.patterns import FEWEST_FLAT
+from vipfast.statistics.moments import some_columns
 from vipfast.statistics.survey import Survey
 
-
-def warn_of_gaps(survey: Survey, ids: list[str], refits: bool) -> None:
-    first_rows, days = _first_rows(survey), _days(survey)
-    if names := [ids[index] for index in np.flatnonzero(first_rows < 0)]:
-        warn(
-            f"the training and validation rows never measured {some(names)}, so the forecast "
-            "there will only be that of a typical location"
-        )
-    late = np.flatnonzero(first_rows >= survey.train_end)
-    if len(late) and not refits:
-        warn(
-            f"only the validation rows measured {some([ids[index] for index in late])}, and this "
-            "fit does not train on them; --set refresh_profile=true does"
-        )
-    faults = [f"is short, at {len(days)} days to learn from"] if len(days) < 7 else []
-    on_weekend = (days + EPOCH_WEEKDAY) % 7 >= 5
-    if on_weekend.all():
-        faults.append("has no working day")
-    elif not on_weekend.any():
-        faults.append("has no weekend")
-    if faults:
-        warn(
-            f"the survey {', and '.join(faults)}. Days of the week that it has not seen are "
-            "forecast like those that it has"
-        )
-
-
-def warn_if_only_sensors_go_on(
-    survey: Survey, sensors: NDArray[np.int32], times: pd.DatetimeIndex
-) -> None:
-    others = ~np.isnan(survey.readings)
-    others[:, sensors] = False
-    counted = np.flatnonzero(others.any(1))
-    if len(counted) and counted[-1] < survey.train_end:
-        warn(
-            f"only the sensors were read after {times[counted[-1]]:%Y-%m-%d}, and a fit learns "
-            "little of the other locations from that. `vipfast update` is made for such a record"
-        )
+_SAMPLE = 512  # locations
 
 
 def survey_record(survey: Survey, sensors: NDArray[np.int32]) -> SurveyRecord:
     values = survey.readings[:, sensors]
     return SurveyRecord(
-        weekdays=np.unique((_days(survey) + EPOCH_WEEKDAY) % 7).tolist(),
-        unmeasured=np.flatnonzero(_first_rows(survey) < 0).tolist(),
+        weekdays=np.unique(survey.calendar.weekdays(surveyed_days(survey))).tolist(),
+        unmeasured=np.flatnonzero(first_rows(survey) < 0).tolist(),
         least=_as_json(np.fmin.reduce(values)),
         most=_as_json(np.fmax.reduce(values)),
         flat=_as_json(_flat_shares(values, max(survey.history, FEWEST_FLAT))),
+        unsurveyed_hours=unsurveyed_hours(survey),
     )
 
 
-def _first_rows(survey: Survey) -> NDArray[np.intp]:
+def unsurveyed_hours(survey: Survey) -> list[int]:
+    """Those of the day in which most locations were never read."""
+    present = ~np.isnan(survey.counted(np.s_[:], some_columns(survey.locations, _SAMPLE)))
+    hours, measured = survey.seconds % DAY // 3600, present.any(0).sum()
+    return [int(h) for h in np.unique(hours) if 2 * present[hours == h].any(0).sum() < measured]
+
+
+def first_rows(survey: Survey) -> NDArray[np.intp]:
     """(n,) for the short counts: -1 for one without a reading. 0 for every other location."""
     first = np.zeros(survey.locations, np.intp)
     present = ~np.isnan(survey.readings[:, survey.short])
@@ -70,7 +40,7 @@ def _first_rows(survey: Survey) -> NDArray[np.intp]:
     return first
 
 
-def _days(survey: Survey) -> NDArray[np.int64]:
+def surveyed_days(survey: Survey) -> NDArray[np.int64]:
     """Those that count. A last row at midnight does not make another day."""
     labelled = ~np.isnan(np.fmax.reduce(survey.readings, axis=1))
     days, rows = np.unique(survey.seconds[labelled] // DAY, return_counts=True)

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from vipfast.baked.calendar import window_slots
 from vipfast.baked.model import BakedModel, Floats
 from vipfast.statistics.matrices import link_matrix
 
@@ -49,7 +48,7 @@ class Signs:
         level = np.log((np.abs(forecast) + floor) / (np.abs(mean) + floor))
 
         missing = config.missing(values)
-        usual = model.profile(window_slots(last, config.history, 0, config.step_seconds), sensors)
+        usual = model.profile(config.calendar.window_slots(last, config.history, 0), sensors)
         departure = np.abs(np.where(missing, usual, values) - usual)
         residual = np.minimum(departure, config.input_limit * scale[sensors]) / scale[sensors]
         residual[missing] = _USUAL_RESIDUAL

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
-from vipfast.baked.calendar import DAY, EPOCH_WEEKDAY, slots_per_day, week_slot
+from vipfast.baked.calendar import DAY, Calendar, slots_per_day
 from vipfast.baked.model import Floats
 
 _REWEIGHTINGS = 2
@@ -33,23 +33,24 @@ class Days:
     """Standardised readings, weighted, by calendar day and time of day.
 
     Recent readings weigh more, since networks drift. Outliers weigh less, which moves the mean
-    toward the median that an absolute error rewards, and keeps holidays and outages out.
+    toward the median that an absolute error rewards, and keeps odd days out.
     """
 
     def __init__(
         self,
         standard: Floats,
         seconds: NDArray[np.int64],
-        step: int,
+        calendar: Calendar,
         smoothing: Smoothing,
         row_weights: Floats | float = 1.0,
     ) -> None:
         days, self.day = np.unique(seconds // DAY, return_inverse=True)
-        self.slot, self.weekday = seconds % DAY // step, (days + EPOCH_WEEKDAY) % 7
+        step = calendar.step_seconds
+        self.slot, self.weekday = seconds % DAY // step, calendar.weekdays(days)
         # Axis 1 holds weighted sums, and weights.
         self.totals = np.zeros((len(days), 2, slots_per_day(step), standard.shape[1]), np.float32)
         present, readings = ~np.isnan(standard), np.nan_to_num(standard)
-        count, slots = np.maximum(present.sum(0, dtype=np.float32), 1), week_slot(seconds, step)
+        count, slots = np.maximum(present.sum(0, dtype=np.float32), 1), calendar.slots(seconds)
         times = (seconds - seconds[0]).astype(np.float32)[:, None]
         age = ((times * present).max(0) - times).clip(min=0)  # before a location's last reading
         recency = present * np.asarray(row_weights * 0.5 ** (age / smoothing.half_life), np.float32)

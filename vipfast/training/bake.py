@@ -22,7 +22,8 @@ from vipfast.training.trainer import Trained
 @torch.no_grad()
 def bake(trained: Trained, data: Readings, training: TrainingRecord) -> BakedModel:
     network, masks, links = trained.network, trained.masks, trained.links
-    arch, profile = network.arch, trained.training_set.survey.profile
+    arch, survey = network.arch, trained.training_set.survey
+    profile = survey.profile
     factors = network.bridge.factors(network.location)
     sparse_part = network.bridge.sparse_part(factors, network.b_hat, masks.sensors, links)
     config = Config(
@@ -34,7 +35,9 @@ def bake(trained: Trained, data: Readings, training: TrainingRecord) -> BakedMod
         links=len(sparse_part.sensors),
         missing_codes=tuple(data.options.get("missing", ())),
         input_limit=INPUT_LIMIT,
-        never_negative=trained.training_set.survey.never_negative,
+        lowest=survey.bounds[0],
+        highest=survey.bounds[1],
+        holidays=survey.calendar.holidays,
         **arch.baked_sizes(network.history) | {"profile_rank": profile.basis.shape[1]},
     )
     position = factors.new_zeros(config.tokens, arch.width)

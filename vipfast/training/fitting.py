@@ -14,17 +14,20 @@ from vipfast.baked.checks import MOST_STEPS
 from vipfast.baked.model import BakedModel
 from vipfast.baked.records import TrainingRecord
 from vipfast.data.readings import Readings, reading_record, require_readings
-from vipfast.errors import VipfastError, warn
+from vipfast.errors import VipfastError
 from vipfast.files import PathLike
 from vipfast.host.sharing import fair_share
 from vipfast.selection.budget import sensor_count
 from vipfast.selection.request import Request, make_request
 from vipfast.selection.rules import Rules, make_rules
 from vipfast.selection.selector import Selector
+from vipfast.statistics.bounds import checked_bounds
 from vipfast.statistics.calibration import calibrate
+from vipfast.statistics.holidays import resolve_holidays
 from vipfast.statistics.profile import ProfileFitter
-from vipfast.statistics.survey import Survey
-from vipfast.statistics.survey_record import survey_record, warn_if_only_sensors_go_on, warn_of_gaps
+from vipfast.statistics.survey import Known, Survey
+from vipfast.statistics.survey_record import survey_record
+from vipfast.statistics.survey_warnings import warn_if_only_sensors_go_on, warn_of_survey
 from vipfast.statistics.windows import Split, split_rows
 from vipfast.training.bake import bake
 from vipfast.training.checkpoint import Checkpoint
@@ -50,6 +53,8 @@ class FitArguments:
     settings: Mapping[str, Any]
     min_distance: float | None
     regions: Any
+    holidays: Any = None
+    bounds: Any = None
 
     @staticmethod
     def among(keywords: Mapping[str, Any]) -> "FitArguments":
@@ -71,6 +76,7 @@ class FitArguments:
             horizon=_whole("horizon", self.horizon, 1, MOST_STEPS),
             keep=_id_list(self.keep),
             exclude=_id_list(self.exclude),
+            bounds=checked_bounds(self.bounds),
         )
         rows = split_rows(len(data.values), self.split, arguments.history, arguments.horizon)
         return arguments, resolve_settings(arguments.defaults, self.settings), rows
@@ -127,8 +133,13 @@ def train(job: Job, saved: Checkpoint | None, progress: bool) -> Fitted:
     arguments, settings = job.arguments, job.settings
     profiles, guides = saved.statistics if saved else (ProfileFitter, Guide)
     with join_ranks(arguments.device) as ranks, _own_torch_state(ranks.device):
-        survey = prepare(data, rows, arguments, settings, job.estimated, profiles)
-        recipe = {"data": survey.digest, "rules": rules and rules.digest()}
+        survey = survey_of(data, rows, arguments, settings, job.estimated, profiles)
+        warn_of_survey(survey, data, settings.refresh_profile)
+        recipe = {
+            "data": survey.digest,
+            "rules": rules and rules.digest(),
+            **survey.known_of_rows(),
+        }
         for name in ("preset", "seed", "history", "horizon"):
             recipe[name] = getattr(arguments, name)
         recipe |= asdict(job.request) | asdict(rows) | asdict(settings)
@@ -146,6 +157,9 @@ def train(job: Job, saved: Checkpoint | None, progress: bool) -> Fitted:
         settings=asdict(settings),
         deviation=survey.deviation,
         never_negative=survey.never_negative,
+        bounds_given=survey.known.bounds is not None,
+        holiday_region=survey.known.holidays.region,
+        holiday_years=survey.known.holidays.years,
         train_until=data.times[rows.train_end - 1].isoformat(),
         validation_until=data.times[rows.validation_end - 1].isoformat(),
         survey_from=data.times[np.isfinite(survey.readings).any(1).argmax()].isoformat(),
@@ -161,7 +175,7 @@ def train(job: Job, saved: Checkpoint | None, progress: bool) -> Fitted:
     return Fitted(model, before_refit, survey)
 
 
-def prepare(
+def survey_of(
     data: Readings,
     rows: Split,
     arguments: FitArguments,
@@ -170,11 +184,8 @@ def prepare(
     profiles: type[ProfileFitter] = ProfileFitter,
 ) -> Survey:
     sizes = arguments.history, arguments.horizon, settings.profile_rank
-    survey = Survey(data, rows, *sizes, settings.wild_gap, estimated, profiles)
-    if wild := survey.wild:
-        warn(f"left out {wild.describe(data)}. To keep such cells, use --set wild_gap=0")
-    warn_of_gaps(survey, data.ids, settings.refresh_profile)
-    return survey
+    known = Known(resolve_holidays(arguments.holidays, data), arguments.bounds)
+    return Survey(data, rows, *sizes, settings, known, estimated, profiles)
 
 
 @contextmanager

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from vipfast.baked.calendar import week_slot
 from vipfast.baked.schema import Arrays
 from vipfast.model.architecture import PLAIN_NETWORK, WIDE_COMPACT
 from vipfast.statistics.profile import ProfileFitter
@@ -38,7 +37,7 @@ class FormerProfiles(ProfileFitter):
     def judge(self) -> Callable[[Smoothing], float]:
         sample, cut = self.sample(128), self.train_end
         days, later = self.days(sample, cut), self.standard(sample)[cut:]
-        slots, spread = week_slot(self.seconds[cut:], self.step), self.spread[sample]
+        slots, spread = self.calendar.slots(self.seconds[cut:]), self.spread[sample]
         return lambda smoothing: float(np.nansum(abs(later - days.week(smoothing)[slots]) * spread))
 
     def choose_half_life(self) -> None:
@@ -63,10 +62,12 @@ def upgrade_checkpoint(header: dict[str, Any], arrays: Arrays, version: int, pre
     """In place. Formats 1 and 2 do not name their preset, so it is taken to be `preset`."""
     if version >= 3:
         return
-    recipe = header["recipe"] = {"rules": None, "value_hidden": 0} | header["recipe"]
+    added: dict[str, Any] = {"rules": None, "value_hidden": 0, "holidays": [], "bounds": None}
+    recipe = header["recipe"] = added | header["recipe"]
     began_in_format_1 = recipe.pop("format_1_defaults", version == 1)
     older = _FORMAT_1_DEFAULTS[preset] if began_in_format_1 else {}
     header["defaults"] = asdict(PRESETS[preset]) | _FORMAT_2_DEFAULTS[preset] | older
+    header["defaults"]["check_health"] = False
     header["former_statistics"] = True
     header["rescore"] = True  # its epochs were scored on other validation windows
     if not recipe["neighbours"]:  # such a bridge has no correction, and once stored an empty one

@@ -1,5 +1,6 @@
 """What a fit that keeps another model's sensors would change beside the weights."""
 
+import os
 from dataclasses import asdict
 from typing import Any
 
@@ -12,6 +13,8 @@ from vipfast.baked.model import BakedModel
 from vipfast.data.graph.adjacency import graph_from_coords
 from vipfast.data.readings import Readings, reading_record
 from vipfast.errors import warn
+from vipfast.statistics.bounds import checked_bounds, describe_bounds
+from vipfast.statistics.holidays import as_given
 from vipfast.statistics.matrices import stored_graph
 from vipfast.training.fitting import FitArguments
 from vipfast.training.settings import preset_settings, resolve_settings
@@ -21,13 +24,19 @@ _SAME_WEIGHT = 1e-4
 
 def warn_of_other_options(old: BakedModel, data: Readings, arguments: FitArguments) -> None:
     """The new fit often replaces the old file, so a forgotten option is named before it trains."""
-    reading = reading_record(data)
+    reading, bounds = reading_record(data), checked_bounds(arguments.bounds)
+    old_bounds = old.config.lowest, old.config.highest
     compared: dict[str, tuple[Any, Any]] = {
         "--preset": (old.training.preset or arguments.preset, arguments.preset),
         "--history": (old.config.history, arguments.history),
         "--horizon": (old.config.horizon, arguments.horizon),
         "--missing": (sorted(old.config.missing_codes), sorted(data.options.get("missing", ()))),
         "--timezone": (old.reading.timezone, reading.timezone),
+        "--holidays": (_holidays(as_given(old)), _holidays(arguments.holidays)),
+        "--bounds": (
+            describe_bounds(old_bounds) if old.training.bounds_given else None,
+            bounds and describe_bounds(bounds),
+        ),
     }
     if old.training.preset == arguments.preset:  # or the preset would account for them
         defaults = preset_settings(arguments.preset, old.config.history)  # named above, if new
@@ -55,6 +64,11 @@ def _was_given(graph: sparse.csr_array | None, coords: NDArray[np.float64] | Non
     if graph is None or coords is None:
         return graph is not None
     return bool(abs(graph - graph_from_coords(coords)).max() > _SAME_WEIGHT)
+
+
+def _holidays(given: Any) -> str | None:
+    is_region = isinstance(given, str) and given[:1].isalpha() and not os.path.isfile(given)
+    return given.upper() if is_region else given and "a list of dates"
 
 
 def _shown(value: Any) -> str:

@@ -22,6 +22,7 @@ class Settings(Architecture):
     refresh_profile: bool = True  # last, refit the weights and profile with the validation rows
     location_scaling: bool = False  # if not seasonal, standardise each location by itself
     wild_gap: float = WILD_GAP  # how far beyond all others a reading is wild; 0 keeps every one
+    check_health: bool = True  # leave out the survey's faulty readings, and pass over their sites
 
     pretrain_epochs: float = 0.0
     round_epochs: float = 0.03  # in a round, on average

@@ -5,7 +5,6 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from vipfast.baked.calendar import window_slots
 from vipfast.host.devices import upload
 from vipfast.model.network import Scaling, Windows
 from vipfast.statistics.survey import Survey
@@ -36,7 +35,7 @@ class TrainingSet:
         """The windows whose last input rows are `ends`, and their labels."""
         survey, history = self.survey, self.survey.history
         rows = upload(survey.rows_of(ends), self.device)
-        slots = window_slots(survey.seconds[ends], history, 0, survey.step_seconds)
+        slots = survey.calendar.window_slots(survey.seconds[ends], history, 0)
         seasonal_values = None if self.seasonal_values is None else self.seasonal_values[rows]
         inputs, labels = self.values[rows[:, :history]], self.values[rows[:, history:]]
         return Windows(inputs, upload(slots, self.device), seasonal_values), labels

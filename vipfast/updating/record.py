@@ -13,6 +13,7 @@ from vipfast.data.feed import in_model_zone, record_columns, record_values
 from vipfast.data.readings import Readings, require_readings
 from vipfast.errors import VipfastError, some, warn
 from vipfast.forecast.estimation import Estimator
+from vipfast.statistics.health.faults import EVERY_SENSOR, Fault, leave_out
 from vipfast.statistics.matrices import stored_graph
 from vipfast.statistics.survey import LONGEST_STEP_OVER
 from vipfast.statistics.windows import rows_until
@@ -69,6 +70,13 @@ class Record:
                 f"the data lacks the survey's readings at {some(names)}, which an update would "
                 "forget; give the whole survey with the readings since"
             )
+
+    def leave_out(self, faults: list[Fault]) -> None:
+        """Faults of the model's locations."""
+        values = self.data.values.astype(np.float32)
+        columns = np.append(self.columns, EVERY_SENSOR)
+        leave_out(values, [replace(fault, sensor=columns[fault.sensor]) for fault in faults])
+        self.data = replace(self.data, values=values)
 
     def completed(self, surveyed: BakedModel) -> tuple[Readings, NDArray[np.bool_], Estimator]:
         """The rows worth training on, and which of their cells are estimates by the statistics of

@@ -12,13 +12,14 @@ from vipfast.errors import VipfastError, warn
 from vipfast.files import PathLike
 from vipfast.host.sharing import fair_share
 from vipfast.selection.request import make_request
-from vipfast.statistics.health import describe_faults
+from vipfast.statistics.health.faults import describe_faults
+from vipfast.statistics.holidays import as_given
 from vipfast.statistics.model_fit import ModelFitter
 from vipfast.statistics.profile import Profile
 from vipfast.statistics.survey import Survey
 from vipfast.statistics.windows import Split, split_rows
 from vipfast.training.checkpoint import Checkpoint
-from vipfast.training.fitting import FitArguments, Job, train
+from vipfast.training.fitting import FitArguments, Job, survey_of, train
 from vipfast.training.schedule import batch_size
 from vipfast.training.settings import Settings, preset_settings, resolve_settings
 from vipfast.updating.account import Check, what_changed, worth_counting
@@ -51,8 +52,10 @@ def update_model(
     record, config = Record(old, data), old.config
     saved = Checkpoint(checkpoint, resume, arguments.preset, settings) if checkpoint else None
     rows = split_rows(record.survey_rows, (0.8, 0.2, 0), config.history, config.horizon)
-    sizes = config.history, config.horizon, settings.profile_rank, settings.wild_gap
-    survey = Survey(record.survey, rows, *sizes).with_validation_rows()
+    survey = survey_of(record.survey, rows, arguments, settings).with_validation_rows()
+    if faults_left_out := [fault for fault in survey.faults if not fault.is_kept]:
+        record.leave_out(faults_left_out)
+        warn(f"left out of the survey: {describe_faults(faults_left_out, old.ids, record.times)}")
     completed, estimated, estimator = record.completed(_with_statistics(old, survey))
     account: dict[str, str | None] = {}
     if estimator.faults:
@@ -127,6 +130,8 @@ def _inherited(model: BakedModel, device: str) -> tuple[FitArguments, Settings]:
         horizon=config.horizon,
         device=device,
         settings=given,
+        holidays=as_given(model),
+        bounds=(config.lowest, config.highest) if training.bounds_given else None,
         # The rows and the sensors are settled.
         split=(),
         keep=[],

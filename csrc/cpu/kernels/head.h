@@ -68,7 +68,7 @@ inline void write_forecast(const PackedModel& model, const Encoded& encoded, Ind
   const Dims& d = model.dims;
   const Index horizon = d.horizon, n = d.locations;
   const bool is_seasonal = d.seasonal;
-  const float lowest = d.never_negative ? 0.0f : -__builtin_inff();
+  const float lowest = d.lowest, highest = d.highest;
   for (Index i = 0; i < count; i += kLanes) {
     const float* table = model.location_table.at(first, 0) + i;
     auto row = [&](Index index) { return load(table + index * kTableBlock); };
@@ -80,7 +80,8 @@ inline void write_forecast(const PackedModel& model, const Encoded& encoded, Ind
       Vec value = base + scale * load(outputs.at(t, i));
       if (is_seasonal) value += spread * load(seasonal.at(t, i));
       store(outputs.at(t, i), value);
-      store_first(forecast + t * n + first + i, max(splat(lowest), value), count - i);
+      store_first(forecast + t * n + first + i, min(splat(highest), max(splat(lowest), value)),
+                  count - i);
     }
   }
   for (Index k = sensed.begin; k < sensed.end; ++k) {
@@ -90,7 +91,7 @@ inline void write_forecast(const PackedModel& model, const Encoded& encoded, Ind
     for (Index t = 0; t < horizon; ++t) {
       float value = *outputs.at(t, location - first);
       value += terms[t] - hold_share[t] * present * value;
-      forecast[t * n + location] = lowest > value ? lowest : value;
+      forecast[t * n + location] = lowest > value ? lowest : highest < value ? highest : value;
     }
   }
 }

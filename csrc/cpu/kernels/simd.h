@@ -30,6 +30,7 @@ VIPFAST_INLINE Index larger(Index a, Index b) { return a > b ? a : b; }
 #if VIPFAST_LANES == 16
 
 VIPFAST_INLINE Vec max(Vec a, Vec b) { return _mm512_max_ps(a, b); }
+VIPFAST_INLINE Vec min(Vec a, Vec b) { return _mm512_min_ps(a, b); }
 VIPFAST_INLINE Vec sqrt(Vec x) { return _mm512_sqrt_ps(x); }
 VIPFAST_INLINE bool any_above(Vec a, Vec b) { return _mm512_cmp_ps_mask(a, b, _CMP_GT_OQ); }
 VIPFAST_INLINE void store_some(float* to, Vec x, Index count) {
@@ -44,6 +45,7 @@ VIPFAST_INLINE Vec load_some(const float* from, Index count) {
 #elif VIPFAST_LANES == 8
 
 VIPFAST_INLINE Vec max(Vec a, Vec b) { return _mm256_max_ps(a, b); }
+VIPFAST_INLINE Vec min(Vec a, Vec b) { return _mm256_min_ps(a, b); }
 VIPFAST_INLINE Vec sqrt(Vec x) { return _mm256_sqrt_ps(x); }
 VIPFAST_INLINE bool any_above(Vec a, Vec b) { return _mm256_movemask_ps(Vec(a > b)); }
 VIPFAST_INLINE void store_some(float* to, Vec x, Index count) {
@@ -58,10 +60,12 @@ VIPFAST_INLINE Vec load_some(const float* from, Index count) {
 
 #ifdef __aarch64__
 VIPFAST_INLINE Vec max(Vec a, Vec b) { return vmaxq_f32(a, b); }
+VIPFAST_INLINE Vec min(Vec a, Vec b) { return vminq_f32(a, b); }
 VIPFAST_INLINE Vec sqrt(Vec x) { return vsqrtq_f32(x); }
 VIPFAST_INLINE bool any_above(Vec a, Vec b) { return vmaxvq_u32(vcgtq_f32(a, b)); }
 #else
 VIPFAST_INLINE Vec max(Vec a, Vec b) { return a > b ? a : b; }
+VIPFAST_INLINE Vec min(Vec a, Vec b) { return a < b ? a : b; }
 VIPFAST_INLINE Vec sqrt(Vec x) {
   for (int lane = 0; lane < kLanes; ++lane) x[lane] = __builtin_sqrtf(x[lane]);
   return x;

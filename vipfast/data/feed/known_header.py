@@ -42,12 +42,17 @@ class KnownHeader:
             isinstance(frame.index, pd.DatetimeIndex)
             and facts.get("time_column") == (time_name or "(unnamed)")
             and facts.get("layout") == "wide"
-            and not (data.notes.repairs or data.options["where"] or is_utc_name(time_name))
+            and not (
+                data.notes.repairs
+                or data.options["where"]
+                or model.reading.rename
+                or is_utc_name(time_name)
+            )
         )
         names = [cell_text(name) for name in frame.columns]
         if not copied or time_name in names:
             return None
-        sensors = np.array(sensor_columns(names, model.sensor_ids))
+        sensors = np.array(sensor_columns(names, model))
         return KnownHeader(model, frame.columns, time_name, sensors)
 
     def latest_window(self, frame: pd.DataFrame) -> tuple[Floats, pd.Timestamp] | None:

@@ -9,20 +9,20 @@ from vipfast.data.feed.local_time import has_assumed_offset
 from vipfast.data.feed.matching import refuse_misspelled, sensor_columns
 from vipfast.data.formats import Source, open_sheets
 from vipfast.data.formats.text import TextInMemory
-from vipfast.data.gather import opening_checksum, to_readings
+from vipfast.data.gather import named_by_file, opening_checksum, to_readings
 from vipfast.data.notes import Notes, repaired, taking_notes
 from vipfast.data.options import ReadOptions, split_missing
 from vipfast.data.readings import Readings
 from vipfast.data.tables.columns import Roles
 from vipfast.data.tables.dropping import check_patterns, without_dropped
 from vipfast.data.tables.layouts import read_sheet
-from vipfast.data.tables.sheet import Sheet, column_named, has_columns
+from vipfast.data.tables.sheet import Sheet, column_named, file_name, has_columns
 from vipfast.data.tables.time_columns import uses_format
 
 # Not the start, the sheet or the decimal mark, which belong to the survey's own file.
 _REMEMBERED = (
     *("missing_words", "time", "id", "value", "where", "channel", "timezone", "dayfirst"),
-    *("encoding", "time_format", "drop", "yearfirst", "numbering"),
+    *("encoding", "time_format", "drop", "yearfirst", "numbering", "repeats", "roles"),
 )
 
 
@@ -35,6 +35,8 @@ def read_for_model(
         given |= split_missing(given["missing"])
     remembered = {name: getattr(model.reading, name) for name in _REMEMBERED}
     remembered["missing"] = model.config.missing_codes
+    remembered["freq"] = f"{model.config.step_seconds}s" if model.reading.coarsened else None
+    given["rename"] = model.reading.rename | given.get("rename", {})
     usual = Usual(model.config.step_seconds)
     if has_assumed_offset(model):  # so times with an offset of their own keep it for now
         usual = replace(usual, zone=remembered.pop("timezone"))
@@ -45,11 +47,18 @@ def read_for_model(
         tables = []
         for sheet in sheets:
             own_options = _dated_as_the_survey(_applicable(options, sheet, given), sheet, model)
-            tables.append(read_sheet(sheet, own_options, set(wanted)))
+            if model.reading.named_by_file and any(
+                name.partition("/")[0] == file_name(sheet)
+                for name in (*model.place_ids, *options.rename)
+            ):
+                tables.append(named_by_file(read_sheet(sheet, own_options, None), options))
+            else:
+                tables.append(read_sheet(sheet, own_options, set(wanted)))
         ids = [name for table in tables for name in table.ids]
+        skipped = [name for table in tables for name in table.skipped_ids]
         if any(table.places is None for table in tables) or set(ids).isdisjoint(model.sensor_ids):
-            sensor_columns(ids, model.sensor_ids)
-        refuse_misspelled([*ids, *(name for t in tables for name in t.skipped_ids)], model)
+            sensor_columns([*ids, *skipped], model)
+        refuse_misspelled([*ids, *skipped], model)
         _warn_of_other_readings(options.value, sheets[0], notes)
         if tables[0].times is None and options.start is None:
             options = replace(options, start=_survey_start(sheets[0], options, model))

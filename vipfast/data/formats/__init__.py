@@ -1,6 +1,7 @@
 """Opening each kind of file as a `Sheet`. The kind is told by the contents, not by the name."""
 
 import os
+import re
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,8 +14,9 @@ from pyarrow import parquet
 
 from vipfast.data.formats.arrays import read_array
 from vipfast.data.formats.delimited import DelimitedFile, sheet_from_rows
+from vipfast.data.formats.json_tables import json_as_csv, parse_json
 from vipfast.data.formats.text import FORMATS_READ, TextInMemory
-from vipfast.data.limits import check_expansion, check_stored_table
+from vipfast.data.limits import check_expansion, check_memory, check_stored_table
 from vipfast.data.notes import understood
 from vipfast.data.options import ReadOptions
 from vipfast.data.tables.cells import cell_text
@@ -40,6 +42,7 @@ _SIGNATURES = {
     **{b"SQLite format 3": "SQLite", b"ARROW1\0": "Feather", b"%PDF-": "PDF"},
     **{b"BZh91AY": "bzip2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd", b"7z\xbc\xaf": "7z"},
 }
+_JSON_START = re.compile(rb'(\xef\xbb\xbf)?\s*(\[\s*[{[]|\{\s*"[^"]*"\s*:)')
 _WHY_NOT = {
     **dict.fromkeys(("zip", "bzip2", "xz", "zstd", "7z"), "unpack it first"),
     **{"pickle": "a pickle can run code", "xls": "it is an old format"},
@@ -62,10 +65,12 @@ def reading(path: Path | TextInMemory, kind: str) -> Iterator[None]:
 
 def file_kind(path: Path) -> str:
     with reading(path, "a file"), path.open("rb") as file:
-        start = file.read(16)
+        start = file.read(256)
     kind = next((kind for mark, kind in _SIGNATURES.items() if start.startswith(mark)), "text")
     if kind == "text" and path.suffix.lower() in (".pkl", ".pickle"):
         return "pickle"
+    if kind == "text" and _JSON_START.match(start):
+        return "JSON"
     if kind != "zip":
         return kind
     with reading(path, "a zip archive"), zipfile.ZipFile(path) as archive:
@@ -95,11 +100,19 @@ def _open_sheet(path: Path, options: ReadOptions) -> Sheet:
     kind = file_kind(path)
     understood(format=kind)
     with reading(path, kind):
-        if kind == "text":
-            return DelimitedFile(path, options).sheet()
+        if kind in ("text", "JSON"):
+            return _as_text(path, kind, options).sheet()
         if kind == "xlsx":
             return sheet_from_rows(_workbook_rows(path, options), str(path), options, ".")
         return _frame_sheet(_open_frame(path, kind, options), str(path), options)
+
+
+def _as_text(path: Path, kind: str, options: ReadOptions) -> DelimitedFile:
+    if kind == "text":
+        return DelimitedFile(path, options)
+    check_memory(path.stat().st_size / 50, 12 * path.stat().st_size, path)  # as Python's objects
+    content = json_as_csv(parse_json(path.read_bytes()), str(path))
+    return DelimitedFile(TextInMemory(str(path), content), options)
 
 
 def _workbook_rows(path: Path, options: ReadOptions) -> Rows:
@@ -168,8 +181,8 @@ def text_rows(
     if not isinstance(source, pd.DataFrame):
         path = existing_file(source)
         with reading(path, kind := file_kind(path)):
-            if kind == "text":
-                text = DelimitedFile(path, options)
+            if kind in ("text", "JSON"):
+                text = _as_text(path, kind, options)
                 return tidy(text.all_rows(), path), text.usual_decimal
             if kind == "xlsx":
                 return tidy(_workbook_rows(path, ReadOptions()), path), "."

@@ -12,7 +12,7 @@ from vipfast.data import limits
 from vipfast.data.notes import repaired, understood
 from vipfast.errors import VipfastError
 
-FORMATS_READ = "vipfast reads CSV, gzipped CSV, xlsx, Parquet, npy, npz and pandas' HDF5"
+FORMATS_READ = "vipfast reads CSV, gzipped CSV, JSON, xlsx, Parquet, npy, npz and pandas' HDF5"
 _CHUNK = 1 << 22
 _CONTROL_BYTES = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _SHORTEST_LONG_ROW = 12  # bytes, for a date, an id and a reading

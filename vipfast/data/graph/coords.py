@@ -8,14 +8,15 @@ from vipfast.data.formats import small_table
 from vipfast.data.notes import repaired
 from vipfast.data.options import ReadOptions
 from vipfast.data.tables.cells import first_named, looks_like_number
-from vipfast.data.tables.columns import COUNTER_NAME
 from vipfast.data.tables.header import Rows
 from vipfast.data.tables.numbers import parse_numbers
+from vipfast.data.tables.roles import COUNTER_NAME
 from vipfast.errors import VipfastError, some
 from vipfast.files import PathLike
 
 _LATITUDE_NAMES = ("latitude", "lat", "site latitude", "纬度")
 _LONGITUDE_NAMES = ("longitude", "lon", "lng", "long", "site longitude", "经度")
+_FAR = 20  # times the median location's distance from the middle, and at least a degree
 
 
 def coordinate_columns(header: list[str]) -> list[int] | None:
@@ -59,4 +60,16 @@ def coords_from_rows(rows: Rows, ids: list[str]) -> NDArray[np.float64]:
     if (unknown := np.isnan(coords).any(axis=1)).any():
         repaired(f"no coordinates for {some([ids[i] for i in np.flatnonzero(unknown)])}")
         coords[unknown] = np.nan
+    if len(misplaced := np.flatnonzero(~unknown)[_misplaced(coords[~unknown])]):
+        repaired(
+            f"kept the coordinates of {some([ids[i] for i in misplaced])}, which lie far from all "
+            "the others; look for 0, 0, a lost minus sign, or latitude and longitude swapped"
+        )
     return coords
+
+
+def _misplaced(coords: NDArray[np.float64]) -> NDArray[np.bool_]:
+    if len(coords) < 3:
+        return np.asarray((coords == 0).all(1))
+    degrees = np.hypot(*((coords - np.median(coords, axis=0) + 180) % 360 - 180).T)
+    return np.asarray(degrees > max(_FAR * np.median(degrees), 1))

@@ -3,17 +3,17 @@
 import re
 from collections.abc import Callable, Collection
 
-from vipfast.data.notes import repaired
+from vipfast.data.notes import cast, repaired
 from vipfast.data.options import ReadOptions
 from vipfast.data.tables.cells import MISSING_WORDS, first_named, looks_like_number, plain_name
 from vipfast.data.tables.dropping import status_columns
-from vipfast.data.tables.sheet import Labels, Sheet, required_column, required_columns
+from vipfast.data.tables.numbered_periods import Numbering
+from vipfast.data.tables.roles import ENOUGH_ROWS, TOTAL_NAME, role_by_name
+from vipfast.data.tables.sheet import Labels, Sheet, column_named, required_column, required_columns
 from vipfast.data.tables.time_columns import find_time_columns, mostly
 from vipfast.data.time.grammar import has_time_of_day, is_weekday
 from vipfast.errors import VipfastError, some
 
-COUNTER_NAME = re.compile(r"|unnamed: \d+|index|id|no\.?|#|row|time ?step|step")
-TOTAL_NAME = re.compile(r"(?i)(grand |sub ?)?(total|sum)s?\b")
 _PLACE = r"(sensor|station|location|site|detector|counter|node|device|monitor|link|segment|road)"
 ID_NAME = re.compile(rf"id|unique id|estaci[o\u00f3]n|{_PLACE}( ?(id|code|name|number|no))?")
 _SPEAKS_OF_IDS = re.compile(r" (site|station|detector|sensor|id)$")
@@ -37,19 +37,29 @@ class Roles:
         self, sheet: Sheet, options: ReadOptions, only: Collection[str] | None = None
     ) -> None:
         self.sheet, self.options, self.only = sheet, options, only
+        self.numbering: Numbering | None = None  # of a column of times of day, once it is loaded
         self.words = MISSING_WORDS | {word.lower() for word in options.missing_words}
         textual = [c for c in range(len(sheet.names)) if self._is_text(c)]
         self.time = find_time_columns(sheet, options, textual)
         self.filters = {required_column(sheet, k, "--where"): v for k, v in options.where.items()}
         taken = {*self.time, *self.filters}
-        untaken = [column for column in status_columns(sheet.names) if column not in taken]
-        self.status = [column for column in untaken if sheet.names[column] not in (only or ())]
-        taken.update(self.status)
+        self.given = {column_named(sheet, name): role for name, role in options.roles.items()}
+        flags = {c for c, role in self.given.items() if role == "flag" and c is not None}
+        flags |= set(status_columns(sheet.names)) - self.given.keys()
+        self.status = sorted(c for c in flags - taken if sheet.names[c] not in (only or ()))
+        self.cast(self.status, "flag", "it is named so")
+        taken |= {
+            *self.status,
+            *(c for c, r in self.given.items() if c is not None and r not in ("reading", "sum")),
+        }
         self.rest = [column for column in range(len(sheet.names)) if column not in taken]
         self.text = sorted(set(textual) & set(self.rest))
 
     def names(self, columns: list[int]) -> str:
         return some([self.sheet.names[column] for column in columns], 8)
+
+    def cast(self, columns: Collection[int], role: str, reason: str) -> None:
+        cast([self.sheet.names[column] for column in columns], role, reason)
 
     def _present(self, column: int) -> list[str]:
         cells = self.sheet.sample(column)
@@ -63,20 +73,28 @@ class Roles:
     def _plain(self, column: int) -> str:
         return plain_name(self.sheet.names[column])
 
-    def _counts_rows(self, column: int) -> bool:
-        """Named like a row counter, with another whole number in every row."""
-        if not COUNTER_NAME.fullmatch(self.sheet.names[column].lower()) or column in self.text:
+    def _is_key(self, column: int) -> bool:
+        """With another value in every row. Ids are so too, but only if there is a single time."""
+        sheet, cells = self.sheet, self.sheet.sample(column)
+        is_named = role_by_name(sheet.names[column]) == "key"
+        varies = any(len(set(sheet.sample(time))) > 1 for time in self.time)
+        may_be_ids = column in self.text or ID_NAME.fullmatch(self._plain(column))
+        is_suspect = is_named or (may_be_ids and varies and len(cells) >= ENOUGH_ROWS)
+        if not is_suspect or len(set(cells)) < len(cells) or column in self.given:
             return False
-        found = self.sheet.load([column], []).labels[column]
-        distinct = len(found.values) == len(found.codes) > 1
-        return distinct and all(str(value).isdecimal() for value in found.values)
+        found, *times = (sheet.load([c], []).labels[c] for c in (column, *self.time[-1:]))
+        is_long = len(found.codes) >= ENOUGH_ROWS and any(len(each.values) > 1 for each in times)
+        is_key = is_long or (is_named and all(str(value).isdecimal() for value in found.values))
+        if is_key := is_key and len(found.values) == len(found.codes) > 1:
+            self.cast([column], "key", "every row has another value")
+        return is_key
 
     def named_as_ids(self, loosely: bool = False) -> list[int]:
         """`loosely` also takes names such as NB_SCATS_SITE, if there is no plainer one."""
         named = [column for column in self.rest if ID_NAME.fullmatch(self._plain(column))]
         if loosely and not named:
             named = [column for column in self.rest if _SPEAKS_OF_IDS.search(self._plain(column))]
-        return [column for column in named if not self._counts_rows(column)]
+        return [column for column in named if not self._is_key(column)]
 
     def id_columns(self, times: Callable[[], Labels | None]) -> list[int]:
         """Empty for a wide table."""
@@ -88,7 +106,7 @@ class Roles:
         named = self.named_as_ids()
         few = self.rest if len(self.rest) <= _MOST_LONG_COLUMNS else []
         partly_text = [c for c in few if not all(map(looks_like_number, self._present(c)))]
-        candidates = named or self.text or partly_text
+        candidates = named or [c for c in self.text or partly_text if not self._is_key(c)]
         if not candidates:
             if options.value is not None:
                 raise VipfastError("--value is for a long table; name its id column with --id")
@@ -119,7 +137,7 @@ class Roles:
         if named := self.named_as_ids(loosely=True):
             return self._only_one(named)
         if self.time or set(others) & set(self.text):
-            others = [column for column in others if not self._counts_rows(column)]
+            others = [column for column in others if not self._is_key(column)]
         if text := [column for column in others if column in self.text]:
             # After a column of numbers, which may be the id, text may be a district.
             return self._only_one(text if text[0] == others[0] else others)
@@ -160,7 +178,7 @@ class Roles:
 
     def _numeric(self, id_columns: list[int]) -> list[int]:
         taken = {*id_columns, *self.text, *self.quantities()}
-        numeric = [c for c in self.rest if c not in taken and not self._counts_rows(c)]
+        numeric = [c for c in self.rest if c not in taken and not self._is_key(c)]
         return [c for c in numeric if self.sheet.names[c] or self._present(c)]
 
     def _named_value(self, numeric: list[int]) -> int | None:
@@ -174,8 +192,11 @@ class Roles:
         if self.options.value is not None:
             return required_column(self.sheet, self.options.value, "--value")
         numeric = self._numeric(id_columns)
+        numeric = [column for column in numeric if self.given.get(column) == "reading"] or numeric
         if (named := self._named_value(numeric)) is not None:
             return named
+        if len(plain := [c for c in numeric if not role_by_name(self.sheet.names[c])]) == 1:
+            return plain[0]
         if len(numeric) == 1:
             return numeric[0]
         raise VipfastError(self._choice_of_values(id_columns[0], numeric))

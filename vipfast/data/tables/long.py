@@ -1,7 +1,7 @@
 """A table whose rows name their location: with one reading each, or with one for several times."""
 
 from collections import Counter
-from pathlib import PurePath
+from shlex import quote
 
 import numpy as np
 import pandas as pd
@@ -11,16 +11,17 @@ from vipfast.data.notes import repaired, understood
 from vipfast.data.options import as_one_text
 from vipfast.data.tables.cells import MISSING_WORDS, plain_name
 from vipfast.data.tables.columns import Roles
+from vipfast.data.tables.roles import role_by_name
 from vipfast.data.tables.rows import LoadedRows, RowLoader
-from vipfast.data.tables.sheet import Labels
+from vipfast.data.tables.sheet import Labels, file_name
 from vipfast.data.tables.sheet_readings import SheetReadings, mixed_rows
 from vipfast.data.tables.time_columns import join_time_columns
 from vipfast.data.tables.times_across import TimesAcross
-from vipfast.data.tables.wide import warn_of_totals
 from vipfast.errors import VipfastError, some
 
 DAY_ROWS = "a row for each location and day"
 _VALID, _NOT_VALID = "V", "N"
+_TRUTHS = {"0", "1", "true", "false", "y", "n", "yes", "no", "ok"}
 
 
 def read_long(roles: Roles, id_columns: list[int]) -> SheetReadings:
@@ -29,6 +30,8 @@ def read_long(roles: Roles, id_columns: list[int]) -> SheetReadings:
         raise VipfastError(f"found no timestamps in {sheet.source}; name their column with --time")
     value_column = roles.value_column(id_columns)
     rows, places, unused = _load(roles, id_columns, [value_column], [])
+    _warn_of_flags(roles, unused, rows)
+    roles.cast([value_column], "reading", "it is the one that holds them")
     understood(layout="long", value_column=sheet.names[value_column])
     return SheetReadings(
         *(sheet, rows.times, list(places.values), rows.columns.numbers, places.codes, rows.kept),
@@ -55,7 +58,6 @@ def read_times_across(roles: Roles, across: TimesAcross) -> SheetReadings:
         times = join_time_columns([times], roles.options.time_format)
     else:
         times = join_time_columns([rows.times.repeated(width), times], None)
-    warn_of_totals(list(places.values))
     understood(layout=DAY_ROWS if rows.times else "a row for each location")
     return SheetReadings(
         *(roles.sheet, times, list(places.values), values.reshape(-1, 1)),
@@ -78,14 +80,38 @@ def _load(
         if len(found := [name for name in rows.columns.labels[column].values if name]) > 1:
             raise mixed_rows(sheet, column, found)
     if (places := rows.places) is None:
-        name = PurePath(sheet.source).name.partition(".")[0]
+        name = file_name(sheet).partition(".")[0]
         repaired(f"no column of {sheet.source} names a location, so all of it is {name!r}")
         places = Labels(np.zeros(len(rows.columns.numbers), np.int32), pd.Index([name]))
     else:
         _check_ids(places.values, roles, id_columns)
         named = [sheet.names[column] for column in id_columns]
         understood(id_column=str(as_one_text(named if named[1:] else named[0])))
+    for column in set(roles.rest) - used:
+        roles.cast(
+            [column], role_by_name(sheet.names[column]) or "detail", "it is no time, id or reading"
+        )
+    roles.cast(id_columns, "id", "it tells the rows of one time apart")
     return rows, places, tuple(c for c in sorted(roles.rest + roles.status) if c not in used)
+
+
+def _warn_of_flags(roles: Roles, unused: tuple[int, ...], rows: LoadedRows) -> None:
+    """Only the user knows which of a flag's values marks a bad reading."""
+    sheet = roles.sheet
+    flags = [
+        c for c in unused if c in roles.status or set(map(str.lower, sheet.sample(c))) <= _TRUTHS
+    ]
+    for column, labels in (sheet.load(flags, []).labels if flags else {}).items():
+        labels, name = labels if rows.kept is None else labels.rows(rows.kept), sheet.names[column]
+        if len(found := labels.texts()) > 1 and (
+            column in roles.status or set(found.str.lower()) <= _TRUTHS
+        ):
+            roles.cast([column], "flag", "it marks some of the readings")
+            usual = quote(f"{name}={found[np.bincount(labels.codes).argmax()]}")
+            repaired(
+                f"kept every reading, whether its {name!r} is {some(list(found))}; to keep only "
+                f"the valid ones, choose them as with --where {usual}"
+            )
 
 
 def _check_ids(ids: pd.Index, roles: Roles, id_columns: list[int]) -> None:

@@ -1,4 +1,4 @@
-"""Columns that number the periods of a day, such as H01 to H24 or V00 to V95."""
+"""Numbered periods of a day: as columns such as H01 to H24 or V00 to V95, or down one column."""
 
 import re
 from collections import defaultdict
@@ -8,6 +8,8 @@ from operator import itemgetter
 from typing import NamedTuple
 
 from vipfast.baked.calendar import DAY
+from vipfast.data.time.clock import parse_step
+from vipfast.errors import VipfastError
 
 HOUR_WORDS = {"h", "hr", "hrs", "he", "hour", "hora", "heure", "stunde", "std", "uhr"}
 PERIODS_IN_A_DAY = (24, 48, 96, 144, 288, 1440)
@@ -26,6 +28,36 @@ class Numbering(NamedTuple):
     def starts(self, numbers: list[int]) -> list[int] | None:
         seconds = [self.step * (number - self.first) for number in numbers]
         return seconds if seconds[0] >= 0 and seconds[-1] < DAY else None
+
+    def clock(self, number: int) -> str:
+        """A `step` of 0 stands for hours and minutes, as in 815."""
+        minutes, seconds = divmod(self.step * (number - self.first), 60)
+        return "{}:{:02}:{:02}".format(
+            *(divmod(minutes, 60) if self.step else divmod(number, 100)), seconds
+        )
+
+
+def numbering_down(name: str, numbers: list[int], freq: object) -> Numbering:
+    """Of a column's distinct numbers, in order. Hours stand as written."""
+    gaps, most, word = {b - a for a, b in pairwise(numbers)}, numbers[-1], name.casefold()
+    is_period, least_gap = re.search("period|interval|slot", word), min(gaps, default=0)
+    if "sec" in word or (most > 2400 and not any(gap % 60 for gap in gaps)):
+        return Numbering(name, 0, 1)
+    if not is_period and "min" not in word and most <= 24 and (least_gap < 5 or word in HOUR_WORDS):
+        return Numbering(name, 0, 3600)
+    if (
+        least_gap == 1
+        and (count := len(numbers)) == most - numbers[0] + 1
+        and (is_period or most > 60)
+    ):
+        step = parse_step(freq) if freq and count not in PERIODS_IN_A_DAY else None
+        if found := find_numbering(name, numbers, step):
+            return found
+    elif "min" not in word and all(number % 100 < 60 for number in numbers):
+        return Numbering(name, 0, 0)
+    if "min" in word or (least_gap > 1 and most <= 1440):
+        return Numbering(name, 0, 60)
+    raise VipfastError(f"if {name!r} numbers the periods of a day, give their length with --freq")
 
 
 def numbered_runs(names: list[str], columns: Iterable[int]) -> dict[str, Run]:

@@ -3,11 +3,14 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from vipfast.data.notes import repaired
 from vipfast.data.tables.cells import cell_text, plain_name
-from vipfast.data.tables.columns import TOTAL_NAME, Roles
+from vipfast.data.tables.columns import Roles
+from vipfast.data.tables.numbered_periods import Numbering, numbering_down
+from vipfast.data.tables.roles import TOTAL_NAME
 from vipfast.data.tables.sheet import Columns, Labels, combined
 from vipfast.data.tables.time_columns import join_time_columns
 from vipfast.data.time.grammar import could_be_times
@@ -47,7 +50,7 @@ class RowLoader:
         times = None
         if self.time:
             parts = [loaded.labels[column] for column in self.time]
-            times = join_time_columns(parts, roles.options.time_format)
+            times = join_time_columns(self._with_clock_times(parts), roles.options.time_format)
             keep &= ~self._strays(times, loaded)
         elif numbers:
             keep &= ~self._padding(places, loaded, numbers[0])
@@ -67,6 +70,22 @@ class RowLoader:
         )
         times, places = times and times.rows(keep), places and places.rows(keep)
         return replace(rows, times=times, places=places, columns=kept_columns, kept=keep)
+
+    def _with_clock_times(self, parts: list[Labels]) -> list[Labels]:
+        """After a date, plain numbers may be hours and minutes, or count any period of the day."""
+        roles, cells = self.roles, parts[-1].texts()
+        numbers = sorted(int(cell) for cell in cells if cell.isdecimal())
+        if len(parts) != 2 or roles.options.time_format or 2 * len(numbers) <= len(cells):
+            return parts
+        name, known = self.sheet.names[self.time[1]], roles.options.numbering
+        is_known = known and known[0] == name
+        roles.numbering = (
+            Numbering(*known)
+            if known and is_known
+            else numbering_down(name, numbers, roles.options.freq)
+        )
+        clocks = [roles.numbering.clock(int(cell)) if cell.isdecimal() else cell for cell in cells]
+        return [parts[0], parts[1].renamed(pd.Index(clocks))]
 
     def _places(self, parts: list[Labels]) -> Labels:
         if len(parts) == 1:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import PurePath
 from typing import Protocol
 
 import numpy as np
@@ -93,6 +94,10 @@ class Sheet(Protocol):
 
     def has_more_rows_than(self, count: int) -> bool:
         """Without loading them."""
+
+
+def file_name(sheet: Sheet) -> str:
+    return PurePath(sheet.source.removesuffix(".gz")).stem
 
 
 def column_named(sheet: Sheet, name: str) -> int | None:

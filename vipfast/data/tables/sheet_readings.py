@@ -1,10 +1,12 @@
 """What one sheet holds, whatever its layout."""
 
 from dataclasses import dataclass
+from shlex import quote
 
 import numpy as np
 from numpy.typing import NDArray
 
+from vipfast.data.notes import noted
 from vipfast.data.tables.sheet import Labels, Sheet
 from vipfast.errors import VipfastError, some
 
@@ -28,7 +30,13 @@ class SheetReadings:
 
 def mixed_rows(sheet: Sheet, column: int, found: list[str]) -> VipfastError:
     name = sheet.names[column]
+    if len(found) >= 12 and all(map(str.isdecimal, found)) and (date := noted("time_column")):
+        both = quote(f"{date},{name}")
+        return VipfastError(
+            f"if {name!r} is the time of day, give --time {both}; if not, add it to --id"
+        )
     return VipfastError(
         f"{sheet.source} mixes rows whose {name!r} is {some(found)}; choose one, such as "
-        f"--where '{name}={found[0]}', or add that column to --id if each is a location"
+        f"--where '{name}={found[0]}', or add that column to --id if each is a location, or add "
+        "them up with --repeats sum"
     )

@@ -1,17 +1,22 @@
 """A table with a row for each time and a column for each location."""
 
 from collections import Counter
+from contextlib import suppress
+from shlex import quote
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from vipfast.data import limits
-from vipfast.data.notes import repaired, understood
-from vipfast.data.tables.columns import COUNTER_NAME, TOTAL_NAME, Roles
-from vipfast.data.tables.rows import RowLoader
+from vipfast.data.notes import cast, repaired, understood
+from vipfast.data.tables.columns import Roles
+from vipfast.data.tables.roles import wide_roles
+from vipfast.data.tables.rows import LoadedRows, RowLoader
 from vipfast.data.tables.sheet import Labels
 from vipfast.data.tables.sheet_readings import SheetReadings
+from vipfast.data.time.stamps import parse_stamps
+from vipfast.data.time.zones import as_times
 from vipfast.errors import VipfastError, some
 
 # A long table of just two locations has a time for every second row, or a few more if it has gaps.
@@ -30,8 +35,7 @@ def read_wide(roles: Roles) -> SheetReadings:
     columns = _location_columns(roles)
     rows = RowLoader(roles).load([], [], columns)
     times, values = rows.times, rows.columns.numbers
-    spare = [i for i, c in enumerate(columns) if _is_spare(names[c], values[:, i], sheet.source)]
-    if spare:
+    if spare := [] if roles.only else _spare(roles, columns, rows):
         values, columns = np.delete(values, spare, axis=1), np.delete(columns, spare).tolist()
     ids = [names[column] for column in columns]
     if repeated := [name for name, count in Counter(ids).items() if count > 1]:
@@ -42,14 +46,11 @@ def read_wide(roles: Roles) -> SheetReadings:
             "own, name both with --time DATE,TIME; if a column says what was measured, choose one "
             "kind with --where; if it has a row for each location, name their column with --id"
         )
-    warn_of_totals(ids)
     understood(layout="wide")
-    return SheetReadings(sheet, times, ids, values, kept=rows.kept)
-
-
-def warn_of_totals(ids: list[str]) -> None:
-    if totals := [name for name in ids if TOTAL_NAME.fullmatch(name)]:
-        repaired(f"took {some(totals)} as a location; if it adds up the others, remove it")
+    skipped = (
+        tuple(names[c] for c in roles.rest if names[c] not in roles.only) if roles.only else ()
+    )
+    return SheetReadings(sheet, times, ids, values, kept=rows.kept, skipped_ids=skipped)
 
 
 def _location_columns(roles: Roles) -> list[int]:
@@ -59,24 +60,34 @@ def _location_columns(roles: Roles) -> list[int]:
     if not (columns := [column for column in roles.rest if column not in text]):
         raise VipfastError(f"{roles.sheet.source} has no column of readings, only {some(names)}")
     if text:
+        roles.cast(text, "detail", "it holds text")
         repaired(f"ignored the text columns {roles.names(roles.text)}")
     if roles.status:
         repaired(f"dropped the status columns {roles.names(roles.status)}, and kept every reading")
     return columns
 
 
-def _is_spare(name: str, column: NDArray[np.float32], source: str) -> bool:
-    """An empty column without a name, or one that only counts the rows."""
-    if not COUNTER_NAME.fullmatch(name.lower()):
-        return False
-    if np.isnan(column).all():
-        return not name
-    if len(column) > 1 and (np.diff(column) == 1).all():
-        repaired(f"ignored the column {name!r}, which counts the rows")
-        return True
-    if not name:
-        raise VipfastError(f"{source} has a column of readings without a name; name it")
-    return False
+def _spare(roles: Roles, columns: list[int], rows: LoadedRows) -> list[int]:
+    """Which of the loaded `columns` are no locations."""
+    names, values = [roles.sheet.names[column] for column in columns], rows.columns.numbers
+
+    def times() -> pd.DatetimeIndex | None:
+        with suppress(VipfastError):  # it comes up again, unless another file settles it
+            if rows.times:
+                wall = parse_stamps(rows.times.values, roles.options.date_order, None, False).wall
+                return as_times(np.where(np.abs(wall) < 1e11, wall, np.nan))[rows.times.codes]
+        return None
+
+    spare = {i for i, name in enumerate(names) if not name and np.isnan(values[:, i]).all()}
+    for index, role, reason in wide_roles(names, values, times):
+        if columns[index] not in roles.given:
+            spare.add(index)
+            cast([names[index]], role, reason)
+            advice = f"; if it is a location, give --role {quote(f'{names[index]}=reading')}"
+            repaired(f"ignored the column {names[index]!r}: {reason}{advice * bool(names[index])}")
+    if any(not name and index not in spare for index, name in enumerate(names)):
+        raise VipfastError(f"{roles.sheet.source} has a column of readings without a name; name it")
+    return sorted(spare)
 
 
 def _has_many_rows_for_each_time(times: Labels, values: NDArray[np.float32]) -> bool:

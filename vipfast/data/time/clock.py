@@ -71,19 +71,29 @@ def usual_step(seconds: NDArray[np.float64]) -> int | None:
     return _checked_step(float(step), "the usual gap between rows")
 
 
+def are_finer(seconds: NDArray[np.float64], step: int) -> bool:
+    """Whether several of these times make up one `step`."""
+    gaps = np.round(np.diff(np.unique(seconds)) / SHORTEST_STEP) * SHORTEST_STEP
+    short = gaps[(gaps > 0) & (gaps < step)]
+    return len(short) > 2 and not step % np.median(short)
+
+
 def regular_clock(
-    seconds: NDArray[np.float64], step: int, zone: str | None
+    seconds: NDArray[np.float64], step: int, zone: str | None, finer: bool
 ) -> tuple[pd.DatetimeIndex, NDArray[np.int64]]:
     """The clock that covers some times, and each one's place on it.
 
-    `seconds` are UTC instants if there is a zone, and wall-clock times if not.
+    `seconds` are UTC instants if there is a zone, and wall-clock times if not. Times on a
+    `finer` clock fall into the step that they start in.
     """
     shown = as_times(seconds)
     if zone:
         shown = shown.tz_localize("UTC").tz_convert(parse_zone(zone))
     by_wall_clock = zone and step == DAY
-    if by_wall_clock:
-        seconds = (shown.tz_localize(None) - pd.Timestamp(0)).total_seconds().to_numpy()
+    wall = (shown.tz_localize(None) - pd.Timestamp(0)).total_seconds().to_numpy()
+    seconds = wall if by_wall_clock else seconds
+    if finer:
+        seconds = seconds + _JITTER - (wall + _JITTER) % step
     _refuse_strays(seconds, shown)
     phase = _phase(seconds, step)
     ticks = np.round((seconds - phase) / step)

@@ -7,6 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from vipfast.baked.config import as_bounds
 from vipfast.model.bridge import Links, SparseBridge
 from vipfast.model.network import Masks, Network, Windows
 from vipfast.statistics.disturbance import CLOSED, Disturbance
@@ -126,8 +127,7 @@ class Objective(nn.Module):
                 guided = self._guided(self.guide, windows, masks, slice(None))
                 forecast = forecast.lerp(guided, toward_guide)
             # Not in training, where it would stop gradients.
-            if self.training_set.survey.never_negative:
-                forecast = forecast.clamp(min=0)
+            forecast = forecast.clamp(*as_bounds(*self.training_set.survey.bounds))
             error, count = absolute_error(forecast, labels, weights)
             totals += torch.stack([error.double(), count.double()])
         self.train()

@@ -1,0 +1,68 @@
+"""JSON and GeoJSON, rewritten as CSV so that both go through one reader."""
+
+import csv
+import io
+import json
+from typing import Any
+
+from vipfast.data.limits import check_shape
+from vipfast.errors import VipfastError
+
+_CELL_TYPES = {str, int, float, type(None)}
+
+
+def parse_json(content: bytes) -> Any:
+    """One document, or one to a line. Rows may lie under a key, as a service answers."""
+    try:
+        table = json.loads(content)
+    except ValueError:
+        table = [json.loads(line) for line in content.splitlines() if line.strip()]
+    lists = [v for v in table.values() if _are_rows(v)] if isinstance(table, dict) else []
+    table = lists[0] if len(lists) == 1 else table
+    return list(map(_flat, table)) if _are_rows(table) else table
+
+
+def _flat(row: dict[str, Any]) -> dict[str, Any]:
+    if row.get("type") == "Feature":
+        geometry = row.get("geometry") or {"type": "Point", "coordinates": []}
+        if geometry["type"] != "Point":
+            raise VipfastError(f"each location must be a Point, and not a {geometry['type']}")
+        place = dict(zip(("longitude", "latitude"), geometry["coordinates"], strict=False))
+        row = {key: row[key] for key in row.keys() & {"id"}} | (row.get("properties") or {}) | place
+    return {k: cell if type(cell) in _CELL_TYPES else json.dumps(cell) for k, cell in row.items()}
+
+
+def _are_rows(table: Any) -> bool:
+    return isinstance(table, list) and bool(table) and all(isinstance(row, dict) for row in table)
+
+
+def json_as_csv(table: Any, source: str) -> bytes:
+    names, rows = _json_rows(table, source)
+    text = io.StringIO()
+    text.write("sep=,\n")
+    writer = csv.writer(text)
+    writer.writerow(names)
+    for row in rows:
+        if not set(map(type, row)) <= _CELL_TYPES:
+            name = names[[type(cell) in _CELL_TYPES for cell in row].index(False)]
+            raise VipfastError(f"each cell must be a number, text or null; one of {name!r} is not")
+        writer.writerow(row)
+    try:
+        return text.getvalue().encode()
+    except UnicodeError:
+        raise VipfastError("the JSON holds text that is not valid Unicode") from None
+
+
+def _json_rows(table: Any, source: str) -> tuple[list[str], Any]:
+    if _are_rows(table):
+        names = list(dict.fromkeys(name for row in table for name in row))
+        check_shape(len(table), len(names), source)
+        return names, ([row.get(name) for name in names] for row in table)
+    if isinstance(table, dict) and table and all(isinstance(c, list) for c in table.values()):
+        if len(set(map(len, table.values()))) > 1:
+            raise VipfastError("the columns are not all of one length")
+        return list(table), zip(*table.values(), strict=True)
+    raise VipfastError(
+        'the JSON must be a list of rows, such as [{"time": "2024-03-01 08:05", "id": "a", '
+        '"value": 7}], or an object with a list for each column'
+    )

@@ -1,0 +1,125 @@
+"""Which columns hold no location's readings. Their values tell first, and their names second."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from vipfast.data.tables.cells import plain_name
+
+Numbers = NDArray[np.float32]
+COUNTER_NAME = re.compile(r"|unnamed: \d+|index|id|no\.?|#|row|time ?step|step")
+TOTAL_NAME = re.compile(r"(?i)(grand |sub ?)?(total|sum)s?\b")
+_NAMES = {
+    "key": rf"{COUNTER_NAME.pattern}|(object|record|row|[ofg]|[gu]u) ?(id|no|number)|key|pk|seq",
+    "calendar": r"year|quarter|month|(iso )?week|(week ?)?day( of (week|month|year))?|do[wy]|hour"
+    r"|minute|(is )?(weekend|holiday|(work|week)(ing )?day)|season",
+    "detail": r"(.* )?(lat(itude)?|lon(g(itude)?)?|lng|(ea|nor)[st]+h?ing|elevation|altitude|id"
+    r"|no\.?|nr\.?|number|code|capacity|lanes|zip|postcode|interval|duration)|[xy]",
+}
+_NAMED = re.compile("|".join(f"(?P<{role}>{names})" for role, names in _NAMES.items()))
+ENOUGH_ROWS = 24  # for values to tell by themselves
+_SAMPLED_ROWS, _REGULAR_STEPS, _MOST_QUANTITIES, _MOST_PARTS = 64, 4, 3, 8
+
+
+def role_by_name(name: str) -> str | None:
+    match = _NAMED.fullmatch(plain_name(name))
+    return match and match.lastgroup
+
+
+def wide_roles(
+    names: list[str], values: Numbers, times: Callable[[], pd.DatetimeIndex | None]
+) -> Iterator[tuple[int, str, str]]:
+    """Each column that is no location, with its role and the reason."""
+    steps = np.sort(np.abs(np.diff(values[:_SAMPLED_ROWS], axis=0)), axis=0)
+    is_regular = (np.diff(steps, axis=0) > 0).sum(0) < _REGULAR_STEPS
+    # One that is named as the others are, such as s5 beside s4, is a location whatever it reads.
+    families = [re.sub(r"\d+|^.$", "0", name) for name in names]
+    sizes, times = Counter(families), cache(times)
+    can_tell = len(values) >= ENOUGH_ROWS and not is_regular.all()
+    for column in (c for c, family in enumerate(families) if sizes[family] == 1 or not names[c]):
+        named, own = role_by_name(names[column]), values[:, column]
+        present = own[~np.isnan(own)].astype(float)
+        if not (len(present) > 1 and (named or (is_regular[column] and can_tell))):
+            continue
+        is_constant = (present == present[0]).all()
+        part = _calendar_part(own, times()) if named != "key" else None
+        if part and (named or not is_constant or part == "year"):
+            yield column, "calendar", f"it is the {part} of each row's time"
+        elif _counts_up(present, is_named=named == "key"):
+            yield column, "key", "it counts the rows"
+        elif named == "calendar" and not (present % 1).any() and is_regular[column]:
+            yield column, "calendar", "it is named so, and goes by the calendar"
+        elif is_constant and named and (named != "key" or not is_regular.all()):
+            yield column, "detail", "it never changes, and is named like a detail of the site"
+        elif is_constant and can_tell and _is_no_reading(present[0], values[:, ~is_regular]):
+            yield column, "detail", "it never changes, and is unlike any reading"
+
+
+def _counts_up(numbers: NDArray[np.float64], is_named: bool) -> bool:
+    """By an even stride, or with a key's name by any. Large numbers were rounded as they loaded."""
+    strides, rounding = np.diff(numbers), 2 * np.spacing(np.float32(np.abs(numbers).max()))
+    is_even = (np.abs(strides - np.median(strides)) <= rounding).mean() > 0.9
+    may_skip = is_named and len(numbers) >= ENOUGH_ROWS
+    is_ordered = (strides >= 0).all() or (strides <= 0).all()
+    goes_far = abs(numbers[-1] - numbers[0]) >= len(numbers) - 1
+    return bool(is_ordered and goes_far and (is_even or may_skip) and not (numbers % 1).any())
+
+
+def _calendar_part(column: Numbers, times: pd.DatetimeIndex | None) -> str | None:
+    if times is None:
+        return None
+    known, day = ~np.isnan(column) & times.notna(), times.day_of_week
+    spellings = {
+        **{name: [getattr(times, name)] for name in ("year", "quarter", "month", "day", "minute")},
+        "day of the year": [times.day_of_year],
+        "week": [times.isocalendar().week.astype(float)],
+        "weekday": [day, day + 1, (day + 1) % 7, (day + 1) % 7 + 1, day >= 5, day < 5],
+        "hour": [times.hour, times.hour + 1],
+    }
+    matches = (
+        k
+        for k, all_ways in spellings.items()
+        for way in all_ways
+        if (np.asarray(way) == column)[known].all()
+    )
+    return next(matches, None) if known.any() else None
+
+
+def _is_no_reading(value: float, others: Numbers) -> bool:
+    """Only a table of one site has its details. Among many columns, such a one is stuck."""
+    if others.shape[1] > _MOST_QUANTITIES:
+        return False
+    return bool(value > 2 * np.nanmax(others) or (value % 1 and not np.nansum(others % 1)))
+
+
+def sums(ids: list[str], values: Numbers) -> dict[int, str]:
+    """The locations that add up all the others, or some that stand beside them, with the reason."""
+    found = {c: "it is named so" for c, name in enumerate(ids) if TOTAL_NAME.fullmatch(name)}
+    rows = np.nan_to_num(values[:: max(len(values) // _SAMPLED_ROWS, 1)]).T.astype(float)
+    running, is_used = np.cumsum(rows, axis=0), (rows != 0).sum(1) >= ENOUGH_ROWS / 2
+    counted = np.cumsum(is_used)
+
+    def check(columns: NDArray[np.intp], first: NDArray[np.intp], last: NDArray[np.intp]) -> None:
+        """Whether each is the sum of the others from its `first` to its `last`."""
+        for some in (np.s_[-4:], np.s_[:]):  # a few rows rule out nearly all
+            own = rows[columns, some]
+            parts = running[last, some] - running[first, some] + rows[first, some] - own
+            fits = np.isclose(parts, own, 1e-3, 0).mean(1) > 0.7
+            fits &= is_used[columns] & (counted[last] - counted[first] + is_used[first] > 2)
+            columns, first, last = columns[fits], first[fits], last[fits]
+        for column, start, end in zip(columns, first, last, strict=True):
+            found[int(column)] = (
+                f"it adds up {'the' if end - start + 1 == len(ids) else end - start} others"
+            )
+
+    every = np.arange(len(ids))
+    for parts in range(2, min(_MOST_PARTS + 1, len(ids))):
+        check(every[parts:], every[:-parts], every[parts:])
+        check(every[:-parts], every[:-parts], every[parts:])
+    check(every, 0 * every, 0 * every + len(ids) - 1)
+    return found

@@ -1,0 +1,108 @@
+"""What `fit` and `plan` say of a survey: what was left out, and what it cannot teach."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from vipfast.baked.calendar import DAY, SATURDAY, SUNDAY, day_starts, describe_hours
+from vipfast.data.readings import Readings
+from vipfast.errors import some, warn
+from vipfast.statistics.bounds import describe_bounds, suggest_bounds
+from vipfast.statistics.health.survey import describe_survey_faults
+from vipfast.statistics.moments import some_columns
+from vipfast.statistics.survey import Survey
+from vipfast.statistics.survey_record import first_rows, surveyed_days, unsurveyed_hours
+
+_SAMPLE = 256  # locations
+_LIKE_A_SUNDAY, _UNLIKE_ITSELF = 0.6, 1.5  # times a day's own error, and a typical day's
+
+
+def warn_of_survey(survey: Survey, data: Readings, refits: bool) -> None:
+    if wild := survey.wild:
+        warn(f"left out {wild.describe(data)}. To keep such cells, use --set wild_gap=0")
+    if survey.faults:
+        warn(describe_survey_faults(survey.faults, data.ids, data.times))
+    if survey.clipped:
+        bounds = describe_bounds(survey.bounds)
+        warn(f"{survey.clipped:,} readings lie outside --bounds {bounds}, and were moved there")
+    if survey.estimated is None:  # an update takes no options
+        if survey.known.bounds is None:
+            suggest_bounds(survey.readings, survey.bounds)
+        if not survey.calendar.holidays and (days := _like_sundays(survey)):
+            warn(
+                f"the working days {some(days)} look like Sundays. If they are holidays, give "
+                "--holidays a region such as DE-NW, or a file of dates"
+            )
+    _warn_of_gaps(survey, data.ids, refits)
+
+
+def _like_sundays(survey: Survey) -> list[str]:
+    columns, profile = some_columns(survey.locations, _SAMPLE), survey.profile
+    readings, seconds, calendar = survey.readings[:, columns], survey.seconds, survey.calendar
+    weekdays, starts = calendar.weekdays(seconds // DAY), day_starts(seconds)
+    sunday = profile.of(columns).at(calendar.slots(seconds + (SUNDAY - weekdays) * DAY))
+    present = ~np.isnan(readings)
+    counts = np.add.reduceat(present.sum(1), starts)
+
+    def errors(usual: NDArray[np.float32]) -> NDArray[np.float64]:
+        """By day, at the day's own level, or else bad weather would pass for a day off."""
+        scale = survey.scale.at(columns)
+        departed, units = np.nan_to_num(readings - usual), scale.unit(usual) * present
+        change = np.add.reduceat(departed.sum(1), starts) / (
+            np.add.reduceat(units.sum(1), starts) + 1e-30
+        )
+        by_row = change.repeat(np.diff(starts, append=len(seconds)))[:, None]
+        return np.add.reduceat(np.abs(departed - by_row * units).sum(1), starts) / counts.clip(
+            min=1
+        )
+
+    own = errors(survey.usual(np.s_[:], columns))
+    working = (weekdays[starts] < SATURDAY) & (4 * counts > 3 * counts.max())
+    if not working.any() or SUNDAY not in weekdays:
+        return []
+    odd = (errors(sunday) < _LIKE_A_SUNDAY * own) & (own > _UNLIKE_ITSELF * np.median(own[working]))
+    return [str(day) for day in (seconds[starts][working & odd] // DAY).astype("datetime64[D]")]
+
+
+def _warn_of_gaps(survey: Survey, ids: list[str], refits: bool) -> None:
+    first, days = first_rows(survey), surveyed_days(survey)
+    if names := [ids[index] for index in np.flatnonzero(first < 0)]:
+        warn(
+            f"the training and validation rows never measured {some(names)}, so the forecast "
+            "there will only be that of a typical location"
+        )
+    late = np.flatnonzero(first >= survey.train_end)
+    if len(late) and not refits:
+        warn(
+            f"only the validation rows measured {some([ids[index] for index in late])}, and this "
+            "fit does not train on them; --set refresh_profile=true does"
+        )
+    faults = [f"is short, at {len(days)} days to learn from"] if len(days) < 7 else []
+    on_weekend = survey.calendar.weekdays(days) >= SATURDAY
+    if on_weekend.all():
+        faults.append("has no working day")
+    elif not on_weekend.any():
+        faults.append("has no weekend")
+    if faults:
+        warn(
+            f"the survey {', and '.join(faults)}. Days of the week that it has not seen are "
+            "forecast like those that it has"
+        )
+    if hours := unsurveyed_hours(survey):
+        warn(
+            f"the survey has no readings {describe_hours(hours)} at most locations, so the "
+            "forecast for those hours is a guess, in a wide interval"
+        )
+
+
+def warn_if_only_sensors_go_on(
+    survey: Survey, sensors: NDArray[np.int32], times: pd.DatetimeIndex
+) -> None:
+    others = ~np.isnan(survey.readings)
+    others[:, sensors] = False
+    counted = np.flatnonzero(others.any(1))
+    if len(counted) and counted[-1] < survey.train_end:
+        warn(
+            f"only the sensors were read after {times[counted[-1]]:%Y-%m-%d}, and a fit learns "
+            "little of the other locations from that. `vipfast update` is made for such a record"
+        )
