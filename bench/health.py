@@ -26,7 +26,7 @@ Values = NDArray[np.float32]
 _WINDOWS, _TRIALS, _FAULTY_DAYS = 3000, 100, 10
 # Each fault's kinds in a record, and its words in a feed's warning.
 FAULTS = {
-    "Dead at 0": (("dead",), "stuck"),
+    "Dead at 0": (("dead",), "stuck|no reading"),
     "Stuck": (("dead",), "stuck"),
     "Running total": (("running total",), "running total"),
     "Four times as much": (("level", "drifted"), "times its usual|far outside"),

@@ -342,7 +342,6 @@ def test_more_ways_to_write_two_hours_at_one_place(text, read):
         (["time,site,parameter,value / T0,A,44201,0.03 / T0,A,42602,40"], "parameter"),
         (["site,00:00,01:00 / A,1,2 / B,3,4"], "none of dates"),
         (["time,A,B / T0,1,100 / time,B,A / T1,100,1 / T2,100,1"], "second header"),
-        (["time,pm25 / T0,1 / T1,2", "time,pm25 / T0,30 / T1,40"], "name its column"),
     ],
 )
 def test_what_could_be_misread_is_refused(texts, message, read):

@@ -169,6 +169,7 @@ def test_a_model_that_will_follow_the_level_gets_a_sensor_that_can_tell_it(shift
     day = 100 + 50 * np.sin(np.arange(1200) / 24 * 2 * np.pi)
     values = day[:, None] + 8 * rng.normal(size=(1200, 5))
     values[:, 0] = 40 + 12 * rng.normal(size=40).repeat(30)  # it strays, and tells of nowhere else
+    values[:, 0] += 0.01 * rng.normal(size=1200)  # or it would be stuck
     data = vipfast.read(frame_of(values, freq="1h"))
     assert set(quick_fit(data, 1, UNTRAINED | {"shift_rate": shift_rate}).sensors) <= wanted
 

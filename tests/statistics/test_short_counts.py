@@ -149,6 +149,8 @@ def test_a_short_count_is_corrected_by_the_anchor_that_shares_its_weather():
     weather = rng.normal(size=(60 * 14, 9)).repeat(12, axis=0).astype(np.float32)
     anchors = weather[:, :8] + weather[:, 8:]  # each region's, and what all share
     scale, site = Scale(False, np.full(8, 3, np.float32)), anchors[:, [3]]
-    drift = Drift(anchors, 0 * anchors, 3600, scale)
+    drift = Drift(
+        anchors, 3600 * np.arange(len(anchors)), Calendar(3600), 0 * anchors[:WEEK], scale
+    )
     by_the_network = site - anchors.mean(1, keepdims=True)
     assert drift.corrected(site, 0 * site, scale.at([3])).std() < 0.5 * by_the_network.std()

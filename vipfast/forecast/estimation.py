@@ -59,7 +59,9 @@ class Estimator:
         sensors, panel = model.arrays["sensors"], self.statistics.panel
         usual = model.profile(self.slots, sensors)
         given = self.given(np.s_[:], sensors)
-        self.sound, self.faults = sound_readings(given, self.seconds, Expected.of(model))
+        self.sound, faults = sound_readings(given, self.seconds, Expected.of(model))
+        self.faults = [fault for fault in faults if not fault.is_kept]
+        self.shifted = [fault for fault in faults if fault.is_kept]
         self.pulse = panel.pulse(self.sound, usual, step)
         self._correct()
 
@@ -87,8 +89,14 @@ class Estimator:
         usual = self.model.profile(self.slots[rows], locations)
         return self.statistics.medians(self.pulse, rows, usual, locations)
 
+    def warn_of_shifts(self) -> None:
+        if self.shifted:
+            faults = describe_faults(self.shifted, self.model.sensor_ids, self.times)
+            warn(f"{faults}. Those readings were used all the same; check the time zone")
+
     def warn_of_doubts(self) -> None:
         model = self.model
+        self.warn_of_shifts()
         if self.faults:
             faults = describe_faults(self.faults, model.sensor_ids, self.times)
             warn(f"{faults}. Those readings stand as given, and inform no other location")

@@ -32,6 +32,7 @@ _SCALE_FLOOR = 0.05  # of a location's spread, for one that follows its profile 
 # Air pressure cannot halve, and a temperature's 0 means nothing. Their origin is put this many
 # spreads below the level.
 _ORIGIN_BELOW = 4.0
+_SEASON = 8.0  # spreads, by which a winter may lie below a summer's survey of such readings
 _VARIATION_LOCATIONS = 512
 LONGEST_STEP_OVER = 2 * DAY  # between two rows of a window
 
@@ -64,6 +65,7 @@ class Survey:
         bounds: as given, or else a floor of 0 if no reading is negative.
         clipped: how many readings lay outside them, and were moved there.
         level_variation: how much the whole network's level moves from day to day.
+        season_reach: how far a season may move readings that cannot halve, and else 0.
         origin: (n,) what a change of level leaves in place, which is 0 for counts.
         scale: in which departures from the profile multiply.
         seasonal_values: (rows, n), (profile - level) / spread.
@@ -185,10 +187,11 @@ class Survey:
         level, spread = self.profile.level, self.profile.spread
         residual = self.readings - level
         residual -= spread * self.seasonal_values
+        can_halve = self.never_negative and scales_from_zero(level, spread)
+        self.season_reach = 0.0 if can_halve else _SEASON * float(np.median(spread))
         self.residual_scale = self._usual_errors(residual)
         residual /= self.residual_scale
         self.residual = np.nan_to_num(residual, copy=False)
-        can_halve = self.never_negative and scales_from_zero(level, spread)
         self.origin = np.zeros_like(level) if can_halve else level - _ORIGIN_BELOW * spread
         self.scale = Scale.suiting(level, spread, can_halve)
 

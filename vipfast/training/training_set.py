@@ -6,9 +6,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from vipfast.host.devices import upload
+from vipfast.model.architecture import INPUT_LIMIT
 from vipfast.model.network import Scaling, Windows
 from vipfast.statistics.survey import Survey
 from vipfast.training.settings import Settings
+
+_SEASONS = 8  # reaches that fit within the clip on inputs, so that one of them is a modest input
 
 
 class TrainingSet:
@@ -25,6 +28,8 @@ class TrainingSet:
         zeros = np.zeros(survey.locations, np.float32)
         if self.settings.seasonal:
             offset, spread, scale = profile.level, profile.spread, survey.residual_scale
+            if self.settings.shift_rate:
+                scale = scale.clip(min=_SEASONS * survey.season_reach / INPUT_LIMIT)
         elif self.settings.location_scaling:
             offset, spread, scale = profile.level, zeros, profile.spread
         else:

@@ -58,6 +58,7 @@ def update_model(
         warn(f"left out of the survey: {describe_faults(faults_left_out, old.ids, record.times)}")
     completed, estimated, estimator = record.completed(_with_statistics(old, survey))
     account: dict[str, str | None] = {}
+    estimator.warn_of_shifts()
     if estimator.faults:
         faults = describe_faults(estimator.faults, old.sensor_ids, record.times)
         warn(f"learned nothing from these readings: {faults}")

@@ -195,8 +195,6 @@ class Roles:
         numeric = [column for column in numeric if self.given.get(column) == "reading"] or numeric
         if (named := self._named_value(numeric)) is not None:
             return named
-        if len(plain := [c for c in numeric if not role_by_name(self.sheet.names[c])]) == 1:
-            return plain[0]
         if len(numeric) == 1:
             return numeric[0]
         raise VipfastError(self._choice_of_values(id_columns[0], numeric))

@@ -90,7 +90,7 @@ def regular_clock(
     if zone:
         shown = shown.tz_localize("UTC").tz_convert(parse_zone(zone))
     by_wall_clock = zone and step == DAY
-    wall = (shown.tz_localize(None) - pd.Timestamp(0)).total_seconds().to_numpy()
+    wall = shown.tz_localize(None).to_numpy("datetime64[ms]").astype(np.int64) / 1000
     seconds = wall if by_wall_clock else seconds
     if finer:
         seconds = seconds + _JITTER - (wall + _JITTER) % step

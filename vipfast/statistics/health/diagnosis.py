@@ -1,8 +1,7 @@
 """Why some rows are far from what is expected. A fault is named only if undoing it leaves them
 much closer, and closer than the weather could, which moves all sensors alike."""
 
-from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,12 +13,21 @@ from vipfast.statistics.health.faults import EVERY_SENSOR, Fault
 from vipfast.statistics.health.patterns import FEWEST_FLAT
 
 Indices = NDArray[np.intp]
-_SUSPECT = 1.5  # usual errors, on average
 _MOST_SUSPECTS, _MOST_TIMED = 16, 64  # sensors
-_EXPLAINED = 0.4  # the share of the error that may be left
 _LEVEL_APART, _LEVEL_ERRORS = 1.1, 3.0  # as a departure, about three times; and in usual errors
+_CROSSED_LEVELS_APART = 0.6  # each from the network, if the two have the same shape
+_SHORTEST_LEVEL = 6 * 3600  # an incident or a sunny afternoon lasts less
 _HOURS = np.array([hours for hours in range(-12, 13) if hours])
 _UNFINISHED, _UNFINISHED_ERRORS, _ROWS_BEFORE = 0.5, 2.5, 3
+_MOST = 0.7  # of the sensors, which a fault of them all must show in
+
+
+class Proof(NamedTuple):
+    errors: float  # usual ones, by which a suspect misses on average
+    left: float  # the share of its error that may be left once the fault is undone
+
+
+ONCE, REPEATED = Proof(1.5, 0.4), Proof(0.6, 0.65)  # the second is for what must recur to count
 
 
 class Diagnosis:
@@ -33,99 +41,102 @@ class Diagnosis:
         readings: Floats,
         seconds: NDArray[np.int64],
         expected: Expected,
+        proof: Proof = ONCE,
         common: float | None = None,
     ) -> None:
-        self.readings, self.seconds, self.expected = readings, seconds, expected
-        self.usual, self.present = expected.usual(seconds), readings == readings
+        self.readings, self.seconds, self.expected, self.proof = readings, seconds, expected, proof
+        self.usual, self.present = expected.usual(seconds), ~np.isnan(readings)
         self.counts = self.present.sum(0)
         self.departed = np.where(self.present, readings - self.usual, 0)
         units = expected.scale.unit(self.usual) * self.present
         self.changes = self.departed.sum(0) / (units.sum(0) + 1e-30)
         self.common = _middle(self.changes[self.counts > 0]) if common is None else common
         self.missed = np.abs(self.departed - self.common * units).sum(0)
-        mean = self.usual.sum(0) / len(readings)
-        self.noise = expected.noise(mean) * self.counts + 1e-30
+        self.noise = expected.noise(self.usual.sum(0) / len(readings)) * self.counts + 1e-30
         if expected.scale.by_ratio and self.common > 0:
             self.noise *= 1 + self.common
+        self.misfit = self.missed / self.noise * (self.counts >= FEWEST_FLAT)
 
-    def suspects(self) -> Indices:
-        misfit = self.missed / self.noise
-        found = np.flatnonzero((misfit > _SUSPECT) & (self.counts >= FEWEST_FLAT))
-        return found[np.argsort(-misfit[found])[:_MOST_SUSPECTS]] if len(found) else found
-
-    def faults(self, own_clocks: bool) -> list[Fault]:
-        """A few rows cannot show that the sensors have `own_clocks`."""
-        if not len(suspects := self.suspects()):
+    def faults(self) -> list[Fault]:
+        if not self.misfit.max() > self.proof.errors:
             return []
-        timed = np.flatnonzero(self.counts)[:_MOST_TIMED]
-        if hours := self._hours_fast(timed):
-            return [self._fault(EVERY_SENSOR, "clock", hours)]
-        faults = self.crossed(suspects)
-        for sensor in suspects:
-            if any(fault.sensor == sensor for fault in faults):
-                continue
-            if self._changed_level(sensor):
-                faults.append(self._fault(sensor, "level", self.factor(sensor)))
-            elif own_clocks and (hours := self._hours_fast(sensor[None])):
-                faults.append(self._fault(sensor, "clock", hours))
+        if (hours := self._hours_fast(np.flatnonzero(self.counts)[:_MOST_TIMED], True)).any():
+            return [self._fault(EVERY_SENSOR, "clock", hours[0])]
+        count = min(int((self.misfit > self.proof.errors).sum()), _MOST_SUSPECTS)
+        worst = np.argsort(-self.misfit)[: count + 1]
+        faults = self._crossed(worst[self.misfit[worst] > self.proof.errors / 2])
+        others = np.array([s for s in worst[:count] if all(f.sensor != s for f in faults)], int)
+        is_far = self.missed[others] > _LEVEL_ERRORS * self.noise[others]
+        moved = is_far & (self._level_apart(others) > _LEVEL_APART)
+        faults += [self._fault(sensor, "level", self.factor(sensor)) for sensor in others[moved]]
+        if self.proof is REPEATED:  # a few rows cannot show one sensor's clock
+            timed = zip(others[~moved], self._hours_fast(others[~moved], False), strict=True)
+            faults += [self._fault(sensor, "clock", hours) for sensor, hours in timed if hours]
         return faults
 
     def _fault(self, sensor: Any, kind: Any, detail: Any) -> Fault:
         return Fault(int(sensor), kind, 0, len(self.readings), float(detail))
 
-    def _left(self, sensors: Indices, usual: Floats) -> Floats:
-        """(..., sensors): the errors from (..., rows, sensors) `usual`, moved to their level."""
-        present = self.present[:, sensors]
+    def _left(self, sensors: Indices, usual: Floats, together: bool) -> Floats:
+        """(..., sensors): the errors from (..., rows, sensors) `usual`, once that is moved to
+        their level, be it `together` or each to its own."""
+        present, axes = self.present[:, sensors], (-2, -1) if together else -2
         departed = np.where(present, self.readings[:, sensors] - usual, 0)
         units = self.expected.scale.at(sensors).unit(usual) * present
-        change = departed.sum((-2, -1), keepdims=True) / units.sum((-2, -1), keepdims=True)
-        return np.asarray(np.abs(departed - change.clip(-0.5, 1) * units).sum(-2))
+        change = departed.sum(axes, keepdims=True) / units.sum(axes, keepdims=True)
+        if together and self.expected.scale.by_ratio:
+            change = change.clip(-0.5, 1)
+        return np.asarray(np.abs(departed - change * units).sum(-2))
 
-    def crossed(self, suspects: Indices) -> list[Fault]:
-        """Each of two is a suspect, or is nearly one."""
-        misfit = self.missed / self.noise * (self.counts >= FEWEST_FLAT)
-        nearly = np.argsort(-misfit)[: len(suspects) + 1]
-        nearly = nearly[misfit[nearly] > _SUSPECT / 2]
-        usual = self.expected.scale.at(nearly).moved(self.usual[:, nearly], self.common)
+    def _level_apart(self, sensors: Indices) -> Floats:
+        """From the network's. It is 0 if the rows are too few to tell, or for a lone sensor."""
+        root, step = self.expected.scale.root, self.expected.calendar.step_seconds
+        apart = np.abs(root(self.changes[sensors]) - root(np.float32(self.common)))
+        return np.asarray(apart * (self.counts[sensors] * step >= _SHORTEST_LEVEL))
+
+    def _crossed(self, suspects: Indices) -> list[Fault]:
+        usual = self.expected.scale.at(suspects).moved(self.usual[:, suspects], self.common)
         # Between each one's readings and each one's profile, for a first sifting.
-        apart = np.nansum(np.abs(self.readings[:, nearly, None] - usual[:, None]), 0)
+        apart = np.nansum(np.abs(self.readings[:, suspects, None] - usual[:, None]), 0)
         closer = apart < apart.diagonal()[:, None]
+        pairs = np.argwhere(np.triu(closer & closer.T))
         found: dict[int, int] = {}
-        pairs = [
-            pair for pair in combinations(range(len(nearly)), 2) if closer[pair] & closer.T[pair]
-        ]
-        for pair in sorted(pairs, key=lambda pair: apart[pair] + apart.T[pair]):
-            both = nearly[list(pair)]
-            own, swapped = self._left(
-                both, np.stack([self.usual[:, both], self.usual[:, both[::-1]]])
-            )
-            is_free = found.keys().isdisjoint(both.tolist())
-            if (
-                is_free
-                and (swapped < _EXPLAINED * own).all()
-                and own.sum() > self.noise[both].sum()
-            ):
-                found |= zip(both.tolist(), both[::-1].tolist(), strict=True)
+        for pair in suspects[pairs[np.argsort((apart + apart.T)[*pairs.T])]]:
+            if found.keys().isdisjoint(pair.tolist()) and self._are_crossed(pair):
+                found |= zip(pair.tolist(), pair[::-1].tolist(), strict=True)
         return [self._fault(sensor, "crossed", other) for sensor, other in found.items()]
 
-    def _hours_fast(self, sensors: Indices) -> int:
-        """0 unless another time fits far better than this one does, even as a day off."""
-        step, noise = self.expected.calendar.step_seconds, self.noise[sensors].sum()
-        if step > DAY / 4 or self.missed[sensors].sum() < _SUSPECT * noise:
-            return 0
-        hours = _HOURS[3600 * _HOURS % step == 0]
-        to_sunday = (SUNDAY - self.expected.calendar.weekdays(self.seconds // DAY)) * DAY
-        times = [self.seconds, self.seconds + to_sunday, *(self.seconds - 3600 * hours[:, None])]
-        left = self._left(sensors, self.expected.usual(np.array(times), sensors)).sum(1)
-        if not len(hours) or (now := left[:2].min()) < noise:
-            return 0
-        return int(hours[left[2:].argmin()]) if left[2:].min() < _EXPLAINED * now else 0
+    def _are_crossed(self, pair: Indices) -> bool:
+        """One that runs high beside one that runs low is common, so their shapes must tell too."""
+        either = np.stack([self.usual[:, pair], self.usual[:, pair[::-1]]])
+        own, swapped = self._left(pair, either, together=True)
+        if not (swapped < self.proof.left * own).all():
+            return False
+        shapes = self._left(pair, either, together=False).sum(1)
+        is_plain = shapes[0] > self.proof.errors / 2 * self.noise[pair].sum()
+        by_shape = is_plain and shapes[1] < self.proof.left * shapes[0]
+        return bool(by_shape or (self._level_apart(pair) > _CROSSED_LEVELS_APART).all())
 
-    def _changed_level(self, sensor: np.intp) -> bool:
-        """A lone sensor cannot be told from the network."""
-        own, common = self.expected.scale.root(np.array([self.changes[sensor], self.common]))
-        is_far = self.missed[sensor] > _LEVEL_ERRORS * self.noise[sensor]
-        return bool(abs(own - common) > _LEVEL_APART and is_far)
+    def _hours_fast(self, sensors: Indices, together: bool) -> NDArray[np.int64]:
+        """0 unless another time fits far better than this one does, even as a day off."""
+        calendar, noise = self.expected.calendar, self.noise[sensors]
+        hours = _HOURS[3600 * _HOURS % calendar.step_seconds == 0]
+        is_near = together and self.missed[sensors].sum() < self.proof.errors * noise.sum()
+        if is_near or not len(hours):
+            return np.zeros(len(sensors), np.int64)
+        to_sunday = (SUNDAY - calendar.weekdays(self.seconds // DAY)) * DAY
+        times = [self.seconds, self.seconds + to_sunday, *(self.seconds - 3600 * hours[:, None])]
+        left = self._left(sensors, self.expected.usual(np.array(times), sensors), together)
+        now, best = left[:2].min(0), 2 + left[2:].argmin(0)
+        if together:
+            best[:] = 2 + left[2:].sum(1).argmin()
+        then = np.take_along_axis(left, best[None], 0)[0]
+        if together and (then < now).mean() > _MOST:
+            now, then, noise = left[:2].sum(1).min(), then.sum(), noise.sum()
+        elif together:
+            then = now
+        fits = (then < self.proof.left * now) & (now > self.proof.errors / 1.5 * noise)
+        return np.asarray(hours[best - 2] * fits)
 
     def factor(self, sensor: Any) -> float:
         """How many times its usual it reads, which means nothing for signed readings."""
@@ -138,14 +149,14 @@ class Diagnosis:
         if not self.expected.scale.by_ratio or len(self.readings) <= _ROWS_BEFORE:
             return False
         rows = np.s_[-_ROWS_BEFORE - 1 :]
-        usual = self.usual[rows].clip(min=0) * self.present[rows]
-        shares = (usual + self.departed[rows]).sum(1) / (usual.sum(1) + 1e-30)
-        if not shares[-1] < _UNFINISHED * (before := min(shares[:-1])) or not usual[-1].any():
+        usual = self.usual[rows] * self.present[rows]
+        *earlier, last = (self.departed[rows].sum(1) / (np.abs(usual.sum(1)) + 1e-30) + 1).tolist()
+        if not 0 <= last < _UNFINISHED * (before := min(earlier)):
             return False
-        due, read = before * usual[-1], self.present[-1]
+        due, read = before * usual[-1].clip(min=0), self.present[-1]
         short = (due - self.readings[-1])[read]
         noise = np.linalg.norm(self.expected.noise(due)[read])
-        is_general = (short > (1 - _UNFINISHED) / 2 * due[read]).mean() > 0.7
+        is_general = (short > (1 - _UNFINISHED) / 2 * due[read]).mean() > _MOST
         return bool(is_general and short.sum() > _UNFINISHED_ERRORS * noise)
 
 

@@ -44,7 +44,7 @@ class Expected:
         def at_slots(slots: NDArray[np.int64], some: Any) -> Floats:
             return np.asarray(arrays["profile_basis"][slots] @ weights[:, some] + level[some])
 
-        if record := model.training.statistics:
+        if (record := model.training.statistics) and "statistics_floor" in arrays:
             scale = Scale(record.by_ratio, arrays["statistics_floor"][sensors])
             errors = record.usual_departure * scale.unit(level)
         else:

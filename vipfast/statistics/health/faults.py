@@ -30,7 +30,7 @@ class Fault:
     is_earlier: bool = (
         False  # it only differs from the later rows, and either may be the right ones
     )
-    is_kept: bool = False  # since the location has read nothing else
+    is_kept: bool = False  # its readings are not left out, since there are no better ones
 
     def symptom(self, ids: Sequence[str]) -> str:
         if self.kind == "crossed":
@@ -87,7 +87,7 @@ def describe_faults(faults: list[Fault], ids: Sequence[str], times: pd.DatetimeI
 
 
 def leave_out(readings: Floats, faults: Iterable[Fault]) -> None:
-    for fault in faults:
+    for fault in (fault for fault in faults if not fault.is_kept):
         columns = np.s_[:] if fault.sensor == EVERY_SENSOR else fault.sensor
         readings[fault.start : fault.stop, columns] = np.nan
 

@@ -1,7 +1,6 @@
 """The faults in a long record of a model's sensors."""
 
-from collections import defaultdict
-from collections.abc import Callable
+from collections import Counter, defaultdict
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +9,7 @@ from numpy.typing import NDArray
 
 from vipfast.baked.calendar import DAY, day_starts
 from vipfast.baked.model import Floats
-from vipfast.statistics.health.diagnosis import Diagnosis, unfinished_row
+from vipfast.statistics.health.diagnosis import REPEATED, Diagnosis, unfinished_row
 from vipfast.statistics.health.expected import Expected
 from vipfast.statistics.health.faults import EVERY_SENSOR, Fault, joined, leave_out, runs
 from vipfast.statistics.health.patterns import FEWEST_FLAT, FLICKER, dead_runs, running_totals
@@ -27,25 +26,44 @@ _FEWEST_TO_COMPARE = 8
 def sound_readings(
     readings: Floats, seconds: NDArray[np.int64], expected: Expected
 ) -> tuple[Floats, list[Fault]]:
-    """The sensors' (rows, m) readings with their faults left out, and those faults."""
+    """The sensors' (rows, m) readings with their faults left out unless kept, and all faults."""
     readings, usual, step = readings.copy(), expected.usual(seconds), expected.calendar.step_seconds
 
     def surprise(sensor: int, rows: NDArray[np.intp]) -> float:
         missed = np.abs(usual[rows, sensor] - readings[rows, sensor]).sum()
         return float(missed / expected.errors[sensor])
 
-    checks: tuple[Callable[[], list[Fault]], ...] = (
-        lambda: dead_runs(readings, step, surprise),
-        lambda: running_totals(readings, step),
-        lambda: _lasting(readings, seconds, expected),
-        lambda: joined(_drifted(readings, usual, expected.scale, step), FLICKER / step),
-        lambda: unfinished_row(readings, seconds, expected),
-    )
     faults: list[Fault] = []
-    for check in checks:  # each sees only what the earlier ones left
-        leave_out(readings, found := check())
-        faults += found
+
+    def note(found: list[Fault]) -> None:
+        """Each check sees only what the earlier ones left."""
+        leave_out(readings, found)
+        faults.extend(found)
+
+    note(dead_runs(readings, step, surprise))
+    note(running_totals(readings, step))
+    lasting = _lasting(readings, seconds, expected)
+    note(_unless_shared([f for f in lasting if f.kind != "level"], readings.shape[1]))
+    note(joined(_drifted(readings, usual, expected.scale, step), FLICKER / step))
+    # A change of level that lasts is a drift too, and has been noted as one.
+    note([fault for fault in lasting if fault.kind == "level" and not _is_within(fault, faults)])
+    note(unfinished_row(readings, seconds, expected))
     return readings, sorted(faults, key=lambda fault: fault.start)
+
+
+def _is_within(fault: Fault, others: list[Fault]) -> bool:
+    return any(
+        other.sensor == fault.sensor and other.start <= fault.start < fault.stop <= other.stop
+        for other in others
+    )
+
+
+def _unless_shared(faults: list[Fault], sensors: int) -> list[Fault]:
+    """If the clocks changed, or most sensors moved alike, the other locations have moved too."""
+    clocks = [fault for fault in faults if fault.kind == "clock"]
+    moved = Counter(hours for _, hours in {(fault.sensor, fault.detail) for fault in clocks})
+    shared = {-1, 1, *(hours for hours, count in moved.items() if 2 * count > sensors)}
+    return [replace(f, is_kept=f.kind == "clock" and f.detail in shared) for f in faults]
 
 
 def _lasting(readings: Floats, seconds: NDArray[np.int64], expected: Expected) -> list[Fault]:
@@ -55,8 +73,8 @@ def _lasting(readings: Floats, seconds: NDArray[np.int64], expected: Expected) -
     starts = day_starts(seconds)[::days_at_once].tolist()
     alike = defaultdict(list)
     for start, stop in zip(starts, [*starts[1:], len(readings)], strict=True):
-        day = Diagnosis(readings[start:stop], seconds[start:stop], expected)
-        for fault in day.faults(own_clocks=True):
+        day = Diagnosis(readings[start:stop], seconds[start:stop], expected, REPEATED)
+        for fault in day.faults():
             shared = fault.sensor == EVERY_SENSOR
             for sensor in np.flatnonzero(day.counts).tolist() if shared else [fault.sensor]:
                 key = (

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from scipy import sparse
 
 from vipfast.baked.calendar import DAY, SATURDAY, Calendar, day_starts, slots_per_day
 from vipfast.baked.model import Floats
-from vipfast.statistics.health.diagnosis import Diagnosis, unfinished_row
+from vipfast.statistics.health.diagnosis import REPEATED, Diagnosis, unfinished_row
 from vipfast.statistics.health.expected import Expected
 from vipfast.statistics.health.faults import EVERY_SENSOR, Fault, describe_faults, leave_out
 from vipfast.statistics.health.patterns import FEWEST_FLAT, dead_runs, running_totals
@@ -45,14 +46,16 @@ def survey_faults(readings: Floats, seconds: NDArray[np.int64], calendar: Calend
     )
     faults: list[Fault] = []
     for check in checks:
-        found = [replace(fault, is_kept=_is_whole(fault, readings)) for fault in check()]
-        leave_out(readings, [fault for fault in found if not fault.is_kept])
+        found = [replace(fault, is_kept=_is_kept(fault, readings)) for fault in check()]
+        leave_out(readings, found)
         faults += found
     return sorted(faults, key=lambda fault: fault.start)
 
 
-def _is_whole(fault: Fault, readings: Floats) -> bool:
-    """Whether it is all that its location read. That then stays, for want of anything better."""
+def _is_kept(fault: Fault, readings: Floats) -> bool:
+    """If it is all that its location read, or only the hour by which clocks change."""
+    if fault.kind == "clock" and abs(fault.detail) == 1:
+        return True
     column = readings[:, fault.sensor]
     others = np.append(column[: fault.start], column[fault.stop :])
     return fault.sensor != EVERY_SENSOR and bool(np.isnan(others).all())
@@ -63,9 +66,11 @@ def describe_survey_faults(faults: list[Fault], ids: list[str], times: pd.Dateti
     parts = [describe_faults(faults, ids, times)]
     if any(not (fault.is_kept or fault.is_earlier) for fault in faults):
         parts.append("A fit takes such readings as missing")
-    if any(fault.is_earlier for fault in faults):
+    if any(fault.is_earlier and not fault.is_kept for fault in faults):
         parts.append("A fit learns only from the readings since such a change")
-    if any(fault.is_kept for fault in faults):
+    if any(fault.is_kept and fault.is_earlier for fault in faults):
+        parts.append("A clock that moved by 1 h is left so; check the time zone")
+    if any(fault.is_kept and not fault.is_earlier for fault in faults):
         parts.append("A location that has read nothing else keeps its readings")
     if any(fault.kind == "running total" for fault in faults):
         parts.append("In place of a running total, give each step's own count")
@@ -77,7 +82,7 @@ def unwell(faults: list[Fault], shape: tuple[int, ...]) -> NDArray[np.bool_]:
     """(n,): the locations that were at fault for long, or that still are."""
     rows, lost = shape[0], np.zeros(shape[1])
     for fault in faults:
-        if fault.sensor != EVERY_SENSOR:
+        if fault.sensor != EVERY_SENSOR and not (fault.is_kept and fault.is_earlier):
             lost[fault.sensor] += rows if fault.stop == rows else fault.stop - fault.start
     return lost > _UNWELL * rows
 
@@ -167,14 +172,13 @@ class _Changes:
             np.where(weights > 0, departures, np.nan).reshape(-1, sample.shape[1])
         )
         common = by_part.median(axis=1).fillna(0).to_numpy().reshape(weights.shape[:2])
-        changed: dict[int, int] = {}
+        splits = []
         for block in column_blocks(n):
             departures, weights = self._departures(self.readings[:, block])
-            columns, days = _splits(departures - common[..., None], weights)
-            changed |= zip((block.start + columns).tolist(), days.tolist(), strict=True)
-        if len(changed) > max(_MOST_CHANGED * n, min(3, n - 1)):
-            return []
-        return [fault for day in set(changed.values()) for fault in self._explained(changed, day)]
+            splits += _splits(departures - common[..., None], weights, block.start)
+        days = {split.day for split in splits}
+        faults = [fault for day in days for fault in self._explained(splits, day)]
+        return faults if len(faults) <= max(_MOST_CHANGED * n, min(3, n - 1)) else []
 
     def _departures(self, readings: Floats) -> tuple[Floats, Floats]:
         """(days, parts of a day, locations), from the mean of that type of day. Also weights."""
@@ -190,28 +194,36 @@ class _Changes:
             present, scale.weight(usual), 0
         )
 
-    def _explained(self, changed: dict[int, int], day: int) -> list[Fault]:
-        """The later days are taken to be right, as they are the ones that go on."""
-        near = [sensor for sensor, own in changed.items() if abs(own - day) <= _NEAR_DAYS][:_SAMPLE]
-        near += [sensor for sensor, own in changed.items() if own == day and sensor not in near]
-        cut, readings = int(self.starts[day]), self.readings[:, near]
-        expected = own_expectations(readings[cut:], self.seconds[cut:], self.calendar)
-        earlier = Diagnosis(readings[:cut], self.seconds[:cut], expected, common=0)
-        known = {fault.sensor: fault for fault in earlier.faults(own_clocks=True)}
-        faults = []
-        for index, sensor in enumerate(near):
-            if changed[sensor] == day:
-                fault = known.get(index, Fault(index, "level", 0, cut, earlier.factor(index)))
-                detail = near[int(fault.detail)] if fault.kind == "crossed" else fault.detail
+    def _explained(self, splits: list["_Split"], day: int) -> list[Fault]:
+        """The later days are taken to be right, as they are the ones that go on. Their mean week is
+        held against that of the earlier ones."""
+        near = [split for split in splits if abs(split.day - day) <= _NEAR_DAYS]
+        cut, readings = int(self.starts[day]), self.readings[:, [split.column for split in near]]
+        before, after = (
+            own_expectations(readings[rows], self.seconds[rows], self.calendar)
+            for rows in (np.s_[:cut], np.s_[cut:])
+        )
+        rows = np.s_[max(cut - 7 * DAY // self.calendar.step_seconds, 0) : cut]
+        means = np.where(np.isnan(readings[rows]), np.nan, before.usual(self.seconds[rows]))
+        earlier = Diagnosis(means, self.seconds[rows], after, REPEATED, common=0)
+        known, faults = {fault.sensor: fault for fault in earlier.faults()}, []
+        for index, split in enumerate(near):
+            fault = known.get(index, known.get(EVERY_SENSOR))
+            if split.day == day and (fault or split.is_plain):
+                fault = fault or Fault(index, "level", 0, cut, earlier.factor(index))
+                detail = near[int(fault.detail)].column if fault.kind == "crossed" else fault.detail
                 first = int((~np.isnan(readings[:, index])).argmax())
-                faults.append(
-                    replace(fault, sensor=sensor, start=first, detail=detail, is_earlier=True)
-                )
+                faults.append(Fault(split.column, fault.kind, first, cut, detail, is_earlier=True))
         return faults
 
 
-def _splits(departures: Floats, weights: Floats) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """The columns that changed, and the first day after each one's change."""
+class _Split(NamedTuple):
+    column: int
+    day: int  # the first after the change
+    is_plain: bool  # or else it counts only with a diagnosis
+
+
+def _splits(departures: Floats, weights: Floats, first_column: int) -> list[_Split]:
     sums, masses = (np.cumsum(x, axis=0) for x in (departures * weights, weights))
     days = np.cumsum(weights.any(1), axis=0)
     before, after = masses + 1e-9, masses[-1] - masses + 1e-9
@@ -220,21 +232,19 @@ def _splits(departures: Floats, weights: Floats) -> tuple[NDArray[np.intp], NDAr
     between *= (np.minimum(days, days[-1] - days) >= _FEWEST_EACH_SIDE) & (days[-1] >= _FEWEST_DAYS)
     total = ((departures - sums[-1] / before[-1]) ** 2 * weights).sum((0, 1))
     found = []
-    for column in np.flatnonzero(between.max(0) > _EXPLAINED * total):
+    for column in np.flatnonzero(between.max(0) > _EXPLAINED / 2 * total):
         last = between[:, column].argmax()
         jump, weight = jumps[last, :, column], masses[-1, :, column]
         read = np.flatnonzero(weights[..., column].any(1))
         sides = read[read <= last][-_NEAR_DAYS:], read[read > last][:_NEAR_DAYS]
         own, mass = (departures * weights)[..., column], weights[..., column]
         early, late = (own[side].sum(0) / (mass[side].sum(0) + 1e-9) for side in sides)
-        size = np.average(jump**2, weights=weight)
-        if (
-            size > _CHANGED**2
-            and np.average(jump * (late - early), weights=weight) > _SUDDEN * size
-        ):
-            found.append((column, sides[1][0]))
-    columns, first_days = np.array(found, np.intp).reshape(-1, 2).T
-    return columns, first_days
+        size = np.average(jump**2, weights=weight) ** 0.5
+        is_sudden = np.average(jump * (late - early), weights=weight) > _SUDDEN * size**2
+        if is_sudden and size > _CHANGED / 2:
+            is_plain = size > _CHANGED and between[last, column] > _EXPLAINED * total[column]
+            found.append(_Split(first_column + int(column), int(sides[1][0]), bool(is_plain)))
+    return found
 
 
 def _unfinished(readings: Floats, seconds: NDArray[np.int64], calendar: Calendar) -> list[Fault]:

@@ -25,6 +25,7 @@ class WindowHealth:
         self.expected = Expected.of(model) if model.has_weights else None
         survey = model.training.survey
         self.rarely_flat = np.array(survey.flat if survey else 1, float) <= _RARELY_FLAT
+        self.never_zero = np.array(survey.least if survey else 0, float) > 0
 
     def check(self, window: Floats, seconds: NDArray[np.int64], times: pd.DatetimeIndex) -> None:
         """`window` is (history, m), with NaN where missing."""
@@ -36,7 +37,7 @@ class WindowHealth:
         if not self.expected:
             return
         diagnosis = Diagnosis(window, seconds, self.expected)
-        faults = diagnosis.faults(own_clocks=False)
+        faults = diagnosis.faults()
         if faults := [
             fault for fault in faults if fault.kind != "level" or not named[fault.sensor]
         ]:
@@ -84,7 +85,7 @@ class WindowHealth:
         if not flat.any():
             return flat
         flat &= (~np.isnan(window)).sum(0) >= FEWEST_FLAT
-        odd = self.rarely_flat & (value != 0)
+        odd = np.where(value == 0, self.never_zero, self.rarely_flat)
         if self.expected:
             missed = np.nanmean(np.abs(self.expected.usual(seconds, flat) - window[:, flat]), 0)
             errors = self.model.arrays["scale"][self.model.arrays["sensors"][flat]]

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from vipfast.baked.config import as_bounds
 from vipfast.model.bridge import Links, SparseBridge
 from vipfast.model.network import Masks, Network, Windows
-from vipfast.statistics.disturbance import CLOSED, Disturbance
+from vipfast.statistics.disturbance import Disturbance
 from vipfast.statistics.linear_forecast import LinearForecast
 from vipfast.training.ranks import Ranks
 from vipfast.training.settings import Settings
@@ -69,7 +69,10 @@ class Objective(nn.Module):
             masks, origin, places = part.masks, origin[part.places], part.places
             guide = guide and guide.part(places, masks.sensors)
         disturbance = Disturbance(self.shift_rates, origin, doubt=self.training_set.doubt[places])
-        if any(self.shift_rates):
+        if guide and self.shift_rates.reach:  # it knows weather, and no season that moves all alike
+            labels = labels.lerp(self._guided(guide, windows, masks, places), self.guide_share)
+            guide = None
+        if self.shift_rates.network or self.shift_rates.sensor:
             factors = disturbance.factors(len(labels), masks.sensors)
             windows, labels, weights = _shifted(windows, labels, disturbance, factors)
         if settings.hide_rate:
@@ -138,6 +141,6 @@ class Objective(nn.Module):
 def _shifted(
     windows: Windows, labels: Tensor, disturbance: Disturbance, factors: Tensor
 ) -> tuple[Windows, Tensor, Tensor]:
-    """Also the errors' weights, which undo the shift so that high levels do not rule the loss."""
+    """Also the errors' weights."""
     windows = replace(windows, values=disturbance.shift(windows.values, factors))
-    return windows, disturbance.shift(labels, factors), 1 / factors.clamp(min=CLOSED)
+    return windows, disturbance.shift(labels, factors), disturbance.error_weights(factors)
