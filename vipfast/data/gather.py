@@ -16,13 +16,13 @@ from vipfast.data.notes import Notes, cast, repaired, taking_notes
 from vipfast.data.options import ReadOptions
 from vipfast.data.readings import Readings
 from vipfast.data.repeats import warn_of_mixed_steps
-from vipfast.data.tables.cells import cell_text
 from vipfast.data.tables.dropping import check_patterns
 from vipfast.data.tables.layouts import read_sheet
 from vipfast.data.tables.missing import blank_missing, warn_of_undeclared_codes
 from vipfast.data.tables.roles import sums
-from vipfast.data.tables.sheet import Sheet, file_name, has_columns
+from vipfast.data.tables.sheet import Sheet, has_columns
 from vipfast.data.tables.sheet_readings import SheetReadings
+from vipfast.data.tables.site_files import are_site_files, named_by_file
 from vipfast.data.time.zones import is_fixed_offset
 from vipfast.errors import VipfastError, some
 from vipfast.files import PathLike
@@ -37,17 +37,15 @@ def read_survey(
         sheets = open_sheets(source, options)
         check_patterns(sheets, options.drop)
         tables = [read_sheet(sheet, options, None) for sheet in sheets]
-        if _are_rivals(tables):
-            repaired("the files differ under the same header, so each names its own location")
+        if are_site_files(tables):
             options = replace(options, named_by_file=True)
             tables = [named_by_file(table, options) for table in tables]
-        _check_names(sheets, tables, options)
         data = to_readings(tables, options, notes, Usual())
         if not data.ids:
             raise VipfastError("the data has no column of readings")
         warn_of_undeclared_codes(data.values)
         warn_of_mixed_steps(data.values, data.ids, data.step_seconds)
-        _settle_roles(data, options)
+        _settle_roles(data, sheets, options)
         positions = None if coords is None else read_coords(coords, data.ids, options)
         if graph is not None:
             graph = read_graph(graph, data.ids, options)
@@ -56,55 +54,17 @@ def read_survey(
         return replace(data, graph=graph, coords=positions)
 
 
-def _are_rivals(tables: list[SheetReadings]) -> bool:
-    """Whether files with one header mostly disagree where they meet, and meet in most rows."""
-    dated = [t for t in tables if t.times and t.places is None and set(t.ids) == set(tables[0].ids)]
-    if len(dated) < max(len(tables), 2):
-        return False
-    firsts = [
-        pd.Series(t.values[:, t.ids.index(dated[0].ids[0])], t.times.texts()[t.times.codes])
-        for t in dated
-        if t.times and t.ids
-    ]
-    met = (
-        pd.concat([s[~s.index.duplicated()] for s in firsts])
-        .dropna()
-        .groupby(level=0)
-        .agg(["size", "nunique"])
-    )
-    return bool(
-        (met["nunique"] > 1).sum() > max(min(map(len, firsts)), (met["size"] > 1).sum()) / 2
-    )
-
-
-def named_by_file(table: SheetReadings, options: ReadOptions) -> SheetReadings:
-    name = file_name(table.sheet)
-    ids = [f"{name}/{column}" for column in table.ids] if table.ids[1:] else [name]
-    return replace(table, ids=[options.rename.get(each, each) for each in ids])
-
-
-def _check_names(sheets: list[Sheet], tables: list[SheetReadings], options: ReadOptions) -> None:
-    ids = (
-        {name for table in tables for name in table.ids} if options.roles or options.rename else ()
-    )
-    unknown = [str(old) for old, new in options.rename.items() if cell_text(new) not in ids]
-    unknown += [
-        n
-        for n in map(str, options.roles)
-        if n not in ids and not any(has_columns(s, n) for s in sheets)
-    ]
+def _settle_roles(data: Readings, sheets: list[Sheet], options: ReadOptions) -> None:
+    unknown = [old for old, new in options.rename.items() if new not in data.ids]
+    for name, role in options.roles.items():
+        cast([name], role, "it was given")
+        unknown += [name] * (name not in data.ids and not any(has_columns(s, name) for s in sheets))
     if unknown:
         raise VipfastError(f"the data has no {some(unknown)}, for --rename or --role")
-
-
-def _settle_roles(data: Readings, options: ReadOptions) -> None:
-    given = {str(name): role for name, role in options.roles.items()}
     for column, reason in sums(data.ids, data.values).items():
-        if (name := data.ids[column]) not in given:
+        if (name := data.ids[column]) not in options.roles:
             cast([name], "sum", reason)
             repaired(f"{name!r} is a sum: {reason}. It gets no sensor unless --keep names it")
-    for name, role in given.items():
-        cast([name], role, "it was given")
 
 
 def opening_checksum(table: SheetReadings) -> int:
@@ -126,16 +86,7 @@ def to_readings(
             f"the file speaks of {stated}, and times without an offset were taken to be in "
             f"{grid.zone}; if they keep one offset all year, give that as --timezone, such as UTC"
         )
-    as_given = (
-        "missing_words",
-        "time",
-        "decimal",
-        "encoding",
-        "sheet",
-        "time_format",
-        "repeats",
-        "named_by_file",
-    )
+    as_given = ("missing_words", "time", "decimal", "encoding", "sheet", "time_format", "repeats")
     undated, understood = options.start is not None, notes.understood
     record = ReadingRecord(
         **{name: getattr(options, name) for name in as_given},
@@ -152,8 +103,9 @@ def to_readings(
         yearfirst=None if grid.order is None else grid.order == "ymd",
         numbering=tables[0].numbering,
         drop=list(options.drop),
-        rename={cell_text(old): cell_text(new) for old, new in options.rename.items()},
-        roles={str(name): role for name, role in options.roles.items()},
+        rename=dict(options.rename),
+        roles=dict(options.roles),
+        named_by_file=options.named_by_file,
         coarsened=grid.coarsened,
     )
     remembered = asdict(record) | {"freq": None, "missing": options.missing}

@@ -47,9 +47,11 @@ class ReadOptions:
         for name in ("where", "rename", "roles"):
             if not isinstance(given := getattr(self, name), Mapping):
                 raise VipfastError(f"{name} must map columns to values, not {given!r}")
+            if name != "where":
+                object.__setattr__(self, name, {str(k): str(v) for k, v in given.items()})
         if self.repeats not in ("mean", "sum"):
             raise VipfastError(f"repeats must be 'mean' or 'sum', not {self.repeats!r}")
-        if not set(map(str, self.roles.values())) <= set(ROLES):
+        if not set(self.roles.values()) <= set(ROLES):
             raise VipfastError(f"a role is one of {', '.join(ROLES)}; see also --time and --id")
         if not isinstance(self.channel, int | np.integer | None):
             raise VipfastError(f"channel must be a whole number, not {self.channel!r}")

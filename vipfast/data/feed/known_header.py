@@ -42,12 +42,8 @@ class KnownHeader:
             isinstance(frame.index, pd.DatetimeIndex)
             and facts.get("time_column") == (time_name or "(unnamed)")
             and facts.get("layout") == "wide"
-            and not (
-                data.notes.repairs
-                or data.options["where"]
-                or model.reading.rename
-                or is_utc_name(time_name)
-            )
+            and not (data.notes.repairs or data.options["where"] or is_utc_name(time_name))
+            and not (model.reading.rename.keys() & set(frame.columns.astype(str)))
         )
         names = [cell_text(name) for name in frame.columns]
         if not copied or time_name in names:

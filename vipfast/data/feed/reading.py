@@ -9,7 +9,7 @@ from vipfast.data.feed.local_time import has_assumed_offset
 from vipfast.data.feed.matching import refuse_misspelled, sensor_columns
 from vipfast.data.formats import Source, open_sheets
 from vipfast.data.formats.text import TextInMemory
-from vipfast.data.gather import named_by_file, opening_checksum, to_readings
+from vipfast.data.gather import opening_checksum, to_readings
 from vipfast.data.notes import Notes, repaired, taking_notes
 from vipfast.data.options import ReadOptions, split_missing
 from vipfast.data.readings import Readings
@@ -17,6 +17,7 @@ from vipfast.data.tables.columns import Roles
 from vipfast.data.tables.dropping import check_patterns, without_dropped
 from vipfast.data.tables.layouts import read_sheet
 from vipfast.data.tables.sheet import Sheet, column_named, file_name, has_columns
+from vipfast.data.tables.site_files import named_by_file
 from vipfast.data.tables.time_columns import uses_format
 
 # Not the start, the sheet or the decimal mark, which belong to the survey's own file.

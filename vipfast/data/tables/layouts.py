@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from vipfast.data.notes import understood
 from vipfast.data.options import ReadOptions
-from vipfast.data.tables.cells import cell_text, first_named
+from vipfast.data.tables.cells import first_named
 from vipfast.data.tables.columns import Roles
 from vipfast.data.tables.dropping import without_dropped
 from vipfast.data.tables.long import read_long, read_times_across
@@ -25,9 +25,8 @@ def read_sheet(sheet: Sheet, options: ReadOptions, only: Collection[str] | None)
     if options.time_format is not None:
         check_format(options.time_format)
     header, sheet = sheet.names, without_dropped(sheet, options.drop)
-    rename = {cell_text(old): cell_text(new) for old, new in options.rename.items()}
     if only:
-        only = {*only, *(old for old, new in rename.items() if new in only)}
+        only = {*only, *(old for old, new in options.rename.items() if new in only)}
     roles = Roles(sheet, options, only)
     across = find_times_across(roles, header)
     if across and across.are_dated:  # any other date is about the location, such as its opening
@@ -43,6 +42,6 @@ def read_sheet(sheet: Sheet, options: ReadOptions, only: Collection[str] | None)
         table = read_long(roles, id_columns)
     else:
         table = read_wide(roles)
-    ids = [rename.get(name, name) for name in table.ids]
+    ids = [options.rename.get(name, name) for name in table.ids]
     table = replace(table, ids=ids, numbering=table.numbering or roles.numbering)
     return replace(table, in_utc=any(is_utc_name(sheet.names[column]) for column in roles.time))

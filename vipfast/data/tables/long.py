@@ -1,6 +1,7 @@
 """A table whose rows name their location: with one reading each, or with one for several times."""
 
 from collections import Counter
+from collections.abc import Iterable
 from shlex import quote
 
 import numpy as np
@@ -87,10 +88,9 @@ def _load(
         _check_ids(places.values, roles, id_columns)
         named = [sheet.names[column] for column in id_columns]
         understood(id_column=str(as_one_text(named if named[1:] else named[0])))
-    for column in set(roles.rest) - used:
-        roles.cast(
-            [column], role_by_name(sheet.names[column]) or "detail", "it is no time, id or reading"
-        )
+    for column in sorted(set(roles.rest) - used):
+        role = role_by_name(sheet.names[column]) or "detail"
+        roles.cast([column], role, "it is no time, id or reading")
     roles.cast(id_columns, "id", "it tells the rows of one time apart")
     return rows, places, tuple(c for c in sorted(roles.rest + roles.status) if c not in used)
 
@@ -98,14 +98,14 @@ def _load(
 def _warn_of_flags(roles: Roles, unused: tuple[int, ...], rows: LoadedRows) -> None:
     """Only the user knows which of a flag's values marks a bad reading."""
     sheet = roles.sheet
-    flags = [
-        c for c in unused if c in roles.status or set(map(str.lower, sheet.sample(c))) <= _TRUTHS
-    ]
+
+    def is_flag(column: int, cells: Iterable[str]) -> bool:
+        return column in roles.status or set(map(str.lower, cells)) <= _TRUTHS
+
+    flags = [column for column in unused if is_flag(column, sheet.sample(column))]
     for column, labels in (sheet.load(flags, []).labels if flags else {}).items():
         labels, name = labels if rows.kept is None else labels.rows(rows.kept), sheet.names[column]
-        if len(found := labels.texts()) > 1 and (
-            column in roles.status or set(found.str.lower()) <= _TRUTHS
-        ):
+        if len(found := labels.texts()) > 1 and is_flag(column, found):
             roles.cast([column], "flag", "it marks some of the readings")
             usual = quote(f"{name}={found[np.bincount(labels.codes).argmax()]}")
             repaired(

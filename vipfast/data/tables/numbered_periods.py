@@ -32,31 +32,29 @@ class Numbering(NamedTuple):
     def clock(self, number: int) -> str:
         """A `step` of 0 stands for hours and minutes, as in 815."""
         minutes, seconds = divmod(self.step * (number - self.first), 60)
-        return "{}:{:02}:{:02}".format(
-            *(divmod(minutes, 60) if self.step else divmod(number, 100)), seconds
-        )
+        hour, minute = divmod(minutes, 60) if self.step else divmod(number, 100)
+        return f"{hour}:{minute:02}:{seconds:02}"
 
 
-def numbering_down(name: str, numbers: list[int], freq: object) -> Numbering:
-    """Of a column's distinct numbers, in order. Hours stand as written."""
-    gaps, most, word = {b - a for a, b in pairwise(numbers)}, numbers[-1], name.casefold()
-    is_period, least_gap = re.search("period|interval|slot", word), min(gaps, default=0)
+def numbering_down(name: str, cells: list[str], freq: object) -> Numbering:
+    """Of a column's distinct whole numbers. Hours stand as written."""
+    numbers, word = sorted(set(map(int, cells))), name.casefold()
+    gaps, most = {b - a for a, b in pairwise(numbers)}, numbers[-1]
     if "sec" in word or (most > 2400 and not any(gap % 60 for gap in gaps)):
         return Numbering(name, 0, 1)
-    if not is_period and "min" not in word and most <= 24 and (least_gap < 5 or word in HOUR_WORDS):
-        return Numbering(name, 0, 3600)
-    if (
-        least_gap == 1
-        and (count := len(numbers)) == most - numbers[0] + 1
-        and (is_period or most > 60)
-    ):
-        step = parse_step(freq) if freq and count not in PERIODS_IN_A_DAY else None
-        if found := find_numbering(name, numbers, step):
-            return found
-    elif "min" not in word and all(number % 100 < 60 for number in numbers):
-        return Numbering(name, 0, 0)
-    if "min" in word or (least_gap > 1 and most <= 1440):
+    if "min" in word:
         return Numbering(name, 0, 60)
+    is_short, is_period = max(map(len, cells)) <= 2, re.search("period|interval|slot", word)
+    if is_short and most <= 24 and not is_period:
+        return Numbering(name, 0, 3600)
+    if all(number % 100 < 60 for number in numbers) and not (is_short and 1 in gaps):
+        return Numbering(name, 0, 0)
+    if 1 not in gaps:
+        return Numbering(name, 0, 60)
+    whole = list(range(numbers[0], most + 1))
+    step = parse_step(freq) if freq and len(whole) not in PERIODS_IN_A_DAY else None
+    if found := find_numbering(name, whole, step):
+        return found
     raise VipfastError(f"if {name!r} numbers the periods of a day, give their length with --freq")
 
 

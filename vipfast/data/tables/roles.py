@@ -18,10 +18,11 @@ _NAMES = {
     "key": rf"{COUNTER_NAME.pattern}|(object|record|row|[ofg]|[gu]u) ?(id|no|number)|key|pk|seq",
     "calendar": r"year|quarter|month|(iso )?week|(week ?)?day( of (week|month|year))?|do[wy]|hour"
     r"|minute|(is )?(weekend|holiday|(work|week)(ing )?day)|season",
-    "detail": r"(.* )?(lat(itude)?|lon(g(itude)?)?|lng|(ea|nor)[st]+h?ing|elevation|altitude|id"
+    "detail": r"(.* )?(lat(itude)?|lon(g(itude)?)?|lng|easting|northing|elevation|altitude|id"
     r"|no\.?|nr\.?|number|code|capacity|lanes|zip|postcode|interval|duration)|[xy]",
 }
 _NAMED = re.compile("|".join(f"(?P<{role}>{names})" for role, names in _NAMES.items()))
+_EXACT = 0.7  # of the rows; in the others a part may be missing
 ENOUGH_ROWS = 24  # for values to tell by themselves
 _SAMPLED_ROWS, _REGULAR_STEPS, _MOST_QUANTITIES, _MOST_PARTS = 64, 4, 3, 8
 
@@ -35,15 +36,18 @@ def wide_roles(
     names: list[str], values: Numbers, times: Callable[[], pd.DatetimeIndex | None]
 ) -> Iterator[tuple[int, str, str]]:
     """Each column that is no location, with its role and the reason."""
-    steps = np.sort(np.abs(np.diff(values[:_SAMPLED_ROWS], axis=0)), axis=0)
-    is_regular = (np.diff(steps, axis=0) > 0).sum(0) < _REGULAR_STEPS
+    with np.errstate(invalid="ignore"):
+        steps = np.sort(np.abs(np.diff(values[:_SAMPLED_ROWS], axis=0)), axis=0)
+    is_regular = (steps[1:] > steps[:-1]).sum(0) < _REGULAR_STEPS
     # One that is named as the others are, such as s5 beside s4, is a location whatever it reads.
     families = [re.sub(r"\d+|^.$", "0", name) for name in names]
     sizes, times = Counter(families), cache(times)
     can_tell = len(values) >= ENOUGH_ROWS and not is_regular.all()
-    for column in (c for c, family in enumerate(families) if sizes[family] == 1 or not names[c]):
-        named, own = role_by_name(names[column]), values[:, column]
-        present = own[~np.isnan(own)].astype(float)
+    for column, name in enumerate(names):
+        if sizes[families[column]] > 1 and not COUNTER_NAME.fullmatch(name.lower()):
+            continue
+        named, own = role_by_name(name), values[:, column]
+        present = own[np.isfinite(own)].astype(float)
         if not (len(present) > 1 and (named or (is_regular[column] and can_tell))):
             continue
         is_constant = (present == present[0]).all()
@@ -64,10 +68,11 @@ def _counts_up(numbers: NDArray[np.float64], is_named: bool) -> bool:
     """By an even stride, or with a key's name by any. Large numbers were rounded as they loaded."""
     strides, rounding = np.diff(numbers), 2 * np.spacing(np.float32(np.abs(numbers).max()))
     is_even = (np.abs(strides - np.median(strides)) <= rounding).mean() > 0.9
-    may_skip = is_named and len(numbers) >= ENOUGH_ROWS
+    if len(numbers) < ENOUGH_ROWS:
+        return bool((strides == 1).all())
     is_ordered = (strides >= 0).all() or (strides <= 0).all()
     goes_far = abs(numbers[-1] - numbers[0]) >= len(numbers) - 1
-    return bool(is_ordered and goes_far and (is_even or may_skip) and not (numbers % 1).any())
+    return bool(is_ordered and goes_far and (is_even or is_named) and not (numbers % 1).any())
 
 
 def _calendar_part(column: Numbers, times: pd.DatetimeIndex | None) -> str | None:
@@ -81,13 +86,10 @@ def _calendar_part(column: Numbers, times: pd.DatetimeIndex | None) -> str | Non
         "weekday": [day, day + 1, (day + 1) % 7, (day + 1) % 7 + 1, day >= 5, day < 5],
         "hour": [times.hour, times.hour + 1],
     }
-    matches = (
-        k
-        for k, all_ways in spellings.items()
-        for way in all_ways
-        if (np.asarray(way) == column)[known].all()
-    )
-    return next(matches, None) if known.any() else None
+    for name, ways in spellings.items():
+        if any((np.asarray(way) == column)[known].all() for way in ways) and known.any():
+            return name
+    return None
 
 
 def _is_no_reading(value: float, others: Numbers) -> bool:
@@ -109,13 +111,12 @@ def sums(ids: list[str], values: Numbers) -> dict[int, str]:
         for some in (np.s_[-4:], np.s_[:]):  # a few rows rule out nearly all
             own = rows[columns, some]
             parts = running[last, some] - running[first, some] + rows[first, some] - own
-            fits = np.isclose(parts, own, 1e-3, 0).mean(1) > 0.7
+            fits = (np.isclose(parts, own, 1e-3, 0) & (own != 0)).sum(1) >= _EXACT * (own != 0).sum(
+                1
+            )
             fits &= is_used[columns] & (counted[last] - counted[first] + is_used[first] > 2)
             columns, first, last = columns[fits], first[fits], last[fits]
-        for column, start, end in zip(columns, first, last, strict=True):
-            found[int(column)] = (
-                f"it adds up {'the' if end - start + 1 == len(ids) else end - start} others"
-            )
+        found.update(dict.fromkeys(columns.tolist(), "it adds up other locations"))
 
     every = np.arange(len(ids))
     for parts in range(2, min(_MOST_PARTS + 1, len(ids))):

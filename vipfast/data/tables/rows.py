@@ -73,17 +73,14 @@ class RowLoader:
 
     def _with_clock_times(self, parts: list[Labels]) -> list[Labels]:
         """After a date, plain numbers may be hours and minutes, or count any period of the day."""
-        roles, cells = self.roles, parts[-1].texts()
-        numbers = sorted(int(cell) for cell in cells if cell.isdecimal())
-        if len(parts) != 2 or roles.options.time_format or 2 * len(numbers) <= len(cells):
+        roles, cells = self.roles, parts[1].texts() if len(parts) == 2 else []
+        numbers = [cell for cell in cells if cell.isdecimal()]
+        if roles.options.time_format or 2 * len(numbers) <= len(cells):
             return parts
         name, known = self.sheet.names[self.time[1]], roles.options.numbering
-        is_known = known and known[0] == name
-        roles.numbering = (
-            Numbering(*known)
-            if known and is_known
-            else numbering_down(name, numbers, roles.options.freq)
-        )
+        if known and known[0] == name:
+            roles.numbering = Numbering(*known)
+        roles.numbering = roles.numbering or numbering_down(name, numbers, roles.options.freq)
         clocks = [roles.numbering.clock(int(cell)) if cell.isdecimal() else cell for cell in cells]
         return [parts[0], parts[1].renamed(pd.Index(clocks))]
 

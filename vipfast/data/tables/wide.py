@@ -47,9 +47,7 @@ def read_wide(roles: Roles) -> SheetReadings:
             "kind with --where; if it has a row for each location, name their column with --id"
         )
     understood(layout="wide")
-    skipped = (
-        tuple(names[c] for c in roles.rest if names[c] not in roles.only) if roles.only else ()
-    )
+    skipped = tuple(names[c] for c in roles.rest if roles.only and names[c] not in roles.only)
     return SheetReadings(sheet, times, ids, values, kept=rows.kept, skipped_ids=skipped)
 
 
