@@ -69,6 +69,8 @@ class ProfileFitter:
     A short count has no rows to spare, so `short` locations take their profile from all of theirs.
     """
 
+    season = 8.0  # spreads by which a winter's temperatures may lie below a summer's profile
+
     def __init__(
         self,
         values: Floats,

@@ -32,7 +32,6 @@ _SCALE_FLOOR = 0.05  # of a location's spread, for one that follows its profile 
 # Air pressure cannot halve, and a temperature's 0 means nothing. Their origin is put this many
 # spreads below the level.
 _ORIGIN_BELOW = 4.0
-_SEASON = 8.0  # spreads, by which a winter may lie below a summer's survey of such readings
 _VARIATION_LOCATIONS = 512
 LONGEST_STEP_OVER = 2 * DAY  # between two rows of a window
 
@@ -188,7 +187,7 @@ class Survey:
         residual = self.readings - level
         residual -= spread * self.seasonal_values
         can_halve = self.never_negative and scales_from_zero(level, spread)
-        self.season_reach = 0.0 if can_halve else _SEASON * float(np.median(spread))
+        self.season_reach = 0.0 if can_halve else profiles.season * float(np.median(spread))
         self.residual_scale = self._usual_errors(residual)
         residual /= self.residual_scale
         self.residual = np.nan_to_num(residual, copy=False)

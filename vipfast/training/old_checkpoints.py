@@ -31,6 +31,8 @@ _CORRECTION = "bridge.correction"
 class FormerProfiles(ProfileFitter):
     """The profile that an older checkpoint's weights were trained against."""
 
+    season = 0.0
+
     def first_smoothing(self) -> Smoothing:
         return Smoothing(outlier=0.7, half_life=(self.train_end - 1) * self.step / 2)
 

@@ -25,16 +25,18 @@ class TrainingSet:
 
     def scaling(self) -> Scaling:
         survey, profile = self.survey, self.survey.profile
-        zeros = np.zeros(survey.locations, np.float32)
+        zeros, origin = np.zeros(survey.locations, np.float32), survey.origin
         if self.settings.seasonal:
             offset, spread, scale = profile.level, profile.spread, survey.residual_scale
-            if self.settings.shift_rate:
+            if self.settings.shift_rate and survey.season_reach:
+                # The residual carries the season, and the gain only the size of the daily swing.
                 scale = scale.clip(min=_SEASONS * survey.season_reach / INPUT_LIMIT)
+                origin = profile.level
         elif self.settings.location_scaling:
             offset, spread, scale = profile.level, zeros, profile.spread
         else:
             offset, spread, scale = zeros + survey.mean, zeros, zeros + survey.deviation
-        return Scaling(*map(self._tensor, (offset, spread, scale, survey.origin)))
+        return Scaling(*map(self._tensor, (offset, spread, scale, origin)))
 
     def batch(self, ends: NDArray[np.int64]) -> tuple[Windows, Tensor]:
         """The windows whose last input rows are `ends`, and their labels."""

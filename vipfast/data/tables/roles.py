@@ -22,7 +22,7 @@ _NAMES = {
     r"|no\.?|nr\.?|number|code|capacity|lanes|zip|postcode|interval|duration)|[xy]",
 }
 _NAMED = re.compile("|".join(f"(?P<{role}>{names})" for role, names in _NAMES.items()))
-_EXACT = 0.7  # of the rows; in the others a part may be missing
+_EXACT = 0.85  # of the rows; in the others a part may be missing
 ENOUGH_ROWS = 24  # for values to tell by themselves
 _SAMPLED_ROWS, _REGULAR_STEPS, _MOST_QUANTITIES, _MOST_PARTS = 64, 4, 3, 8
 
@@ -102,25 +102,24 @@ def _is_no_reading(value: float, others: Numbers) -> bool:
 def sums(ids: list[str], values: Numbers) -> dict[int, str]:
     """The locations that add up all the others, or some that stand beside them, with the reason."""
     found = {c: "it is named so" for c, name in enumerate(ids) if TOTAL_NAME.fullmatch(name)}
-    rows = np.nan_to_num(values[:: max(len(values) // _SAMPLED_ROWS, 1)]).T.astype(float)
-    running, is_used = np.cumsum(rows, axis=0), (rows != 0).sum(1) >= ENOUGH_ROWS / 2
-    counted = np.cumsum(is_used)
-
-    def check(columns: NDArray[np.intp], first: NDArray[np.intp], last: NDArray[np.intp]) -> None:
-        """Whether each is the sum of the others from its `first` to its `last`."""
-        for some in (np.s_[-4:], np.s_[:]):  # a few rows rule out nearly all
-            own = rows[columns, some]
-            parts = running[last, some] - running[first, some] + rows[first, some] - own
-            fits = (np.isclose(parts, own, 1e-3, 0) & (own != 0)).sum(1) >= _EXACT * (own != 0).sum(
-                1
-            )
-            fits &= is_used[columns] & (counted[last] - counted[first] + is_used[first] > 2)
-            columns, first, last = columns[fits], first[fits], last[fits]
-        found.update(dict.fromkeys(columns.tolist(), "it adds up other locations"))
-
-    every = np.arange(len(ids))
+    rows = np.nan_to_num(values[:: max(len(values) // _SAMPLED_ROWS * 2, 1)]).T.astype(float)
+    running, every = np.vstack([0 * rows[:1], np.cumsum(rows, axis=0)]), np.arange(len(ids))
+    # Each is some columns, and the span of columns that each may add up, itself among them.
+    trials = [(every, 0 * every, 0 * every + len(ids))]
     for parts in range(2, min(_MOST_PARTS + 1, len(ids))):
-        check(every[parts:], every[:-parts], every[parts:])
-        check(every[:-parts], every[:-parts], every[parts:])
-    check(every, 0 * every, 0 * every + len(ids) - 1)
+        first, last = every[:-parts], every[parts:]
+        trials += [(first, first, last + 1), (last, first, last + 1)]
+    for columns, starts, stops in trials:
+        own = rows[columns]
+        fits = _adds_up(own, running[stops] - running[starts]).sum(1) > (own != 0).sum(1) / 2
+        for column, start, stop in zip(columns[fits], starts[fits], stops[fits], strict=True):
+            span = values[np.nan_to_num(values[:, column]) != 0, start:stop]
+            exact = _adds_up(span[:, column - start], np.nansum(span, 1))
+            is_copy = (np.nan_to_num(span) != 0).sum(1).mean() < 2.5
+            if exact.sum() >= max(_EXACT * len(span), ENOUGH_ROWS / 2) and not is_copy:
+                found[int(column)] = "it adds up other locations"
     return found
+
+
+def _adds_up(own: Numbers, with_the_others: Numbers) -> NDArray[np.bool_]:
+    return np.asarray(np.abs(with_the_others - 2 * own) < 1e-3 * np.abs(own))

@@ -60,18 +60,19 @@ class Diagnosis:
     def faults(self) -> list[Fault]:
         if not self.misfit.max() > self.proof.errors:
             return []
-        if (hours := self._hours_fast(np.flatnonzero(self.counts)[:_MOST_TIMED], True)).any():
-            return [self._fault(EVERY_SENSOR, "clock", hours[0])]
         count = min(int((self.misfit > self.proof.errors).sum()), _MOST_SUSPECTS)
         worst = np.argsort(-self.misfit)[: count + 1]
         faults = self._crossed(worst[self.misfit[worst] > self.proof.errors / 2])
+        timed = np.flatnonzero(self.counts)[:_MOST_TIMED]
+        if not faults and (shared := self._hours_fast(timed, together=True)[0]):
+            return [self._fault(EVERY_SENSOR, "clock", shared)]
         others = np.array([s for s in worst[:count] if all(f.sensor != s for f in faults)], int)
         is_far = self.missed[others] > _LEVEL_ERRORS * self.noise[others]
         moved = is_far & (self._level_apart(others) > _LEVEL_APART)
         faults += [self._fault(sensor, "level", self.factor(sensor)) for sensor in others[moved]]
         if self.proof is REPEATED:  # a few rows cannot show one sensor's clock
-            timed = zip(others[~moved], self._hours_fast(others[~moved], False), strict=True)
-            faults += [self._fault(sensor, "clock", hours) for sensor, hours in timed if hours]
+            own = zip(others[~moved], self._hours_fast(others[~moved], False), strict=True)
+            faults += [self._fault(sensor, "clock", hours) for sensor, hours in own if hours]
         return faults
 
     def _fault(self, sensor: Any, kind: Any, detail: Any) -> Fault:

@@ -1,0 +1,86 @@
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import QUICK, QUICK_FLAGS, frame_of, quick_fit
+
+import vipfast
+from vipfast import VipfastError, VipfastWarning
+from vipfast.cli import main
+from vipfast.errors import collecting_warnings
+
+HOURS = np.arange(21 * 24)
+DAILY = -np.cos(2 * np.pi * HOURS / 24)[:, None]
+UNTRAINED = QUICK | {"final_epochs": 0}
+
+
+def car_parks():
+    """The share that is full."""
+    noise = np.random.default_rng(0).normal(0, 0.04, (len(HOURS), 6))
+    return frame_of((0.55 + 0.45 * DAILY + noise).clip(0.1, 0.9), freq="h")
+
+
+def summer():
+    rng = np.random.default_rng(0)
+    weather = rng.normal(0, 0.7, 21).repeat(24)[:, None]
+    return frame_of(21 + 4 * DAILY + weather + rng.normal(0, 0.3, (len(HOURS), 6)), freq="h")
+
+
+def test_nothing_passes_the_bounds(tmp_path):
+    frame = car_parks()
+    with collecting_warnings() as said:
+        model = quick_fit(vipfast.read(frame), 2, bounds=(0.1, 0.9))
+    assert said == []
+    model.save(tmp_path / "m.vip")
+    model.export(tmp_path / "m.onnx")
+    opened = [vipfast.load(tmp_path / "m.vip", name) for name in ("native", "torch", "onnx")]
+    opened += [vipfast.load(tmp_path / "m.onnx"), model.subset(["s5", "s0"])]
+    feeds, unsensed = (frame[-72:] + 0.4, frame[-84:-12] - 0.4), frame.columns.drop(model.sensors)
+    with collecting_warnings():
+        results = [[each.predict(feed[:-16]) for feed in feeds] for each in opened]
+        results.append([model.predict(feed[:-16], level=99) for feed in feeds])
+        past = (model.estimate(feed[model.sensors], level=99) for feed in feeds)
+        results.append([table.loc[:, (slice(None), unsensed)] for table in past])
+        full = 0 * feeds[0][model.sensors] + 0.9 + 0.01 * frame[-72:][model.sensors]
+        totals = model.estimate(full, level=99, totals="day")["upper"][unsensed]
+    for tables in results:
+        values = pd.concat(tables).to_numpy(float)
+        assert 0.1 <= values.min() < 0.1001
+        assert 0.8999 < values.max() <= 0.9
+    assert totals.max(axis=None) <= 24 * 0.9
+
+
+def test_fit_suggests_a_ceiling_and_names_an_assumed_floor():
+    with pytest.warns(VipfastWarning, match="give --bounds 0,0.9"):
+        quick_fit(vipfast.read(car_parks()), 2, UNTRAINED)
+    with pytest.warns(VipfastWarning, match="took 0 for a floor.*--bounds none,none"):
+        model = quick_fit(vipfast.read(summer()), 2, UNTRAINED)
+    with pytest.warns(VipfastWarning, match="fit with --bounds none,none"):
+        model.predict(summer()[-12:] - 25)
+
+
+def test_without_a_floor_a_summer_s_model_follows_a_frost():
+    model = quick_fit(vipfast.read(summer()), 2, {}, split=(0.8, 0.2, 0), bounds=(None, None))
+    winter = summer()[-24:] - 26
+    with collecting_warnings():
+        assert np.abs(model.predict(winter[:12]) - winter[12:]).max(axis=None) < 3
+
+
+def test_readings_outside_the_bounds():
+    data = vipfast.read(car_parks())
+    with pytest.warns(VipfastWarning, match="readings lie outside --bounds none,0.8"):
+        quick_fit(data, 2, UNTRAINED, bounds=(None, 0.8))
+    with pytest.raises(VipfastError, match="most readings lie outside"):
+        quick_fit(data, bounds=(10, 100))
+
+
+@pytest.mark.parametrize("bounds", [(1, 1), (5, 0), 100, (0,), (0, 1, 2), ("a", 1), (np.nan, 1)])
+def test_bad_bounds(bounds, survey):
+    with pytest.raises(VipfastError, match="bound"):
+        quick_fit(survey, bounds=bounds)
+
+
+def test_the_command_takes_a_negative_bound(tmp_path):
+    summer().to_csv(survey := tmp_path / "survey.csv")
+    out = str(tmp_path / "m.vip")
+    assert not main(["fit", str(survey), "--bounds", "-40,none", "--out", out, *QUICK_FLAGS])
+    assert vipfast.load(out)._model.config.bounds == (-40, np.inf)
