@@ -39,7 +39,8 @@ def describe_hours(hours: list[int]) -> str:
 
 def wall_seconds(times: "pd.DatetimeIndex") -> NDArray[np.int64]:
     """Local wall-clock time as seconds since 1970-01-01 00:00."""
-    return times.tz_localize(None).to_numpy().astype("datetime64[s]").astype(np.int64)
+    wall = times if times.tz is None else times.tz_localize(None)
+    return np.asarray(wall.values.astype("datetime64[s]").view(np.int64))
 
 
 def day_starts(seconds: NDArray[np.int64]) -> NDArray[np.intp]:

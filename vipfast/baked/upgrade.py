@@ -20,8 +20,9 @@ def upgraded_header(header: Header, version: int) -> Header:
     if version < 3:
         # The input MLP and an export's checksums came during format 2.
         config = {"value_hidden": 0} | header["config"]
-        config["lowest"] = 0.0 if config.pop("never_negative") else None
         header = {"data_files": None} | header | {"config": config}
+    if header["config"].get("never_negative"):  # the only bound that there was
+        header = header | {"config": header["config"] | {"lowest": 0.0}}
     return header
 
 

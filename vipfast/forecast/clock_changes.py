@@ -41,7 +41,8 @@ def make_window(
     the other side then fall in other hours, and keep their departure from what is usual there.
     """
     history, step = len(values), model.config.step_seconds
-    future = times[history:].rename("time")
+    future = times[history:]
+    future.name = "time"
     since_last = step * np.arange(1 - history, len(future) + 1)
     implied = wall - since_last  # the last row's time, by each row's clock
     if (implied == implied[0]).all():

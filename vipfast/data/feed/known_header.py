@@ -78,15 +78,12 @@ class KnownHeader:
             times = times.tz_localize(parse_zone(zone), ambiguous="NaT", nonexistent="NaT")
         elif zone:
             times = in_model_zone(times, self.model)
-        first, last = times[0], times[-1]
-        if not (first.year in _YEARS and last.year in _YEARS):  # nor is NaT's
-            return None
-        if first.microsecond or first.nanosecond:
+        last, instants = times[-1], (times if times.tz is None else times.tz_convert(None)).values
+        if last.year not in _YEARS or last.microsecond or last.nanosecond:  # nor is NaT's year
             return None
         step = self.model.config.step_seconds
         if zone and step == DAY:  # such days are not all as long
-            regular = make_clock(first, len(times), step) == times
+            regular = make_clock(last, 1, step, len(times) - 1) == times
         else:
-            instants = times.to_numpy(f"datetime64[{times.unit}]")
-            regular = np.diff(instants) == np.timedelta64(step, "s")
+            regular = instants[1:] - instants[:-1] == np.timedelta64(step, "s")
         return last.as_unit("us") if regular.all() else None

@@ -1,6 +1,7 @@
 """The regular clock that a set of times lies on."""
 
 import re
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -46,11 +47,11 @@ def make_clock(
     start: pd.Timestamp, rows: int, step_seconds: int, earlier: int = 0
 ) -> pd.DatetimeIndex:
     """So many `rows` from `start` on, after so many `earlier` ones."""
-    step, rows = pd.offsets.Second(step_seconds), rows + earlier
+    before, rows = timedelta(seconds=earlier * step_seconds), rows + earlier
     if step_seconds < DAY or start.tz is None:
-        return pd.date_range(start - earlier * step, periods=rows, freq=step)
+        return pd.date_range(start - before, periods=rows, freq=pd.offsets.Second(step_seconds))
     # Days keep their time of day when the clocks change.
-    days = pd.date_range(start.tz_localize(None) - earlier * step, periods=rows, freq="D")
+    days = pd.date_range(start.tz_localize(None) - before, periods=rows, freq="D")
     return days.tz_localize(start.tz, np.ones(rows, bool), "shift_forward")
 
 

@@ -16,7 +16,7 @@ Indices = NDArray[np.intp]
 _MOST_SUSPECTS, _MOST_TIMED = 16, 64  # sensors
 _LEVEL_APART, _LEVEL_ERRORS = 1.1, 3.0  # as a departure, about three times; and in usual errors
 _CROSSED_LEVELS_APART = 0.6  # each from the network, if the two have the same shape
-_SHORTEST_LEVEL = 6 * 3600  # an incident or a sunny afternoon lasts less
+_SHORTEST_OWN = 6 * 3600  # to blame one sensor; an incident or a sunny afternoon lasts less
 _HOURS = np.array([hours for hours in range(-12, 13) if hours])
 _UNFINISHED, _UNFINISHED_ERRORS, _ROWS_BEFORE = 0.5, 2.5, 3
 _MOST = 0.7  # of the sensors, which a fault of them all must show in
@@ -46,32 +46,40 @@ class Diagnosis:
     ) -> None:
         self.readings, self.seconds, self.expected, self.proof = readings, seconds, expected, proof
         self.usual, self.present = expected.usual(seconds), ~np.isnan(readings)
+        self.departed, units = readings - self.usual, expected.scale.unit(self.usual)
+        if not self.present.all():
+            self.departed[~self.present] = units[~self.present] = 0
         self.counts = self.present.sum(0)
-        self.departed = np.where(self.present, readings - self.usual, 0)
-        units = expected.scale.unit(self.usual) * self.present
         self.changes = self.departed.sum(0) / (units.sum(0) + 1e-30)
         self.common = _middle(self.changes[self.counts > 0]) if common is None else common
         self.missed = np.abs(self.departed - self.common * units).sum(0)
-        self.noise = expected.noise(self.usual.sum(0) / len(readings)) * self.counts + 1e-30
-        if expected.scale.by_ratio and self.common > 0:
-            self.noise *= 1 + self.common
-        self.misfit = self.missed / self.noise * (self.counts >= FEWEST_FLAT)
+        growth = 1 + max(self.common, 0) * expected.scale.by_ratio
+        self.noise = expected.noise(self.usual.sum(0) / len(readings)) * (growth * self.counts)
 
     def faults(self) -> list[Fault]:
-        if not self.misfit.max() > self.proof.errors:
+        if not (self.missed > self.proof.errors * self.noise).any():
             return []
-        count = min(int((self.misfit > self.proof.errors).sum()), _MOST_SUSPECTS)
-        worst = np.argsort(-self.misfit)[: count + 1]
-        faults = self._crossed(worst[self.misfit[worst] > self.proof.errors / 2])
-        timed = np.flatnonzero(self.counts)[:_MOST_TIMED]
-        if not faults and (shared := self._hours_fast(timed, together=True)[0]):
-            return [self._fault(EVERY_SENSOR, "clock", shared)]
-        others = np.array([s for s in worst[:count] if all(f.sensor != s for f in faults)], int)
-        is_far = self.missed[others] > _LEVEL_ERRORS * self.noise[others]
-        moved = is_far & (self._level_apart(others) > _LEVEL_APART)
-        faults += [self._fault(sensor, "level", self.factor(sensor)) for sensor in others[moved]]
+        step = self.expected.calendar.step_seconds
+        suspects, faults = np.zeros(0, np.intp), []
+        if len(self.readings) * step >= _SHORTEST_OWN:
+            enough = self.counts >= max(FEWEST_FLAT, _SHORTEST_OWN / step)
+            misfit = self.missed / (self.noise + 1e-30) * enough
+            count = min(int((misfit > self.proof.errors).sum()), _MOST_SUSPECTS)
+            worst = np.argsort(-misfit)[: count + 1]  # the other of a crossed pair may be less so
+            faults = self._crossed(worst[misfit[worst] > self.proof.errors / 2]) if count else []
+            suspects = np.setdiff1d(worst[:count], [fault.sensor for fault in faults], True)
+        timed = np.flatnonzero(self.counts >= FEWEST_FLAT)[:_MOST_TIMED]
+        is_general = self.missed[timed].sum() > self.proof.errors * self.noise[timed].sum()
+        if is_general and not faults and (hours := self._hours_fast(timed, together=True)[0]):
+            return [self._fault(EVERY_SENSOR, "clock", hours)]
+        return faults + self._of_their_own(suspects) if len(suspects) else faults
+
+    def _of_their_own(self, suspects: Indices) -> list[Fault]:
+        is_far = self.missed[suspects] > _LEVEL_ERRORS * self.noise[suspects]
+        moved = is_far & (self._level_apart(suspects) > _LEVEL_APART)
+        faults = [self._fault(sensor, "level", self.factor(sensor)) for sensor in suspects[moved]]
         if self.proof is REPEATED:  # a few rows cannot show one sensor's clock
-            own = zip(others[~moved], self._hours_fast(others[~moved], False), strict=True)
+            own = zip(suspects[~moved], self._hours_fast(suspects[~moved], False), strict=True)
             faults += [self._fault(sensor, "clock", hours) for sensor, hours in own if hours]
         return faults
 
@@ -90,17 +98,17 @@ class Diagnosis:
         return np.asarray(np.abs(departed - change * units).sum(-2))
 
     def _level_apart(self, sensors: Indices) -> Floats:
-        """From the network's. It is 0 if the rows are too few to tell, or for a lone sensor."""
-        root, step = self.expected.scale.root, self.expected.calendar.step_seconds
-        apart = np.abs(root(self.changes[sensors]) - root(np.float32(self.common)))
-        return np.asarray(apart * (self.counts[sensors] * step >= _SHORTEST_LEVEL))
+        """From the network's. It is 0 for a lone sensor."""
+        root = self.expected.scale.root
+        return np.asarray(np.abs(root(self.changes[sensors]) - root(np.float32(self.common))))
 
     def _crossed(self, suspects: Indices) -> list[Fault]:
         usual = self.expected.scale.at(suspects).moved(self.usual[:, suspects], self.common)
         # Between each one's readings and each one's profile, for a first sifting.
         apart = np.nansum(np.abs(self.readings[:, suspects, None] - usual[:, None]), 0)
         closer = apart < apart.diagonal()[:, None]
-        pairs = np.argwhere(np.triu(closer & closer.T))
+        pairs = np.argwhere(closer & closer.T)
+        pairs = pairs[pairs[:, 0] < pairs[:, 1]]
         found: dict[int, int] = {}
         for pair in suspects[pairs[np.argsort((apart + apart.T)[*pairs.T])]]:
             if found.keys().isdisjoint(pair.tolist()) and self._are_crossed(pair):
@@ -122,8 +130,7 @@ class Diagnosis:
         """0 unless another time fits far better than this one does, even as a day off."""
         calendar, noise = self.expected.calendar, self.noise[sensors]
         hours = _HOURS[3600 * _HOURS % calendar.step_seconds == 0]
-        is_near = together and self.missed[sensors].sum() < self.proof.errors * noise.sum()
-        if is_near or not len(hours):
+        if not len(hours):
             return np.zeros(len(sensors), np.int64)
         to_sunday = (SUNDAY - calendar.weekdays(self.seconds // DAY)) * DAY
         times = [self.seconds, self.seconds + to_sunday, *(self.seconds - 3600 * hours[:, None])]

@@ -25,8 +25,8 @@ class Expected:
         """(*seconds.shape, sensors)."""
         return self.at_slots(self.calendar.slots(seconds), sensors)
 
-    def noise(self, usual: Floats, sensors: Any = np.s_[:]) -> Floats:
-        return np.asarray(self.errors[sensors] * np.sqrt(self.scale.at(sensors).weight(usual)))
+    def noise(self, usual: Floats) -> Floats:
+        return np.asarray(self.errors * np.sqrt(self.scale.weight(usual)))
 
     @staticmethod
     def of_week(week: Floats, calendar: Calendar, panel: Panel) -> "Expected":

@@ -30,19 +30,16 @@ class WindowHealth:
     def check(self, window: Floats, seconds: NDArray[np.int64], times: pd.DatetimeIndex) -> None:
         """`window` is (history, m), with NaN where missing."""
         beyond, stuck = self.plausible.outside(window), self._stuck(window, seconds)
-        named = beyond.any(0) | stuck
-        if named.any():
+        if beyond.any() or stuck.any():
             self._warn_of_patterns(window, beyond, stuck, _since(times))
             window = np.where(stuck, np.nan, window)
         if not self.expected:
             return
         diagnosis = Diagnosis(window, seconds, self.expected)
         faults = diagnosis.faults()
-        if faults := [
-            fault for fault in faults if fault.kind != "level" or not named[fault.sensor]
-        ]:
+        if faults := [f for f in faults if f.kind != "level" or not beyond[:, f.sensor].any()]:
             warn(self._describe(faults, _since(times)))
-        elif diagnosis.is_unfinished():
+        elif diagnosis.is_unfinished() and not beyond.any():
             warn(
                 f"the last row, of {times[len(window) - 1]:%H:%M}, looks unfinished: most sensors "
                 "fell by over half. It was used as given; if it is still filling, leave it out"
