@@ -60,6 +60,10 @@ def advised(tmp_path, capsys):
         ("hh", TIMES.hour, "calendar"),
         ("ISO week", TIMES.isocalendar().week.to_numpy(int), "calendar"),
         ("is_holiday", 0 * ROWS, "calendar"),
+        ("Monat", 0 * ROWS + 1, "calendar"),
+        ("uhr", 100 * TIMES.hour + TIMES.minute, "calendar"),
+        ("objectid", np.random.default_rng(0).permutation(ROWS), "key"),
+        ("x", 356_000.5, "detail"),
         ("lfd", 7000 - 5 * ROWS, "key"),
         ("unix", TIMES.as_unit("s").asi8, "key"),
         ("record_id", np.cumsum(1 + ROWS % 7), "key"),
@@ -119,7 +123,7 @@ def test_a_row_s_key_is_no_id(key, read):
     assert_is(read(LONG.assign(**key).to_csv(index=False)))
 
 
-@pytest.mark.parametrize(("name", "good", "bad"), [("qc", "A", "X"), ("gueltig", "yes", "no")])
+@pytest.mark.parametrize(("name", "good", "bad"), [("qc", "A", "X"), ("gueltig", "ja", "nein")])
 def test_a_flag_s_advice_leaves_out_the_bad_readings(name, good, bad, advised):
     is_bad = LONG.index % 50 == 7
     table = LONG.assign(**{name: np.where(is_bad, bad, good)})
@@ -142,7 +146,22 @@ def test_lanes_add_up_and_a_time_with_one_absent_is_missing(advised):
     expected = 4.0 * WIDE
     expected.iloc[0, 0] = np.nan
     assert_is(vipfast.read(data.to_frame()[SITES]), expected)
-    assert "1 sums have too few parts" in said
+    assert "1 sums have fewer or more parts" in said
+
+
+def test_sums_outlast_overlapping_files_resent_rows_and_clock_changes(read):
+    hourly = {"freq": "1h", "repeats": "sum"}
+    assert_is(read(WIDE[:300].to_csv(), WIDE[20:].to_csv(), **hourly), WIDE.resample("1h").sum())
+    data, _ = read_frame(pd.concat([WIDE, WIDE[-80:]]), **hourly)
+    assert np.isnan(data.values).any(1).tolist() == [False] * 76 + [True] * 20
+    autumn = WIDE[:169].set_axis(pd.date_range("2025-10-23", periods=169, freq="h", tz="CET"))
+    assert_is(read_frame(autumn, freq="1D", repeats="sum")[0], autumn.resample("1D").sum())
+
+
+def test_a_key_is_left_out_of_a_file_that_is_too_short_to_show_it(read):
+    keyed = WIDE.assign(lfd=3 * ROWS)
+    with collecting_warnings():
+        assert_is(read(keyed[:-9].to_csv(), keyed[-9:].to_csv()))
 
 
 MINUTES = (LONG["time"].dt.hour * 60 + LONG["time"].dt.minute).to_numpy()
@@ -214,7 +233,7 @@ def test_a_replaced_sensor_s_two_columns_become_one():
     assert_is(data)
     assert said == ""
     with pytest.raises(VipfastError, match="has no 'Key'"):
-        vipfast.read(WIDE, rename={"Key": "Lock"})
+        vipfast.read(WIDE, rename={"Key": "Quay"})
 
 
 @pytest.mark.parametrize("form", ["records", "lines", "wrapped", "columns"])
@@ -224,7 +243,7 @@ def test_json(form, read):
     text = {
         "records": json.dumps(records, indent=1),
         "lines": "\n".join(map(json.dumps, records)),
-        "wrapped": json.dumps({"total": 3, "results": records}),
+        "wrapped": json.dumps({"result": {"fields": [{"id": "time"}], "records": records}}),
         "columns": json.dumps(table.to_dict("list")),
     }[form]
     assert_is(read(text))

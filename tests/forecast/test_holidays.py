@@ -95,6 +95,7 @@ def test_the_ways_to_give_them(march, tmp_path):
     days = tuple(np.array(["2025-03-17", "2026-12-25"], "datetime64[D]").astype(int))
     files = {
         "plain.txt": "2025-03-17\n2026-12-25\n",
+        "short.txt": "17/3/25\n25/12/26\n",
         "row.csv": "2026-12-25,2025-03-17",
         "named.csv": "Holiday;Date\nSt Patrick's 2025;17.03.2025\nChristmas;25.12.2026\n\n",
     }

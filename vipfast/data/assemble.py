@@ -88,7 +88,7 @@ def assemble(tables: list[SheetReadings], options: ReadOptions, usual: Usual) ->
     ids = list(dict.fromkeys(name for table in tables for name in table.ids))
     _check_size(tables, times, len(ids), step)
     order = next((s.order for s in stamps if s.order), options.date_order)
-    values = fill_grid(tables, rows, len(times), ids, options.repeats)
+    values = fill_grid(tables, rows, times, ids, options.repeats)
     return Grid(values, times, ids, step, zone, order, finer)
 
 

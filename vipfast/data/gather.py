@@ -20,7 +20,7 @@ from vipfast.data.tables.dropping import check_patterns
 from vipfast.data.tables.layouts import read_sheet
 from vipfast.data.tables.missing import blank_missing, warn_of_undeclared_codes
 from vipfast.data.tables.roles import sums
-from vipfast.data.tables.sheet import Sheet, has_columns
+from vipfast.data.tables.sheet import has_columns
 from vipfast.data.tables.sheet_readings import SheetReadings
 from vipfast.data.tables.site_files import are_site_files, named_by_file
 from vipfast.data.time.zones import is_fixed_offset
@@ -37,6 +37,9 @@ def read_survey(
         sheets = open_sheets(source, options)
         check_patterns(sheets, options.drop)
         tables = [read_sheet(sheet, options, None) for sheet in sheets]
+        if tables[1:] and (spare := _spare_elsewhere(tables, notes)):
+            alike = replace(options, roles=spare | dict(options.roles))
+            tables = [read_sheet(sheet, alike, None) for sheet in sheets]
         if are_site_files(tables):
             options = replace(options, named_by_file=True)
             tables = [named_by_file(table, options) for table in tables]
@@ -45,7 +48,7 @@ def read_survey(
             raise VipfastError("the data has no column of readings")
         warn_of_undeclared_codes(data.values)
         warn_of_mixed_steps(data.values, data.ids, data.step_seconds)
-        _settle_roles(data, sheets, options)
+        _settle_roles(data, tables, options)
         positions = None if coords is None else read_coords(coords, data.ids, options)
         if graph is not None:
             graph = read_graph(graph, data.ids, options)
@@ -54,11 +57,19 @@ def read_survey(
         return replace(data, graph=graph, coords=positions)
 
 
-def _settle_roles(data: Readings, sheets: list[Sheet], options: ReadOptions) -> None:
-    unknown = [old for old, new in options.rename.items() if new not in data.ids]
+def _spare_elsewhere(tables: list[SheetReadings], notes: Notes) -> dict[str, str]:
+    """The keys and calendar parts that one file was too short to show."""
+    ids = {name for table in tables if table.places is None for name in table.ids}
+    roles = {name: role for name, (role, _) in notes.roles.items() if name in ids}
+    return {name: role for name, role in roles.items() if role in ("key", "calendar")}
+
+
+def _settle_roles(data: Readings, tables: list[SheetReadings], options: ReadOptions) -> None:
+    unknown = [old for old in options.rename if not any(old in t.old_ids for t in tables)]
     for name, role in options.roles.items():
         cast([name], role, "it was given")
-        unknown += [name] * (name not in data.ids and not any(has_columns(s, name) for s in sheets))
+        if name not in data.ids and not any(has_columns(t.sheet, name) for t in tables):
+            unknown.append(name)
     if unknown:
         raise VipfastError(f"the data has no {some(unknown)}, for --rename or --role")
     for column, reason in sums(data.ids, data.values).items():

@@ -9,7 +9,7 @@ from vipfast.data.notes import repaired
 from vipfast.data.tables.sheet_readings import SheetReadings, mixed_rows
 from vipfast.errors import some
 
-_SAMPLED_ROWS = 256
+_SAMPLED_ROWS, _FEWEST_READINGS = 1024, 8
 _AGREEMENT = 0.3  # of the readings' own variation
 _EXPLAINED = 0.95  # of the repeats, past which a column is taken to be their cause
 
@@ -17,12 +17,12 @@ _EXPLAINED = 0.95  # of the repeats, past which a column is taken to be their ca
 def fill_grid(
     tables: list[SheetReadings],
     rows: list[NDArray[np.int32]],
-    length: int,
+    times: pd.DatetimeIndex,
     ids: list[str],
     repeats: str,
 ) -> NDArray[np.float32]:
     is_one_wide = len(tables) == 1 and tables[0].places is None and len(tables[0].ids) == len(ids)
-    if is_one_wide and np.array_equal(rows[0], np.arange(length)):
+    if is_one_wide and np.array_equal(rows[0], np.arange(len(times))):
         return tables[0].values
     index = pd.Index(ids)
     cells = []
@@ -30,7 +30,7 @@ def fill_grid(
         columns = index.get_indexer(table.ids).astype(np.int32)
         places = columns[None] if table.places is None else columns[table.places][:, None]
         cells.append((row[:, None], places))
-    values = np.full((length, len(ids)), np.nan, np.float32)
+    values = np.full((len(times), len(ids)), np.nan, np.float32)
     for table, cell in zip(tables, cells, strict=True):
         values[cell] = table.values
     given = sum(np.count_nonzero(~np.isnan(table.values)) for table in tables)
@@ -41,10 +41,15 @@ def fill_grid(
     counts = np.zeros(values.shape, np.int32)
     values[:] = 0
     for table, cell in zip(tables, cells, strict=True):
-        np.add.at(values, cell, np.nan_to_num(table.values))
-        np.add.at(counts, cell, ~np.isnan(table.values))
+        sums, parts = (values, counts) if repeats == "mean" else (0 * values, 0 * counts)
+        np.add.at(sums, cell, np.nan_to_num(table.values))
+        np.add.at(parts, cell, ~np.isnan(table.values))
+        if repeats == "sum":
+            again = (parts > 0) & (parts == counts)
+            is_new = ~(again & np.array_equal(sums[again], values[again]))  # files may overlap
+            values, counts = values + sums * is_new, counts + parts * is_new
     if repeats == "sum":
-        return _whole_sums(values, counts)
+        return _whole_sums(values, counts, times)
     with np.errstate(invalid="ignore"):
         values /= counts
     if counts.max() == 1:
@@ -60,30 +65,37 @@ def fill_grid(
             if disagreement > _AGREEMENT * variation:
                 raise mixed_rows(table.sheet, *cause)
             message += f"; --where could choose by {table.sheet.names[cause[0]]!r} instead"
+            message += ", and --repeats sum would add them up"
     repaired(message)
     return values
 
 
-def _whole_sums(sums: NDArray[np.float32], counts: NDArray[np.int32]) -> NDArray[np.float32]:
-    """A location's parts are as many as a tenth of its times have at least."""
-    ranks = len(counts) - 1 - np.count_nonzero(counts, axis=0) // 10
-    is_odd = counts != np.take_along_axis(np.sort(counts, axis=0), ranks[None], 0)
-    if odd := np.count_nonzero(is_odd & (counts > 0)):
-        repaired(f"{odd} sums have too few parts or too many, and count as missing")
-    return np.where(is_odd | (counts == 0), np.nan, sums)
+def _whole_sums(
+    sums: NDArray[np.float32], counts: NDArray[np.int32], times: pd.DatetimeIndex
+) -> NDArray[np.float32]:
+    """A sum must have as many parts as most of its location's do, or in proportion on a day when
+    the clocks change."""
+    usual = pd.DataFrame(counts).where(counts > 0).quantile(0.5, interpolation="higher").to_numpy()
+    lengths = np.diff(times.asi8, append=2 * times.asi8[-1] - times.asi8[-2:][0])
+    shares = lengths[:, None] / (np.median(lengths) or 1)
+    is_whole = (counts == usual) | np.isclose(counts, usual * shares) & (counts > 0)
+    if odd := np.count_nonzero(~is_whole & (counts > 0)):
+        repaired(f"{odd} sums have fewer or more parts than is usual there, and count as missing")
+    return np.where(is_whole, sums, np.nan)
 
 
 def warn_of_mixed_steps(values: NDArray[np.float32], ids: list[str], step: int) -> None:
-    sample = ~np.isnan(values[-_SAMPLED_ROWS:])
-    rows = {
-        c: np.flatnonzero(~np.isnan(values[:, c]))
-        for c in np.flatnonzero(~(sample[1:] & sample[:-1]).any(0))
-    }
-    every = {c: int(np.gcd.reduce(np.diff(found))) for c, found in rows.items() if len(found) > 8}
-    if slower := [column for column, count in every.items() if count > 1]:
+    """At the start or at the end, since a logger may have been changed."""
+    every = {}
+    for present in (~np.isnan(values[:_SAMPLED_ROWS]), ~np.isnan(values[-_SAMPLED_ROWS:])):
+        is_apart = ~(present[1:] & present[:-1]).any(0) & (present.sum(0) > _FEWEST_READINGS)
+        for column in np.flatnonzero(is_apart):
+            if (rows := int(np.gcd.reduce(np.diff(np.flatnonzero(present[:, column]))))) > 1:
+                every[ids[column]] = rows
+    if every:
         own = describe_step(step * max(every.values()))
         repaired(
-            f"{some([ids[c] for c in slower])} read only every {own}, in data with a step of "
+            f"{some(list(every))} read only every {own}, in data with a step of "
             f"{describe_step(step)}. To bring all to one step, give --freq {own} with --repeats "
             "sum for counts, or mean for other readings"
         )

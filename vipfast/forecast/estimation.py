@@ -107,6 +107,12 @@ class Estimator:
                 f"no sensor was read in or near {blind:,} of the {len(self.times):,} rows, so the "
                 "estimate there rests on the usual week"
             )
+        ended = np.isnan(self.given(np.s_[3 * len(self.times) // 4 :], model.arrays["sensors"]))
+        if names := np.array(model.sensor_ids, object)[ended.all(0)].tolist():
+            warn(
+                f"the last quarter of the data has no reading of the sensors {some(names)}; if one "
+                "has a new id, give --rename NEW=OLD"
+            )
         warn_beyond_holidays(model, self.seconds)
         if unsurveyed_variance(model, self.seconds).any() and (survey := model.training.survey):
             hours = describe_hours(survey.unsurveyed_hours)

@@ -17,12 +17,21 @@ def parse_json(content: bytes) -> Any:
         table = json.loads(content)
     except ValueError:
         table = [json.loads(line) for line in content.splitlines() if line.strip()]
-    lists = [v for v in table.values() if _are_rows(v)] if isinstance(table, dict) else []
-    table = lists[0] if len(lists) == 1 else table
+    lists = _lists_of_rows(table)
+    table = next(iter(lists.values())) if len(lists) == 1 else table
+    table = next((lists[key] for key in ("records", "features") if key in lists), table)
     return list(map(_flat, table)) if _are_rows(table) else table
 
 
+def _lists_of_rows(table: Any) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for key, value in table.items() if isinstance(table, dict) else ():
+        found |= {key: value} if _are_rows(value) else _lists_of_rows(value)
+    return found
+
+
 def _flat(row: dict[str, Any]) -> dict[str, Any]:
+    row = row["attributes"] if isinstance(row.get("attributes"), dict) else row
     if row.get("type") == "Feature":
         geometry = row.get("geometry") or {"type": "Point", "coordinates": []}
         if geometry["type"] != "Point":

@@ -9,6 +9,7 @@ import pandas as pd
 from vipfast.baked.calendar import DAY
 from vipfast.data.formats import text_rows
 from vipfast.data.options import ReadOptions
+from vipfast.data.time.grammar import looks_like_date
 from vipfast.data.time.stamps import parse_stamps
 from vipfast.errors import VipfastError
 from vipfast.files import PathLike
@@ -17,11 +18,15 @@ from vipfast.files import PathLike
 def dates_in(path: PathLike) -> list[str]:
     """One row of them, or a column. Only the first row may be a header."""
     rows = [row for row in text_rows(path, ReadOptions())[0] if any(row)]
-    dated = [[cell for cell in row if sum(map(str.isdecimal, cell)) > 4] for row in rows]
+    dated = [[cell for cell in row if _is_date(cell)] for row in rows]
     if len(rows) > 1 and any(len(set(cells)) > 1 for cells in dated):
         raise VipfastError(f"{path} has several dates in a row; give each day a row of its own")
     kept = zip(dated, rows, [False] + [True] * len(rows), strict=False)
     return [cell for cells, row, is_data in kept for cell in cells or [" ".join(row)] * is_data]
+
+
+def _is_date(cell: str) -> bool:
+    return looks_like_date(cell) or (cell.isdecimal() and len(cell) > 4)
 
 
 def as_days(dates: Iterable[Any], dayfirst: bool | None) -> list[int]:

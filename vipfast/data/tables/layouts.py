@@ -42,6 +42,5 @@ def read_sheet(sheet: Sheet, options: ReadOptions, only: Collection[str] | None)
         table = read_long(roles, id_columns)
     else:
         table = read_wide(roles)
-    ids = [options.rename.get(name, name) for name in table.ids]
-    table = replace(table, ids=ids, numbering=table.numbering or roles.numbering)
+    table = replace(table.renamed(options.rename), numbering=table.numbering or roles.numbering)
     return replace(table, in_utc=any(is_utc_name(sheet.names[column]) for column in roles.time))

@@ -22,7 +22,8 @@ from vipfast.errors import VipfastError, some
 
 DAY_ROWS = "a row for each location and day"
 _VALID, _NOT_VALID = "V", "N"
-_TRUTHS = {"0", "1", "true", "false", "y", "n", "yes", "no", "ok"}
+_GOOD = {"1", "true", "t", "y", "yes", "ok", "v", "valid", "j", "ja", "oui", "si"}
+_TRUTHS = {*_GOOD, "0", "false", "f", "n", "no", "e", "invalid", "nein", "non"}
 
 
 def read_long(roles: Roles, id_columns: list[int]) -> SheetReadings:
@@ -107,10 +108,11 @@ def _warn_of_flags(roles: Roles, unused: tuple[int, ...], rows: LoadedRows) -> N
         labels, name = labels if rows.kept is None else labels.rows(rows.kept), sheet.names[column]
         if len(found := labels.texts()) > 1 and is_flag(column, found):
             roles.cast([column], "flag", "it marks some of the readings")
-            usual = quote(f"{name}={found[np.bincount(labels.codes).argmax()]}")
+            commonest = found[np.bincount(labels.codes).argmax()]
+            good = [*found[found.str.lower().isin(_GOOD)], commonest]
             repaired(
-                f"kept every reading, whether its {name!r} is {some(list(found))}; to keep only "
-                f"the valid ones, choose them as with --where {usual}"
+                f"kept every reading, whether its {name!r} is {some(list(found))}; if one of these "
+                f"marks the valid ones, choose it as with --where {quote(f'{name}={good[0]}')}"
             )
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from vipfast.data.tables.cells import plain_name
+from vipfast.data.tables.time_columns import CALENDAR_NAMES
 
 Numbers = NDArray[np.float32]
 COUNTER_NAME = re.compile(r"|unnamed: \d+|index|id|no\.?|#|row|time ?step|step")
@@ -17,9 +18,9 @@ TOTAL_NAME = re.compile(r"(?i)(grand |sub ?)?(total|sum)s?\b")
 _NAMES = {
     "key": rf"{COUNTER_NAME.pattern}|(object|record|row|[ofg]|[gu]u) ?(id|no|number)|key|pk|seq",
     "calendar": r"year|quarter|month|(iso )?week|(week ?)?day( of (week|month|year))?|do[wy]|hour"
-    r"|minute|(is )?(weekend|holiday|(work|week)(ing )?day)|season",
+    r"|kw|minute|(is )?(weekend|holiday|(work|week)(ing )?day)|season",
     "detail": r"(.* )?(lat(itude)?|lon(g(itude)?)?|lng|easting|northing|elevation|altitude|id"
-    r"|no\.?|nr\.?|number|code|capacity|lanes|zip|postcode|interval|duration)|[xy]",
+    r"|no\.?|nr\.?|number|code|capacity|zip|postcode|interval|duration)|[xy]",
 }
 _NAMED = re.compile("|".join(f"(?P<{role}>{names})" for role, names in _NAMES.items()))
 _EXACT = 0.85  # of the rows; in the others a part may be missing
@@ -28,8 +29,8 @@ _SAMPLED_ROWS, _REGULAR_STEPS, _MOST_QUANTITIES, _MOST_PARTS = 64, 4, 3, 8
 
 
 def role_by_name(name: str) -> str | None:
-    match = _NAMED.fullmatch(plain_name(name))
-    return match and match.lastgroup
+    match = _NAMED.fullmatch(plain := plain_name(name))
+    return "calendar" if plain in CALENDAR_NAMES else match and match.lastgroup
 
 
 def wide_roles(
@@ -40,7 +41,7 @@ def wide_roles(
         steps = np.sort(np.abs(np.diff(values[:_SAMPLED_ROWS], axis=0)), axis=0)
     is_regular = (steps[1:] > steps[:-1]).sum(0) < _REGULAR_STEPS
     # One that is named as the others are, such as s5 beside s4, is a location whatever it reads.
-    families = [re.sub(r"\d+|^.$", "0", name) for name in names]
+    families = [re.sub(r"\d+|^[^xy]$", "0", name) for name in names]
     sizes, times = Counter(families), cache(times)
     can_tell = len(values) >= ENOUGH_ROWS and not is_regular.all()
     for column, name in enumerate(names):
@@ -52,9 +53,9 @@ def wide_roles(
             continue
         is_constant = (present == present[0]).all()
         part = _calendar_part(own, times()) if named != "key" else None
-        if part and (named or not is_constant or part == "year"):
+        if part and (not is_constant or part == "year"):
             yield column, "calendar", f"it is the {part} of each row's time"
-        elif _counts_up(present, is_named=named == "key"):
+        elif _counts_up(present, is_named=named == "key" and name.upper() != "NO"):  # a gas
             yield column, "key", "it counts the rows"
         elif named == "calendar" and not (present % 1).any() and is_regular[column]:
             yield column, "calendar", "it is named so, and goes by the calendar"
@@ -65,14 +66,15 @@ def wide_roles(
 
 
 def _counts_up(numbers: NDArray[np.float64], is_named: bool) -> bool:
-    """By an even stride, or with a key's name by any. Large numbers were rounded as they loaded."""
+    """By an even stride, or if named so in any order. Large numbers were rounded on loading."""
     strides, rounding = np.diff(numbers), 2 * np.spacing(np.float32(np.abs(numbers).max()))
     is_even = (np.abs(strides - np.median(strides)) <= rounding).mean() > 0.9
+    is_even &= (strides >= 0).all() or (strides <= 0).all()
     if len(numbers) < ENOUGH_ROWS:
         return bool((strides == 1).all())
-    is_ordered = (strides >= 0).all() or (strides <= 0).all()
     goes_far = abs(numbers[-1] - numbers[0]) >= len(numbers) - 1
-    return bool(is_ordered and goes_far and (is_even or is_named) and not (numbers % 1).any())
+    are_distinct = is_named and len(np.unique(numbers)) == len(numbers)
+    return bool(((is_even and goes_far) or are_distinct) and not (numbers % 1).any())
 
 
 def _calendar_part(column: Numbers, times: pd.DatetimeIndex | None) -> str | None:
@@ -84,7 +86,8 @@ def _calendar_part(column: Numbers, times: pd.DatetimeIndex | None) -> str | Non
         "day of the year": [times.day_of_year],
         "week": [times.isocalendar().week.astype(float)],
         "weekday": [day, day + 1, (day + 1) % 7, (day + 1) % 7 + 1, day >= 5, day < 5],
-        "hour": [times.hour, times.hour + 1],
+        "hour": [times.hour, times.hour + 1, 100 * times.hour + times.minute],
+        "date": [np.float32(10_000 * times.year + 100 * times.month + times.day)],
     }
     for name, ways in spellings.items():
         if any((np.asarray(way) == column)[known].all() for way in ways) and known.any():

@@ -1,6 +1,7 @@
 """What one sheet holds, whatever its layout."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from shlex import quote
 
 import numpy as np
@@ -26,6 +27,11 @@ class SheetReadings:
     per_row: int = 1  # readings from each of the sheet's rows, if its columns are times
     numbering: tuple[str, int, int] | None = None  # of those columns, if they are numbered
     skipped_ids: tuple[str, ...] = ()  # of rows that were not asked for
+    old_ids: frozenset[str] = frozenset()  # that were renamed
+
+    def renamed(self, rename: Mapping[str, str]) -> "SheetReadings":
+        ids = [rename.get(name, name) for name in self.ids] if rename else self.ids
+        return replace(self, ids=ids, old_ids=self.old_ids | (rename.keys() & self.ids))
 
 
 def mixed_rows(sheet: Sheet, column: int, found: list[str]) -> VipfastError:

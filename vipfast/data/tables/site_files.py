@@ -26,7 +26,7 @@ def are_site_files(tables: list[SheetReadings]) -> bool:
     if 2 * (by_time.nunique() > 1).sum() > max(min(map(len, series)), (by_time.count() > 1).sum()):
         if len(names) < len(tables):
             raise VipfastError("the files differ under one header; name each after its location")
-        repaired("the files differ under the same header, so each names its own location")
+        repaired("each file names its own location, as they differ; --rename can join two")
         return True
     if len(ids) == 1 and len({re.sub(r"\d", "", name) for name in names}) > 1:
         repaired(f"joined the files into {ids[0]!r}; if each is a location, name its column so")
@@ -36,4 +36,4 @@ def are_site_files(tables: list[SheetReadings]) -> bool:
 def named_by_file(table: SheetReadings, options: ReadOptions) -> SheetReadings:
     name = file_name(table.sheet)
     ids = [f"{name}/{column}" for column in table.ids] if table.ids[1:] else [name]
-    return replace(table, ids=[options.rename.get(each, each) for each in ids])
+    return replace(table, ids=ids).renamed(options.rename)

@@ -37,6 +37,7 @@ _DATE_PART_NAMES = (
     ("month", "m", "mm", "mes", "m\u00eas", "mese", "mois", "monat", "maand"),
     ("day", "d", "dd", "dia", "d\u00eda", "giorno", "jour", "tag", "dag"),
 )
+CALENDAR_NAMES = {name for names in (_HOUR_NAMES, *_DATE_PART_NAMES) for name in names if name[2:]}
 _SEARCHED_COLUMNS, _SEARCHED_ROWS = 40, 8  # for a given format
 
 
