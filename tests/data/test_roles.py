@@ -120,7 +120,9 @@ def test_sums_of_all_or_of_neighbours():
     "key", [{"ID": np.arange(len(LONG))}, {"ref": [f"r-{i:x}" for i in range(len(LONG))]}]
 )
 def test_a_row_s_key_is_no_id(key, read):
-    assert_is(read(LONG.assign(**key).to_csv(index=False)))
+    lines = LONG.assign(**key).to_csv(index=False).splitlines()
+    assert_is(read("\n".join(lines)))
+    assert_is(read("\n".join([*lines[:9], ",,,", *lines[9:20], ",,,", *lines[20:]])))
 
 
 @pytest.mark.parametrize(("name", "good", "bad"), [("qc", "A", "X"), ("gueltig", "ja", "nein")])
@@ -181,6 +183,8 @@ def dated(name, clock):
 @pytest.mark.parametrize("name", CLOCKS)
 def test_times_of_day_as_numbers(name, read, advised):
     assert_is(read(dated(name, CLOCKS[name]).to_csv(index=False)))
+    with collecting_warnings():
+        assert_is(read(dated(name, 1.0 * CLOCKS[name]).to_csv(index=False) + ",9,Total,777777"))
     found = advised(dated("Nr", CLOCKS[name]), "--value=bikes", pattern=r"--time [^;\s]+")
     assert found == (len(TIMES), 3, WIDE.sum().sum())
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from vipfast.baked.calendar import describe_step
+from vipfast.baked.calendar import DAY, describe_step
 from vipfast.data.notes import repaired
 from vipfast.data.tables.sheet_readings import SheetReadings, mixed_rows
 from vipfast.errors import some
@@ -90,7 +90,8 @@ def warn_of_mixed_steps(values: NDArray[np.float32], ids: list[str], step: int) 
     for present in (~np.isnan(values[:_SAMPLED_ROWS]), ~np.isnan(values[-_SAMPLED_ROWS:])):
         is_apart = ~(present[1:] & present[:-1]).any(0) & (present.sum(0) > _FEWEST_READINGS)
         for column in np.flatnonzero(is_apart):
-            if (rows := int(np.gcd.reduce(np.diff(np.flatnonzero(present[:, column]))))) > 1:
+            rows = int(np.gcd.reduce(np.diff(np.flatnonzero(present[:, column]))))
+            if 1 < rows <= DAY / step:  # one day in three is a sample, and no total
                 every[ids[column]] = rows
     if every:
         own = describe_step(step * max(every.values()))

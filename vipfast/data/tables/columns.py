@@ -11,7 +11,7 @@ from vipfast.data.tables.numbered_periods import Numbering
 from vipfast.data.tables.roles import ENOUGH_ROWS, TOTAL_NAME, role_by_name
 from vipfast.data.tables.sheet import Labels, Sheet, column_named, required_column, required_columns
 from vipfast.data.tables.time_columns import find_time_columns, mostly
-from vipfast.data.time.grammar import has_time_of_day, is_weekday
+from vipfast.data.time.grammar import could_be_times, has_time_of_day, is_weekday
 from vipfast.errors import VipfastError, some
 
 _PLACE = r"(sensor|station|location|site|detector|counter|node|device|monitor|link|segment|road)"
@@ -75,15 +75,18 @@ class Roles:
 
     def _is_key(self, column: int) -> bool:
         """With another value in every row. Ids are so too, but only if there is a single time."""
-        sheet, cells = self.sheet, self.sheet.sample(column)
+        sheet, cells = self.sheet, self._present(column)
         is_named = role_by_name(sheet.names[column]) == "key"
-        varies = any(len(set(sheet.sample(time))) > 1 for time in self.time)
+        varies = any(len(set(self._present(time))) > 1 for time in self.time)
         may_be_ids = column in self.text or ID_NAME.fullmatch(self._plain(column))
         is_suspect = is_named or (may_be_ids and varies and len(cells) >= ENOUGH_ROWS)
         if not is_suspect or len(set(cells)) < len(cells) or column in self.given:
             return False
         found, *times = (sheet.load([c], []).labels[c] for c in (column, *self.time[-1:]))
-        is_long = len(found.codes) >= ENOUGH_ROWS and any(len(each.values) > 1 for each in times)
+        is_long = len(found.codes) >= ENOUGH_ROWS and any(
+            could_be_times(t.texts()).sum() > 1 for t in times
+        )
+        found = found.rows(~found.texts().str.lower().isin(self.words)[found.codes])
         is_key = is_long or (is_named and all(str(value).isdecimal() for value in found.values))
         if is_key := is_key and len(found.values) == len(found.codes) > 1:
             self.cast([column], "key", "every row has another value")

@@ -49,6 +49,8 @@ def wide_roles(
             continue
         named, own = role_by_name(name), values[:, column]
         present = own[np.isfinite(own)].astype(float)
+        if name and named in ("calendar", "detail") and not len(present):
+            yield column, named, "it is empty, and named so"
         if not (len(present) > 1 and (named or (is_regular[column] and can_tell))):
             continue
         is_constant = (present == present[0]).all()

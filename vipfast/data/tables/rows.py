@@ -73,9 +73,12 @@ class RowLoader:
 
     def _with_clock_times(self, parts: list[Labels]) -> list[Labels]:
         """After a date, plain numbers may be hours and minutes, or count any period of the day."""
-        roles, cells = self.roles, parts[1].texts() if len(parts) == 2 else []
-        numbers = [cell for cell in cells if cell.isdecimal()]
-        if roles.options.time_format or 2 * len(numbers) <= len(cells):
+        if len(parts) != 2 or (roles := self.roles).options.time_format:
+            return parts
+        cells = parts[1].texts().str.replace(r"\.0+$", "", regex=True)
+        is_dated = could_be_times(parts[0].texts())[parts[0].codes]
+        used = cells[np.flatnonzero(np.bincount(parts[1].codes[is_dated]))]
+        if 2 * len(numbers := [cell for cell in used if cell.isdecimal()]) <= len(used):
             return parts
         name, known = self.sheet.names[self.time[1]], roles.options.numbering
         if known and known[0] == name:

@@ -105,9 +105,8 @@ def _with_time_of_day(sheet: Sheet, date: int, textual: list[int]) -> list[int]:
         period = first_named(sheet.names, _PERIOD_NAMES)
         found = [] if period is None else sheet.load([period], []).labels[period].texts()
         # The length of a period is the same in every row.
-        return (
-            [date, period] if period is not None and sum(map(str.isdecimal, found)) > 2 else [date]
-        )
+        numbers = sum(cell.replace(".", "").isdecimal() for cell in found)
+        return [date, period] if period is not None and numbers > 2 else [date]
     return [date, hour] if minute is None else [date, hour, minute]
 
 
