@@ -85,6 +85,12 @@ def test_a_survey_s_fault_is_named_dated_and_left_out(kind, words, left_out):
     assert (np.isnan(values[:, 0]) == (is_later == (left_out == "later"))).all()
 
 
+def test_a_festival_at_the_survey_s_end_does_not_replace_the_weeks_before():
+    (fault,), values = faults_of(planted("level", town(), 24 * DAY))
+    assert (fault.kind, fault.detail) == ("level", pytest.approx(5, rel=0.2))
+    assert np.isnan(values[:, 0]).tolist() == [False] * 24 * DAY + [True] * 4 * DAY
+
+
 @pytest.mark.parametrize("reset", [False, True])
 def test_a_running_total_is_named_and_kept(reset):
     frame = town()

@@ -23,6 +23,7 @@ _PART = DAY // 8
 _FEWEST_DAYS, _FEWEST_EACH_SIDE, _NEAR_DAYS = 10, 3, 4
 _CHANGED = 0.6  # as a departure: nearly twice as much, or half
 _EXPLAINED, _SUDDEN = 0.6, 0.7  # shares of a location's variation, and of its change
+_SETTLED = 6.5 * DAY  # a change that has lasted less may be a festival
 _AS_GOOD_AS_DEAD = 20  # times less than before
 _WRONG_HOURS = (2, 3)  # clocks change by 1, and noise can pass for more
 _MOST_CHANGED = 1 / 3  # of the locations; more than that is a change in the city
@@ -67,14 +68,12 @@ class Changes:
         if np.isnan(means).all():
             return np.zeros_like(means), np.zeros_like(means)
         scale = Scale.suiting(*level_and_spread(means.reshape(-1, columns)), self.by_ratio)
-        present = ~np.isnan(means)
-        return np.nan_to_num(scale.departure(means, usual)), np.where(
-            present, scale.weight(usual), 0
-        )
+        weights = np.where(np.isnan(means), 0, scale.weight(usual))
+        return np.nan_to_num(scale.departure(means, usual)), weights
 
     def _explained(self, splits: list["_Split"], day: int) -> list[Fault]:
-        """The later days are taken to be right, as they are the ones that go on. Their mean week is
-        held against that of the earlier ones."""
+        """Holds the earlier days' mean week against that of the later ones. Those are taken to be
+        right once they have settled, as they are the ones that go on."""
         near = [split for split in splits if abs(split.day - day) <= _NEAR_DAYS]
         cut, readings = int(self.starts[day]), self.readings[:, [split.column for split in near]]
         before, after = (
@@ -92,12 +91,16 @@ class Changes:
             if split.day != day or not (fault or split.is_plain):
                 continue
             read = np.flatnonzero(~np.isnan(readings[:, index]))
-            if factor > _AS_GOOD_AS_DEAD:
-                faults.append(Fault(split.column, "dead", cut, int(read[-1]) + 1, 0))
-                continue
             kind, detail = (fault.kind, fault.detail) if fault else ("level", factor)
             detail = near[int(detail)].column if kind == "crossed" else detail
-            faults.append(Fault(split.column, kind, int(read[0]), cut, detail, is_earlier=True))
+            since = cut, int(read[-1]) + 1
+            if factor > _AS_GOOD_AS_DEAD:
+                faults.append(Fault(split.column, "dead", *since, 0))
+            elif (since[1] - cut) * self.calendar.step_seconds < _SETTLED:
+                turned = {"level": 1 / (detail + 1e-9), "clock": -detail}.get(kind, detail)
+                faults.append(Fault(split.column, kind, *since, turned))
+            else:
+                faults.append(Fault(split.column, kind, int(read[0]), cut, detail, is_earlier=True))
         return faults
 
 
@@ -122,7 +125,7 @@ def _splits(departures: Floats, weights: Floats, first_column: int) -> list[_Spl
         jump, weight = jumps[last, :, column], masses[-1, :, column]
         read = np.flatnonzero(weights[..., column].any(1))
         sides = read[read <= last][-_NEAR_DAYS:], read[read > last][:_NEAR_DAYS]
-        own, mass = (departures * weights)[..., column], weights[..., column]
+        own, mass = departures[..., column] * weights[..., column], weights[..., column]
         early, late = (own[side].sum(0) / (mass[side].sum(0) + 1e-9) for side in sides)
         size = np.average(jump**2, weights=weight) ** 0.5
         is_sudden = np.average(jump * (late - early), weights=weight) > _SUDDEN * size**2
