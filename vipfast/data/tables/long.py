@@ -32,7 +32,6 @@ def read_long(roles: Roles, id_columns: list[int]) -> SheetReadings:
         raise VipfastError(f"found no timestamps in {sheet.source}; name their column with --time")
     value_column = roles.value_column(id_columns)
     rows, places, unused = _load(roles, id_columns, [value_column], [])
-    _warn_of_flags(roles, unused, rows)
     roles.cast([value_column], "reading", "it is the one that holds them")
     understood(layout="long", value_column=sheet.names[value_column])
     return SheetReadings(
@@ -77,7 +76,9 @@ def _load(
     """The rows, their locations, and the columns that played no part."""
     sheet, used = roles.sheet, {*id_columns, *numbers, *flags}
     quantities = [column for column in roles.quantities() if column not in used]
-    rows = RowLoader(roles).load(id_columns, [*quantities, *flags], numbers)
+    unused = tuple(c for c in sorted(roles.rest + roles.status) if c not in used)
+    marks = [c for c in unused if not numbers[1:] and _is_flag(roles, c, sheet.sample(c))]
+    rows = RowLoader(roles).load(id_columns, [*quantities, *flags, *marks], numbers)
     for column in quantities:
         if len(found := [name for name in rows.columns.labels[column].values if name]) > 1:
             raise mixed_rows(sheet, column, found)
@@ -93,20 +94,19 @@ def _load(
         role = role_by_name(sheet.names[column]) or "detail"
         roles.cast([column], role, "it is no time, id or reading")
     roles.cast(id_columns, "id", "it tells the rows of one time apart")
-    return rows, places, tuple(c for c in sorted(roles.rest + roles.status) if c not in used)
+    _warn_of_flags(roles, marks, rows)
+    return rows, places, unused
 
 
-def _warn_of_flags(roles: Roles, unused: tuple[int, ...], rows: LoadedRows) -> None:
+def _is_flag(roles: Roles, column: int, cells: Iterable[str]) -> bool:
+    return column in roles.status or set(map(str.lower, cells)) <= _TRUTHS
+
+
+def _warn_of_flags(roles: Roles, columns: list[int], rows: LoadedRows) -> None:
     """Only the user knows which of a flag's values marks a bad reading."""
-    sheet = roles.sheet
-
-    def is_flag(column: int, cells: Iterable[str]) -> bool:
-        return column in roles.status or set(map(str.lower, cells)) <= _TRUTHS
-
-    flags = [column for column in unused if is_flag(column, sheet.sample(column))]
-    for column, labels in (sheet.load(flags, []).labels if flags else {}).items():
-        labels, name = labels if rows.kept is None else labels.rows(rows.kept), sheet.names[column]
-        if len(found := labels.texts()) > 1 and is_flag(column, found):
+    for column in columns:
+        labels, name = rows.columns.labels[column], roles.sheet.names[column]
+        if len(found := labels.texts()) > 1 and _is_flag(roles, column, found):
             roles.cast([column], "flag", "it marks some of the readings")
             commonest = found[np.bincount(labels.codes).argmax()]
             good = [*found[found.str.lower().isin(_GOOD)], commonest]

@@ -54,8 +54,10 @@ def wide_roles(
         if not (len(present) > 1 and (named or (is_regular[column] and can_tell))):
             continue
         is_constant = (present == present[0]).all()
-        part = _calendar_part(own, times()) if named != "key" else None
-        if part and (not is_constant or part == "year"):
+        # Parsing the times takes long, and a dead counter is regular too.
+        is_tidy = len(np.unique(np.diff(present))) <= 3 * _REGULAR_STEPS or named == "calendar"
+        may_be_part = 1900 < present[0] < 2200 if is_constant else is_tidy and present.mean() > 0.1
+        if part := _calendar_part(own, times()) if may_be_part else None:
             yield column, "calendar", f"it is the {part} of each row's time"
         elif _counts_up(present, is_named=named == "key" and name.upper() != "NO"):  # a gas
             yield column, "key", "it counts the rows"
