@@ -48,6 +48,11 @@ def day_starts(seconds: NDArray[np.int64]) -> NDArray[np.intp]:
     return np.flatnonzero(np.diff(np.maximum.accumulate(seconds // DAY), prepend=-np.inf))
 
 
+def day_of_rows(starts: NDArray[np.intp], rows: int) -> NDArray[np.intp]:
+    """Each row's position among the `day_starts`."""
+    return np.searchsorted(starts, np.arange(rows), "right") - 1
+
+
 @dataclass(frozen=True)
 class Calendar:
     """A holiday counts as a Sunday. Days are counted from 1970-01-01, and `holidays` rise."""

@@ -11,6 +11,10 @@ from vipfast import Forecaster, Readings, VipfastError, load
 from vipfast.backends import BACKENDS, PRECISIONS
 from vipfast.files import check_writable
 
+_TRAINING_KEYWORDS = (
+    *("preset", "seed", "split", "history", "horizon", "keep", "exclude", "device"),
+    *("min_distance", "regions", "holidays", "bounds"),
+)
 _READ_KEYWORDS = (
     *("graph", "coords", "start", "freq", "missing"),
     *("time", "id", "value", "where", "channel", "timezone", "dayfirst"),
@@ -39,18 +43,7 @@ def id_list(text: str) -> list[str]:
 
 
 def training_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
-    names: tuple[str, ...] = (
-        "preset",
-        "seed",
-        "split",
-        "history",
-        "horizon",
-        "keep",
-        "exclude",
-        "device",
-    )
-    names += ("min_distance", "regions", "holidays", "bounds")
-    keywords = {name: getattr(arguments, name) for name in names}
+    keywords = {name: getattr(arguments, name) for name in _TRAINING_KEYWORDS}
     return keywords | {"settings": dict(arguments.set)}
 
 

@@ -16,7 +16,6 @@ _HOUR = 3600
 class FeedChecks:
     def __init__(self, model: BakedModel) -> None:
         self.model, self.health = model, WindowHealth(model)
-        self.ids = np.array(model.sensor_ids, object)
         survey = model.training.survey
         self.unmeasured = survey.unmeasured if survey else []
         self.unseen_hours = survey.unsurveyed_hours if survey else []
@@ -43,10 +42,8 @@ class FeedChecks:
             f"location{', in an interval wide enough for the others' * with_intervals}"
         )
 
-    def _names(self, chosen: NDArray[np.bool_] | np.bool_) -> str:
-        return some(self.ids[chosen].tolist())
-
     def _check_silence(self, missing: NDArray[np.bool_]) -> None:
+        names = self.health.names
         if missing[-1].all() and not missing.all():
             blank = int(missing[::-1].all(axis=1).argmin())
             rows = "row is" if blank == 1 else f"{blank} rows are"
@@ -56,12 +53,12 @@ class FeedChecks:
             )
         if (silent := missing.all(axis=0)).any():
             steps = len(missing)
-            warn(f"no reading in the last {steps} steps from the sensors {self._names(silent)}")
+            warn(f"no reading in the last {steps} steps from the sensors {names(silent)}")
 
         half = -(-len(missing) // 2)
         late = missing[-half:].all(axis=0) & ~silent
         if 2 * late.sum() >= late.size and not missing[-1].all():  # a few gaps are routine
-            warn(f"the sensors {self._names(late)} are late, by {half} steps or more")
+            warn(f"the sensors {names(late)} are late, by {half} steps or more")
 
     def _check_times(self, last: int, future: NDArray[np.int64]) -> None:
         step = self.model.config.step_seconds

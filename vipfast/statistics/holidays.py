@@ -85,7 +85,7 @@ def as_given(model: BakedModel) -> str | list[date] | None:
     return model.training.holiday_region or dates or None
 
 
-def warn_beyond_holidays(model: BakedModel, seconds: NDArray[np.int64] | tuple[int, int]) -> None:
+def warn_beyond_holidays(model: BakedModel, seconds: NDArray[np.int64]) -> None:
     """`seconds` are wall-clock times in order."""
     if not (years := model.training.holiday_years):
         return

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from vipfast.baked.calendar import DAY, SATURDAY, Calendar, day_starts
+from vipfast.baked.calendar import DAY, SATURDAY, Calendar, day_of_rows, day_starts
 from vipfast.baked.model import Floats
 from vipfast.statistics.network_model import NetworkModel
 from vipfast.statistics.pulse import QUICK_SPANS, smoothed
@@ -22,7 +22,7 @@ class Recounts:
         self.model, self.starts = model, day_starts(seconds)
         self.rows_a_day = DAY / calendar.step_seconds
         self.days = seconds[self.starts] // DAY
-        self.day_of_row = np.searchsorted(self.starts, np.arange(len(seconds)), "right") - 1
+        self.day_of_row = day_of_rows(self.starts, len(seconds))
         day_off = calendar.weekdays(seconds // DAY) >= SATURDAY
         self.hour_of_row = day_off * 24 + seconds % DAY // 3600
         rows = np.arange(len(seconds))

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from vipfast.baked.calendar import DAY, SATURDAY, SUNDAY, day_starts, describe_hours
+from vipfast.baked.calendar import DAY, SATURDAY, SUNDAY, day_of_rows, day_starts, describe_hours
 from vipfast.data.readings import Readings
 from vipfast.errors import some, warn
 from vipfast.statistics.bounds import describe_bounds, suggest_bounds
@@ -51,7 +51,7 @@ def _like_sundays(survey: Survey) -> list[str]:
         change = np.add.reduceat(departed.sum(1), starts) / (
             np.add.reduceat(units.sum(1), starts) + 1e-30
         )
-        by_row = change.repeat(np.diff(starts, append=len(seconds)))[:, None]
+        by_row = change[day_of_rows(starts, len(seconds)), None]
         return np.add.reduceat(np.abs(departed - by_row * units).sum(1), starts) / counts.clip(
             min=1
         )

@@ -72,10 +72,10 @@ def wide_roles(
 def _counts_up(numbers: NDArray[np.float64], is_named: bool) -> bool:
     """By an even stride, or if named so in any order. Large numbers were rounded on loading."""
     strides, rounding = np.diff(numbers), 2 * np.spacing(np.float32(np.abs(numbers).max()))
-    is_even = (np.abs(strides - np.median(strides)) <= rounding).mean() > 0.9
-    is_even &= (strides >= 0).all() or (strides <= 0).all()
     if len(numbers) < ENOUGH_ROWS:
         return bool((strides == 1).all())
+    is_even = (np.abs(strides - np.median(strides)) <= rounding).mean() > 0.9
+    is_even &= (strides >= 0).all() or (strides <= 0).all()
     goes_far = abs(numbers[-1] - numbers[0]) >= len(numbers) - 1
     are_distinct = is_named and len(np.unique(numbers)) == len(numbers)
     return bool(((is_even and goes_far) or are_distinct) and not (numbers % 1).any())

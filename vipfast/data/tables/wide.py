@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from vipfast.data import limits
-from vipfast.data.notes import cast, repaired, understood
+from vipfast.data.notes import repaired, understood
 from vipfast.data.tables.columns import Roles
 from vipfast.data.tables.roles import wide_roles
 from vipfast.data.tables.rows import LoadedRows, RowLoader
@@ -80,7 +80,7 @@ def _spare(roles: Roles, columns: list[int], rows: LoadedRows) -> list[int]:
     for index, role, reason in wide_roles(names, values, times):
         if columns[index] not in roles.given:
             spare.add(index)
-            cast([names[index]], role, reason)
+            roles.cast([columns[index]], role, reason)
             advice = f"; if it is a location, give --role {quote(f'{names[index]}=reading')}"
             repaired(f"ignored the column {names[index]!r}: {reason}{advice * bool(names[index])}")
     if any(not name and index not in spare for index, name in enumerate(names)):

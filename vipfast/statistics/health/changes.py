@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from vipfast.baked.calendar import DAY, SATURDAY, Calendar, day_starts
+from vipfast.baked.calendar import DAY, SATURDAY, Calendar, day_of_rows, day_starts
 from vipfast.baked.model import Floats
 from vipfast.statistics.health.diagnosis import REPEATED, Diagnosis
 from vipfast.statistics.health.faults import EVERY_SENSOR, Fault
@@ -35,7 +35,7 @@ class Changes:
     def __init__(self, readings: Floats, seconds: NDArray[np.int64], calendar: Calendar) -> None:
         self.readings, self.seconds, self.calendar = readings, seconds, calendar
         self.starts = day_starts(seconds)
-        day = np.searchsorted(self.starts, np.arange(len(seconds)), "right") - 1
+        day = day_of_rows(self.starts, len(seconds))
         self.parts = day * (DAY // _PART) + seconds % DAY // _PART
         weekdays = calendar.weekdays(seconds[self.starts] // DAY)
         self.day_types = np.where(weekdays < SATURDAY, 0, weekdays)

@@ -45,18 +45,18 @@ class WindowHealth:
                 "fell by over half. It was used as given; if it is still filling, leave it out"
             )
 
-    def _names(self, chosen: NDArray[np.bool_]) -> str:
+    def names(self, chosen: NDArray[np.bool_] | np.bool_) -> str:
         return some([self.ids[index] for index in np.flatnonzero(chosen)])
 
     def _warn_of_patterns(
         self, window: Floats, beyond: NDArray[np.bool_], stuck: NDArray[np.bool_], since: str
     ) -> None:
         steps = np.diff(window, axis=0)
-        rising = beyond[-1] & ((steps > 0).sum(0) >= FEWEST_FLAT) & ~(steps < 0).any(0)
+        rising = ((steps > 0).sum(0) >= FEWEST_FLAT) & ~(steps < 0).any(0)
         rising &= window[-1] > self.plausible.highest
         if rising.any():
             warn(
-                f"the sensors {self._names(rising)} only rose {since}, as running totals do, and "
+                f"the sensors {self.names(rising)} only rose {since}, as running totals do, and "
                 "were used as given; if so, give each step's own count"
             )
         if (beyond := beyond & ~rising).any():
@@ -66,11 +66,11 @@ class WindowHealth:
                 advice += ". If they can be negative, fit with --bounds none,none"
             warn(
                 f"used readings far outside the survey's range from the sensors "
-                f"{self._names(beyond.any(0))}, such as {window[row, column]:g}; {advice}"
+                f"{self.names(beyond.any(0))}, such as {window[row, column]:g}; {advice}"
             )
         if stuck.any():
             warn(
-                f"the sensors {self._names(stuck)} seem stuck, with one value {since}, which was "
+                f"the sensors {self.names(stuck)} seem stuck, with one value {since}, which was "
                 "used as given; if so, give them empty readings"
             )
 
