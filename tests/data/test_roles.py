@@ -125,6 +125,20 @@ def test_a_row_s_key_is_no_id(key, read):
     assert_is(read("\n".join([*lines[:9], ",,,", *lines[9:20], ",,,", *lines[20:]])))
 
 
+@pytest.mark.parametrize("name", ["minutes", "interval", "slot"])
+@pytest.mark.parametrize("ids", [SITES, ["101", "102", "103"]])
+def test_a_daily_table_has_no_time_of_day(name, ids, read):
+    daily = WIDE[:40].set_axis(pd.date_range("2025-01-30", periods=40, name="date"))
+    daily = daily.set_axis(ids, axis=1)
+    long = daily.rename_axis(columns="site").stack().reset_index(name=name)
+    assert_is(read(long.to_csv(index=False)), daily)
+    assert_is(read(long.assign(other=long.index % 7).to_csv(index=False), value=name), daily)
+    beside = long.rename(columns={name: "value"}).assign(**{name: long.index % 7})
+    assert_is(read(beside.to_csv(index=False)), daily)
+    wide = daily.rename(columns={ids[0]: name})
+    assert_is(read(wide.to_csv()), wide)
+
+
 @pytest.mark.parametrize(("name", "good", "bad"), [("qc", "A", "X"), ("gueltig", "ja", "nein")])
 def test_a_flag_s_advice_leaves_out_the_bad_readings(name, good, bad, advised):
     is_bad = LONG.index % 50 == 7

@@ -29,7 +29,7 @@ def run(arguments: argparse.Namespace) -> None:
     write_survey(road_network(), readings, roads, coords)
     data = read(readings, graph=roads, coords=coords)
     print(f"read {data}", file=sys.stderr)
-    fit(data, "10%", settings=_SHORT_SCHEDULE).save(saved)
+    fit(data, "10%", bounds=(0, None), settings=_SHORT_SCHEDULE).save(saved)
 
     model = load(saved)
     print(f"\nChose {len(model.sensors)} of {len(model.locations)}: {', '.join(model.sensors)}")

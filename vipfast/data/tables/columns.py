@@ -3,6 +3,8 @@
 import re
 from collections.abc import Callable, Collection
 
+import pandas as pd
+
 from vipfast.data.notes import cast, repaired
 from vipfast.data.options import ReadOptions
 from vipfast.data.tables.cells import MISSING_WORDS, first_named, looks_like_number, plain_name
@@ -25,6 +27,9 @@ _QUANTITY_NAMES = {
 # These may say what was measured, or describe a location.
 _KIND_NAME = re.compile(r"(.* )?(type|kind|class|category|component|species|mode|direction)")
 _QUANTITY = re.compile(r"(?i)pm[ _]?(1|10|2[.,_]?5)|no[2x]?|o3|so2|co2?|aqi|flow|speed|occupancy")
+_PERIOD_NAMES = (
+    *("period", "slot", "interval", "seconds", "minutes", "minute of day", "time of day", "hhmm"),
+)
 _MANY_COLUMNS = 6  # of numbers beside a date, which may be times of day
 _MOST_LONG_COLUMNS = 4  # where a column of ids that are mostly numbers is looked for
 
@@ -54,6 +59,9 @@ class Roles:
         }
         self.rest = [column for column in range(len(sheet.names)) if column not in taken]
         self.text = sorted(set(textual) & set(self.rest))
+        if (period := self._period_of_day()) is not None:
+            self.time.append(period)
+            self.rest.remove(period)
 
     def names(self, columns: list[int]) -> str:
         return some([self.sheet.names[column] for column in columns], 8)
@@ -72,6 +80,25 @@ class Roles:
 
     def _plain(self, column: int) -> str:
         return plain_name(self.sheet.names[column])
+
+    def _period_of_day(self) -> int | None:
+        """Numbers that split each location's day. A daily table may have `minutes` too."""
+        sheet, options, names = self.sheet, self.options, self.sheet.names
+        period = first_named(names, _PERIOD_NAMES) if len(self.time) == 1 else None
+        if period is None or period not in set(self.rest) - {*self.text, *self.given}:
+            return None
+        if options.numbering and options.numbering[0] == names[period]:
+            return period
+        ids = required_columns(sheet, options.id, "--id") if options.id else self.named_as_ids(True)
+        places = [c for c in ids or self.text if not self._is_key(c)]
+        is_the_value = options.value and column_named(sheet, options.value) == period
+        is_timed = any(map(has_time_of_day, sheet.sample(self.time[0])))
+        if is_timed or is_the_value or self._numeric(places) == [period]:
+            return None
+        day = sorted({*self.time, *self.filters, *places} - {period})
+        loaded = sheet.load([*day, period], []).labels
+        rows = pd.DataFrame({column: labels.codes for column, labels in loaded.items()})
+        return period if rows.groupby(day)[period].nunique().max() > 2 else None
 
     def _is_key(self, column: int) -> bool:
         """With another value in every row. Ids are so too, but only if there is a single time."""

@@ -29,9 +29,6 @@ _HOUR_NAMES = (
     *("heure", "hora", "stunde", "uhrzeit", "\u5c0f\u65f6"),
 )
 _MINUTE_NAMES = ("minute", "min")
-_PERIOD_NAMES = (
-    *("period", "slot", "interval", "seconds", "minutes", "minute of day", "time of day", "hhmm"),
-)
 _DATE_PART_NAMES = (
     ("year", "yyyy", "yr", "ano", "a\u00f1o", "anno", "ann\u00e9e", "annee", "jahr", "jaar"),
     ("month", "m", "mm", "mes", "m\u00eas", "mese", "mois", "monat", "maand"),
@@ -102,11 +99,7 @@ def _with_time_of_day(sheet: Sheet, date: int, textual: list[int]) -> list[int]:
         return [date, min(clocks, key=lambda column: (column < date, abs(column - date)))]
     hour, minute = (first_named(sheet.names, names) for names in (_HOUR_NAMES, _MINUTE_NAMES))
     if hour is None or hour == date:
-        period = first_named(sheet.names, _PERIOD_NAMES)
-        found = [] if period is None else sheet.load([period], []).labels[period].texts()
-        # The length of a period is the same in every row.
-        numbers = sum(cell.replace(".", "").isdecimal() for cell in found)
-        return [date, period] if period is not None and numbers > 2 else [date]
+        return [date]
     return [date, hour] if minute is None else [date, hour, minute]
 
 
