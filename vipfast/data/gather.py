@@ -15,7 +15,6 @@ from vipfast.data.graph.coords import read_coords
 from vipfast.data.notes import Notes, cast, repaired, taking_notes
 from vipfast.data.options import ReadOptions
 from vipfast.data.readings import Readings
-from vipfast.data.repeats import warn_of_mixed_steps
 from vipfast.data.tables.dropping import check_patterns
 from vipfast.data.tables.layouts import read_sheet
 from vipfast.data.tables.missing import blank_missing, warn_of_undeclared_codes
@@ -23,6 +22,7 @@ from vipfast.data.tables.roles import sums
 from vipfast.data.tables.sheet import has_columns
 from vipfast.data.tables.sheet_readings import SheetReadings
 from vipfast.data.tables.site_files import are_site_files, named_by_file
+from vipfast.data.time.clock import warn_of_mixed_steps
 from vipfast.data.time.zones import is_fixed_offset
 from vipfast.errors import VipfastError, some
 from vipfast.files import PathLike

@@ -4,12 +4,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from vipfast.baked.calendar import DAY, describe_step
 from vipfast.data.notes import repaired
 from vipfast.data.tables.sheet_readings import SheetReadings, mixed_rows
-from vipfast.errors import some
 
-_SAMPLED_ROWS, _FEWEST_READINGS = 1024, 8
 _AGREEMENT = 0.3  # of the readings' own variation
 _EXPLAINED = 0.95  # of the repeats, past which a column is taken to be their cause
 
@@ -82,24 +79,6 @@ def _whole_sums(
     if odd := np.count_nonzero(~is_whole & (counts > 0)):
         repaired(f"{odd} sums have fewer or more parts than is usual there, and count as missing")
     return np.where(is_whole, sums, np.nan)
-
-
-def warn_of_mixed_steps(values: NDArray[np.float32], ids: list[str], step: int) -> None:
-    """At the start or at the end, since a logger may have been changed."""
-    every = {}
-    for present in (~np.isnan(values[:_SAMPLED_ROWS]), ~np.isnan(values[-_SAMPLED_ROWS:])):
-        is_apart = ~(present[1:] & present[:-1]).any(0) & (present.sum(0) > _FEWEST_READINGS)
-        for column in np.flatnonzero(is_apart):
-            rows = int(np.gcd.reduce(np.diff(np.flatnonzero(present[:, column]))))
-            if 1 < rows <= DAY / step:  # one day in three is a sample, and no total
-                every[ids[column]] = rows
-    if every:
-        own = describe_step(step * max(every.values()))
-        repaired(
-            f"{some(list(every))} read only every {own}, in data with a step of "
-            f"{describe_step(step)}. To bring all to one step, give --freq {own} with --repeats "
-            "sum for counts, or mean for other readings"
-        )
 
 
 def _cause_of_repeats(table: SheetReadings) -> tuple[int, list[str]] | None:

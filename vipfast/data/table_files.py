@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv, parquet
 
-from vipfast.data.csv_output import to_csv
+from vipfast.data.csv_output import flat_table, interval_parts, to_csv
 from vipfast.data.tables.cells import escape_cell
 from vipfast.files import PathLike, publish, staging_folder
 
@@ -21,7 +21,7 @@ def write_pieces(path: PathLike, pieces: Iterable[pd.DataFrame]) -> None:
     with staging_folder(path) as folder:
         with (folder / "staged").open("wb") as file:
             if path.suffix.lower() in (".parquet", ".pq"):
-                tables = (pa.Table.from_pandas(_flat(piece)) for piece in pieces)
+                tables = (pa.Table.from_pandas(flat_table(piece)) for piece in pieces)
                 first = next(tables)
                 with parquet.ParquetWriter(file, first.schema, use_dictionary=["id"]) as writer:
                     for table in chain([first], tables):
@@ -35,7 +35,7 @@ def csv_pieces(pieces: Iterable[pd.DataFrame]) -> Iterator[bytes]:
     """The layout of `to_csv`, written by Arrow, which is ten times as fast."""
     for number, piece in enumerate(pieces):
         if not number:
-            yield to_csv(_flat(piece[:0])).encode()
+            yield to_csv(flat_table(piece[:0])).encode()
         times, quoting = (
             pa.array(piece.index.strftime("%Y-%m-%d %H:%M:%S") + _offsets(piece)),
             "none",
@@ -43,7 +43,11 @@ def csv_pieces(pieces: Iterable[pd.DataFrame]) -> Iterator[bytes]:
         if isinstance(piece.columns, pd.MultiIndex):
             ids = [escape_cell(name) for name in piece.columns.unique(1)]
             rows, places = np.divmod(np.arange(len(piece) * len(ids)), len(ids))
-            columns = [times.take(rows), pa.array(ids).take(places), *_parts(piece).values()]
+            columns = [
+                times.take(rows),
+                pa.array(ids).take(places),
+                *interval_parts(piece).values(),
+            ]
             quoting = "needed" if set("".join(ids)) & set(',"\r\n') else quoting
         else:
             columns = [times, *np.ascontiguousarray(piece.to_numpy().T)]
@@ -54,16 +58,3 @@ def csv_pieces(pieces: Iterable[pd.DataFrame]) -> Iterator[bytes]:
 
 def _offsets(piece: pd.DataFrame) -> pd.Index:
     return pd.DatetimeIndex(piece.index).strftime("%z").str.replace(r"(\d\d)$", r":\1", regex=True)
-
-
-def _parts(piece: pd.DataFrame) -> dict[str, np.ndarray]:
-    return {name: piece[name].to_numpy().ravel() for name in piece.columns.unique(0)}
-
-
-def _flat(piece: pd.DataFrame) -> pd.DataFrame:
-    """With intervals, a table has a row for each time and id."""
-    if not isinstance(piece.columns, pd.MultiIndex):
-        return piece
-    ids = piece.columns.unique(1)
-    columns = {"id": ids[np.tile(np.arange(len(ids)), len(piece))], **_parts(piece)}
-    return pd.DataFrame(columns, piece.index.repeat(len(ids)))

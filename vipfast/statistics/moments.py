@@ -54,6 +54,10 @@ def level_and_spread(values: Floats) -> tuple[Floats, Floats]:
     return np.where(count > 0, mean, overall).astype(np.float32), spread.astype(np.float32)
 
 
+def can_halve(readings: Floats) -> bool:
+    return not (readings < 0).any() and scales_from_zero(*level_and_spread(readings))
+
+
 def scales_from_zero(level: Floats, spread: Floats) -> bool:
     """Whether readings that are never negative can halve, as counts, concentrations and speeds can.
     Air pressure cannot."""

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from vipfast.baked.calendar import Calendar, day_starts
 from vipfast.baked.model import Floats
 from vipfast.statistics.drift import Drift
-from vipfast.statistics.moments import level_and_spread, scales_from_zero, some_columns
+from vipfast.statistics.moments import can_halve, level_and_spread, some_columns
 from vipfast.statistics.scale import Scale
 from vipfast.statistics.weekly import Days, Smoothing
 
@@ -65,7 +65,7 @@ class ShortCounts:
         self.anchors = anchors = _some(np.flatnonzero(~short), _MOST_ANCHORS)
         self.counted, self.unmeasured = np.flatnonzero(short & measured), np.flatnonzero(~measured)
         sample = values[:, _some(np.flatnonzero(measured), _MOST_DONORS)]
-        self.by_ratio = not (sample < 0).any() and scales_from_zero(*level_and_spread(sample))
+        self.by_ratio = can_halve(sample)
         self.anchor_weeks = level[anchors] + spread[anchors] * week[:, anchors]
         self.scale = Scale.suiting(*level_and_spread(values), self.by_ratio)
         scale = self.scale.at(anchors)

@@ -1,16 +1,16 @@
 """What each column of a sheet is for: the time, the location, the readings, or nothing."""
 
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
+from functools import cache
 
 import pandas as pd
 
 from vipfast.data.notes import cast, repaired
 from vipfast.data.options import ReadOptions
 from vipfast.data.tables.cells import MISSING_WORDS, first_named, looks_like_number, plain_name
-from vipfast.data.tables.dropping import status_columns
 from vipfast.data.tables.numbered_periods import Numbering
-from vipfast.data.tables.roles import ENOUGH_ROWS, TOTAL_NAME, role_by_name
+from vipfast.data.tables.roles import ENOUGH_ROWS, MARKS, TOTAL_NAME, role_by_name, status_columns
 from vipfast.data.tables.sheet import Labels, Sheet, column_named, required_column, required_columns
 from vipfast.data.tables.time_columns import find_time_columns, mostly
 from vipfast.data.time.grammar import could_be_times, has_time_of_day, is_weekday
@@ -43,6 +43,7 @@ class Roles:
     ) -> None:
         self.sheet, self.options, self.only = sheet, options, only
         self.numbering: Numbering | None = None  # of a column of times of day, once it is loaded
+        self._is_key = cache(self._varies_by_row)  # it loads the column
         self.words = MISSING_WORDS | {word.lower() for word in options.missing_words}
         textual = [c for c in range(len(sheet.names)) if self._is_text(c)]
         self.time = find_time_columns(sheet, options, textual)
@@ -100,7 +101,10 @@ class Roles:
         rows = pd.DataFrame({column: labels.codes for column, labels in loaded.items()})
         return period if rows.groupby(day)[period].nunique().max() > 2 else None
 
-    def _is_key(self, column: int) -> bool:
+    def is_flag(self, column: int, cells: Iterable[str]) -> bool:
+        return column in self.status or set(map(str.lower, cells)) <= MARKS
+
+    def _varies_by_row(self, column: int) -> bool:
         """With another value in every row. Ids are so too, but only if there is a single time."""
         sheet, cells = self.sheet, self._present(column)
         is_named = role_by_name(sheet.names[column]) == "key"

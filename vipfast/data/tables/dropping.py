@@ -1,37 +1,12 @@
-"""Columns that hold no readings: those that `drop` names, and the status of other columns."""
+"""A sheet without the columns that `drop` names."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
 
-from vipfast.data.tables.cells import cell_text, plain_name
+from vipfast.data.tables.cells import cell_text
 from vipfast.data.tables.sheet import Columns, Sheet
 from vipfast.errors import VipfastError, some
-
-_STATUS = (
-    r"(?:(?:data |quality |qc |qa |status )?(?:status|flags?)|(?:quality|status|qc) code"
-    r"|qc|qa|(?<!air )(?<!water )quality|validity|valid)"
-)
-_MENTIONS_STATUS = re.compile("status|flag|q[ac]|quality|valid|unit", re.IGNORECASE)
-_BARE = re.compile(rf"{_STATUS}(?: \d+)?|units?")  # pandas numbers a name that repeats
-_AFTER, _BEFORE = re.compile(rf"(.+?) {_STATUS}"), re.compile(rf"{_STATUS} (.+)")
-
-
-def status_columns(names: list[str]) -> list[int]:
-    """Named like "status", or like "s0-status" beside a column whose name starts with "s0"."""
-    if not _MENTIONS_STATUS.search("\n".join(names)):
-        return []
-    words = [" ".join(re.findall(r"[^\W_]+", plain_name(name))) for name in names]
-    others = {name for name in words if not _AFTER.fullmatch(name)}
-    starts = {" ".join(w[: i + 1]) for w in map(str.split, others) for i in range(len(w))}
-
-    def is_status(name: str) -> bool:
-        after, before = _AFTER.fullmatch(name), _BEFORE.fullmatch(name)
-        of_another = (after and after[1] in starts) or (before and before[1] in others)
-        return bool(_BARE.fullmatch(name) or of_another)
-
-    return [column for column, name in enumerate(words) if is_status(name)]
 
 
 def matching_columns(names: list[str], pattern: str) -> list[int]:

@@ -7,7 +7,7 @@ from statistics import median_low
 from vipfast.data.notes import repaired, understood
 from vipfast.data.tables.cells import looks_like_number, plain_name
 from vipfast.data.tables.columns import ID_NAME
-from vipfast.data.tables.dropping import status_columns
+from vipfast.data.tables.roles import status_columns
 from vipfast.data.tables.time_columns import is_time_name, mostly
 from vipfast.data.time.grammar import looks_like_date
 from vipfast.errors import VipfastError, some

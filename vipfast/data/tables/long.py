@@ -1,7 +1,6 @@
 """A table whose rows name their location: with one reading each, or with one for several times."""
 
 from collections import Counter
-from collections.abc import Iterable
 from shlex import quote
 
 import numpy as np
@@ -12,7 +11,7 @@ from vipfast.data.notes import repaired, understood
 from vipfast.data.options import as_one_text
 from vipfast.data.tables.cells import MISSING_WORDS, plain_name
 from vipfast.data.tables.columns import Roles
-from vipfast.data.tables.roles import role_by_name
+from vipfast.data.tables.roles import GOOD_MARKS, role_by_name
 from vipfast.data.tables.rows import LoadedRows, RowLoader
 from vipfast.data.tables.sheet import Labels, file_name
 from vipfast.data.tables.sheet_readings import SheetReadings, mixed_rows
@@ -22,8 +21,6 @@ from vipfast.errors import VipfastError, some
 
 DAY_ROWS = "a row for each location and day"
 _VALID, _NOT_VALID = "V", "N"
-_GOOD = {"1", "true", "t", "y", "yes", "ok", "v", "valid", "j", "ja", "oui", "si"}
-_TRUTHS = {*_GOOD, "0", "false", "f", "n", "no", "e", "invalid", "nein", "non"}
 
 
 def read_long(roles: Roles, id_columns: list[int]) -> SheetReadings:
@@ -77,7 +74,7 @@ def _load(
     sheet, used = roles.sheet, {*id_columns, *numbers, *flags}
     quantities = [column for column in roles.quantities() if column not in used]
     unused = tuple(c for c in sorted(roles.rest + roles.status) if c not in used)
-    marks = [c for c in unused if not numbers[1:] and _is_flag(roles, c, sheet.sample(c))]
+    marks = [c for c in unused if not numbers[1:] and roles.is_flag(c, sheet.sample(c))]
     rows = RowLoader(roles).load(id_columns, [*quantities, *flags, *marks], numbers)
     for column in quantities:
         if len(found := [name for name in rows.columns.labels[column].values if name]) > 1:
@@ -98,18 +95,14 @@ def _load(
     return rows, places, unused
 
 
-def _is_flag(roles: Roles, column: int, cells: Iterable[str]) -> bool:
-    return column in roles.status or set(map(str.lower, cells)) <= _TRUTHS
-
-
 def _warn_of_flags(roles: Roles, columns: list[int], rows: LoadedRows) -> None:
     """Only the user knows which of a flag's values marks a bad reading."""
     for column in columns:
         labels, name = rows.columns.labels[column], roles.sheet.names[column]
-        if len(found := labels.texts()) > 1 and _is_flag(roles, column, found):
+        if len(found := labels.texts()) > 1 and roles.is_flag(column, found):
             roles.cast([column], "flag", "it marks some of the readings")
             commonest = found[np.bincount(labels.codes).argmax()]
-            good = [*found[found.str.lower().isin(_GOOD)], commonest]
+            good = [*found[found.str.lower().isin(GOOD_MARKS)], commonest]
             repaired(
                 f"kept every reading, whether its {name!r} is {some(list(found))}; if one of these "
                 f"marks the valid ones, choose it as with --where {quote(f'{name}={good[0]}')}"

@@ -23,6 +23,15 @@ _NAMES = {
     r"|no\.?|nr\.?|number|code|capacity|zip|postcode|interval|duration)|[xy]",
 }
 _NAMED = re.compile("|".join(f"(?P<{role}>{names})" for role, names in _NAMES.items()))
+_STATUS = (
+    r"(?:(?:data |quality |qc |qa |status )?(?:status|flags?)|(?:quality|status|qc) code"
+    r"|qc|qa|(?<!air )(?<!water )quality|validity|valid)"
+)
+_MENTIONS_STATUS = re.compile("status|flag|q[ac]|quality|valid|unit", re.IGNORECASE)
+_BARE = re.compile(rf"{_STATUS}(?: \d+)?|units?")  # pandas numbers a name that repeats
+_AFTER, _BEFORE = re.compile(rf"(.+?) {_STATUS}"), re.compile(rf"{_STATUS} (.+)")
+GOOD_MARKS = {"1", "true", "t", "y", "yes", "ok", "v", "valid", "j", "ja", "oui", "si"}
+MARKS = {*GOOD_MARKS, "0", "false", "f", "n", "no", "e", "invalid", "nein", "non"}
 _EXACT = 0.85  # of the rows; in the others a part may be missing
 ENOUGH_ROWS = 24  # for values to tell by themselves
 _SAMPLED_ROWS, _REGULAR_STEPS, _MOST_QUANTITIES, _MOST_PARTS = 64, 4, 3, 8
@@ -31,6 +40,22 @@ _SAMPLED_ROWS, _REGULAR_STEPS, _MOST_QUANTITIES, _MOST_PARTS = 64, 4, 3, 8
 def role_by_name(name: str) -> str | None:
     match = _NAMED.fullmatch(plain := plain_name(name))
     return "calendar" if plain in CALENDAR_NAMES else match and match.lastgroup
+
+
+def status_columns(names: list[str]) -> list[int]:
+    """Named like "status", or like "s0-status" beside a column whose name starts with "s0"."""
+    if not _MENTIONS_STATUS.search("\n".join(names)):
+        return []
+    words = [" ".join(re.findall(r"[^\W_]+", plain_name(name))) for name in names]
+    others = {name for name in words if not _AFTER.fullmatch(name)}
+    starts = {" ".join(w[: i + 1]) for w in map(str.split, others) for i in range(len(w))}
+
+    def is_status(name: str) -> bool:
+        after, before = _AFTER.fullmatch(name), _BEFORE.fullmatch(name)
+        of_another = (after and after[1] in starts) or (before and before[1] in others)
+        return bool(_BARE.fullmatch(name) or of_another)
+
+    return [column for column, name in enumerate(words) if is_status(name)]
 
 
 def wide_roles(

@@ -12,8 +12,9 @@ from vipfast.baked.calendar import DAY, SHORTEST_STEP, describe_step
 from vipfast.data.limits import most_rows
 from vipfast.data.notes import repaired
 from vipfast.data.time.zones import as_times, parse_zone
-from vipfast.errors import VipfastError
+from vipfast.errors import VipfastError, some
 
+_SAMPLED_ROWS, _FEWEST_READINGS = 1024, 8
 _JITTER = 15.0  # seconds
 _STRAY_TIMES, _STRAY_DAYS = 3, 60  # so few times, so far from the rest, are a mistake
 
@@ -77,6 +78,24 @@ def are_finer(seconds: NDArray[np.float64], step: int) -> bool:
     gaps = np.round(np.diff(np.unique(seconds)) / SHORTEST_STEP) * SHORTEST_STEP
     short = gaps[(gaps > 0) & (gaps < step)]
     return len(short) > 2 and not step % np.median(short)
+
+
+def warn_of_mixed_steps(values: NDArray[np.float32], ids: list[str], step: int) -> None:
+    """At the start or at the end, since a logger may have been changed."""
+    every = {}
+    for present in (~np.isnan(values[:_SAMPLED_ROWS]), ~np.isnan(values[-_SAMPLED_ROWS:])):
+        is_apart = ~(present[1:] & present[:-1]).any(0) & (present.sum(0) > _FEWEST_READINGS)
+        for column in np.flatnonzero(is_apart):
+            rows = int(np.gcd.reduce(np.diff(np.flatnonzero(present[:, column]))))
+            if 1 < rows <= DAY / step:  # one day in three is a sample, and no total
+                every[ids[column]] = rows
+    if every:
+        own = describe_step(step * max(every.values()))
+        repaired(
+            f"{some(list(every))} read only every {own}, in data with a step of "
+            f"{describe_step(step)}. To bring all to one step, give --freq {own} with --repeats "
+            "sum for counts, or mean for other readings"
+        )
 
 
 def regular_clock(

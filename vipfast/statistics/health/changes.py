@@ -10,8 +10,9 @@ from vipfast.baked.calendar import DAY, SATURDAY, Calendar, day_of_rows, day_sta
 from vipfast.baked.model import Floats
 from vipfast.statistics.health.diagnosis import REPEATED, Diagnosis
 from vipfast.statistics.health.faults import EVERY_SENSOR, Fault
-from vipfast.statistics.health.own_profile import group_means, own_expectations, scale_of
+from vipfast.statistics.health.own_profile import group_means, own_expectations
 from vipfast.statistics.moments import (
+    can_halve,
     column_blocks,
     level_and_spread,
     some_columns,
@@ -40,7 +41,7 @@ class Changes:
         weekdays = calendar.weekdays(seconds[self.starts] // DAY)
         self.day_types = np.where(weekdays < SATURDAY, 0, weekdays)
         self.sample = readings[:, some_columns(readings.shape[1], _SAMPLE)]
-        self.by_ratio = bool(np.isfinite(self.sample).any()) and scale_of(self.sample).by_ratio
+        self.by_ratio = bool(np.isfinite(self.sample).any()) and can_halve(self.sample)
 
     def faults(self) -> list[Fault]:
         n = self.readings.shape[1]

@@ -7,10 +7,7 @@ from scipy import sparse
 from vipfast.baked.calendar import SATURDAY, Calendar, slots_per_day
 from vipfast.baked.model import Floats
 from vipfast.statistics.health.expected import Expected
-from vipfast.statistics.moments import (
-    level_and_spread,
-    scales_from_zero,
-)
+from vipfast.statistics.moments import can_halve, level_and_spread
 from vipfast.statistics.scale import Scale
 
 
@@ -27,13 +24,6 @@ def _by_type_of_day(slots: NDArray[np.int64], step: int) -> NDArray[np.int64]:
     return np.where(slots < SATURDAY * slots_per_day(step), slots % slots_per_day(step), slots)
 
 
-def scale_of(readings: Floats) -> Scale:
-    level, spread = level_and_spread(readings)
-    return Scale.suiting(
-        level, spread, not (readings < 0).any() and scales_from_zero(level, spread)
-    )
-
-
 def own_expectations(readings: Floats, seconds: NDArray[np.int64], calendar: Calendar) -> Expected:
     """The mean by type of day and time of day, for a few locations."""
     step = calendar.step_seconds
@@ -47,6 +37,6 @@ def own_expectations(readings: Floats, seconds: NDArray[np.int64], calendar: Cal
     return Expected(
         calendar,
         lambda slots, some: week[:, some][_by_type_of_day(slots, step)],
-        scale_of(readings),
+        Scale.suiting(*level_and_spread(readings), can_halve(readings)),
         errors,
     )
