@@ -4,11 +4,12 @@ import os
 import subprocess
 import sys
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import QUICK_FLAGS, forecaster
+from helpers import QUICK, QUICK_FLAGS, forecaster
 
 import vipfast
 from vipfast.cli import main
@@ -86,6 +87,7 @@ def test_doctor(run):
 
 def test_demo(run, tmp_path, monkeypatch):
     monkeypatch.setattr("vipfast.data.synthetic.road_network", lambda: road_network(10, 3))
+    monkeypatch.setattr("vipfast.cli.demo.fit", partial(vipfast.fit, settings=QUICK))
     output = run("demo", "--out", tmp_path / "demo").out
     assert "synthetic" in output
     assert vipfast.read(tmp_path / "demo" / "forecast.csv").values.shape == (12, 10)

@@ -4,12 +4,13 @@ import shutil
 from base64 import b64decode
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import forecaster, frame_of
+from helpers import QUICK, forecaster, frame_of
 
 import vipfast
 from vipfast.backends.random_model import random_model
@@ -64,6 +65,7 @@ def point_at_rings(page):
 
 def test_the_demos_report_opens_cleanly(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("vipfast.data.synthetic.road_network", lambda: road_network(20, 3))
+    monkeypatch.setattr("vipfast.cli.demo.fit", partial(vipfast.fit, settings=QUICK))
     assert main(["demo", "--out", str(tmp_path)]) == 0
     model = vipfast.load(tmp_path / "model.vip")
     scores = model.evaluate(vipfast.read(tmp_path / "readings.csv"))

@@ -8,7 +8,6 @@ from vipfast import VipfastError, fit, load, read
 from vipfast.cli.evaluate import print_scores
 from vipfast.files import write_atomically
 
-_SHORT_SCHEDULE = {"final_epochs": 8, "sensor_rate": 0.25, "column_rate": 0.12}
 _MARKER = "SYNTHETIC.txt"
 
 
@@ -29,7 +28,7 @@ def run(arguments: argparse.Namespace) -> None:
     write_survey(road_network(), readings, roads, coords)
     data = read(readings, graph=roads, coords=coords)
     print(f"read {data}", file=sys.stderr)
-    fit(data, "10%", bounds=(0, None), settings=_SHORT_SCHEDULE).save(saved)
+    fit(data, "10%", bounds=(0, None)).save(saved)
 
     model = load(saved)
     print(f"\nChose {len(model.sensors)} of {len(model.locations)}: {', '.join(model.sensors)}")
