@@ -31,6 +31,8 @@ test-interpreter: install
 
 test-load: install
 	$(PYTEST) tests/serve/load_cases.py
+	# These have limits of time, so nothing else runs beside them.
+	$(BIN)/pytest --capture=no tests/serve/soak_cases.py
 
 # A wheel from Clang, installed as docs/lean-install-and-onnx.md says for a lean server.
 test-wheel: install

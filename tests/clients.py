@@ -2,6 +2,9 @@
 
 import http.client
 import json
+import socket
+import sys
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -75,3 +78,42 @@ def metric(server, name, **labels):
     families = text_string_to_metric_families(ask(server, "/metrics").body.decode())
     samples = [sample for family in families for sample in family.samples if sample.name == name]
     return sum(sample.value for sample in samples if labels.items() <= sample.labels.items())
+
+
+def eventually(condition):
+    deadline = time.monotonic() + 30
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def python_after(setup):
+    """For `vipfast_server`: a Python that first runs `setup`."""
+    start = "from vipfast.cli import main; sys.exit(main(sys.argv[sys.argv.index('serve') :]))"
+    return sys.executable, "-c", f"import sys\n{setup}\n{start}"
+
+
+def with_open_files(count):
+    return f"import resource; resource.setrlimit(resource.RLIMIT_NOFILE, ({count}, {count}))"
+
+
+def post_bytes(path, body, **headers):
+    fields = {"host": "here", "content_length": len(body)} | headers
+    lines = [f"{name.replace('_', '-')}: {value}" for name, value in fields.items() if value]
+    return "\r\n".join([f"POST {path} HTTP/1.1", *lines, "", ""]).encode() + body
+
+
+def having_sent(server, data):
+    """A connection that takes little of an answer until it is read."""
+    connection = socket.socket()
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+    connection.settimeout(60)
+    connection.connect(("127.0.0.1", server.port))
+    connection.sendall(data)
+    return connection
+
+
+def reply_on_socket(connection):
+    response = http.client.HTTPResponse(connection)
+    response.begin()
+    return Reply(response.status, response.headers, response.read())

@@ -85,6 +85,11 @@ class Forecaster:
         return self._model.reading.timezone
 
     @property
+    def fingerprint(self) -> str:
+        """A short hash that tells one model from another. Its exports have the same."""
+        return self._model.fingerprint
+
+    @property
     def backend(self) -> str:
         """The one that runs: "native", "triton", "torch" or "onnx"."""
         return self._backend.name
@@ -202,7 +207,7 @@ class Forecaster:
         with needing_full_install():
             from vipfast.forecast.past import Past
 
-        return Past(self._model, frame, level, totals, per_day).table(progress)
+            return Past(self._model, frame, level, totals, per_day).table(progress)
 
     def update(self, data: Readings, progress: bool = True) -> Forecaster:
         """A model that has also learned from the record since the survey. This one is unchanged.

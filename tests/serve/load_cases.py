@@ -65,6 +65,15 @@ def test_memory_stays_flat_under_overload(tmp_path):
         assert_no_failure(server)
 
 
+def test_javas_default_client_gets_its_forecasts(city, compact):
+    request = inference_json(*random_inputs(compact._model.config, 1))
+    url = f"http://{city.address}/v2/models/city/infer"
+    command = ["java", Path(__file__).with_name("Client.java"), url]
+    printed = subprocess.check_output(command, input=json.dumps(request).encode(), timeout=120)
+    expected = ask(city, "/v2/models/city/infer", request).json()
+    assert list(map(json.loads, printed.splitlines())) == [expected] * 2
+
+
 def test_schemathesis_finds_no_server_error_and_memory_stays_flat(compact_file, tmp_path):
     checks = "not_a_server_error,status_code_conformance,content_type_conformance"
     with vipfast_server(compact_file) as server:

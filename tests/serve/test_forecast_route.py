@@ -1,20 +1,28 @@
 """POST /forecast gives what `predict` gives."""
 
+import csv
 import gzip
+import io
 import json
+from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
 import pandas as pd
 import pytest
-from clients import ask
-from helpers import frame_of, quick_fit
+from clients import ask, python_after
+from helpers import forecaster, frame_of, quick_fit
 from hypothesis import given
 from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
 
 import vipfast
 from harness.servers import vipfast_server
+from vipfast.backends.random_model import random_model
 from vipfast.cli import main
+from vipfast.data.csv_output import flat_table, to_csv
+from vipfast.forecast.prediction import PARTS
+from vipfast.serve import tables
 
 
 @pytest.fixture(scope="module")
@@ -73,6 +81,64 @@ def test_csv_is_what_the_predict_command_prints(
     reply = post(city, recent.to_csv(), f"?level={level}" * bool(level), accept="text/csv, */*")
     assert reply.headers["content-type"].startswith("text/csv")
     assert reply.body.decode() == capsys.readouterr().out
+
+
+@pytest.mark.parametrize("level", [None, 90])
+def test_locations_are_answered_alone_and_in_order(city, compact, recent, level):
+    ids = compact.locations[5:1:-2]
+    query = f"?locations={','.join(ids)}" + f"&level={level}" * bool(level)
+    expected = compact.subset(ids).predict(recent, level)
+    answer = post(city, recent.to_csv(), query).json()
+    assert (answer["locations"], answer["model"]) == (ids, compact.fingerprint)
+    found = np.hstack([answer[part] for part in ("forecast", "lower", "upper") if part in answer])
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
+    printed = pd.read_csv(io.BytesIO(post(city, recent.to_csv(), query, accept="text/csv").body))
+    assert list(printed["id"][:2] if level else printed.columns[1:]) == ids
+    for wrong in ("nowhere", "", f"{ids[0]},{ids[0]}", "a%0Db", f"{ids[0]}&locations={ids[1]}"):
+        assert post(city, recent.to_csv(), f"?locations={wrong}").status == 400
+
+
+def test_a_bad_cell_and_jitter_are_named_and_the_forecast_goes_on(city, compact, recent):
+    broken, blank = recent.astype(object), recent.copy()
+    broken.iloc[-2, 0], blank.iloc[-2, 0] = "ERR", np.nan
+    broken.index += pd.to_timedelta(np.resize([20, -20, 3], len(recent)), "s")
+    answer = post(city, broken.to_csv()).json()
+    np.testing.assert_allclose(answer["forecast"], compact.predict(blank), rtol=1e-6)
+    assert ["'ERR'" in answer["warnings"][0], "20 s" in answer["warnings"][1]] == [True, True]
+
+
+def test_a_serving_install_answers_as_a_full_one(city, compact_file, recent):
+    absent = "sys.modules.update(dict.fromkeys(['scipy', 'torch', 'pyarrow', 'tqdm', 'holidays']))"
+    with vipfast_server(compact_file, python=python_after(absent)) as server:
+        for name, body in bodies_of(recent).items():
+            kind = "application/json" if "JSON" in name else "text/csv"
+            ours, full = (post(each, body, "?level=80", kind).json() for each in (server, city))
+            assert (ours["times"], ours["warnings"]) == (full["times"], []), name
+            np.testing.assert_allclose(ours["upper"], full["upper"], rtol=1e-6, err_msg=name)
+
+
+@given(
+    numbers=arrays(np.float32, (3, 2, 4), elements=st.floats(width=32, allow_nan=False)),
+    parts=st.sampled_from([1, 3]),
+    zone=st.sampled_from([None, "Asia/Kolkata"]),
+    step=st.sampled_from(["1D", "5min"]),
+)
+def test_the_servers_csv_is_the_commands(numbers, parts, zone, step):
+    ids, times = ["a\rb", '=say "hi"', "x,y\n", "é"], pd.date_range("2024", None, 2, step, zone)
+    groups = [pd.DataFrame(part, times, ids) for part in numbers]
+    table = groups[0] if parts == 1 else pd.concat(groups, axis=1, keys=PARTS)
+    text = tables._as_csv([time.isoformat(" ") for time in times], ids, list(numbers[:parts]))
+    assert text.decode() == to_csv(flat_table(table))
+
+
+def test_a_carriage_return_in_an_id_does_not_split_a_row(tmp_path):
+    model = random_model("compact", 4, 2)
+    (ours := forecaster(replace(model, ids=["a\rb", "c\r\nd", "e", "f"]))).save(tmp_path / "m.vip")
+    times = pd.date_range("2024", periods=12, freq="5min").astype(str).tolist()
+    feed = {"time": times} | {name: list(range(12)) for name in ours.sensors}
+    with vipfast_server(tmp_path / "m.vip") as server:
+        text = ask(server, "/forecast", feed, accept="text/csv").body.decode()
+    assert next(csv.reader(io.StringIO(text, newline=""))) == ["time", *ours.locations]
 
 
 def test_warnings_go_to_the_request_that_caused_them(city, recent):

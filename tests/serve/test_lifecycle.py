@@ -14,8 +14,18 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from clients import ask, connect, forecast_in, infer_by_client, inference_json, metric, reply_on
-from helpers import forecaster
+from clients import (
+    ask,
+    connect,
+    eventually,
+    forecast_in,
+    infer_by_client,
+    inference_json,
+    metric,
+    python_after,
+    reply_on,
+)
+from helpers import forecaster, run_python
 
 from harness.servers import LOOPBACK, vipfast_server
 from vipfast import VipfastWarning
@@ -33,13 +43,6 @@ BODY = json.dumps(inference_json(*INPUTS)).encode()
 def path(tmp_path):
     forecaster(MODEL).save(tmp_path / "m.vip")
     return tmp_path / "m.vip"
-
-
-def eventually(condition):
-    deadline = time.monotonic() + 30
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
 
 
 def shifted(by):
@@ -121,6 +124,81 @@ def test_the_old_model_stays_if_the_new_one_is_unfit(path):
         eventually(lambda: gives(forecast_in(ask(server, INFER, BODY)), shifted(9)))
 
 
+def test_a_reload_that_fails_is_tried_again_and_refused_once(path, tmp_path):
+    (full := tmp_path / "memory is full").touch()
+    failing = f"""
+import os
+from vipfast.cli import options
+load, loads = options.load, []
+def failing(*given, **named):
+    loads.append(1)
+    if loads[1:] and os.path.exists({str(full)!r}):
+        raise MemoryError
+    return load(*given, **named)
+options.load = failing"""
+    with vipfast_server(path, python=python_after(failing)) as server:
+        forecaster(shifted(9)).save(path)
+        eventually(lambda: "kept the old" in server.log())
+        while_refused = metric(server, "vipfast_model_file_refused")
+        time.sleep(1)
+        full.unlink()
+        eventually(lambda: gives(forecast_in(ask(server, INFER, BODY)), shifted(9)))
+        assert (while_refused, metric(server, "vipfast_model_file_refused")) == (1, 0)
+        assert metric(server, "vipfast_reloads_total", outcome="refused") == 1
+
+
+def test_a_slow_copy_is_no_refusal_and_the_new_model_is_named(path, tmp_path):
+    (new := forecaster(shifted(9))).save(tmp_path / "new.vip")
+    with vipfast_server(path) as server:
+        with path.open("wb", buffering=0) as file:
+            for piece in np.array_split(np.fromfile(tmp_path / "new.vip", np.uint8), 8):
+                file.write(piece)
+                time.sleep(0.25)
+        eventually(lambda: metric(server, "vipfast_reloads_total", outcome="loaded"))
+        assert metric(server, "vipfast_reloads_total", outcome="refused") == 0
+        assert ask(server, INFER, BODY).headers["vipfast-model"] == new.fingerprint
+        assert metric(server, "vipfast_model_info", fingerprint=new.fingerprint) == 1
+        assert metric(server, "vipfast_model_info") == 1
+
+
+def test_a_copy_over_a_model_that_is_loading_cannot_kill_the_process(path):
+    """The file is cut short after each line of Python in turn."""
+    script = """
+import itertools, os, sys, vipfast
+from vipfast.baked import modelfile, tensorfile
+whole = open(path := sys.argv[1], "rb").read()
+for moment in range(60):
+    lines = itertools.count()
+    def trace(frame, event, _):
+        if frame.f_code.co_filename == tensorfile.__file__:
+            if next(lines) == moment:
+                os.truncate(path, 0)
+            return trace
+    with open(path, "wb") as file:
+        file.write(whole)
+    sys.settrace(trace)
+    try:
+        print(len(modelfile.load_model(path).ids))
+    except vipfast.VipfastError:
+        print("refused")
+"""
+    assert set(run_python(script, path).stdout.split()) == {"refused", "170"}
+
+
+def test_a_changed_token_is_taken_up_and_an_unfit_one_is_not(path, tmp_path):
+    def accepted():
+        return [x for x in "ab" if ask(server, "/v2", authorization=f"Bearer {x}").status == 200]
+
+    (token := tmp_path / "token").write_text("a")
+    with vipfast_server(path, "--token-file", token) as server:
+        assert accepted() == ["a"]
+        token.write_text("b\n")
+        eventually(lambda: accepted() == ["b"])
+        token.unlink()
+        eventually(lambda: "kept the old token: cannot read" in server.log())
+        assert (accepted(), ask(server, "/v2").status) == (["b"], 401)
+
+
 def test_sigterm_finishes_what_is_in_flight(path):
     def refuses_connections():
         with socket.socket() as probe:
@@ -174,13 +252,6 @@ def test_each_limit_refuses_with_its_cause_and_then_serves_again(path):
         assert "Traceback" not in server.log()
 
 
-def test_endless_headers_are_cut_off(city):
-    with socket.create_connection((LOOPBACK, city.port)) as connection:
-        connection.sendall(b"GET /v2 HTTP/1.1\r\nx: ")
-        with pytest.raises(ConnectionError):
-            all(connection.send(b"a" * 65536) for _ in range(1000))
-
-
 def test_native_serves_tables_without_torch(city):
     reply = ask(city, "/openapi.json").json()["paths"]["/forecast"]["post"]
     example = reply["requestBody"]["content"]["application/json"]["example"]
@@ -199,14 +270,12 @@ def test_other_backends_serve(backend, path):
 
 
 def test_a_lean_install_serves_tensors_and_says_what_tables_need(path):
-    lean = (
-        "import sys; sys.modules.update(pandas=None, scipy=None, torch=None, pyarrow=None); "
-        "from vipfast.cli import main; main(sys.argv[sys.argv.index('serve') :])"
-    )
-    with vipfast_server(path, python=(sys.executable, "-c", lean)) as server:
+    lean = "sys.modules.update(pandas=None, scipy=None, torch=None, pyarrow=None)"
+    with vipfast_server(path, python=python_after(lean)) as server:
         assert gives(infer_by_client(server, "m", *INPUTS), MODEL)
         reply = ask(server, "/forecast", [{"time": "2024"}])
         assert (reply.status, "pip install" in reply.json()["error"]) == (501, True)
+        assert metric(server, "vipfast_feed_age_seconds") != 0
 
 
 def test_bad_arguments_get_a_short_error(path, tmp_path, capsys):

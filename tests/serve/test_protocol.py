@@ -58,6 +58,20 @@ def test_tritonclient_reads_the_metadata(city, compact, inputs):
         infer_by_client(city, "other", *inputs)
 
 
+def test_the_metadatas_properties_map_text_to_text(city, compact):
+    found = ask(city, "/v2/models/city").json()["properties"]
+    assert {type(value) for value in found.values()} == {str}
+    assert json.loads(found["sensors"]) == compact.sensors
+    assert found["fingerprint"] == compact.fingerprint
+
+
+def test_a_level_for_tensors_is_refused_and_not_ignored(city, inputs):
+    request = inference_json(*inputs)
+    for query, more in (("?level=90", {}), ("", {"parameters": {"level": 90}})):
+        reply = ask(city, INFER + query, request | more)
+        assert (reply.status, "/forecast?level=" in reply.json()["error"]) == (400, True)
+
+
 def test_plain_json_may_be_nested_and_hold_null(city, compact, inputs):
     request = inference_json(*inputs) | {"id": "mine"}
     request["inputs"][0]["data"] = np.where(np.isnan(inputs[0]), None, inputs[0]).tolist()

@@ -1,11 +1,16 @@
 """Where a wall-clock time falls in the week."""
 
+import re
 from dataclasses import dataclass
+from datetime import timedelta, timezone, tzinfo
 from functools import cached_property
 from typing import TYPE_CHECKING
+from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import NDArray
+
+from vipfast.errors import VipfastError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -14,6 +19,7 @@ DAY = 86_400
 SHORTEST_STEP = 60
 EPOCH_WEEKDAY = 3  # 1970-01-01 was a Thursday, and Monday is 0
 SATURDAY, SUNDAY = 5, 6
+UTC_OFFSET = re.compile(r"(?:UTC)?([+-])(\d\d):?(\d\d)")
 HOLIDAY_LIMITS = (-25_567, 193_944)  # the years 1900 to 2500, which keeps their table small
 
 
@@ -35,6 +41,18 @@ def describe_hours(hours: list[int]) -> str:
         stop = next(hour for hour in range(start, start + 24) if hour % 24 not in hours)
         spans.append(f"from {start:02}:00 to {stop % 24:02}:00")
     return " and ".join(spans)
+
+
+def parse_zone(name: str) -> tzinfo:
+    try:
+        if match := UTC_OFFSET.fullmatch(name):
+            offset = timedelta(hours=int(match[2]), minutes=int(match[3]))
+            return timezone(offset if match[1] == "+" else -offset)
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError, TypeError):
+        raise VipfastError(
+            f"unknown time zone {name!r}; write it like Europe/Paris or +05:30"
+        ) from None
 
 
 def wall_seconds(times: "pd.DatetimeIndex") -> NDArray[np.int64]:

@@ -1,6 +1,9 @@
 """The baked model: plain arrays and a config. It is all that backends and export know."""
 
+import hashlib
+import json
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,8 +12,10 @@ from numpy.typing import NDArray
 from vipfast.baked.config import FORMAT_VERSION, Config
 from vipfast.baked.records import ReadingRecord, TrainingRecord
 from vipfast.baked.schema import Arrays, layer_arrays
+from vipfast.baked.typed_json import from_json, to_json
 
 Floats = NDArray[np.float32]
+FINGERPRINT_DIGITS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +32,24 @@ class BakedModel:
     training: TrainingRecord = field(default_factory=TrainingRecord)
     stored_format: int = FORMAT_VERSION  # of the file that it came from
     outside_ids: list[str] = field(default_factory=list)  # of a subset's outside sensors
+    exported_fingerprint: str | None = None  # of the weights, if they stay in an ONNX graph
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of all that a forecast depends on."""
+        if self.exported_fingerprint:
+            return self.exported_fingerprint
+        # As they would be loaded, so that 0 and 0.0 are one.
+        records = [to_json(from_json(type(x), to_json(x))) for x in (self.config, self.reading)]
+        digest = hashlib.sha256(json.dumps([records, self.place_ids], sort_keys=True).encode())
+        for name in sorted(self.arrays):
+            digest.update(np.ascontiguousarray(self.arrays[name]).reshape(-1).view(np.uint8).data)
+        return digest.hexdigest()[:FINGERPRINT_DIGITS]
+
+    @cached_property
+    def positions(self) -> dict[str, int]:
+        """Of the locations, by id."""
+        return {name: position for position, name in enumerate(self.ids)}
 
     @property
     def place_ids(self) -> list[str]:

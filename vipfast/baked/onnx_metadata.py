@@ -1,8 +1,10 @@
 """An exported file's metadata and checksums."""
 
+import hashlib
 import json
 import zlib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +12,7 @@ import numpy as np
 from vipfast.baked.checks import FAULTS, require
 from vipfast.baked.config import FORMAT_VERSION
 from vipfast.baked.contract import as_json_texts, contract
-from vipfast.baked.model import BakedModel
+from vipfast.baked.model import FINGERPRINT_DIGITS, BakedModel
 from vipfast.baked.modelfile import from_header, header_of
 from vipfast.baked.upgrade import Header, upgraded_header
 from vipfast.errors import VipfastError
@@ -32,7 +34,7 @@ def model_metadata(
         **header_of(model),
         "data_files": {path.name: _checksum(path, path.stat().st_size) for path in data_files},
     }
-    return as_json_texts(contract(model) | {"vipfast": own})
+    return as_json_texts(contract(model) | {"fingerprint": model.fingerprint, "vipfast": own})
 
 
 def append_checksum(path: Path) -> None:
@@ -92,9 +94,20 @@ def described_model(metadata: Mapping[str, str], path: PathLike) -> BakedModel:
         require(len(sensors) == model.config.sensors, "the list of sensors has the wrong length")
         place = {name: position for position, name in enumerate(ids)}
         model.arrays["sensors"] = np.array([place[name] for name in sensors], np.int32)
+        fingerprint = _fingerprint(metadata, path)
     except FAULTS as error:
         raise VipfastError(f"{path} has damaged metadata: {error}") from None
-    return model
+    return replace(model, exported_fingerprint=fingerprint)
+
+
+def _fingerprint(metadata: Mapping[str, str], path: PathLike) -> str:
+    """An export that does not state its model's has that of its own bytes."""
+    if "fingerprint" not in metadata:
+        with Path(path).open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()[:FINGERPRINT_DIGITS]
+    stated: str = json.loads(metadata["fingerprint"])
+    require(stated.isascii() and stated.isalnum(), "the fingerprint is not a hash")
+    return stated
 
 
 def _own_header(metadata: Mapping[str, str], path: PathLike) -> Header:

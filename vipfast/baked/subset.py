@@ -1,5 +1,7 @@
 """A model of some of another's locations."""
 
+import csv
+import hashlib
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
@@ -8,11 +10,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from vipfast.baked.model import BakedModel
+from vipfast.baked.model import FINGERPRINT_DIGITS, BakedModel
 from vipfast.baked.schema import Arrays, forecast_arrays, optional_arrays
 from vipfast.errors import VipfastError, some, warn
 
 Indices = NDArray[np.integer[Any]]
+
+
+def id_list(text: str) -> list[str]:
+    """Ids with commas between them, quoted as in CSV if they hold one."""
+    try:
+        cells = next(csv.reader([text], skipinitialspace=True), [])
+    except csv.Error:
+        raise VipfastError(
+            f"cannot read the ids {text[:80]!r}; quote one that has a line break"
+        ) from None
+    return [name for name in map(str.strip, cells) if name]
 
 
 def find_locations(model: BakedModel, wanted: Iterable[str]) -> Indices:
@@ -20,7 +33,7 @@ def find_locations(model: BakedModel, wanted: Iterable[str]) -> Indices:
     if not isinstance(wanted, Iterable):
         raise VipfastError(f"a subset takes a list of ids, not {wanted!r}")
     ids = [wanted] if isinstance(wanted, str) else list(map(str, wanted))
-    index = {name: position for position, name in enumerate(model.ids)}
+    index = model.positions
     if not ids:
         raise VipfastError("a subset needs at least one location")
     if unknown := [name for name in ids if name not in index]:
@@ -33,6 +46,9 @@ def find_locations(model: BakedModel, wanted: Iterable[str]) -> Indices:
 def subset_of(model: BakedModel, locations: Indices) -> BakedModel:
     """The same forecasts at `locations`. Every sensor stays, as each adds to the network term."""
     part = part_of(model, locations, model.config.sensors)
+    if whole := model.exported_fingerprint:
+        own = hashlib.sha256(whole.encode() + locations.astype("<i8").tobytes()).hexdigest()
+        part = replace(part, exported_fingerprint=own[:FINGERPRINT_DIGITS])
     training = model.training
     training = replace(training, whole_locations=training.whole_locations or model.config.locations)
     if not (survey := training.survey):

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from safetensors import SafetensorError, safe_open
-from safetensors.numpy import save
+from safetensors import SafetensorError
+from safetensors.numpy import load, save
 
 from vipfast.baked.schema import Arrays
 from vipfast.errors import VipfastError
@@ -16,6 +16,7 @@ from vipfast.files import PathLike, existing_file, write_atomically
 
 _KEY = "vipfast"  # a single metadata key, because safetensors writes several in no fixed order
 _SMALLEST_FILE = 9
+_SIGNS_OF_DAMAGE = SafetensorError, ValueError, TypeError, KeyError, AttributeError, RecursionError
 
 
 def write_tensor_file(
@@ -44,11 +45,13 @@ def read_tensor_file(path: PathLike, kind: str, newest: int) -> tuple[dict[str, 
     try:
         if not is_tensor_file(path):
             raise VipfastError(f"{path} is not a vipfast {kind}")
-        with safe_open(path, "numpy") as file:
-            envelope = json.loads((file.metadata() or {}).get(_KEY, "{}"))
-            _check_envelope(path, envelope, kind, newest)
-            arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-    except (SafetensorError, ValueError, TypeError, AttributeError, RecursionError) as error:
+        # Not by `safe_open`, which maps the file: a `cp` over it would then kill the process.
+        content = path.read_bytes()
+        index = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
+        envelope = json.loads((index.get("__metadata__") or {}).get(_KEY, "{}"))
+        _check_envelope(path, envelope, kind, newest)
+        arrays = dict(sorted(load(content).items()))
+    except _SIGNS_OF_DAMAGE as error:
         raise VipfastError(f"{path} is damaged or cut short ({error})") from None
     except OSError as error:
         raise VipfastError(f"cannot read {path}: {error.strerror or error}") from None

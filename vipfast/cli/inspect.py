@@ -67,6 +67,7 @@ def describe_model(path: str, model: BakedModel) -> dict[str, Any]:
     config, training = model.config, model.training
     return {
         "model": path,
+        "fingerprint": model.fingerprint,
         "format_version": model.stored_format,
         "preset": training.preset,
         "random_weights": training.random_weights,

@@ -1,7 +1,6 @@
 """Options that several commands share."""
 
 import argparse
-import csv
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Any
 
 from vipfast import Forecaster, Readings, VipfastError, load
 from vipfast.backends import BACKENDS, PRECISIONS
+from vipfast.baked.subset import id_list
 from vipfast.files import check_writable
 
 _TRAINING_KEYWORDS = (
@@ -34,12 +34,6 @@ def key_value(text: str) -> tuple[str, str]:
     if not equals:
         raise argparse.ArgumentTypeError(f"expected KEY=VALUE, not {text!r}")
     return key.strip(), value.strip()
-
-
-def id_list(text: str) -> list[str]:
-    """Ids with commas between them, quoted as in CSV if they hold one."""
-    cells = next(csv.reader([text], skipinitialspace=True), [])
-    return [name for name in map(str.strip, cells) if name]
 
 
 def training_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -147,10 +141,13 @@ def reading_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     return {name: value for name, value in given.items() if value is not None}
 
 
-def model_data(arguments: argparse.Namespace, model: Forecaster, wanted: list[str]) -> Readings:
+def model_data(
+    arguments: argparse.Namespace, model: Forecaster, wanted: list[str], is_live: bool = False
+) -> Readings:
     from vipfast.data.feed import read_for_model
 
-    return read_for_model(arguments.data, model._model, wanted, reading_keywords(arguments))
+    given = reading_keywords(arguments) | {"is_live": is_live}
+    return read_for_model(arguments.data, model._model, wanted, given)
 
 
 def check_output(path: str, inputs: Sequence[str | None]) -> None:

@@ -7,10 +7,10 @@ from itertools import pairwise
 from typing import Any
 
 from vipfast import VipfastError, plan, read
+from vipfast.baked.subset import id_list
 from vipfast.cli.options import (
     add_reading_options,
     add_training_options,
-    id_list,
     reading_keywords,
     training_keywords,
 )

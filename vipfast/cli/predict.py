@@ -26,7 +26,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.out:
         check_output(arguments.out, [arguments.model, *arguments.data, arguments.locations])
     model = load_forecaster(arguments)
-    data = model_data(arguments, model, model.sensors)
+    data = model_data(arguments, model, model.sensors, is_live=True)
     if arguments.locations is not None:
         model = model.subset(listed_locations(arguments.locations, model.locations))
     forecast = flat_table(model.predict(data, arguments.level))

@@ -1,7 +1,6 @@
 """Serve a model over HTTP: the Open Inference Protocol, and POST /forecast for tables."""
 
 import argparse
-import re
 from functools import partial
 from pathlib import Path
 
@@ -11,6 +10,7 @@ from vipfast.cli.options import add_backend_options, load_forecaster
 from vipfast.errors import VipfastError
 from vipfast.files import existing_file
 from vipfast.serve.limits import Limits
+from vipfast.serve.token import Token
 
 _PORTS = range(1 << 16)
 _LIMITS = {
@@ -28,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--host", default="127.0.0.1", help="the address to listen on (default: 127.0.0.1)")
     add("--port", type=int, default=8000, help="default: 8000; 0 takes a free one")
     add("--token-file", metavar="FILE", help="holds the bearer token that requests must send")
+    add("--access-log", action="store_true", help="print a line of JSON for each request")
     add_backend_options(parser)
     add = parser.add_argument_group("limits").add_argument
     for flag, (field, unit, meaning) in _LIMITS.items():
@@ -42,26 +43,23 @@ def run(arguments: argparse.Namespace) -> None:
     check_served_name(name)
     if arguments.port not in _PORTS:
         raise VipfastError(f"--port must be from 0 to {_PORTS[-1]}, not {arguments.port}")
-    token = None if arguments.token_file is None else _read_token(arguments.token_file)
+    token = None if arguments.token_file is None else Token(Path(arguments.token_file))
     limits = Limits(**{field: getattr(arguments, field) for field, _, _ in _LIMITS.values()})
     with needing("the server's packages", "vipfast with its serve extra: pip install '.[serve]'"):
         from vipfast.serve.server import serve
     address = arguments.host, arguments.port
-    serve(path, partial(load_forecaster, arguments), name, address, token, limits)
+    serve(
+        path,
+        partial(load_forecaster, arguments),
+        name,
+        address,
+        token,
+        limits,
+        arguments.access_log,
+    )
 
 
 def _count(text: str) -> int:
     if not (text.isdecimal() and int(text)):
         raise argparse.ArgumentTypeError(f"expected a whole number from 1 up, not {text!r}")
     return int(text)
-
-
-def _read_token(file: str) -> bytes:
-    path = Path(file)
-    try:
-        token = path.read_bytes().removeprefix(b"\xef\xbb\xbf").strip()
-    except OSError as error:
-        raise VipfastError(f"cannot read {path}: {error.strerror or error}") from None
-    if not re.fullmatch(rb"[!-~]+", token):
-        raise VipfastError(f"{path} must hold one token, of ASCII characters and with no spaces")
-    return token

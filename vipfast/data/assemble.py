@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from vipfast.baked.calendar import describe_step
+from vipfast.baked.calendar import DAY, describe_step, parse_zone
 from vipfast.data import limits
 from vipfast.data.notes import repaired
 from vipfast.data.options import ReadOptions
@@ -23,9 +23,10 @@ from vipfast.data.time.clock import (
     usual_step,
 )
 from vipfast.data.time.date_order import Order
+from vipfast.data.time.jitter import nearest_ticks
 from vipfast.data.time.stamps import Stamps, parse_files, parse_stamps
 from vipfast.data.time.zone_suffixes import UnknownZone
-from vipfast.data.time.zones import as_times, in_zone, offsets_in_zone, parse_zone, zone_of_offsets
+from vipfast.data.time.zones import as_times, in_zone, offsets_in_zone, zone_of_offsets
 from vipfast.errors import VipfastError
 
 _YEARS_1700_TO_9999 = (-8.6e9, 2.534e11)
@@ -51,6 +52,7 @@ class Usual:
 
     step: int | None = None
     zone: str | None = None
+    tick: float = 0  # any time on that clock, in seconds since 1970
 
 
 def assemble(tables: list[SheetReadings], options: ReadOptions, usual: Usual) -> Grid:
@@ -75,6 +77,15 @@ def assemble(tables: list[SheetReadings], options: ReadOptions, usual: Usual) ->
     zone = _zone(stamps, options.timezone, usual.zone)
     timed = [_seconds(*each, zone) for each in zip(tables, labels, stamps, strict=True)]
     seconds = np.concatenate([distinct for distinct, _ in timed])
+    table_ends = np.cumsum([len(distinct) for distinct, _ in timed])
+    # Days are not all as long, and go by the wall clock.
+    may_wander = options.is_live and step is None and usual.step != DAY
+    if may_wander and usual.step and (steadied := nearest_ticks(seconds, usual.step, usual.tick)):
+        (seconds, is_stray), step = steadied, usual.step
+        for table, (_, codes), own in zip(
+            tables, timed, np.split(is_stray, table_ends), strict=False
+        ):
+            table.values[own[codes]] = np.nan
     step = step or _step_shown(seconds, usual.step)
     if step is None:
         raise VipfastError("a single time does not show the step; give it with --freq")
@@ -82,7 +93,6 @@ def assemble(tables: list[SheetReadings], options: ReadOptions, usual: Usual) ->
     times, places = regular_clock(seconds, step, zone, finer)
     if absent := len(times) - len(np.unique(places)):
         repaired(f"{absent} of {len(times)} times have no row; their readings count as missing")
-    table_ends = np.cumsum([len(distinct) for distinct, _ in timed])
     by_table = np.split(places.astype(np.int32), table_ends)
     rows = [place[codes] for place, (_, codes) in zip(by_table, timed, strict=False)]
     ids = list(dict.fromkeys(name for table in tables for name in table.ids))

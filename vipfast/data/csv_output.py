@@ -1,9 +1,14 @@
 """Tables as CSV, with ids that a spreadsheet will not run as formulas."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from vipfast.data.tables.cells import escape_cell
+
+_CRLF = "\r\n"
+_QUOTED = re.compile('[,"\r\n]')
 
 
 def flat_table(forecast: pd.DataFrame) -> pd.DataFrame:
@@ -22,4 +27,20 @@ def interval_parts(table: pd.DataFrame) -> dict[str, np.ndarray]:
 def to_csv(frame: pd.DataFrame, times: bool = True) -> str:
     if "id" in frame and frame["id"].dtype.kind == "O":
         frame = frame.assign(id=frame["id"].map(escape_cell))
-    return frame.rename(columns=escape_cell).to_csv(index=times, index_label="time")
+    named = frame.rename(columns=escape_cell)
+    return _with_plain_line_ends(
+        named.to_csv(index=times, index_label="time", lineterminator=_CRLF)
+    )
+
+
+def csv_cells(texts: list[str]) -> list[str]:
+    """As `to_csv` writes them."""
+    cells = map(escape_cell, texts)
+    return ['"' + cell.replace('"', '""') + '"' if _QUOTED.search(cell) else cell for cell in cells]
+
+
+def _with_plain_line_ends(text: str) -> str:
+    """Python quotes a carriage return in a cell only if its lines are to end in one."""
+    pieces = text.split('"')
+    pieces[::2] = [unquoted.replace(_CRLF, "\n") for unquoted in pieces[::2]]
+    return '"'.join(pieces)

@@ -10,8 +10,6 @@ import pandas as pd
 from vipfast.baked.records import ReadingRecord
 from vipfast.data.assemble import Usual, assemble
 from vipfast.data.formats import Source, open_sheets
-from vipfast.data.graph.adjacency import graph_from_coords, read_graph
-from vipfast.data.graph.coords import read_coords
 from vipfast.data.notes import Notes, cast, repaired, taking_notes
 from vipfast.data.options import ReadOptions
 from vipfast.data.readings import Readings
@@ -26,6 +24,7 @@ from vipfast.data.time.clock import warn_of_mixed_steps
 from vipfast.data.time.zones import is_fixed_offset
 from vipfast.errors import VipfastError, some
 from vipfast.files import PathLike
+from vipfast.host.installation import needing_full_install
 
 _OPENING_ROWS = 4
 
@@ -49,12 +48,20 @@ def read_survey(
         warn_of_undeclared_codes(data.values)
         warn_of_mixed_steps(data.values, data.ids, data.step_seconds)
         _settle_roles(data, tables, options)
-        positions = None if coords is None else read_coords(coords, data.ids, options)
-        if graph is not None:
-            graph = read_graph(graph, data.ids, options)
-        elif positions is not None:
-            graph = graph_from_coords(positions)
-        return replace(data, graph=graph, coords=positions)
+        return data if graph is None and coords is None else _placed(data, graph, coords, options)
+
+
+def _placed(data: Readings, graph: Any, coords: Any, options: ReadOptions) -> Readings:
+    with needing_full_install():  # a serving install has no SciPy
+        from vipfast.data.graph.adjacency import graph_from_coords, read_graph
+        from vipfast.data.graph.coords import read_coords
+
+    positions = None if coords is None else read_coords(coords, data.ids, options)
+    if graph is not None:
+        graph = read_graph(graph, data.ids, options)
+    elif positions is not None:
+        graph = graph_from_coords(positions)
+    return replace(data, graph=graph, coords=positions)
 
 
 def _spare_elsewhere(tables: list[SheetReadings], notes: Notes) -> dict[str, str]:

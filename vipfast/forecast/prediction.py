@@ -40,7 +40,7 @@ class Predictor:
 
     def table(self, recent: pd.DataFrame | Readings, level: float | None) -> pd.DataFrame:
         """(horizon, n), by the future times. With a `level`, three such groups of columns."""
-        window = self.window(recent)
+        window = self.window(*self.feed.latest(recent))
         forecast = self.backend.run(window.values, window.last)
         table = self.as_table(window, self.with_bounds(window, forecast, level))
         # Said once, since it holds for every window and would drown the other warnings.
@@ -50,8 +50,7 @@ class Predictor:
             self.noted.add(with_intervals)
         return table
 
-    def window(self, recent: pd.DataFrame | Readings) -> Window:
-        values, times = self.feed.latest(recent)
+    def window(self, values: Floats, times: pd.DatetimeIndex) -> Window:
         seconds = wall_seconds(times)
         self.checks.check(values, seconds, times)
         return make_window(values, times, seconds, self.model, self.backend)

@@ -21,7 +21,7 @@ def needing_full_install() -> Iterator[None]:
         if not (absent := _absent_requirements(module)):
             raise
         raise VipfastError(
-            f"this needs {module}, and a lean install can only load and run a model; add the rest "
+            f"this needs {module}, and this install is only for running a model; add the rest "
             f"with: pip install {shlex.join(absent)}"
         ) from error
 

@@ -1,17 +1,17 @@
 """Receiving a request's body and sending an answer's, within the limits."""
 
 import asyncio
-import json
 import zlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import orjson
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
-from vipfast.serve.limits import BODY_SECONDS, MIB, Place, Refusal
+from vipfast.serve.json_text import to_json
+from vipfast.serve.limits import BODY_SECONDS, MIB, Refusal
+from vipfast.serve.request_queue import Place
 
 _WINDOW_BITS = {"gzip": 16 + zlib.MAX_WBITS, "deflate": zlib.MAX_WBITS}
 _PIECE = 2 * MIB
@@ -48,27 +48,6 @@ def _unpacked(packed: bytes, encoding: str, place: Place) -> bytes:
     return body
 
 
-def parse_json(text: bytes) -> Any:
-    """By the standard library, which takes the NaN that tritonclient writes."""
-    try:
-        return json.loads(text, object_pairs_hook=_without_repeats)
-    except (ValueError, RecursionError) as error:
-        raise Refusal(400, f"the body is not valid JSON: {error}") from None
-
-
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    if len(entries := dict(pairs)) < len(pairs):
-        raise ValueError("an object has the same key twice")
-    return entries
-
-
-def to_json(content: Any) -> bytes:
-    try:
-        return orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY)
-    except orjson.JSONEncodeError:  # half of a surrogate pair, which only escapes can hold
-        return json.dumps(content, default=lambda array: array.tolist()).encode()
-
-
 class Answer(Response):
     """Sent uncopied, and piece by piece, so that a slow client keeps its place in the queue."""
 
@@ -97,10 +76,5 @@ class Answer(Response):
             return
         views = [memoryview(part) for part in self.parts]
         pieces = [view[at : at + _PIECE] for view in views for at in range(0, len(view), _PIECE)]
-        try:
-            for piece in [*pieces, b""]:  # each send waits until the one before has been taken
-                async with asyncio.timeout(BODY_SECONDS):
-                    part = {"body": piece, "more_body": bool(piece)}
-                    await send({"type": "http.response.body", **part})
-        except TimeoutError:
-            return  # uvicorn then closes the connection
+        for piece in [*pieces, b""]:  # each send waits until the one before has been taken
+            await send({"type": "http.response.body", "body": piece, "more_body": bool(piece)})

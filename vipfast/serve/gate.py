@@ -1,62 +1,91 @@
-"""What every request passes through: the token, the metrics, and errors as JSON."""
+"""What every request passes through: the token, the model's name, the records, and errors."""
 
-import hmac
 import logging
 import time
+from dataclasses import dataclass
+from traceback import clear_frames
 
 from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from vipfast.errors import VipfastError
+from vipfast.serve.access_log import log_request
 from vipfast.serve.bodies import Answer
+from vipfast.serve.last_feed import LastFeed
 from vipfast.serve.limits import Refusal
 from vipfast.serve.metrics import Metrics
+from vipfast.serve.request_queue import Place
+from vipfast.serve.served import Loaded, Served
+from vipfast.serve.token import Token
 
+VISIT = "vipfast.visit"  # its key in a request's scope
 OPEN_PATHS = ("/v2/health/live", "/v2/health/ready")  # a probe carries no token
 _EXTRA_HEADERS = {401: {"www-authenticate": "Bearer"}, 503: {"retry-after": "1"}}
 _LONGEST_MESSAGE = 2000  # one may quote the request
 _log = logging.getLogger("vipfast")
 
 
+@dataclass
+class Visit:
+    """What a route tells the gate of its request."""
+
+    loaded: Loaded  # the model that answers, also if another is loaded meanwhile
+    place: Place | None = None
+    feed: LastFeed | None = None
+
+
+@dataclass
 class Gate:
     """ASGI middleware around the routes."""
 
-    def __init__(self, app: ASGIApp, token: bytes | None, metrics: Metrics) -> None:
-        self.app, self.token, self.metrics = app, token, metrics
+    app: ASGIApp
+    served: Served
+    token: Token | None
+    metrics: Metrics
+    logs_access: bool
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             await self.app(scope, receive, send)
             return
         start, status = time.perf_counter(), 0
+        visit = scope[VISIT] = Visit(self.served.current)
 
-        async def noting_status(message: Message) -> None:
+        async def naming_the_model(message: Message) -> None:
             nonlocal status
-            status = message.get("status", status)
+            if "status" in message:
+                status, name = message["status"], visit.loaded.fingerprint.encode()
+                message["headers"] = [*message["headers"], (b"vipfast-model", name)]
             await send(message)
 
         try:
             self._check_token(scope)
-            await self.app(scope, receive, noting_status)
+            await self.app(scope, receive, naming_the_model)
         except Exception as error:
             if status:
                 raise
-            await error_answer(error)(scope, receive, noting_status)
+            answer = error_answer(error)
+            clear_frames(error.__traceback__)  # or a cycle would hold the body for a while
+            await answer(scope, receive, naming_the_model)
         finally:
-            if place := scope.get("vipfast.place"):
-                place.leave()
-            route = getattr(scope.get("endpoint"), "__name__", "other")
-            self.metrics.requests.labels(route, status).inc()
-            self.metrics.seconds.labels(route).observe(time.perf_counter() - start)
+            del scope[VISIT]  # an idle connection keeps its last scope
+            self._record(scope, visit, status, time.perf_counter() - start)
 
     def _check_token(self, scope: Scope) -> None:
         if self.token is None or scope["path"] in OPEN_PATHS:
             return
-        scheme, _, given = Headers(scope=scope).get("authorization", "").partition(" ")
-        right = hmac.compare_digest(given.strip().encode("latin-1"), self.token)
-        if not (right and scheme.lower() == "bearer"):
+        if not self.token.is_in(Headers(scope=scope).get("authorization", "")):
             raise Refusal(401, "send this server's token as: Authorization: Bearer TOKEN")
+
+    def _record(self, scope: Scope, visit: Visit, status: int, seconds: float) -> None:
+        if visit.place:
+            visit.place.leave()
+        route = getattr(scope.get("endpoint"), "__name__", "other")
+        self.metrics.requests.labels(route, status).inc()
+        self.metrics.seconds.labels(route).observe(seconds)
+        if self.logs_access:
+            log_request(scope, status, seconds, visit.loaded.fingerprint, visit.feed)
 
 
 def error_answer(error: Exception) -> Answer:

@@ -1,6 +1,7 @@
 """The messages of the Open Inference Protocol, with its extension for binary tensors."""
 
 import math
+from collections.abc import Container
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -11,7 +12,8 @@ from numpy.typing import NDArray
 from vipfast.baked.config import Config
 from vipfast.baked.contract import as_json_texts, contract, signature
 from vipfast.baked.model import BakedModel, Floats
-from vipfast.serve.bodies import Answer, parse_json, to_json
+from vipfast.serve.bodies import Answer
+from vipfast.serve.json_text import parse_json, to_json
 from vipfast.serve.limits import Limits, Refusal
 
 HEADER_LENGTH = "inference-header-content-length"
@@ -20,6 +22,7 @@ JSON_BYTES = 11  # of one float32, with its comma
 _DATATYPES = {"float32": "FP32", "int64": "INT64"}
 # A time in milliseconds or nanoseconds falls outside.
 EARLIEST, LATEST = np.array(["1700", "9999"], "datetime64[s]").astype(np.int64).tolist()
+_OTHER_VALUES = 4096  # of a request's JSON, beside its tensors'
 _LONGEST_ID, _KEPT_JSON_BYTES = 1024, 512
 
 
@@ -45,8 +48,15 @@ def model_metadata(name: str, model: BakedModel, backend: str) -> dict[str, Any]
         {"name": tensor, "datatype": _DATATYPES[dtype.name], "shape": [-1, *(shape or [1])]}
         for tensor, dtype, shape in signature(model.config)
     )
-    described = {"name": name, "versions": [VERSION], "platform": f"vipfast_{backend}"}
-    return described | {"inputs": inputs, "outputs": [output], "parameters": contract(model)}
+    described: dict[str, Any] = {
+        "name": name,
+        "versions": [VERSION],
+        "platform": f"vipfast_{backend}",
+    }
+    described |= {"inputs": inputs, "outputs": [output]}
+    # The protocol has `properties`, which map text to text. `parameters` are our own.
+    properties = as_json_texts(promised := contract(model)) | {"fingerprint": model.fingerprint}
+    return described | {"properties": properties, "parameters": promised}
 
 
 def model_config(name: str, model: BakedModel, limits: Limits) -> dict[str, Any]:
@@ -98,7 +108,10 @@ def _read_json(
     text: bytes, config: Config, limits: Limits
 ) -> tuple[list[_Input], bool, str | None]:
     """The inputs, whether the output is to be binary, and the request's id."""
-    request = parse_json(text)
+    most_lists = limits.batch * (config.history + 2) + _OTHER_VALUES
+    most_values = limits.batch * (config.history * config.sensors + 1) + _OTHER_VALUES
+    too_large = Refusal(413, f"the JSON holds more than {limits.batch} windows do (--max-batch)")
+    request = parse_json(text, most_lists, most_values, too_large)
     _require(isinstance(request, dict), "the request must be a JSON object")
     tensors = _objects(request.get("inputs"), "inputs")
     names = [tensor.get("name") for tensor in tensors]
@@ -148,7 +161,13 @@ def _parameters(holder: dict[str, Any]) -> dict[str, Any]:
     _require(isinstance(parameters, dict), "parameters must be an object")
     for key in ("shared_memory_region", "classification"):
         _require(not parameters.get(key), f"this server does not offer {key}")
+    refuse_table_options(parameters)
     return parameters
+
+
+def refuse_table_options(options: Container[str]) -> None:
+    for key in ("level", "locations"):
+        _require(key not in options, f"tensors take no {key}; ask /forecast?{key}= instead")
 
 
 def _wants_binary(request: dict[str, Any]) -> bool:

@@ -77,13 +77,15 @@ def _forecast(model: BakedModel) -> Schema:
     about = "A list for each time, in the order of locations"
     by_step = _list_of(_list_of(_NUMBER), description=about)
     texts = _list_of(_TEXT)
-    always = {"times": texts, "locations": texts, "forecast": by_step}
+    always = {"model": _TEXT, "times": texts, "locations": texts, "forecast": by_step}
     always |= {"level": _NUMBER, "warnings": texts}
     answer = _object(always, optional={"lower": by_step, "upper": by_step})
     level = {"type": "number", "exclusiveMinimum": 1, "maximum": INTERVAL_LEVELS[-1]}
     about = f"Forecast from a wide or long table of the sensors' last {model.config.history} steps"
     operation = _operation(about, _json(answer) | {"text/csv": {"schema": _TEXT}}, body)
-    return operation | {"parameters": [{"name": "level", "in": "query", "schema": level}]}
+    query = {"level": level, "locations": _TEXT | {"description": "Ids, with commas between"}}
+    parameters = [{"name": name, "in": "query", "schema": each} for name, each in query.items()]
+    return operation | {"parameters": parameters}
 
 
 def _example(model: BakedModel) -> Schema:

@@ -1,8 +1,5 @@
 """What each path answers."""
 
-import asyncio
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -11,34 +8,39 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
 
+from vipfast.baked.model import Floats
 from vipfast.errors import VipfastError
 from vipfast.host.installation import VERSION, needing_full_install
 from vipfast.serve import inference_protocol as protocol
 from vipfast.serve.batcher import Batcher
 from vipfast.serve.bodies import Answer, read_body
-from vipfast.serve.limits import Limits, Place, Queue, Refusal
+from vipfast.serve.connections import CONNECTION
+from vipfast.serve.gate import VISIT
+from vipfast.serve.lanes import Lanes
+from vipfast.serve.last_feed import LastFeed
+from vipfast.serve.limits import Limits, Refusal
 from vipfast.serve.metrics import Metrics
 from vipfast.serve.openapi import describe_api
-from vipfast.serve.served import Served
+from vipfast.serve.question import Question
+from vipfast.serve.request_queue import Place, Queue
+from vipfast.serve.served import Loaded
 
-_QUICK_BYTES = 1 << 16  # of JSON; more is read and written off the event loop
+_NO_TABLES = "this server cannot read tables; add that with: pip install pandas charset-normalizer"
 
 
 class Routes:
     """The handlers of one served model."""
 
-    def __init__(self, name: str, served: Served, limits: Limits, metrics: Metrics) -> None:
-        self.name, self.served, self.limits, self.metrics = name, served, limits, metrics
-        self.queue, self.batcher = Queue(limits), Batcher(metrics)
-        metrics.queued.set_function(lambda: self.queue.requests)
-        # One thread, so that only one table or long text at a time takes its working memory.
-        self.text_thread = ThreadPoolExecutor(1, "vipfast-text")
+    def __init__(self, name: str, limits: Limits, metrics: Metrics) -> None:
+        self.name, self.limits, self.metrics = name, limits, metrics
+        self.queue, self.batcher, self.lanes = Queue(limits), Batcher(metrics), Lanes()
+        metrics.queued.set_function(lambda: len(self.queue.places))
         try:
             with needing_full_install():
                 from vipfast.serve import tables
             self.tables: Any = tables
-        except VipfastError as advice:
-            self.tables, self.lean_advice = None, str(advice)
+        except VipfastError:
+            self.tables = None
 
     def table(self) -> list[Route]:
         by_model = [
@@ -64,43 +66,48 @@ class Routes:
 
     async def infer(self, request: Request) -> Response:
         self._check_model(request)
-        place = self._admit(request)
+        protocol.refuse_table_options(request.query_params)
+        loaded, place = _loaded(request), self._admit(request)
         body = await read_body(request, place)
-        loaded = self.served.current
         split = protocol.json_length(request.headers.get(protocol.HEADER_LENGTH), body)
         parse = partial(protocol.parse_inference, body, split, loaded.model.config, self.limits)
-        inference = parse() if split < _QUICK_BYTES else await self._aside(parse)
+        inference = await self.lanes.by_size(split, parse)
         size = len(inference.values) * loaded.forecast_values
         size *= 4 if inference.binary_output else protocol.JSON_BYTES
         place.hold_answer(size)
         forecast = await self.batcher.forecast(loaded, inference.values, inference.last)
+        newest = inference.last.argmax()
+        self._note_feed(request, inference.values[newest], inference.last[newest])
         answer = partial(protocol.inference_answer, self.name, inference, forecast)
-        quick = inference.binary_output or size < _QUICK_BYTES
-        return answer() if quick else await self._aside(answer)
+        return await self.lanes.by_size(0 if inference.binary_output else size, answer)
 
     async def forecast(self, request: Request) -> Response:
         if self.tables is None:
-            raise Refusal(501, self.lean_advice)
-        loaded, headers = self.served.current, request.headers
+            raise Refusal(501, _NO_TABLES)
+        loaded, headers = _loaded(request), request.headers
         formats = headers.get("content-type", ""), headers.get("accept", "")
-        question = self.tables.Question.of(request.query_params.multi_items(), *formats, loaded)
+        question = Question.of(request.query_params.multi_items(), *formats, loaded)
         place = self._admit(request)
-        place.hold_answer(question.answer_bytes(loaded))
+        place.hold_answer(question.answer_bytes())
         body = await read_body(request, place)
-        window, warnings = await self._aside(self.tables.read_window, body, question, loaded)
+        table = self.tables.PostedTable(body, question, self.limits)
+        if not await self.lanes.by_size(table.size, table.read_if_plain):
+            await self.lanes.aside(table.size, table.read)
+        window = table.window
         forecast = await self.batcher.forecast(loaded, window.values, window.last)
-        write = self.tables.table_answer
-        return await self._aside(write, window, forecast, warnings, question, loaded)
+        self._note_feed(request, window.values[0], window.last[0], table.instant)
+        answer = partial(self.tables.table_answer, window, forecast, table.warnings, question)
+        return await self.lanes.by_size(question.work_bytes(), answer)
 
     async def metadata(self, request: Request) -> Response:
         self._check_model(request)
-        loaded = self.served.current
+        loaded = _loaded(request)
         metadata = protocol.model_metadata(self.name, loaded.model, loaded.backend.name)
         return self._held(request, metadata)
 
     async def config(self, request: Request) -> Response:
         self._check_model(request)
-        config = protocol.model_config(self.name, self.served.current.model, self.limits)
+        config = protocol.model_config(self.name, _loaded(request).model, self.limits)
         return self._held(request, config)
 
     async def model_ready(self, request: Request) -> Response:
@@ -125,7 +132,7 @@ class Routes:
         return Answer([generate_latest(self.metrics.registry)], CONTENT_TYPE_LATEST)
 
     async def openapi(self, request: Request) -> Response:
-        return self._held(request, describe_api(self.name, self.served.current.model, self.limits))
+        return self._held(request, describe_api(self.name, _loaded(request).model, self.limits))
 
     def _check_model(self, request: Request) -> None:
         asked = request.path_params
@@ -134,7 +141,7 @@ class Routes:
 
     def _admit(self, request: Request) -> Place:
         """The `Gate` gives the place up, once the answer has gone."""
-        place = request.scope["vipfast.place"] = self.queue.admit()
+        place = request.scope[VISIT].place = self.queue.admit(request.scope[CONNECTION])
         return place
 
     def _held(self, request: Request, content: Any) -> Answer:
@@ -143,5 +150,12 @@ class Routes:
         place.hold(len(answer.parts[0]))
         return answer
 
-    async def _aside(self, work: Callable[..., Any], *arguments: Any) -> Any:
-        return await asyncio.get_running_loop().run_in_executor(self.text_thread, work, *arguments)
+    def _note_feed(
+        self, request: Request, values: Floats, last: Any, instant: float | None = None
+    ) -> None:
+        feed = LastFeed(_loaded(request).health, values, int(last), instant)
+        request.scope[VISIT].feed = self.metrics.feeds.last = feed
+
+
+def _loaded(request: Request) -> Loaded:
+    return request.scope[VISIT].loaded

@@ -1,18 +1,19 @@
 """The model being served, and taking a new one when its file changes."""
 
-import asyncio
 import logging
+import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 from vipfast.api import Forecaster
 from vipfast.baked.contract import breach
-from vipfast.errors import VipfastError
 from vipfast.serve.metrics import Metrics
-from vipfast.statistics.plausible import PlausibleRange
+from vipfast.statistics.health.window import WindowHealth
 
-_POLL_SECONDS = 0.5
+_SETTLED_SECONDS = 3  # a file that changed more lately than this may be half copied
+_LONGEST_WAIT = 60  # seconds between tries
 _BATCH_VALUES = 1 << 23  # in the forecasts of one batch, so that no request waits long for others
 _QUICK_OPERATIONS = 10**8  # about a millisecond on `native`
 _log = logging.getLogger("vipfast")
@@ -30,7 +31,7 @@ class Loaded:
         # So few take less time than handing them to another thread would hold anything up.
         is_native = forecaster.backend == "native"
         self.quick_windows = _QUICK_OPERATIONS // config.operations() if is_native else 0
-        self.plausible = PlausibleRange(self.model)
+        self.health, self.fingerprint = WindowHealth(self.model), forecaster.fingerprint
         forecaster.warm_up(self.batch_windows if forecaster.backend == "triton" else 1)
 
     @cached_property
@@ -38,38 +39,63 @@ class Loaded:
         return sum(len(name.encode(errors="replace")) for name in self.model.ids)
 
 
+@dataclass
+class _Change:
+    """A state of the file that is not being served."""
+
+    seen_at: float
+    next_try: float = 0
+    was_refused: bool = False
+
+
 class Served:
     """`current` is replaced whole, and only by a model that suits the same clients."""
+
+    change: _Change | None
 
     def __init__(
         self, path: Path, load: Callable[[], Forecaster], most_windows: int, metrics: Metrics
     ) -> None:
         self.path, self.load, self.most_windows, self.metrics = path, load, most_windows, metrics
         self.seen = self._stamp()  # first, so that a change during the load is noticed
-        self.current = Loaded(load(), most_windows)
-        metrics.loaded_at.set_to_current_time()
+        self._take(Loaded(load(), most_windows))
 
-    async def follow_the_file(self) -> None:
-        while True:
-            await asyncio.sleep(_POLL_SECONDS)
-            await asyncio.to_thread(self._reload_if_changed)
-
-    def _reload_if_changed(self) -> None:
-        if (stamp := self._stamp()) == self.seen:
+    def refresh(self) -> None:
+        now = time.monotonic()
+        if (stamp := self._stamp()) != self.seen:
+            self.seen, self.change = stamp, _Change(now)
+        if not (change := self.change) or now < change.next_try:
             return
-        self.seen = stamp
         try:
             forecaster = self.load()
-            if difference := breach(self.current.model, forecaster._model):
-                raise VipfastError(f"{difference}; restart the server to take it")
-            self.current = Loaded(forecaster, self.most_windows)
-        except Exception as error:  # whatever it is, the old model still works
-            _log.warning("warning: kept the old model, and not the new %s: %s", self.path, error)
-            self.metrics.reloads.labels("refused").inc()
+            difference = breach(self.current.model, forecaster._model)
+            loaded = None if difference else Loaded(forecaster, self.most_windows)
+        except Exception as error:  # whatever it is, the old model still works, and it may pass
+            age = now - change.seen_at
+            change.next_try = time.monotonic() + min(age, _LONGEST_WAIT) * change.was_refused
+            if age >= _SETTLED_SECONDS and self._stamp() == stamp:
+                self._refuse(change, f"{error}; it will be tried again")
             return
-        _log.info("reloaded %s", self.path)
-        self.metrics.loaded_at.set_to_current_time()
-        self.metrics.reloads.labels("loaded").inc()
+        if self._stamp() != stamp:  # an ONNX file is checked first, and read afterwards
+            return
+        if loaded:
+            self._take(loaded)
+            self.metrics.reloads.labels("loaded").inc()
+            _log.info("reloaded %s, as model %s", self.path, loaded.fingerprint)
+        else:
+            change.next_try = float("inf")
+            self._refuse(change, f"{difference}; restart the server to take it")
+
+    def _take(self, loaded: Loaded) -> None:
+        self.current, self.change = loaded, None
+        self.metrics.show_model(loaded.fingerprint, loaded.backend.name)
+
+    def _refuse(self, change: _Change, cause: str) -> None:
+        if not change.was_refused:
+            change.was_refused = True
+            _log.warning("warning: kept the old model, and not the new %s: %s", self.path, cause)
+            self.metrics.reloads.labels("refused").inc()
+            self.metrics.file_refused.set(1)
 
     def _stamp(self) -> tuple[int, ...] | None:
         try:

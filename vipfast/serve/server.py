@@ -5,27 +5,32 @@ import ipaddress
 import logging
 import signal
 import socket
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Coroutine
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
+from functools import partial
 from pathlib import Path
+from typing import Any, cast
 
 import uvicorn
 from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
 from starlette.middleware import Middleware
 from starlette.responses import Response
-from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from vipfast.api import Forecaster
 from vipfast.errors import VipfastError, warn
+from vipfast.serve.connections import Connection, Connections
 from vipfast.serve.gate import Gate, error_answer
-from vipfast.serve.limits import BODY_SECONDS, HEADER_BYTES, Limits
+from vipfast.serve.limits import BODY_SECONDS, IDLE_SECONDS, Limits
 from vipfast.serve.metrics import Metrics
 from vipfast.serve.routes import Routes
 from vipfast.serve.served import Served
+from vipfast.serve.token import Token
 
-_BACKLOG = 2048
+_BACKLOG, _POLL_SECONDS = 2048, 0.5
 _log = logging.getLogger("vipfast")
+Chore = Callable[[], Coroutine[None, None, None]]  # runs for as long as the server does
 
 
 def serve(
@@ -33,8 +38,9 @@ def serve(
     load: Callable[[], Forecaster],
     name: str,
     address: tuple[str, int],
-    token: bytes | None,
+    token: Token | None,
     limits: Limits,
+    logs_access: bool,
 ) -> None:
     """Returns after SIGTERM, once the requests in flight have their answers."""
     _log.addHandler(logging.StreamHandler())
@@ -44,9 +50,14 @@ def serve(
         warn_if_exposed(host, token)
         metrics = Metrics()
         served = Served(path, load, limits.batch, metrics)
+        connections = Connections(metrics)
+        gate = Middleware(Gate, served, token, metrics, logs_access)
+        chores: list[Chore] = [connections.watch, partial(_follow, served.refresh)]
+        chores += [partial(_follow, token.refresh)] if token else []
         config = uvicorn.Config(
-            _application(Routes(name, served, limits, metrics), token),
-            http=_BoundedHeaders,
+            _application(Routes(name, limits, metrics), gate, chores),
+            http=cast(Any, partial(Connection, connections)),
+            timeout_keep_alive=IDLE_SECONDS,
             ws="none",
             log_level="warning",
             access_log=False,
@@ -59,11 +70,12 @@ def serve(
         signal.signal(signal.SIGTERM, lambda *_: setattr(server, "should_exit", True))
         _listen(listener, address)
         shown = f"[{host}]" if ":" in host else host
-        _log.info("serving %s at http://%s:%d: %r", name, shown, port, served.current.forecaster)
+        model = f"{served.current.forecaster!r}, model {served.current.fingerprint}"
+        _log.info("serving %s at http://%s:%d: %s", name, shown, port, model)
         server.run([listener])
 
 
-def warn_if_exposed(address: str, token: bytes | None) -> None:
+def warn_if_exposed(address: str, token: Token | None) -> None:
     if token is None and not ipaddress.ip_address(address).is_loopback:
         warn(f"anyone who can reach {address} can use this server; give it a --token-file")
 
@@ -93,43 +105,30 @@ def _cannot_listen(address: tuple[str, int], error: Exception) -> VipfastError:
     return VipfastError(f"cannot listen on {host}:{port}: {cause}; see --host and --port")
 
 
-def _application(routes: Routes, token: bytes | None) -> Starlette:
+async def _follow(refresh: Callable[[], None]) -> None:
+    """On a thread of its own, since reading a file may take long."""
+    thread = ThreadPoolExecutor(1, "vipfast-files")
+    while True:
+        await asyncio.sleep(_POLL_SECONDS)
+        await asyncio.get_running_loop().run_in_executor(thread, refresh)
+
+
+def _application(routes: Routes, gate: Middleware, chores: list[Chore]) -> Starlette:
     @asynccontextmanager
-    async def following_the_file(_: Starlette) -> AsyncIterator[None]:
-        task = asyncio.create_task(routes.served.follow_the_file())
+    async def doing_the_chores(_: Starlette) -> AsyncIterator[None]:
+        tasks = [asyncio.create_task(chore()) for chore in chores]
         yield
-        task.cancel()
+        for task in tasks:
+            task.cancel()
 
     async def unknown_route(_: object, error: Exception) -> Response:
         return error_answer(error)
 
     application = Starlette(
         routes=routes.table(),
-        middleware=[Middleware(Gate, token, routes.metrics)],
+        middleware=[gate],
         exception_handlers={HTTPException: unknown_route},
-        lifespan=following_the_file,
+        lifespan=doing_the_chores,
     )
     application.router.redirect_slashes = False
     return application
-
-
-class _BoundedHeaders(HttpToolsProtocol):
-    """uvicorn's quick parser would keep a request's headers however long they grew."""
-
-    header_bytes: int | None = None  # None outside a request's headers
-
-    def on_message_begin(self) -> None:
-        self.header_bytes = 0
-        super().on_message_begin()
-
-    def on_headers_complete(self) -> None:
-        self.header_bytes = None
-        super().on_headers_complete()
-
-    def data_received(self, data: bytes) -> None:
-        within_headers = self.header_bytes is not None
-        super().data_received(data)
-        if within_headers and self.header_bytes is not None:
-            self.header_bytes += len(data)
-            if self.header_bytes > HEADER_BYTES and not self.transport.is_closing():
-                self.send_400_response(f"the headers are over {HEADER_BYTES >> 10} KiB")

@@ -1,105 +1,118 @@
 """POST /forecast: recent readings by id in, and `predict`'s table out. This needs pandas."""
 
 import json
-from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
 
 from vipfast.baked.model import Floats
-from vipfast.data.csv_output import flat_table, to_csv
-from vipfast.data.feed import reading_posted
+from vipfast.data.csv_output import csv_cells
+from vipfast.data.feed import Posted, TableLimits
 from vipfast.errors import collecting_warnings
 from vipfast.forecast.clock_changes import Window
 from vipfast.forecast.prediction import PARTS
-from vipfast.serve.bodies import Answer, parse_json
-from vipfast.serve.inference_protocol import JSON_BYTES
-from vipfast.serve.limits import TABLE_CELLS, Refusal
-from vipfast.serve.served import Loaded
-from vipfast.statistics.intervals import check_level, has_intervals
+from vipfast.serve.bodies import Answer
+from vipfast.serve.json_text import parse_json, to_json
+from vipfast.serve.limits import TABLE_CELLS, TABLE_COLUMNS, Limits, Refusal
+from vipfast.serve.question import Question
 
-_TIME_BYTES = 26
 _WARNINGS_IN_HEADER, _LONGEST_WARNING = 6, 200  # proxies refuse long headers
 
 
-@dataclass(frozen=True)
-class Question:
-    """What a request asks, by its query and headers."""
+class PostedTable:
+    """A request's table, as `vipfast predict` would read it, with the warnings that it would print.
 
-    level: float | None
-    sends_json: bool
-    wants_csv: bool
+    Call `read_if_plain`, and then `read` if that returned False.
+    """
 
-    @staticmethod
-    def of(
-        query: list[tuple[str, str]], content_type: str, accept: str, loaded: Loaded
-    ) -> "Question":
-        if [key for key, _ in query] not in ([], ["level"]):
-            raise Refusal(400, "the only query parameter is level, as in /forecast?level=90")
-        level = _level(query[0][1]) if query else None
-        if level and not has_intervals(loaded.model):
-            raise Refusal(
-                400, "this model holds no intervals; serve the .vip file that `fit` wrote"
-            )
-        kind = content_type.partition(";")[0].strip().lower()
-        if kind not in ("text/csv", "application/json"):
-            raise Refusal(
-                415, "send the readings with a Content-Type of text/csv or application/json"
-            )
-        wants_csv = _quality("text/csv", accept) > _quality("application/json", accept)
-        return Question(level, kind == "application/json", wants_csv)
+    window: Window
+    warnings: list[str]
+    instant: float | None  # of the last row, if the times have a zone
 
-    def answer_bytes(self, loaded: Loaded) -> int:
-        """About."""
-        numbers = loaded.forecast_values * JSON_BYTES * (len(PARTS) if self.level else 1)
-        if not (self.level and self.wants_csv):
-            return numbers + loaded.id_bytes
-        ids = loaded.id_bytes * loaded.model.config.horizon
-        return numbers + ids + loaded.forecast_values * _TIME_BYTES
+    def __init__(self, body: bytes, question: Question, limits: Limits) -> None:
+        self.body, self.question, model = body, question, question.loaded.model
+        self.predictor = question.loaded.forecaster._predictor
+        columns = max(TABLE_COLUMNS, 2 * (model.training.whole_locations or len(model.ids)))
+        self.limits = TableLimits(TABLE_CELLS, limits.table_rows, columns)
 
+    @cached_property
+    def size(self) -> int:
+        """Its bytes, or its cells at most: every row of JSON gets every other row's keys."""
+        body = self.body
+        return max(len(body), body.count(b"{") * body.count(b":") * self.question.sends_json)
 
-def _level(text: str) -> float:
-    try:
-        return check_level(float(text))
-    except ValueError:
-        return check_level(text)
+    def read_if_plain(self) -> bool:
+        self.posted = Posted.of(
+            self._parsed() if self.question.sends_json else self.body, self.limits
+        )
+        with collecting_warnings() as self.warnings:
+            if latest := self.predictor.feed.latest_if_plain(self.posted):
+                self._take(*latest)
+        return latest is not None
 
+    def read(self) -> None:
+        with collecting_warnings() as self.warnings:
+            self._take(*self.predictor.feed.latest(self.posted))
 
-def _quality(kind: str, accept: str) -> float:
-    for entry in accept.lower().replace(" ", "").split(","):
-        name, _, rest = entry.partition(";")
-        if name == kind:
-            try:
-                return float(rest.partition("q=")[2] or 1)
-            except ValueError:
-                return 1
-    return 0
+    def _parsed(self) -> object:
+        rows, cells = self.limits.rows, self.limits.cells
+        cause = f"the JSON is too large; the limits are {cells:,} cells and {rows:,} rows"
+        return parse_json(self.body, rows, cells, Refusal(400, cause))
 
-
-def read_window(body: bytes, question: Question, loaded: Loaded) -> tuple[Window, list[str]]:
-    """By the reader of `vipfast predict`, with the warnings that it would print."""
-    model, predictor = loaded.model, loaded.forecaster._predictor
-    table = parse_json(body) if question.sends_json else bytes(body)
-    with collecting_warnings() as warnings, reading_posted(table, model, TABLE_CELLS) as data:
-        window = predictor.window(data)
-    if note := predictor.checks.unmeasured_note(question.level is not None):
-        warnings.append(note)  # every answer has it, since each may go to another client
-    return window, warnings
+    def _take(self, values: Floats, times: pd.DatetimeIndex) -> None:
+        self.window = self.predictor.window(values, times)
+        self.instant = None if times.tz is None else times[len(values) - 1].timestamp()
+        checks, asked = self.predictor.checks, self.question.locations
+        # Every answer has the note, since each may go to another client.
+        note = checks.unmeasured_note(self.question.level is not None)
+        if note and (asked is None or np.isin(asked, checks.unmeasured).any()):
+            self.warnings.append(note)
 
 
 def table_answer(
-    window: Window, forecast: Floats, warnings: list[str], question: Question, loaded: Loaded
+    window: Window, forecast: Floats, warnings: list[str], question: Question
 ) -> Answer:
-    predictor = loaded.forecaster._predictor
-    parts = predictor.with_bounds(window, forecast, question.level)
+    loaded, asked = question.loaded, question.locations
+    whole = loaded.forecaster._predictor.with_bounds(window, forecast, question.level)
+    parts = [part[0].copy() if asked is None else part[0].take(asked, axis=1) for part in whole]
+    times = window.future.to_pydatetime()
     if question.wants_csv:
-        text = to_csv(flat_table(predictor.as_table(window, parts)))
+        text = _as_csv([time.isoformat(" ") for time in times], question.ids, parts)
         shown = [warning[:_LONGEST_WARNING] for warning in warnings[:_WARNINGS_IN_HEADER]]
         headers = {"vipfast-warnings": json.dumps(shown)} if warnings else {}
-        return Answer([text.encode(errors="replace")], "text/csv", headers)
+        return Answer([text], "text/csv", headers)
     return Answer.of_json(
         {
-            "times": [time.isoformat() for time in window.future],
-            "locations": loaded.model.ids,
-            **{name: part[0].copy() for name, part in zip(PARTS, parts, strict=False)},
+            "model": loaded.fingerprint,
+            "times": [time.isoformat() for time in times],
+            "locations": question.ids,
+            **dict(zip(PARTS, parts, strict=False)),
             "level": question.level,
             "warnings": warnings,
         }
     )
+
+
+def _as_csv(times: list[str], ids: list[str], parts: list[Floats]) -> bytes:
+    """What `to_csv` makes of `predict`'s table, twenty times as fast."""
+    names = [name.encode(errors="replace") for name in csv_cells(ids)]
+    if all(time[11:19] == "00:00:00" and not time[19:] for time in times):
+        times = [time[:10] for time in times]  # as pandas writes days
+    if len(parts) == 1:
+        rows = (b"%b,%b" % row for row in zip(map(str.encode, times), _rows(parts[0]), strict=True))
+        return b"\n".join([b",".join([b"time", *names]), *rows, b""])
+    blocks = [",".join(["time", "id", *PARTS]).encode()]
+    for time, numbers in zip(map(str.encode, times), np.stack(parts, axis=2), strict=True):
+        rows = (b"%b,%b,%b" % (time, *row) for row in zip(names, _rows(numbers), strict=True))
+        blocks.append(b"\n".join(rows))
+    return b"\n".join([*blocks, b""])
+
+
+def _rows(numbers: Floats) -> list[bytes]:
+    """With commas between the numbers. JSON spells all but the extreme ones as NumPy does."""
+    rows = to_json(numbers)[2:-2].split(b"],[")
+    sizes = np.abs(numbers)
+    for row in np.flatnonzero(~((sizes == 0) | (sizes > 1e-4) & (sizes < 1e6)).all(axis=1)):
+        rows[row] = ",".join(numbers[row].astype(str)).encode()
+    return rows

@@ -8,11 +8,11 @@ counted, the network's movement while its sensors are down, and hours that were 
 """
 
 from numbers import Real
+from statistics import NormalDist
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtri
 
 from vipfast.baked.calendar import DAY
 from vipfast.baked.model import BakedModel, Floats
@@ -55,14 +55,14 @@ def intervals_of(model: BakedModel, level: float) -> Bounds:
     return SymmetricIntervals(model, level, level_shares(check_level(level)))
 
 
-def normal_reach(level: Any) -> Any:
+def normal_reach(level: float) -> float:
     """How many deviations of a normal distribution hold this percentage of it."""
-    return ndtri(0.5 + level / 200)
+    return NormalDist().inv_cdf(0.5 + level / 200)
 
 
 def level_shares(level: float) -> Floats:
     """Of each stored level's quantile. Between them, one is linear in the normal distribution's."""
-    known = normal_reach(np.array([0, *INTERVAL_LEVELS]))
+    known = [normal_reach(each) for each in (0, *INTERVAL_LEVELS)]
     one_level_each = np.eye(len(known))[1:]
     return np.array([np.interp(normal_reach(level), known, x) for x in one_level_each], np.float32)
 

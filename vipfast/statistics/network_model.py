@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from vipfast.baked.model import BakedModel, Floats
 from vipfast.baked.records import StatisticsRecord
@@ -34,6 +33,8 @@ class Responses:
 
     def departures(self, network: Floats, own: Floats) -> Floats:
         """(rows, locations), from some rows of a `Pulse`."""
+        from scipy import sparse  # here, since a server needs the rest without it
+
         offsets = np.arange(len(self.links) + 1) * self.links.shape[1]
         parts = self.weights.ravel(), self.links.ravel(), offsets
         matrix = sparse.csr_array(parts, shape=(len(self.links), own.shape[1]))

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
 from vipfast.baked.calendar import DAY
 from vipfast.baked.model import Floats
@@ -77,6 +76,8 @@ def _median(values: Floats, support: Floats) -> Floats:
 def smoothed(values: Floats, span: float) -> Floats:
     """Along the rows, with zeros beyond them. Three running means stand in for a long Gaussian,
     at a cost that does not grow with it."""
+    from scipy.ndimage import gaussian_filter1d, uniform_filter1d  # a server has no SciPy
+
     if span <= _LONGEST_GAUSSIAN:
         return gaussian_filter1d(values, span, axis=0, mode="constant")
     for _ in range(3):

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vipfast.baked.model import BakedModel, Floats
-from vipfast.statistics.matrices import link_matrix
 
 _LEAST_GROWTH = 0.05
 _LEVEL_FLOOR = 0.5  # of a location's scale, so that a forecast of 0 keeps an interval
@@ -19,6 +18,21 @@ _USUAL_RESIDUAL = 0.7  # a sensor's mean absolute residual on an ordinary day
 def growth_by_step(arrays: dict[str, NDArray[Any]]) -> NDArray[np.float32]:
     """(horizon, n): each step's error as a share of the location's mean."""
     return np.maximum(arrays["interval_growth"] @ arrays["interval_steps"], _LEAST_GROWTH).T
+
+
+class _Links:
+    """Each location's sensors, by the size of their weights. A server has no SciPy for this."""
+
+    def __init__(self, model: BakedModel) -> None:
+        arrays, self.count, m = model.arrays, model.config.locations, model.config.sensors
+        locations = np.repeat(np.arange(self.count), np.diff(arrays["link_offsets"]))
+        pairs, pair = np.unique(locations * m + arrays["link_sensors"], return_inverse=True)
+        self.locations, self.sensors = np.divmod(pairs, m)
+        sizes = np.abs(np.bincount(pair, arrays["link_weights"]))
+        self.shares = sizes / np.bincount(self.locations, sizes).clip(min=1e-30)[self.locations]
+
+    def mean(self, by_sensor: Floats) -> Any:
+        return np.bincount(self.locations, self.shares * by_sensor[self.sensors], self.count)
 
 
 class Signs:
@@ -35,8 +49,7 @@ class Signs:
     """
 
     def __init__(self, model: BakedModel, growth: Floats) -> None:
-        self.model, self.links = model, abs(link_matrix(model))
-        self.link_totals = np.maximum(self.links.sum(axis=1), 1e-30)
+        self.model, self.links = model, _Links(model)
         self.head_start = np.log(growth.max(0) / growth)
 
     def of(self, values: Floats, last: NDArray[np.int64], forecast: Floats) -> list[Floats]:
@@ -59,7 +72,7 @@ class Signs:
             return by_sensor.mean(1)[:, None, None]
 
         def linked(by_sensor: Floats) -> Any:
-            return ((self.links @ by_sensor.T).T / self.link_totals)[:, None]
+            return np.array(list(map(self.links.mean, by_sensor)), np.float32)[:, None]
 
         def own(by_sensor: Any) -> Floats:
             by_place = np.zeros((len(values), 1, config.places), np.float32)

@@ -2,16 +2,17 @@
 
 from vipfast.data.feed.local_time import in_model_zone
 from vipfast.data.feed.matching import check_step, record_columns, record_values, sensor_columns
-from vipfast.data.feed.posted import reading_posted
+from vipfast.data.feed.posted import Posted, TableLimits
 from vipfast.data.feed.reading import read_for_model
 from vipfast.data.feed.recent import Feed
 
 __all__ = [
     "Feed",
+    "Posted",
+    "TableLimits",
     "check_step",
     "in_model_zone",
     "read_for_model",
-    "reading_posted",
     "record_columns",
     "record_values",
     "sensor_columns",

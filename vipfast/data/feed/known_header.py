@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from vipfast.baked.calendar import DAY
+from vipfast.baked.calendar import DAY, parse_zone
 from vipfast.baked.model import BakedModel, Floats
 from vipfast.data.feed.local_time import in_model_zone
 from vipfast.data.feed.matching import sensor_columns
@@ -19,7 +19,6 @@ from vipfast.data.tables.cells import cell_text
 from vipfast.data.tables.missing import blank_missing
 from vipfast.data.tables.time_columns import is_utc_name
 from vipfast.data.time.clock import make_clock
-from vipfast.data.time.zones import parse_zone
 
 _MOST_CELLS = 1 << 24  # the other columns may be copied too, which the reader avoids
 _YEARS = range(1701, 9999)
@@ -37,16 +36,9 @@ class KnownHeader:
     @staticmethod
     def of(frame: pd.DataFrame, data: Readings, model: BakedModel) -> "KnownHeader | None":
         """`data` is what the reader made of `frame`. None if it had to do more than copy."""
-        time_name, facts = cell_text(frame.index.name), data.notes.understood
-        copied = (
-            isinstance(frame.index, pd.DatetimeIndex)
-            and facts.get("time_column") == (time_name or "(unnamed)")
-            and facts.get("layout") == "wide"
-            and not (data.notes.repairs or data.options["where"] or is_utc_name(time_name))
-            and not (model.reading.rename.keys() & set(frame.columns.astype(str)))
-        )
-        names = [cell_text(name) for name in frame.columns]
-        if not copied or time_name in names:
+        time_name, names = cell_text(frame.index.name), list(map(cell_text, frame.columns))
+        is_dated = isinstance(frame.index, pd.DatetimeIndex)
+        if not (is_dated and was_only_copied(data, names, time_name, model)):
             return None
         sensors = np.array(sensor_columns(names, model))
         return KnownHeader(model, frame.columns, time_name, sensors)
@@ -61,7 +53,7 @@ class KnownHeader:
             and frame.columns.identical(self.columns)
         ):
             return None
-        last = self._last_time(frame.index)
+        last = last_tick(frame.index, self.model)
         if last is None or (cells := frame.to_numpy()).dtype.kind not in "fiu":
             return None
         with np.errstate(over="ignore"):
@@ -69,21 +61,34 @@ class KnownHeader:
         blank_missing(values, config.missing_codes)
         return np.ascontiguousarray(values[-config.history :]), last
 
-    def _last_time(self, times: pd.Index) -> pd.Timestamp | None:
-        """In the model's zone, if `times` are every tick of the model's clock."""
-        zone = self.model.reading.timezone
-        if not isinstance(times, pd.DatetimeIndex) or (zone is None and times.tz is not None):
-            return None
-        if zone and times.tz is None:
-            times = times.tz_localize(parse_zone(zone), ambiguous="NaT", nonexistent="NaT")
-        elif zone:
-            times = in_model_zone(times, self.model)
-        last, instants = times[-1], (times if times.tz is None else times.tz_convert(None)).values
-        if last.year not in _YEARS or last.microsecond or last.nanosecond:  # nor is NaT's year
-            return None
-        step = self.model.config.step_seconds
-        if zone and step == DAY:  # such days are not all as long
-            regular = make_clock(last, 1, step, len(times) - 1) == times
-        else:
-            regular = instants[1:] - instants[:-1] == np.timedelta64(step, "s")
-        return last.as_unit("us") if regular.all() else None
+
+def was_only_copied(data: Readings, names: list[str], time_name: str, model: BakedModel) -> bool:
+    """Whether the reader took a wide table's columns as they stand, by the times in `time_name`."""
+    facts = data.notes.understood
+    return (
+        facts.get("time_column") == (time_name or "(unnamed)")
+        and facts.get("layout") == "wide"
+        and not (data.notes.repairs or data.options["where"] or is_utc_name(time_name))
+        and model.reading.rename.keys().isdisjoint(names)
+        and time_name not in names
+    )
+
+
+def last_tick(times: pd.Index, model: BakedModel) -> pd.Timestamp | None:
+    """In the model's zone, if `times` are every tick of the model's clock."""
+    zone = model.reading.timezone
+    if not isinstance(times, pd.DatetimeIndex) or (zone is None and times.tz is not None):
+        return None
+    if zone and times.tz is None:
+        times = times.tz_localize(parse_zone(zone), ambiguous="NaT", nonexistent="NaT")
+    elif zone:
+        times = in_model_zone(times, model)
+    last, instants = times[-1], (times if times.tz is None else times.tz_convert(None)).values
+    if last.year not in _YEARS or last.microsecond or last.nanosecond:  # nor is NaT's year
+        return None
+    step = model.config.step_seconds
+    if zone and step == DAY:  # such days are not all as long
+        regular = make_clock(last, 1, step, len(times) - 1) == times
+    else:
+        regular = instants[1:] - instants[:-1] == np.timedelta64(step, "s")
+    return last.as_unit("us") if regular.all() else None

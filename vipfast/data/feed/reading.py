@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+import pandas as pd
+
 from vipfast.baked.model import BakedModel
 from vipfast.data.assemble import Usual
 from vipfast.data.feed.local_time import has_assumed_offset
@@ -38,7 +40,8 @@ def read_for_model(
     remembered["missing"] = model.config.missing_codes
     remembered["freq"] = f"{model.config.step_seconds}s" if model.reading.coarsened else None
     given["rename"] = model.reading.rename | given.get("rename", {})
-    usual = Usual(model.config.step_seconds)
+    tick = pd.Timestamp(model.training.validation_until or 0).timestamp()
+    usual = Usual(model.config.step_seconds, tick=tick)
     if has_assumed_offset(model):  # so times with an offset of their own keep it for now
         usual = replace(usual, zone=remembered.pop("timezone"))
     options = ReadOptions(**remembered | given)

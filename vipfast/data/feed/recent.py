@@ -1,5 +1,7 @@
 """A model's input window, from the latest rows of a feed."""
 
+from typing import TypeAlias
+
 import numpy as np
 import pandas as pd
 
@@ -7,27 +9,44 @@ from vipfast.baked.model import BakedModel, Floats
 from vipfast.data.feed.known_header import KnownHeader
 from vipfast.data.feed.local_time import in_model_zone
 from vipfast.data.feed.matching import record_columns
+from vipfast.data.feed.plain_text import PlainText, header_of
+from vipfast.data.feed.posted import Posted
 from vipfast.data.feed.reading import read_for_model
 from vipfast.data.readings import Readings
 from vipfast.data.tables.long import DAY_ROWS
 from vipfast.data.time.clock import make_clock
-from vipfast.errors import VipfastError, warn
+from vipfast.errors import VipfastError, collecting_warnings, warn
+
+Recent: TypeAlias = pd.DataFrame | Readings | Posted
+Latest: TypeAlias = tuple[Floats, pd.DatetimeIndex]
+_KEPT_HEADERS = 8
 
 
 class Feed:
-    """It remembers a frame's header from one call to the next."""
+    """It remembers headers from one call to the next."""
 
     def __init__(self, model: BakedModel) -> None:
         self.model = model
         self.header: KnownHeader | None = None
+        self.plain: dict[bytes, PlainText] = {}
 
-    def latest(self, recent: pd.DataFrame | Readings) -> tuple[Floats, pd.DatetimeIndex]:
+    def latest(self, recent: Recent) -> Latest:
         """The sensors' last `history` steps. And their times, followed by those to forecast."""
+        return self._with_times(*self._window(recent))
+
+    def latest_if_plain(self, posted: Posted) -> Latest | None:
+        """The same at once, or None if the table needs the reader."""
+        known = self.plain.get(header_of(posted.text))
+        window = known.latest_window(posted.text) if known else None
+        return window and self._with_times(*window)
+
+    def _with_times(self, values: Floats, last: pd.Timestamp) -> Latest:
         config = self.model.config
-        values, last = self._window(recent)
         return values, make_clock(last, config.horizon + 1, config.step_seconds, config.history - 1)
 
-    def _window(self, recent: pd.DataFrame | Readings) -> tuple[Floats, pd.Timestamp]:
+    def _window(self, recent: Recent) -> tuple[Floats, pd.Timestamp]:
+        if isinstance(recent, Posted):
+            return self._posted_window(recent)
         if isinstance(recent, Readings):
             return _latest_window(recent, self.model)
         if not isinstance(recent, pd.DataFrame):
@@ -35,9 +54,22 @@ class Feed:
             raise VipfastError(f"expected a DataFrame of recent readings, not {kind}")
         if self.header and (direct := self.header.latest_window(recent)):
             return direct
-        data = read_for_model(recent, self.model, self.model.sensor_ids, {})
+        data = read_for_model(recent, self.model, self.model.sensor_ids, {"is_live": True})
         self.header = KnownHeader.of(recent, data, self.model) or self.header
         return _latest_window(data, self.model)
+
+    def _posted_window(self, posted: Posted) -> tuple[Floats, pd.Timestamp]:
+        with posted.read(self.model) as data:
+            values, last = _latest_window(data, self.model)
+            plain = PlainText.of(posted.text, data, self.model)
+        # The short cut is kept only if it has once agreed with the reader.
+        with collecting_warnings():
+            direct = plain and plain.latest_window(posted.text)
+        agrees = direct and direct[1] == last and np.allclose(direct[0], values, 1e-6, 0, True)
+        if plain and agrees:
+            kept = list(self.plain.items())[1 - _KEPT_HEADERS :]
+            self.plain = dict([*kept, (header_of(posted.text), plain)])
+        return values, last
 
 
 def _latest_window(data: Readings, model: BakedModel) -> tuple[Floats, pd.Timestamp]:

@@ -5,12 +5,11 @@ import re
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TypeAlias
 
 import pandas as pd
-import pyarrow as pa
-from pyarrow import parquet
 
 from vipfast.data.formats.arrays import read_array
 from vipfast.data.formats.delimited import DelimitedFile, sheet_from_rows
@@ -85,7 +84,7 @@ def file_kind(path: Path) -> str:
 def open_sheets(source: Source | TextInMemory, options: ReadOptions) -> list[Sheet]:
     if isinstance(source, TextInMemory):
         with reading(source, "text"):
-            return [DelimitedFile(source, options).sheet()]
+            return [_text_sheet(DelimitedFile(source, options))]
     if isinstance(source, pd.DataFrame):
         return [_frame_sheet(source, "the frame", options)]
     paths = [source] if isinstance(source, str | os.PathLike) else source
@@ -101,10 +100,19 @@ def _open_sheet(path: Path, options: ReadOptions) -> Sheet:
     understood(format=kind)
     with reading(path, kind):
         if kind in ("text", "JSON"):
-            return _as_text(path, kind, options).sheet()
+            return _text_sheet(_as_text(path, kind, options))
         if kind == "xlsx":
             return sheet_from_rows(_workbook_rows(path, options), str(path), options, ".")
         return _frame_sheet(_open_frame(path, kind, options), str(path), options)
+
+
+def _text_sheet(file: DelimitedFile) -> Sheet:
+    """Arrow only makes it quicker, and would double the size of a serving install."""
+    if not find_spec("pyarrow"):
+        return file.sheet_in_memory(file.head())
+    from vipfast.data.formats.arrow_sheet import ArrowSheet
+
+    return ArrowSheet(file, file.head())
 
 
 def _as_text(path: Path, kind: str, options: ReadOptions) -> DelimitedFile:
@@ -129,6 +137,9 @@ def _open_frame(path: Path, kind: str, options: ReadOptions) -> pd.DataFrame:
 
         return read_frame(path, options.sheet)
     if kind == "Parquet":
+        import pyarrow as pa
+        from pyarrow import parquet
+
         layout = parquet.read_metadata(path)
         check_stored_table(layout.num_rows, layout.num_columns, path.stat().st_size, path)
         unpacked = sum(layout.row_group(i).total_byte_size for i in range(layout.num_row_groups))

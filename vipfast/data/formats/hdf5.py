@@ -10,11 +10,11 @@ from typing import Any
 import h5py
 import pandas as pd
 
-from vipfast.baked.calendar import DAY
+from vipfast.baked.calendar import DAY, parse_zone
 from vipfast.data.limits import check_expansion, check_stored_table
 from vipfast.data.notes import repaired
 from vipfast.data.tables.cells import cell_text
-from vipfast.data.time.zones import is_fixed_offset, offset_name, parse_zone, zone_in_text
+from vipfast.data.time.zones import is_fixed_offset, offset_name, zone_in_text
 from vipfast.errors import VipfastError, some
 
 

@@ -54,12 +54,7 @@ class RowLoader:
             keep &= ~self._strays(times, loaded)
         elif numbers:
             keep &= ~self._padding(places, loaded, numbers[0])
-        for row, fault in loaded.faults:
-            if keep[row]:
-                raise VipfastError(
-                    f"in row {row + 1} of {self.sheet.source}, {fault}, which is not a number; if "
-                    "it means no reading, list it with --missing"
-                )
+        self._check_numbers(loaded, keep)
         if not keep.any():
             raise VipfastError(f"{self.sheet.source} has no rows of readings")
         rows = LoadedRows(times, places, loaded, None, skipped)
@@ -70,6 +65,16 @@ class RowLoader:
         )
         times, places = times and times.rows(keep), places and places.rows(keep)
         return replace(rows, times=times, places=places, columns=kept_columns, kept=keep)
+
+    def _check_numbers(self, loaded: Columns, keep: NDArray[np.bool_]) -> None:
+        if not (faults := [(row, fault) for row, fault in loaded.faults if keep[row]]):
+            return
+        row, fault = faults[0]
+        message = f"in row {row + 1} of {self.sheet.source}, {fault}, which is not a number"
+        if not (self.roles.options.is_live and np.isfinite(loaded.numbers[keep]).any()):
+            raise VipfastError(f"{message}; if it means no reading, list it with --missing")
+        others = f", as do such cells in {len(faults) - 1} more rows" * (len(faults) > 1)
+        repaired(f"{message}; it counts as missing{others}")
 
     def _with_clock_times(self, parts: list[Labels]) -> list[Labels]:
         """After a date, plain numbers may be hours and minutes, or count any period of the day."""

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from vipfast.baked.calendar import DAY, SHORTEST_STEP, describe_step
+from vipfast.baked.calendar import DAY, SHORTEST_STEP, describe_step, parse_zone
 from vipfast.data.limits import most_rows
 from vipfast.data.notes import repaired
-from vipfast.data.time.zones import as_times, parse_zone
+from vipfast.data.time.zones import as_times
 from vipfast.errors import VipfastError, some
 
 _SAMPLED_ROWS, _FEWEST_READINGS = 1024, 8

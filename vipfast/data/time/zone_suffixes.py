@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from vipfast.baked.calendar import parse_zone
 from vipfast.data.time import grammar
-from vipfast.data.time.zones import parse_zone
 from vipfast.errors import VipfastError
 
 # Hours ahead of UTC. Those with several meanings, such as CST, IST and BST, need --timezone.

@@ -1,34 +1,21 @@
 """Time zones: naming them, finding one from offsets, and moving times into one."""
 
-import re
-from datetime import datetime, timedelta, timezone, tzinfo
+from datetime import datetime, timedelta, tzinfo
 from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from vipfast.baked.calendar import UTC_OFFSET, parse_zone
 from vipfast.data.notes import repaired
 from vipfast.errors import VipfastError
 
-_OFFSET = re.compile(r"(?:UTC)?([+-])(\d\d):?(\d\d)")
 # Many zones share one set of rules. These are tried first, to give the set a familiar name.
 _FAMILIAR = (
     *("Europe/Paris", "Europe/London", "Europe/Athens", "Australia/Sydney", "Pacific/Auckland"),
     *("America/New_York", "America/Chicago", "America/Denver", "America/Los_Angeles"),
 )
-
-
-def parse_zone(name: str) -> tzinfo:
-    try:
-        if match := _OFFSET.fullmatch(name):
-            offset = timedelta(hours=int(match[2]), minutes=int(match[3]))
-            return timezone(offset if match[1] == "+" else -offset)
-        return ZoneInfo(name)
-    except (KeyError, ValueError, OSError, TypeError):
-        raise VipfastError(
-            f"unknown time zone {name!r}; write it like Europe/Paris or +05:30"
-        ) from None
 
 
 def zone_name(zone: tzinfo) -> str | None:
@@ -48,7 +35,7 @@ def zone_in_text(text: str) -> str | None:
 
 
 def is_fixed_offset(name: str | None) -> bool:
-    return name == "UTC" or bool(name and _OFFSET.fullmatch(name))
+    return name == "UTC" or bool(name and UTC_OFFSET.fullmatch(name))
 
 
 def offset_name(seconds: float) -> str:

@@ -1,15 +1,19 @@
 """A sensor's fault, and how it is put in words."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from vipfast.baked.model import Floats
 from vipfast.errors import some
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Kind = Literal["dead", "running total", "level", "drifted", "crossed", "clock", "unfinished"]
 EVERY_SENSOR = -1

@@ -1,20 +1,34 @@
 """The faults in a live feed's window. Its readings are used all the same, so these only warn."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from vipfast.baked.model import BakedModel, Floats
 from vipfast.errors import rename_flags, some, warn
 from vipfast.statistics.health.diagnosis import Diagnosis
 from vipfast.statistics.health.expected import Expected
-from vipfast.statistics.health.faults import Fault
+from vipfast.statistics.health.faults import EVERY_SENSOR, Fault
 from vipfast.statistics.health.patterns import FEWEST_FLAT
 from vipfast.statistics.plausible import PlausibleRange
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+LIVE_FAULTS = ("silent", "stuck", "implausible", "level", "crossed", "clock")
 _RARELY_FLAT = 0.002  # of the survey's windows
 _OFF_COURSE = 2.0  # usual errors
 _NAMED = 5
+
+
+class _Findings(NamedTuple):
+    beyond: NDArray[np.bool_]  # (history, m): far outside the survey's range
+    stuck: NDArray[np.bool_]
+    faults: list[Fault]
+    is_unfinished: bool
 
 
 class WindowHealth:
@@ -29,21 +43,36 @@ class WindowHealth:
 
     def check(self, window: Floats, seconds: NDArray[np.int64], times: pd.DatetimeIndex) -> None:
         """`window` is (history, m), with NaN where missing."""
-        beyond, stuck = self.plausible.outside(window), self._stuck(window, seconds)
+        beyond, stuck, faults, is_unfinished = self._examine(window, seconds)
         if beyond.any() or stuck.any():
             self._warn_of_patterns(window, beyond, stuck, _since(times))
-            window = np.where(stuck, np.nan, window)
-        if not self.expected:
-            return
-        diagnosis = Diagnosis(window, seconds, self.expected)
-        faults = diagnosis.faults()
-        if faults := [f for f in faults if f.kind != "level" or not beyond[:, f.sensor].any()]:
+        if faults:
             warn(self._describe(faults, _since(times)))
-        elif diagnosis.is_unfinished() and not beyond.any():
+        elif is_unfinished:
             warn(
                 f"the last row, of {times[len(window) - 1]:%H:%M}, looks unfinished: most sensors "
                 "fell by over half. It was used as given; if it is still filling, leave it out"
             )
+
+    def unwell(self, window: Floats, seconds: NDArray[np.int64]) -> dict[str, list[str]]:
+        """The same as data: the sensors that have each of `LIVE_FAULTS`."""
+        found = self._examine(window, seconds)
+        has: dict[str, Any] = {kind: np.zeros(len(self.ids), bool) for kind in LIVE_FAULTS}
+        has["silent"], has["stuck"] = np.isnan(window).all(0), found.stuck
+        has["implausible"] = found.beyond.any(0)
+        for fault in found.faults:
+            has[fault.kind][np.s_[:] if fault.sensor == EVERY_SENSOR else fault.sensor] = True
+        return {kind: [self.ids[i] for i in np.flatnonzero(each)] for kind, each in has.items()}
+
+    def _examine(self, window: Floats, seconds: NDArray[np.int64]) -> _Findings:
+        beyond, stuck = self.plausible.outside(window), self._stuck(window, seconds)
+        if not self.expected:
+            return _Findings(beyond, stuck, [], False)
+        live = np.where(stuck, np.nan, window) if stuck.any() else window
+        diagnosis = Diagnosis(live, seconds, self.expected)
+        faults = diagnosis.faults()
+        faults = [f for f in faults if f.kind != "level" or not beyond[:, f.sensor].any()]
+        return _Findings(beyond, stuck, faults, diagnosis.is_unfinished() and not beyond.any())
 
     def names(self, chosen: NDArray[np.bool_] | np.bool_) -> str:
         return some([self.ids[index] for index in np.flatnonzero(chosen)])

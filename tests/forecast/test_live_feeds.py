@@ -1,0 +1,103 @@
+"""A live forecast goes on past a bad cell or a wandering clock, and a short cut changes nothing."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import vipfast
+from vipfast import VipfastError
+from vipfast.cli import main
+from vipfast.data.feed import Feed, Posted, TableLimits
+from vipfast.errors import collecting_warnings
+
+LIMITS = TableLimits(1 << 20, 1 << 20, 1 << 20)
+
+
+@pytest.fixture(scope="module")
+def recent(survey, compact):
+    return survey.to_frame()[compact.sensors].bfill().iloc[-40:-26].rename_axis("time").round(1)
+
+
+def predicted(model, frame):
+    with collecting_warnings() as said:
+        return model.predict(frame), " | ".join(said)
+
+
+def moved(frame, seconds):
+    return frame.set_axis(frame.index + pd.to_timedelta(np.resize(seconds, len(frame)), "s"))
+
+
+def as_long(frame):
+    return frame.melt(ignore_index=False, var_name="id")
+
+
+@pytest.mark.parametrize("layout", [lambda frame: frame, as_long], ids=["wide", "long"])
+def test_a_bad_cell_counts_as_missing(compact, compact_file, recent, layout, tmp_path, capsys):
+    broken, blank = recent.astype(object), recent.copy()
+    broken.iloc[[3, -1], 0], blank.iloc[[3, -1], 0] = "ERR", np.nan
+    forecast, said = predicted(compact, layout(broken))
+    pd.testing.assert_frame_equal(forecast, compact.predict(blank))
+    assert "holds 'ERR', which is not a number; it counts as missing" in said
+    layout(broken).to_csv(file := tmp_path / "recent.csv")
+    assert main(["predict", str(compact_file), str(file)]) == 0
+    assert "'ERR'" in capsys.readouterr().err
+    with pytest.raises(VipfastError, match="list it with --missing"):
+        vipfast.read(file)
+
+
+def test_a_feed_with_no_number_is_refused(compact, recent):
+    with pytest.raises(VipfastError, match="km/h', which is not a number"):
+        compact.predict(recent.astype(str) + " km/h")
+
+
+@pytest.mark.parametrize("seconds", [[20, -20], [0, 0, 20], [5, 50, 31, 44], [-59, 59, 0]])
+@pytest.mark.parametrize("layout", [lambda frame: frame, as_long], ids=["wide", "long"])
+def test_jitter_is_undone(compact, recent, seconds, layout):
+    forecast, said = predicted(compact, moved(layout(recent), seconds))
+    pd.testing.assert_frame_equal(forecast, compact.predict(recent))
+    assert said == f"moved times by up to {max(seconds)} s onto the 5min clock"
+
+
+@pytest.mark.parametrize("row", [0, 6, -1])
+def test_a_row_far_off_the_clock_is_left_out(compact, recent, row):
+    extra = moved(recent.iloc[[row]] * 2, 140)
+    forecast, said = predicted(compact, pd.concat([recent, extra]).sort_index())
+    pd.testing.assert_frame_equal(forecast, compact.predict(recent))
+    assert said == "1 times lie over 60 s off the 5min clock; their rows count as missing"
+
+
+@pytest.mark.parametrize("minutes", [1, 2, 3, 4, 6, 10, 15])
+@pytest.mark.parametrize("jitter", [0, 9])
+def test_another_step_is_no_jitter(compact, recent, minutes, jitter):
+    times = pd.date_range(recent.index[0], periods=len(recent), freq=f"{minutes}min")
+    with pytest.raises(VipfastError, match=f"step of {minutes}min"):
+        predicted(compact, moved(recent.set_axis(times), [0, jitter]))
+
+
+@pytest.fixture(scope="module")
+def feed(compact, recent):
+    feed, posted = Feed(compact._model), Posted.of(recent.to_csv().encode(), LIMITS)
+    assert feed.latest_if_plain(posted) is None
+    feed.latest(posted)
+    assert feed.latest_if_plain(posted) is not None
+    return feed
+
+
+@given(
+    place=st.floats(0, 1),
+    removed=st.integers(0, 3),
+    added=st.text("019,.+-eE: TZNan\r\n", max_size=3),
+)
+def test_the_short_cut_agrees_with_the_reader_or_gives_way(feed, recent, place, removed, added):
+    text = recent.to_csv()
+    at = int(place * len(text))
+    posted = Posted.of((text[:at] + added + text[at + removed :]).encode(), LIMITS)
+    with collecting_warnings() as direct_warnings:
+        direct = feed.latest_if_plain(posted)
+    if direct:
+        with collecting_warnings() as warnings:
+            values, times = Feed(feed.model).latest(posted)
+        np.testing.assert_allclose(direct[0], values, rtol=1e-6)
+        assert (list(direct[1]), direct_warnings) == (list(times), warnings)

@@ -1,0 +1,51 @@
+"""What an operator can tell from /metrics, the headers and the access log."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from clients import ask, eventually, infer_by_client, metric
+from helpers import forecaster
+
+from harness.servers import vipfast_server
+from vipfast.backends.random_model import random_inputs, random_model
+
+
+def test_every_answer_names_the_model(city, compact):
+    for path in ("/v2/health/live", "/metrics", "/nowhere", "/v2/models/other"):
+        assert ask(city, path).headers["vipfast-model"] == compact.fingerprint
+
+
+def test_a_feeds_age_and_its_unwell_sensors_are_shown(survey, compact, compact_file):
+    feed = survey.to_frame()[compact.sensors].tail(12)
+    silent, wild, _ = compact.sensors
+    feed[silent], feed.loc[feed.index[4], wild] = np.nan, 1e6
+    with vipfast_server(compact_file, "--access-log") as server:
+        ask(server, "/forecast?level=90", feed.to_csv(), content_type="text/csv")
+        age = (pd.Timestamp.now() - feed.index[-1]).total_seconds()
+        assert metric(server, "vipfast_feed_age_seconds") == pytest.approx(age, abs=3700)
+        assert metric(server, "vipfast_sensor_unwell", sensor=silent, fault="silent") == 1
+        assert metric(server, "vipfast_sensor_unwell", sensor=wild, fault="implausible") == 1
+        eventually(lambda: '"/forecast"' in server.log())
+        (entry,) = (json.loads(x) for x in server.log().splitlines() if '"/forecast"' in x)
+        assert (entry["model"], entry["status"]) == (compact.fingerprint, 200)
+        assert entry["unwell"] == {"silent": [silent], "implausible": [wild]}
+        assert entry["feed_age_seconds"] == pytest.approx(age, abs=3700)
+        sound = survey.to_frame()[compact.sensors].tail(12).to_csv()
+        ask(server, "/forecast", sound, content_type="text/csv")
+        assert metric(server, "vipfast_sensor_unwell") == 0
+
+
+def test_labels_are_bounded_and_a_tensors_time_is_in_the_models_zone(tmp_path):
+    model = random_model("compact", 20_000)
+    model = replace(model, reading=replace(model.reading, timezone="+05:30"))
+    forecaster(model).save(tmp_path / "m.vip")
+    values, _ = random_inputs(model.config, 2)
+    now = pd.Timestamp.now("+05:30").tz_localize(None).to_datetime64().astype("M8[s]")
+    with vipfast_server(tmp_path / "m.vip") as server:
+        infer_by_client(server, "m", values * np.nan, now - np.array([600, 90_000]))
+        assert 600 <= metric(server, "vipfast_feed_age_seconds") < 900
+        assert metric(server, "vipfast_unwell_sensors", fault="silent") == 2000
+        assert metric(server, "vipfast_sensor_unwell") == 20
