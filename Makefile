@@ -34,15 +34,17 @@ test-load: install
 	# These have limits of time, so nothing else runs beside them.
 	$(BIN)/pytest --capture=no tests/serve/soak_cases.py
 
-# A wheel from Clang, installed as docs/lean-install-and-onnx.md says for a lean server.
+# A manylinux wheel from Clang, in a lean install and in a serving install.
 test-wheel: install
 	rm -rf build/wheel
-	CXX=clang++ $(BIN)/pip wheel --quiet --no-deps --wheel-dir build/wheel . \
+	CXX=clang++ $(BIN)/pip wheel --quiet --no-deps --wheel-dir build/wheel/plain . \
 		-Cbuild-dir=build/wheel/cmake -Ccmake.define.VIPFAST_CUDA=OFF -Cinstall.strip=false
+	PATH=$(abspath $(BIN)):$$PATH auditwheel repair --wheel-dir build/wheel build/wheel/plain/*.whl
 	$(PYTHON) -m venv build/wheel/lean
 	build/wheel/lean/bin/pip install --quiet numpy safetensors
 	build/wheel/lean/bin/pip install --quiet --no-deps build/wheel/*.whl
 	VIPFAST_LEAN_VENV=$(abspath build/wheel/lean) $(BIN)/pytest tests/wheel/wheel_cases.py
+	VIPFAST_WHEEL=$$(echo $(abspath build/wheel)/*.whl) $(BIN)/pytest tests/wheel/serving_cases.py
 
 lint: install
 	$(BIN)/ruff check .
@@ -76,5 +78,6 @@ $(VENV)/installed: pyproject.toml CMakeLists.txt $(NATIVE_SOURCES)
 	touch $@
 
 include tests/cpp/builds.mk
+include tests/deploy/builds.mk
 include tests/stand_in/builds.mk
 include tests/triton_server/builds.mk

@@ -1,7 +1,7 @@
 """Latency and throughput of `vipfast serve`, beside calls in process and NVIDIA's tritonserver.
 
 All run `compact` on the native kernels, with the same random weights and threads. Each client sends
-one window at a time as binary tensors, over loopback, and the clients share the servers' cores.
+one window at a time over loopback, as binary tensors or as a table, and shares the servers' cores.
 `make triton-server` sets that server up; without it, its rows are left out.
 """
 
@@ -24,7 +24,7 @@ import numpy as np
 import vipfast
 from harness.machine import describe_machine
 from harness.options import table_parser, whole_numbers
-from harness.plain_client import PlainClient
+from harness.plain_client import PlainClient, TableClient
 from harness.record import show_table
 from harness.servers import triton_server, vipfast_server
 from vipfast.backends.random_model import random_inputs, random_model
@@ -35,7 +35,7 @@ from vipfast.files import write_atomically
 from vipfast.host.cores import thread_count
 
 IN_PROCESS, BATCHED = "in process", "in process, batched"
-OURS, THEIRS = "vipfast serve", "tritonserver"
+OURS, THEIRS, TABLES = "vipfast serve", "tritonserver", "vipfast serve, `/forecast`"
 _COLUMNS = {  # each one's title, and its cell from a row
     **{"Locations": "{locations:,}", "Clients": "{clients}", "Way": "{way}"},
     **{"Median, ms": "{median_ms:.2f}", "p99, ms": "{p99_ms:.2f}"},
@@ -70,7 +70,7 @@ def one_round(
         results = list(pool.map(partial(keep_calling, deadline=start + seconds), calls))
         elapsed = time.perf_counter() - start
     for (latencies, forecast), one in zip(results, inputs, strict=True):
-        error = np.abs(forecast - model.run(*one)).max() / model._model.deviation
+        error = np.abs(np.asarray(forecast) - model.run(*one)).max() / model._model.deviation
         if not error <= TOLERANCE["fp32"]:
             raise RuntimeError(f"an answer is wrong by {error:.1e} standard deviations")
         tally.latencies += latencies
@@ -93,6 +93,7 @@ def measure(size: int, arguments: argparse.Namespace, folder: Path) -> list[dict
         ways: dict[str, Connect] = {IN_PROCESS: lambda inputs: partial(model.run, *inputs)}
         for name, server in servers.items():
             ways[name] = partial(PlainClient, server.port, "city")
+        ways[TABLES] = partial(TableClient, servers[OURS].port, model)
         for clients in arguments.clients:
             windows = [random_inputs(baked.config, 1, seed) for seed in range(clients)]
             entries = {name: (connect, windows) for name, connect in ways.items()}

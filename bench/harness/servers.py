@@ -42,14 +42,14 @@ def vipfast_server(
 
 
 @contextmanager
-def triton_server(environment: Path, repository: Path) -> Iterator[Running]:
+def triton_server(environment: Path, repository: Path, *options: str) -> Iterator[Running]:
     """`environment` is what `make triton-server` sets up."""
     port, home = free_port(), (environment / "server").resolve()
     command = [
         *(home / "bin" / "tritonserver", f"--model-repository={repository}"),
         *(f"--backend-directory={home / 'backends'}", "--exit-timeout-secs=1"),
         *(f"--http-address={LOOPBACK}", f"--http-port={port}"),
-        *("--allow-grpc=false", "--allow-metrics=false"),
+        *("--allow-grpc=false", "--allow-metrics=false", *options),
     ]
     # Its python backend takes the first Python on the path, and needs that Python's library.
     settings = {

@@ -1,5 +1,8 @@
 """A live forecast goes on past a bad cell or a wandering clock, and a short cut changes nothing."""
 
+from dataclasses import replace
+from itertools import cycle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -78,11 +81,21 @@ def test_another_step_is_no_jitter(compact, recent, minutes, jitter):
 
 @pytest.fixture(scope="module")
 def feed(compact, recent):
-    feed, posted = Feed(compact._model), Posted.of(recent.to_csv().encode(), LIMITS)
-    assert feed.latest_if_plain(posted) is None
-    feed.latest(posted)
-    assert feed.latest_if_plain(posted) is not None
+    feed = Feed(compact._model)
+    assert feed.latest_if_plain(Posted.of(recent.to_csv().encode(), LIMITS)) is not None
     return feed
+
+
+def assert_agrees_or_gives_way(feed, text):
+    posted = Posted.of(text.encode(), LIMITS)
+    with collecting_warnings() as direct_warnings:
+        direct = feed.latest_if_plain(posted)
+    if direct:
+        with collecting_warnings() as warnings:
+            values, times = feed.latest(posted)
+        np.testing.assert_allclose(direct[0], values, rtol=1e-6)
+        assert (list(direct[1]), direct_warnings) == (list(times), warnings)
+    return bool(direct)
 
 
 @given(
@@ -93,11 +106,27 @@ def feed(compact, recent):
 def test_the_short_cut_agrees_with_the_reader_or_gives_way(feed, recent, place, removed, added):
     text = recent.to_csv()
     at = int(place * len(text))
-    posted = Posted.of((text[:at] + added + text[at + removed :]).encode(), LIMITS)
-    with collecting_warnings() as direct_warnings:
-        direct = feed.latest_if_plain(posted)
-    if direct:
-        with collecting_warnings() as warnings:
-            values, times = Feed(feed.model).latest(posted)
-        np.testing.assert_allclose(direct[0], values, rtol=1e-6)
-        assert (list(direct[1]), direct_warnings) == (list(times), warnings)
+    assert_agrees_or_gives_way(feed, text[:at] + added + text[at + removed :])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"timezone": "Europe/Berlin", "timezone_given": True},
+        {"timezone": "+01:00", "dayfirst": True, "yearfirst": False},
+        {"where": {"Hour": "1"}, "drop": ["date"]},
+        {"id": "station id,lane", "value": "value"},
+        {"time": "timestamp", "time_column": "timestamp"},
+    ],
+    ids=str,
+)
+def test_so_it_does_under_any_header_and_options(compact, recent, options):
+    model = compact._model
+    feed, taken = Feed(replace(model, reading=replace(model.reading, **options))), 0
+    others = ["hour", "timestamp", "station id", "value", "status", "", "08:00", "tz", "period"]
+    names = ["time", "", "date", "time utc", "when"]
+    for name, other, zone in zip(cycle(names), others * 3, cycle([None, "+02:00"])):
+        table = recent.assign(**{other: np.arange(len(recent)) % 3}).tz_localize(zone)
+        taken += assert_agrees_or_gives_way(feed, table.to_csv(index_label=name))
+    assert taken > 3

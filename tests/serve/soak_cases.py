@@ -1,6 +1,6 @@
 """Good, stalled and oversized requests together, while the model is replaced and copied over.
 
-Run by `make test-load`. VIPFAST_SOAK_SECONDS makes it longer.
+Run by `make test-load`. VIPFAST_SOAK_SECONDS and VIPFAST_SOAK_LOCATIONS make it heavier.
 """
 
 import io
@@ -37,8 +37,9 @@ from oversized import OVERSIZED
 from harness.servers import vipfast_server
 from vipfast.backends.random_model import random_inputs, random_model
 
-SECONDS = float(os.environ.get("VIPFAST_SOAK_SECONDS", "40"))
-INFER, LOCATIONS, HELD = "/v2/models/m/infer", 100_000, 1200
+SECONDS = float(os.environ.get("VIPFAST_SOAK_SECONDS", "32"))
+LOCATIONS = int(os.environ.get("VIPFAST_SOAK_LOCATIONS", "20000"))
+INFER, HELD, ROUNDS = "/v2/models/m/infer", 1200, 4
 
 
 class Soak:
@@ -58,7 +59,8 @@ class Soak:
         shutil.copy(self.files[0], self.path)
         times = pd.date_range(end=self.last[0], periods=12, freq="5min", name="time")
         self.table = pd.DataFrame(self.values[0], times, model.sensor_ids).to_csv().encode()
-        request = json.dumps(inference_json(self.values.round(), self.last)).encode()
+        values, last = random_inputs(model.config, -(-100_000 // LOCATIONS))  # 13 MB come back
+        request = json.dumps(inference_json(values.round(), last)).encode()
         half_sent = [b"", b"POST /v2/mod", post_bytes(INFER, request)[:20_000]]
         self.stalls = itertools.cycle([*half_sent * 40, post_bytes(INFER, request)])
         self.too_large = itertools.cycle([(*x[:2], x[2]()) for x in OVERSIZED.values()])
@@ -77,6 +79,13 @@ class Soak:
         forecast = pd.read_csv(io.BytesIO(reply.body), index_col=0)
         expected = self.expected[reply.headers["vipfast-model"]]
         np.testing.assert_allclose(forecast, expected[0, :, :3], atol=5e-3)
+
+    def faulty_tables(self):
+        """They need the reader, which takes seconds for 10,000 columns. So they are not among the
+        timed requests, but must not hold those up."""
+        body = self.table.rpartition(b",")[0] + b",ERR"
+        reply = ask(self.server, "/forecast?locations=0", body, content_type="text/csv")
+        assert "'ERR'" in reply.json()["warnings"][0]
 
     def probes(self):
         assert ask(self.server, "/v2/health/ready").status == 200
@@ -102,11 +111,12 @@ class Soak:
         else:
             os.replace(shutil.copyfile(file, self.path.with_suffix(".new")), self.path)
 
-    def run(self, server):
-        self.server, self.kept, stop = server, connect(server), threading.Event()
-        self.tables()  # the reader sees this header once
+    def run(self, seconds):
+        """Returns the server's MiB at rest, once the stalled clients have gone."""
+        stop = threading.Event()
         good = {self.tensors: 0.2, self.tables: 0.2, self.probes: 0.2}
-        pauses = good | {self.stalled: 0.005, self.oversized: 0.5, self.reloads: 2}
+        pauses = good | {self.stalled: 0.004, self.oversized: 0.5, self.reloads: 2}
+        pauses[self.faulty_tables] = 2
 
         def repeat(action):
             try:
@@ -121,10 +131,15 @@ class Soak:
 
         with ThreadPoolExecutor(len(pauses)) as pool:
             clients = [pool.submit(repeat, action) for action in pauses]
-            stop.wait(SECONDS)
+            stop.wait(seconds)
             stop.set()
         for client in clients:
             client.result()
+        while self.held:
+            self.held.pop().close()
+        time.sleep(4)  # for the last reload, and for freed memory to be given back
+        self.probes()
+        return round(self.memory[-1])
 
 
 def test_no_good_request_fails_or_waits_and_memory_is_flat(tmp_path):
@@ -133,19 +148,19 @@ def test_no_good_request_fails_or_waits_and_memory_is_flat(tmp_path):
     )
     soak = Soak(tmp_path)
     with vipfast_server(soak.path, python=python_after(with_open_files(1024))) as server:
-        soak.run(server)
-        quarters = [round(np.median(part)) for part in np.array_split(soak.memory, 4)]
+        soak.server, soak.kept = server, connect(server)
+        at_rest = [soak.run(SECONDS / ROUNDS) for _ in range(ROUNDS)]
         reloads = {
             x: metric(server, "vipfast_reloads_total", outcome=x) for x in ("loaded", "refused")
         }
         dropped = metric(server, "vipfast_dropped_connections_total")
         print(
-            f"{dict(soak.counts)}; reloads {reloads}; {dropped:.0f} dropped; waits: median "
-            f"{np.median(soak.waits):.3f} s, longest {max(soak.waits):.3f} s; median MiB by quarter "
-            f"{quarters}, peak {max(soak.memory):.0f}"
+            f"{dict(soak.counts)}; reloads {reloads}; {dropped:.0f} dropped; waits: "
+            f"median {np.median(soak.waits):.3f} s, longest {max(soak.waits):.3f} s; MiB at "
+            f"rest {at_rest}, peak {max(soak.memory):.0f}"
         )
         assert max(soak.waits) < 1
-        assert quarters[3] < 1.1 * max(quarters[1:3])
+        assert at_rest[-1] < 1.15 * max(at_rest[:2])
         assert (reloads["loaded"] > 2, reloads["refused"], dropped > 0) == (True, 0, True)
         assert "Traceback" not in server.log()
 

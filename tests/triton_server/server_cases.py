@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -10,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tritonclient.http as http
-from clients import infer_by_client
+from clients import eventually, infer_by_client
 from helpers import TOLERANCE, awkward_inputs, forecaster
 from tritonclient.utils import InferenceServerException
 
@@ -102,3 +103,21 @@ def test_a_model_file_swapped_by_hand_is_refused(tmp_path):
         triton_server(ENVIRONMENT, tmp_path / "models"),
     ):
         pass
+
+
+def test_the_documented_command_takes_up_a_new_version(tmp_path):
+    page = (Path(__file__).parents[2] / "docs" / "triton-server.md").read_text()
+    options = re.search(r"(?m)^tritonserver --model-repository=models(.*)", page)[1]
+    old = random_model("compact", 30)
+    new = replace(old, arrays=old.arrays | {"offset": old.arrays["offset"] + 100})
+    inputs = awkward_inputs(old.config, 1)
+
+    def runs(model):
+        error = infer_by_client(server, "city", *inputs) - forecaster(model).run(*inputs)
+        return np.abs(error).max() < TOLERANCE * TYPICAL_DEVIATION
+
+    assert export(old, tmp_path / "models", "city") == 0
+    with triton_server(ENVIRONMENT, tmp_path / "models", *options.split()) as server:
+        assert runs(old)
+        assert export(new, tmp_path / "models", "city") == 0
+        eventually(lambda: runs(new))

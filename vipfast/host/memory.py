@@ -1,11 +1,20 @@
-"""How much more memory this process can take. Only Linux tells."""
+"""How much more memory this process can take, and giving some back. Both only on Linux."""
 
+import ctypes
 import math
 import re
 from contextlib import suppress
 from pathlib import Path
 
 from vipfast.host.cores import control_groups
+
+_trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
+
+
+def release_freed_memory() -> None:
+    """glibc keeps what each thread has freed, so a server would grow to the sum of their peaks."""
+    if _trim:
+        _trim(0)
 
 
 def free_memory(root: Path = Path("/")) -> float:

@@ -9,6 +9,7 @@ import logging
 import resource
 import time
 from collections import Counter, deque
+from heapq import nsmallest
 from typing import Any
 
 import httptools
@@ -19,6 +20,7 @@ from vipfast.serve.metrics import Metrics
 
 CONNECTION = "vipfast.connection"  # its key in a request's scope
 _MOST_CONNECTIONS, _OTHER_FILES = 4096, 64
+_SHED_ONE_IN = 32  # so that a flood does not cost a search for each of its connections
 _MOST_PIPELINED = 256
 _SWEEP_SECONDS, _LOG_SECONDS = 0.5, 60
 _STOPPING_SECONDS = 3  # of silence, once the server is stopping
@@ -174,7 +176,8 @@ class Connections:
             # A flood must not push out the clients that come back for more.
             suspects = [each for each in spare if each.waits_on_client or not each.was_answered]
             spare = suspects if 4 * len(suspects) > self.most else spare
-            min(spare, key=lambda each: each.active_at).drop("crowded")
+            for each in nsmallest(1 + len(spare) // _SHED_ONE_IN, spare, lambda x: x.active_at):
+                each.drop("crowded")
 
     def note_drop(self, cause: str) -> None:
         self.metrics.dropped.labels(cause).inc()

@@ -33,7 +33,8 @@ class Routes:
 
     def __init__(self, name: str, limits: Limits, metrics: Metrics) -> None:
         self.name, self.limits, self.metrics = name, limits, metrics
-        self.queue, self.batcher, self.lanes = Queue(limits), Batcher(metrics), Lanes()
+        self.queue, self.batcher = Queue(limits), Batcher(metrics)
+        self.lanes, self.reader_lanes = Lanes(), Lanes()  # the reader is twenty times as slow
         metrics.queued.set_function(lambda: len(self.queue.places))
         try:
             with needing_full_install():
@@ -92,7 +93,7 @@ class Routes:
         body = await read_body(request, place)
         table = self.tables.PostedTable(body, question, self.limits)
         if not await self.lanes.by_size(table.size, table.read_if_plain):
-            await self.lanes.aside(table.size, table.read)
+            await self.reader_lanes.aside(table.size, table.read)
         window = table.window
         forecast = await self.batcher.forecast(loaded, window.values, window.last)
         self._note_feed(request, window.values[0], window.last[0], table.instant)

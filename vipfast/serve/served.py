@@ -4,11 +4,11 @@ import logging
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 
 from vipfast.api import Forecaster
 from vipfast.baked.contract import breach
+from vipfast.errors import VipfastError
 from vipfast.serve.metrics import Metrics
 from vipfast.statistics.health.window import WindowHealth
 
@@ -31,12 +31,14 @@ class Loaded:
         # So few take less time than handing them to another thread would hold anything up.
         is_native = forecaster.backend == "native"
         self.quick_windows = _QUICK_OPERATIONS // config.operations() if is_native else 0
-        self.health, self.fingerprint = WindowHealth(self.model), forecaster.fingerprint
+        # All that is slow the first time is done here, where no request waits for it.
+        self.fingerprint = forecaster.fingerprint
+        self.id_bytes = sum(len(name.encode(errors="replace")) for name in self.model.positions)
+        try:
+            self.health = forecaster._predictor.checks.health
+        except VipfastError:  # a lean install, which reads no tables
+            self.health = WindowHealth(self.model)
         forecaster.warm_up(self.batch_windows if forecaster.backend == "triton" else 1)
-
-    @cached_property
-    def id_bytes(self) -> int:
-        return sum(len(name.encode(errors="replace")) for name in self.model.ids)
 
 
 @dataclass

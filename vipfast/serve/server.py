@@ -5,10 +5,12 @@ import ipaddress
 import logging
 import signal
 import socket
+import sys
 from collections.abc import AsyncIterator, Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, cast
 
@@ -20,6 +22,7 @@ from starlette.responses import Response
 
 from vipfast.api import Forecaster
 from vipfast.errors import VipfastError, warn
+from vipfast.host.memory import release_freed_memory
 from vipfast.serve.connections import Connection, Connections
 from vipfast.serve.gate import Gate, error_answer
 from vipfast.serve.limits import BODY_SECONDS, IDLE_SECONDS, Limits
@@ -28,7 +31,9 @@ from vipfast.serve.routes import Routes
 from vipfast.serve.served import Served
 from vipfast.serve.token import Token
 
-_BACKLOG, _POLL_SECONDS = 2048, 0.5
+_BACKLOG, _POLL_SECONDS, _RELEASE_SECONDS = 2048, 0.5, 2
+# While a thread reads a table, the event loop waits this long for the GIL, many times a request.
+_SWITCH_SECONDS = 0.0002
 _log = logging.getLogger("vipfast")
 Chore = Callable[[], Coroutine[None, None, None]]  # runs for as long as the server does
 
@@ -52,8 +57,9 @@ def serve(
         served = Served(path, load, limits.batch, metrics)
         connections = Connections(metrics)
         gate = Middleware(Gate, served, token, metrics, logs_access)
-        chores: list[Chore] = [connections.watch, partial(_follow, served.refresh)]
-        chores += [partial(_follow, token.refresh)] if token else []
+        chores: list[Chore] = [connections.watch, partial(_repeat, served.refresh)]
+        chores += [partial(_repeat, release_freed_memory, _RELEASE_SECONDS)]
+        chores += [partial(_repeat, token.refresh)] if token else []
         config = uvicorn.Config(
             _application(Routes(name, limits, metrics), gate, chores),
             http=cast(Any, partial(Connection, connections)),
@@ -72,7 +78,18 @@ def serve(
         shown = f"[{host}]" if ":" in host else host
         model = f"{served.current.forecaster!r}, model {served.current.fingerprint}"
         _log.info("serving %s at http://%s:%d: %s", name, shown, port, model)
+        _share_the_cores(served.current.backend.name)
         server.run([listener])
+
+
+def _share_the_cores(backend: str) -> None:
+    sys.setswitchinterval(_SWITCH_SECONDS)
+    # NumPy's BLAS has only small products to do here, and its threads spin for a core. PyTorch may
+    # share it.
+    if backend != "torch" and find_spec("threadpoolctl"):
+        from threadpoolctl import threadpool_limits
+
+        threadpool_limits(1, "blas")
 
 
 def warn_if_exposed(address: str, token: Token | None) -> None:
@@ -105,12 +122,12 @@ def _cannot_listen(address: tuple[str, int], error: Exception) -> VipfastError:
     return VipfastError(f"cannot listen on {host}:{port}: {cause}; see --host and --port")
 
 
-async def _follow(refresh: Callable[[], None]) -> None:
-    """On a thread of its own, since reading a file may take long."""
-    thread = ThreadPoolExecutor(1, "vipfast-files")
+async def _repeat(work: Callable[[], None], seconds: float = _POLL_SECONDS) -> None:
+    """On a thread of its own, since it may take long."""
+    thread = ThreadPoolExecutor(1, "vipfast-chore")
     while True:
-        await asyncio.sleep(_POLL_SECONDS)
-        await asyncio.get_running_loop().run_in_executor(thread, refresh)
+        await asyncio.sleep(seconds)
+        await asyncio.get_running_loop().run_in_executor(thread, work)
 
 
 def _application(routes: Routes, gate: Middleware, chores: list[Chore]) -> Starlette:

@@ -17,6 +17,7 @@ from vipfast.serve.json_text import parse_json, to_json
 from vipfast.serve.limits import TABLE_CELLS, TABLE_COLUMNS, Limits, Refusal
 from vipfast.serve.question import Question
 
+_COUNTED_BYTES = 1 << 21
 _WARNINGS_IN_HEADER, _LONGEST_WARNING = 6, 200  # proxies refuse long headers
 
 
@@ -39,8 +40,8 @@ class PostedTable:
     @cached_property
     def size(self) -> int:
         """Its bytes, or its cells at most: every row of JSON gets every other row's keys."""
-        body = self.body
-        return max(len(body), body.count(b"{") * body.count(b":") * self.question.sends_json)
+        start = self.body[:_COUNTED_BYTES] if self.question.sends_json else b""
+        return max(len(self.body), start.count(b"{") * start.count(b":"))
 
     def read_if_plain(self) -> bool:
         self.posted = Posted.of(

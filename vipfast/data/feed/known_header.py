@@ -36,9 +36,16 @@ class KnownHeader:
     @staticmethod
     def of(frame: pd.DataFrame, data: Readings, model: BakedModel) -> "KnownHeader | None":
         """`data` is what the reader made of `frame`. None if it had to do more than copy."""
-        time_name, names = cell_text(frame.index.name), list(map(cell_text, frame.columns))
-        is_dated = isinstance(frame.index, pd.DatetimeIndex)
-        if not (is_dated and was_only_copied(data, names, time_name, model)):
+        time_name, facts = cell_text(frame.index.name), data.notes.understood
+        copied = (
+            isinstance(frame.index, pd.DatetimeIndex)
+            and facts.get("time_column") == (time_name or "(unnamed)")
+            and facts.get("layout") == "wide"
+            and not (data.notes.repairs or data.options["where"] or is_utc_name(time_name))
+            and not (model.reading.rename.keys() & set(frame.columns.astype(str)))
+        )
+        names = [cell_text(name) for name in frame.columns]
+        if not copied or time_name in names:
             return None
         sensors = np.array(sensor_columns(names, model))
         return KnownHeader(model, frame.columns, time_name, sensors)
@@ -60,18 +67,6 @@ class KnownHeader:
             values = cells[:, self.sensors].astype(np.float32, copy=False)
         blank_missing(values, config.missing_codes)
         return np.ascontiguousarray(values[-config.history :]), last
-
-
-def was_only_copied(data: Readings, names: list[str], time_name: str, model: BakedModel) -> bool:
-    """Whether the reader took a wide table's columns as they stand, by the times in `time_name`."""
-    facts = data.notes.understood
-    return (
-        facts.get("time_column") == (time_name or "(unnamed)")
-        and facts.get("layout") == "wide"
-        and not (data.notes.repairs or data.options["where"] or is_utc_name(time_name))
-        and model.reading.rename.keys().isdisjoint(names)
-        and time_name not in names
-    )
 
 
 def last_tick(times: pd.Index, model: BakedModel) -> pd.Timestamp | None:

@@ -1,78 +1,50 @@
-"""A short cut past the reader, for a wide CSV whose header it has read before.
+"""A short cut past the reader, for a plain wide CSV.
 
-Under that header there may only be commas, plain numbers and ISO 8601 times on the model's clock.
-Anything else goes to the reader.
+That has ISO 8601 times on the model's clock in its first column, numbers in all others, and no
+column that the survey's options speak of. Anything else goes to the reader.
 """
 
 import csv
 import re
-from dataclasses import dataclass
 from datetime import datetime
+from functools import lru_cache, partial
 
 import numpy as np
 import pandas as pd
 
 from vipfast.baked.model import BakedModel, Floats
-from vipfast.data.feed.known_header import last_tick, was_only_copied
-from vipfast.data.feed.matching import sensor_columns
-from vipfast.data.readings import Readings
-from vipfast.data.tables.cells import cell_text, unescape_cell
+from vipfast.data.feed.known_header import last_tick
+from vipfast.data.options import as_names
+from vipfast.data.tables.cells import cell_text, plain_name, unescape_cell
+from vipfast.data.tables.dropping import matching_columns
 from vipfast.data.tables.missing import blank_missing
+from vipfast.data.tables.time_columns import is_time_name, is_utc_name
 
-_HEADER = re.compile(rb"(?:sep=,\n)?([^\n]*)\n")
-_TIME = re.compile(
-    rb"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d(\.0+)?)?(Z|[-+]\d\d:\d\d)?|\d{4}-\d\d-\d\d"
-)
-_LONGEST_HEADER = 1 << 22  # bytes, which are kept
+_HEADER = re.compile(rb"(?:sep=,\n)?([^\r\n]{1,4000000})\r?\n")  # the last few are kept
+_KEPT_HEADERS = 8
+_TIME = re.compile(rb"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d(\.0+)?)?(Z|[-+]\d\d:\d\d)?")
 _PLAIN_BYTES = b"0123456789,.+-eE: TZNna\r\n"
 
 
-def header_of(text: bytes) -> bytes:
-    return match[0] if (match := _HEADER.match(text)) else b""
-
-
-@dataclass(frozen=True)
 class PlainText:
-    model: BakedModel
-    header_bytes: int
-    width: int
-    time: int
-    sensors: list[int]  # each one's column
-
-    @staticmethod
-    def of(text: bytes, data: Readings, model: BakedModel) -> "PlainText | None":
-        """`data` is what the reader made of `text`. None if it had to do more than copy."""
-        facts, match = data.notes.understood, _HEADER.match(text)
-        is_plain = (facts.get("separator"), facts.get("encoding")) == (",", "utf-8")
-        if not (match and is_plain) or b"\r" in match[1][:-1] or match.end() > _LONGEST_HEADER:
-            return None
-        if model.reading.time_format or model.reading.coarsened:
-            return None
-        cells = next(csv.reader([match[1].decode("utf-8-sig")], skipinitialspace=True), [])
-        names = [unescape_cell(cell_text(cell)) for cell in cells]
-        dated = [
-            c for c, name in enumerate(names) if (name or "(unnamed)") == facts.get("time_column")
-        ]
-        if len(dated) != 1 or not set(names).issuperset(model.sensor_ids):
-            return None
-        (time,) = dated
-        if not was_only_copied(data, names[:time] + names[time + 1 :], names[time], model):
-            return None
-        return PlainText(model, match.end(), len(names), time, sensor_columns(names, model))
+    def __init__(self, model: BakedModel) -> None:
+        self.model, self.layout = model, lru_cache(_KEPT_HEADERS)(partial(_layout, model))
 
     def latest_window(self, text: bytes) -> tuple[Floats, pd.Timestamp] | None:
         """The sensors' last steps and the time of the last, or None if `text` needs the reader."""
-        config, body = self.model.config, text[self.header_bytes :]
-        if body.translate(None, _PLAIN_BYTES):
+        config, header = self.model.config, _HEADER.match(text)
+        if not header or (body := text[header.end() :]).translate(None, _PLAIN_BYTES):
             return None
-        stamps, rows = [], []
+        if not (layout := self.layout(header[1])):
+            return None
+        (width, sensors), stamps, rows = layout, [], []
         try:
             for line in body.rstrip(b"\r\n").splitlines():
-                cells = line.split(b",")
-                if len(cells) != self.width or not _TIME.fullmatch(cells[self.time]):
+                time, *cells = line.split(b",")
+                if len(cells) != width or not _TIME.fullmatch(time):
                     return None
-                stamps.append(datetime.fromisoformat(cells[self.time].decode()))
-                rows.append(np.array([float(cells[c] or "nan") for c in self.sensors]))
+                stamps.append(datetime.fromisoformat(time.decode()))
+                rows.append(np.array([float(cell or "nan") for cell in cells])[sensors])
             times = pd.DatetimeIndex(stamps)
         except (ValueError, TypeError):  # the second is for times with and without an offset
             return None
@@ -82,3 +54,29 @@ class PlainText:
             values = np.array(rows, np.float32)
         blank_missing(values, config.missing_codes)
         return values[-config.history :], last
+
+
+def _layout(model: BakedModel, header: bytes) -> tuple[int, np.ndarray] | None:
+    """How many columns follow the time, and which of them are the sensors'."""
+    try:
+        cells = next(csv.reader([header.decode("utf-8-sig")], skipinitialspace=True, strict=True))
+        time, *names = (unescape_cell(cell_text(cell)) for cell in cells)
+    except (ValueError, csv.Error):
+        return None
+    columns, sensors = {name: column for column, name in enumerate(names)}, model.sensor_ids
+    is_whole = len(columns) == len(names) and columns.keys() >= set(sensors)
+    if not is_whole or time in columns or _needs_options(time, names, model):
+        return None
+    return len(names), np.array([columns[name] for name in sensors])
+
+
+def _needs_options(time: str, names: list[str], model: BakedModel) -> bool:
+    reading = model.reading
+    is_time = time in ("", reading.time_column) or is_time_name(plain_name(time))
+    is_dropped = any(matching_columns([time], pattern) for pattern in reading.drop)
+    if not is_time or is_utc_name(time) or is_dropped or reading.time_format or reading.coarsened:
+        return True
+    listed = [text for text in (reading.id, reading.time, reading.time_column) if text]
+    spoken_of = [*listed, *(name for text in listed for name in as_names(text))]
+    spoken_of += [*reading.where, *reading.rename, *reading.roles]
+    return not set(map(plain_name, spoken_of)).isdisjoint(map(plain_name, names))

@@ -9,26 +9,25 @@ from vipfast.baked.model import BakedModel, Floats
 from vipfast.data.feed.known_header import KnownHeader
 from vipfast.data.feed.local_time import in_model_zone
 from vipfast.data.feed.matching import record_columns
-from vipfast.data.feed.plain_text import PlainText, header_of
+from vipfast.data.feed.plain_text import PlainText
 from vipfast.data.feed.posted import Posted
 from vipfast.data.feed.reading import read_for_model
 from vipfast.data.readings import Readings
 from vipfast.data.tables.long import DAY_ROWS
 from vipfast.data.time.clock import make_clock
-from vipfast.errors import VipfastError, collecting_warnings, warn
+from vipfast.errors import VipfastError, warn
 
 Recent: TypeAlias = pd.DataFrame | Readings | Posted
 Latest: TypeAlias = tuple[Floats, pd.DatetimeIndex]
-_KEPT_HEADERS = 8
 
 
 class Feed:
-    """It remembers headers from one call to the next."""
+    """It remembers a table's header from one call to the next."""
 
     def __init__(self, model: BakedModel) -> None:
         self.model = model
         self.header: KnownHeader | None = None
-        self.plain: dict[bytes, PlainText] = {}
+        self.plain = PlainText(model)
 
     def latest(self, recent: Recent) -> Latest:
         """The sensors' last `history` steps. And their times, followed by those to forecast."""
@@ -36,8 +35,7 @@ class Feed:
 
     def latest_if_plain(self, posted: Posted) -> Latest | None:
         """The same at once, or None if the table needs the reader."""
-        known = self.plain.get(header_of(posted.text))
-        window = known.latest_window(posted.text) if known else None
+        window = self.plain.latest_window(posted.text)
         return window and self._with_times(*window)
 
     def _with_times(self, values: Floats, last: pd.Timestamp) -> Latest:
@@ -46,7 +44,8 @@ class Feed:
 
     def _window(self, recent: Recent) -> tuple[Floats, pd.Timestamp]:
         if isinstance(recent, Posted):
-            return self._posted_window(recent)
+            with recent.read(self.model) as data:
+                return _latest_window(data, self.model)
         if isinstance(recent, Readings):
             return _latest_window(recent, self.model)
         if not isinstance(recent, pd.DataFrame):
@@ -57,19 +56,6 @@ class Feed:
         data = read_for_model(recent, self.model, self.model.sensor_ids, {"is_live": True})
         self.header = KnownHeader.of(recent, data, self.model) or self.header
         return _latest_window(data, self.model)
-
-    def _posted_window(self, posted: Posted) -> tuple[Floats, pd.Timestamp]:
-        with posted.read(self.model) as data:
-            values, last = _latest_window(data, self.model)
-            plain = PlainText.of(posted.text, data, self.model)
-        # The short cut is kept only if it has once agreed with the reader.
-        with collecting_warnings():
-            direct = plain and plain.latest_window(posted.text)
-        agrees = direct and direct[1] == last and np.allclose(direct[0], values, 1e-6, 0, True)
-        if plain and agrees:
-            kept = list(self.plain.items())[1 - _KEPT_HEADERS :]
-            self.plain = dict([*kept, (header_of(posted.text), plain)])
-        return values, last
 
 
 def _latest_window(data: Readings, model: BakedModel) -> tuple[Floats, pd.Timestamp]:

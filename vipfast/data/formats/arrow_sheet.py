@@ -22,6 +22,7 @@ from vipfast.errors import VipfastError
 
 _NO_DECIMAL_MARK = "_"  # makes Arrow refuse fractions, when nothing has shown which mark is used
 _SPACED_QUOTES = r'^ +"(.*)" *$'  # Arrow takes a quote after a space for text
+_FEW_ROWS = 100  # pandas takes as long over each of Arrow's columns as Python over so many cells
 _TEXT_CELL_BYTES, _PYTHON_CELL_BYTES = 30, 70  # of memory, at least
 
 
@@ -64,6 +65,8 @@ class ArrowSheet:
     def _cell_by_cell(self) -> Sheet:
         file = self.file
         self._check_memory(_TEXT_CELL_BYTES, len(self.names))
+        if self._most_rows < _FEW_ROWS < len(self.names):
+            return file.sheet_in_memory(self.head)
         try:
             table = self._arrow_table(dict.fromkeys(range(len(self.names)), pa.string()), ".", [])
             frame = pa.table([_unquoted(c) for c in table.columns], table.column_names).to_pandas()

@@ -124,7 +124,7 @@ def _padded(rows: Rows, width: int, source: str) -> pd.DataFrame:
             "missing"
         )
     even_rows = [row[:width] + [""] * (width - len(row)) for row in rows]
-    return pd.DataFrame(even_rows, columns=range(width), dtype="str")
+    return pd.DataFrame(even_rows, columns=range(width), dtype=object)
 
 
 def sheet_from_rows(

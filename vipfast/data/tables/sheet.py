@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import PurePath
 from typing import Protocol
 
@@ -149,8 +150,15 @@ class FrameSheet:
     def sample(self, column: int) -> list[str]:
         if self.typed[column]:
             return []
+        return list(map(cell_text, self._first_cells[column]))
+
+    @cached_property
+    def _first_cells(self) -> dict[int, NDArray[np.object_]]:
+        """Taken together, since pandas is slow to hand out one column of many."""
         rows = min(SAMPLE_ROWS, max(SAMPLE_CELLS // len(self.names), 4))
-        return [cell_text(cell) for cell in self.frame.iloc[:rows, column]]
+        columns = np.flatnonzero(~self.typed)
+        cells = self.frame.iloc[:rows, columns].astype(object).to_numpy()
+        return dict(zip(columns.tolist(), cells.T, strict=True))
 
     def has_more_rows_than(self, count: int) -> bool:
         return len(self.frame) > count
@@ -178,8 +186,11 @@ class FrameSheet:
     def _parse(
         self, columns: NDArray[np.int64]
     ) -> tuple[NDArray[np.float64], list[tuple[int, str]]]:
-        texts = [self.frame.iloc[:, i].astype("str") for i in columns]
-        stacked = pd.concat(texts, ignore_index=True)
+        wanted = self.frame.iloc[:, columns]
+        if (wanted.dtypes == np.dtype(object)).all():
+            stacked = pd.Series(wanted.to_numpy().T.ravel(), dtype=object).astype("str")
+        else:
+            stacked = pd.concat([cells.astype("str") for _, cells in wanted.items()])
         codes, cells = pd.factorize(stacked.fillna(""))
         codes = codes.reshape(len(columns), -1).T
         options = self.options
