@@ -10,7 +10,7 @@ COPY deploy/serving.txt /wheels/
 COPY --from=build /wheels /wheels
 RUN pip install --no-cache-dir --no-deps -r /wheels/serving.txt /wheels/vipfast-*.whl \
     && vipfast doctor
-USER 10001
+USER 10001:10001
 EXPOSE 8000
 HEALTHCHECK CMD ["python", "-c", "import urllib.request as r; r.urlopen('http://127.0.0.1:8000/v2/health/ready')"]
 ENTRYPOINT ["vipfast", "serve", "--host", "0.0.0.0"]

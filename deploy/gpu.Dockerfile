@@ -20,7 +20,7 @@ RUN apt-get update \
     && useradd --create-home --uid 10001 vipfast
 COPY --from=build /opt/vipfast /opt/vipfast
 ENV PATH=/opt/vipfast/bin:$PATH
-USER 10001
+USER 10001:10001
 EXPOSE 8000
 HEALTHCHECK --start-period=5m CMD ["python", "-c", "import urllib.request as r; r.urlopen('http://127.0.0.1:8000/v2/health/ready')"]
 ENTRYPOINT ["vipfast", "serve", "--host", "0.0.0.0", "--backend", "triton"]

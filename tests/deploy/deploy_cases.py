@@ -55,7 +55,7 @@ def test_the_systemd_units(tmp_path):
 def test_kserves_client_knows_every_field_of_the_manifest():
     script = """
 import json, sys, types, kserve, kubernetes
-vars(kserve.models).update({k: v for k, v in vars(kubernetes.client).items() if k.startswith("V1")})
+kserve.models.__getattr__ = lambda name: getattr(kubernetes.client, name)
 client = kserve.ApiClient()
 service = client.deserialize(types.SimpleNamespace(data=sys.argv[1]), "V1beta1InferenceService")
 print(json.dumps(client.sanitize_for_serialization(service)))"""
@@ -69,6 +69,7 @@ def test_each_alert_fires_and_only_when_it_should(tmp_path):
     assert {rule["alert"] for rule in group["rules"]} == {f"Vipfast{name}" for name in TRIALS}
     tests = [
         {
+            "interval": "1m",
             "input_series": [{"series": series, "values": f"{values}x{60 * HOURS}"}],
             "promql_expr_test": [
                 {
@@ -83,7 +84,7 @@ def test_each_alert_fires_and_only_when_it_should(tmp_path):
     ]
     trials = {"rule_files": [str(DEPLOY / "alerts.yml")], "tests": tests}
     (tmp_path / "trials.json").write_text(json.dumps(trials))
-    run(TOOLS / "conda/bin/promtool", "test", "rules", tmp_path / "trials.json")
+    run(TOOLS / "debian/usr/bin/promtool", "test", "rules", tmp_path / "trials.json")
 
 
 def test_the_alerts_name_metrics_that_the_server_has(tmp_path):

@@ -38,7 +38,8 @@ def test_it_is_small_and_whole(install):
 
 @pytest.mark.parametrize("name", ["demo", "format-1-compact", "format-2-compact"])
 def test_it_serves_tables_as_a_full_install_predicts(install, name, tmp_path):
-    model, survey = KEPT / f"{name}.vip", KEPT / "survey.csv"
+    model = KEPT / f"{name}.vip"
+    survey = KEPT / ("recent.csv" if name == "format-1-compact" else "survey.csv")
     if name == "demo":
         assert main(["demo", "--out", str(tmp_path)]) == 0
         model, survey = tmp_path / "model.vip", tmp_path / "readings.csv"
