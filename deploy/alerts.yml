@@ -14,7 +14,7 @@ groups:
         annotations: {summary: "Requests fail or find the queue full; see the log."}
       - alert: VipfastFeedsRefused
         expr: >-
-          sum without (route, status) (rate(vipfast_requests_total{route=~"forecast|infer", status=~"4.."}[2h]))
+          sum without (route, status) (rate(vipfast_requests_total{route=~"forecast|infer", status=~"40.|41."}[2h]))
           / sum without (route, status) (rate(vipfast_requests_total{route=~"forecast|infer"}[2h])) > 0.5
         for: 15m
         labels: {severity: warning}

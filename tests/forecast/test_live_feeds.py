@@ -55,12 +55,12 @@ def test_a_feed_with_no_number_is_refused(compact, recent):
         compact.predict(recent.astype(str) + " km/h")
 
 
-@pytest.mark.parametrize("seconds", [[20, -20], [0, 0, 20], [5, 50, 31, 44], [-59, 59, 0]])
+@pytest.mark.parametrize("seconds", [[20, -20], [-2], [0, 0, 20], [5, 50, 31, 44], [-59, 59, 0]])
 @pytest.mark.parametrize("layout", [lambda frame: frame, as_long], ids=["wide", "long"])
 def test_jitter_is_undone(compact, recent, seconds, layout):
     forecast, said = predicted(compact, moved(layout(recent), seconds))
     pd.testing.assert_frame_equal(forecast, compact.predict(recent))
-    assert said == f"moved times by up to {max(seconds)} s onto the 5min clock"
+    assert said == f"moved times by up to {max(map(abs, seconds))} s onto the 5min clock"
 
 
 @pytest.mark.parametrize("row", [0, 6, -1])
@@ -69,6 +69,34 @@ def test_a_row_far_off_the_clock_is_left_out(compact, recent, row):
     forecast, said = predicted(compact, pd.concat([recent, extra]).sort_index())
     pd.testing.assert_frame_equal(forecast, compact.predict(recent))
     assert said == "1 times lie over 60 s off the 5min clock; their rows count as missing"
+
+
+def test_one_sensor_far_off_the_clock_is_left_out(compact, recent):
+    late = compact.sensors[0]
+    rows = [as_long(recent.drop(columns=late))] * 2 + [moved(as_long(recent[[late]]), 130)]
+    forecast, said = predicted(compact, pd.concat(rows))
+    expected, _ = predicted(compact, recent.assign(**{late: np.nan}))
+    pd.testing.assert_frame_equal(forecast, expected)
+    assert "14 times lie over 60 s off" in said
+
+
+@pytest.mark.parametrize(
+    ("start", "rows"), [("00:30", 12), ("01:30", 12), ("23:30", 24), ("23:30", 40)]
+)
+@pytest.mark.parametrize("jitter", [[0], [0, 9, 4]])
+@pytest.mark.parametrize(
+    "layout", [lambda x: x, lambda x: x[::-1], as_long], ids=["wide", "reversed", "long"]
+)
+def test_local_times_are_read_rightly_when_the_clocks_go_back(compact, start, rows, jitter, layout):
+    model = compact._model
+    feed = Feed(replace(model, reading=replace(model.reading, timezone="Europe/Berlin")))
+    day = "2024-10-26" if start > "12" else "2024-10-27"
+    times = pd.date_range(f"{day} {start}Z", periods=rows, freq="5min").tz_convert("Europe/Berlin")
+    table = pd.DataFrame(np.arange(3.0 * rows).reshape(-1, 3), times, compact.sensors)
+    with collecting_warnings():
+        values, found = feed.latest(layout(moved(table, jitter).tz_localize(None)))
+    assert found[11] == times[-1]
+    np.testing.assert_array_equal(values, table[-12:])
 
 
 @pytest.mark.parametrize("minutes", [1, 2, 3, 4, 6, 10, 15])

@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import signal
+import socket
 import subprocess
 import time
 from contextlib import ExitStack
@@ -155,3 +156,27 @@ def test_a_pipeline_is_answered_in_order_and_has_a_limit(server):
 def test_endless_headers_are_cut_off(server, start):
     with having_sent(server, start) as connection, pytest.raises(ConnectionError):
         all(connection.send(b"a" * 65536) for _ in range(1000))
+
+
+def test_a_client_that_half_closes_gets_its_answer(server):
+    with having_sent(server, post_bytes(INFER, SMALL)) as connection:
+        connection.shutdown(socket.SHUT_WR)
+        assert reply_on_socket(connection).status == 200
+        assert connection.recv(1) == b""
+
+
+@pytest.mark.parametrize(
+    ("body", "status"), [(bytes(17 << 20), 413), (SMALL, 200)], ids=["413", "200"]
+)
+def test_a_last_request_gets_its_answer_before_the_connection_closes(server, body, status):
+    with having_sent(server, post_bytes(INFER, body, connection="close")) as connection:
+        assert reply_on_socket(connection).status == status
+        assert connection.recv(1) == b""
+
+
+def test_a_refusal_in_place_of_100_continue_ends_the_connection(server):
+    with having_sent(
+        server, post_bytes("/no", b"", content_length=9, expect="100-continue")
+    ) as one:
+        assert reply_on_socket(one).status == 404
+        assert one.recv(1) == b""

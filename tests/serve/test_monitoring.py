@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from clients import ask, eventually, infer_by_client, metric
+from clients import ask, eventually, infer_by_client, metric, python_after
 from helpers import forecaster
 
 from harness.servers import vipfast_server
@@ -49,3 +49,16 @@ def test_labels_are_bounded_and_a_tensors_time_is_in_the_models_zone(tmp_path):
         assert 600 <= metric(server, "vipfast_feed_age_seconds") < 900
         assert metric(server, "vipfast_unwell_sensors", fault="silent") == 2000
         assert metric(server, "vipfast_sensor_unwell") == 20
+
+
+def test_a_log_that_nobody_reads_does_not_stop_the_server(compact_file):
+    unread = """
+import os
+from vipfast.serve import access_log
+os.dup2(os.pipe()[1], 1)
+access_log._WAITING_LINES = 9"""
+    with vipfast_server(compact_file, "--access-log", python=python_after(unread)) as server:
+        assert {ask(server, "/" + "a" * 200).status for _ in range(300)} == {404}
+        assert metric(server, "vipfast_lost_log_lines_total") > 0
+        server.process.terminate()
+        assert server.process.wait(20) == 0

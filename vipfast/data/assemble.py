@@ -24,6 +24,7 @@ from vipfast.data.time.clock import (
 )
 from vipfast.data.time.date_order import Order
 from vipfast.data.time.jitter import nearest_ticks
+from vipfast.data.time.repeated_hour import second_passes
 from vipfast.data.time.stamps import Stamps, parse_files, parse_stamps
 from vipfast.data.time.zone_suffixes import UnknownZone
 from vipfast.data.time.zones import as_times, in_zone, offsets_in_zone, zone_of_offsets
@@ -79,13 +80,13 @@ def assemble(tables: list[SheetReadings], options: ReadOptions, usual: Usual) ->
     seconds = np.concatenate([distinct for distinct, _ in timed])
     table_ends = np.cumsum([len(distinct) for distinct, _ in timed])
     # Days are not all as long, and go by the wall clock.
-    may_wander = options.is_live and step is None and usual.step != DAY
-    if may_wander and usual.step and (steadied := nearest_ticks(seconds, usual.step, usual.tick)):
-        (seconds, is_stray), step = steadied, usual.step
-        for table, (_, codes), own in zip(
-            tables, timed, np.split(is_stray, table_ends), strict=False
-        ):
-            table.values[own[codes]] = np.nan
+    if options.is_live and step is None and usual.step and usual.step != DAY:
+        counts = np.concatenate([np.bincount(codes, minlength=len(x)) for x, codes in timed])
+        if steadied := nearest_ticks(seconds, counts, usual.step, usual.tick):
+            (seconds, is_stray), step = steadied, usual.step
+            strays = np.split(is_stray, table_ends[:-1])
+            for table, (_, codes), own in zip(tables, timed, strays, strict=True):
+                table.values[own[codes]] = np.nan
     step = step or _step_shown(seconds, usual.step)
     if step is None:
         raise VipfastError("a single time does not show the step; give it with --freq")
@@ -174,11 +175,7 @@ def _seconds(
         instants[naive] = wall[naive] - offsets_in_zone(wall[naive], own, second_time, blank[naive])
     if np.array_equal(first, second):
         return first, codes
-    # In the hour that happens twice, a location's later row is the second time.
-    twice = np.flatnonzero((first != second)[codes])
-    repeated_places = 0 if table.places is None else table.places[twice]
-    keys = pd.DataFrame({"time": codes[twice], "place": repeated_places})
-    later = twice[keys.duplicated(keep="last" if wall[codes[0]] > wall[codes[-1]] else "first")]
+    later = second_passes(wall[codes], (first != second)[codes], table.places)
     doubled, new_codes = np.unique(codes[later], return_inverse=True)
     codes = codes.copy()
     codes[later] = len(first) + new_codes

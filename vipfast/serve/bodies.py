@@ -29,7 +29,9 @@ async def read_body(request: Request, place: Place) -> bytes:
                 limits.check_body(size := size + len(chunk))
                 place.hold(len(chunk))
                 chunks.append(chunk)
-    except (TimeoutError, ClientDisconnect):
+    except ClientDisconnect:
+        raise Refusal(499, "the client has gone") from None  # as nginx counts it
+    except TimeoutError:
         raise Refusal(408, f"the body did not arrive within {BODY_SECONDS} seconds") from None
     body = b"".join(chunks)
     return body if encoding == "identity" else _unpacked(body, encoding, place)

@@ -34,7 +34,7 @@ class Connection(HttpToolsProtocol):
         self.request_began: float | None = None  # None unless one is on its way in
         self.answer_blocked: float | None = None  # since when, unless the client keeps up
         self.unanswered: deque[RequestResponseCycle] = deque()
-        self.was_answered = False
+        self.was_answered = self.is_last_request = self.has_body = False
         self.unparsed_bytes = 0
 
     @property
@@ -86,6 +86,12 @@ class Connection(HttpToolsProtocol):
         self.pipeline.clear()
         self.scope = self.cycle = None  # type: ignore[assignment]
 
+    def eof_received(self) -> bool:  # type: ignore[override]
+        """A client that has closed its own side may still wait for its answers."""
+        if is_owed := bool(self.unanswered) and self.request_began is None:
+            self.is_last_request = True
+        return is_owed
+
     def shutdown(self) -> None:
         self.pool.is_stopping = True
         super().shutdown()
@@ -127,7 +133,7 @@ class Connection(HttpToolsProtocol):
 
     def on_message_begin(self) -> None:
         super().on_message_begin()
-        self.request_began = self.active_at
+        self.request_began, self.has_body = self.active_at, False
         self.scope[CONNECTION] = self  # type: ignore[literal-required]
 
     def on_headers_complete(self) -> None:
@@ -139,19 +145,29 @@ class Connection(HttpToolsProtocol):
         if not self.parser.should_upgrade():
             super().on_headers_complete()
             self.unanswered.append(self.cycle)
+            # To close before the body is in would reset the connection, and lose an early refusal.
+            self.is_last_request, self.cycle.keep_alive = not self.cycle.keep_alive, True
 
     def on_body(self, body: bytes) -> None:
-        self.unparsed_bytes = 0
+        self.unparsed_bytes, self.has_body = 0, True
         super().on_body(body)
 
     def on_message_complete(self) -> None:
         self.request_began = None
         if not self.parser.should_upgrade():
             super().on_message_complete()
+            if self.is_last_request:
+                self.cycle.keep_alive = False
+                if not self.unanswered:
+                    self.transport.close()
 
     def on_response_complete(self) -> None:
         self.active_at, self.was_answered = time.monotonic(), True
         self.unanswered.popleft()
+        # A client that was refused before its "100 Continue" may or may not send the body.
+        is_unclear = self.expect_100_continue and not self.has_body
+        if not self.unanswered and (is_unclear if self.request_began else self.is_last_request):
+            self.transport.close()
         super().on_response_complete()
 
 

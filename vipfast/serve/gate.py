@@ -10,7 +10,7 @@ from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from vipfast.errors import VipfastError
-from vipfast.serve.access_log import log_request
+from vipfast.serve.access_log import AccessLog
 from vipfast.serve.bodies import Answer
 from vipfast.serve.last_feed import LastFeed
 from vipfast.serve.limits import Refusal
@@ -43,7 +43,7 @@ class Gate:
     served: Served
     token: Token | None
     metrics: Metrics
-    logs_access: bool
+    access_log: AccessLog | None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -84,8 +84,8 @@ class Gate:
         route = getattr(scope.get("endpoint"), "__name__", "other")
         self.metrics.requests.labels(route, status).inc()
         self.metrics.seconds.labels(route).observe(seconds)
-        if self.logs_access:
-            log_request(scope, status, seconds, visit.loaded.fingerprint, visit.feed)
+        if self.access_log:
+            self.access_log.add(scope, status, seconds, visit.loaded.fingerprint, visit.feed)
 
 
 def error_answer(error: Exception) -> Answer:

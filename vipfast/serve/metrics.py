@@ -33,6 +33,7 @@ class Metrics:
         self.reloads = counter("reloads", "Changes of the model file", "outcome")
         for outcome in ("loaded", "refused"):
             self.reloads.labels(outcome)
+        self.lost_log_lines = counter("lost_log_lines", "Those that could not be written in time")
         self.dropped = counter("dropped_connections", "Connections that were cut off", "cause")
         histogram, gauge = partial(Histogram, registry=registry), partial(Gauge, registry=registry)
         self.seconds = histogram(

@@ -23,6 +23,7 @@ from starlette.responses import Response
 from vipfast.api import Forecaster
 from vipfast.errors import VipfastError, warn
 from vipfast.host.memory import release_freed_memory
+from vipfast.serve.access_log import AccessLog
 from vipfast.serve.connections import Connection, Connections
 from vipfast.serve.gate import Gate, error_answer
 from vipfast.serve.limits import BODY_SECONDS, IDLE_SECONDS, Limits
@@ -56,7 +57,8 @@ def serve(
         metrics = Metrics()
         served = Served(path, load, limits.batch, metrics)
         connections = Connections(metrics)
-        gate = Middleware(Gate, served, token, metrics, logs_access)
+        access_log = AccessLog(metrics) if logs_access else None
+        gate = Middleware(Gate, served, token, metrics, access_log)
         chores: list[Chore] = [connections.watch, partial(_repeat, served.refresh)]
         chores += [partial(_repeat, release_freed_memory, _RELEASE_SECONDS)]
         chores += [partial(_repeat, token.refresh)] if token else []
@@ -80,6 +82,8 @@ def serve(
         _log.info("serving %s at http://%s:%d: %s", name, shown, port, model)
         _share_the_cores(served.current.backend.name)
         server.run([listener])
+        if access_log:
+            access_log.close()
 
 
 def _share_the_cores(backend: str) -> None:

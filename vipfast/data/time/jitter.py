@@ -1,5 +1,7 @@
 """A live feed's times, which wander further from their clock than a survey's may."""
 
+import cmath
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,30 +9,33 @@ from vipfast.baked.calendar import describe_step
 from vipfast.data.notes import repaired
 
 _LEAST_REACH, _REACH_SHARE = 20.0, 0.2  # seconds, and of a step
-_MOST = 0.7  # of the times; a feed with a shorter step has fewer within reach
+_MOST = 0.7  # of the rows; a feed with a shorter step has fewer within reach
 
 
 def nearest_ticks(
-    seconds: NDArray[np.float64], step: int, usual_tick: float
+    seconds: NDArray[np.float64], rows: NDArray[np.intp], step: int, usual_tick: float
 ) -> tuple[NDArray[np.float64], NDArray[np.bool_]] | None:
-    """Each time's tick, and whether it is too far from it. None unless the times are those of a
-    clock of this `step`, and stray from it."""
-    distinct, reach = np.unique(seconds), max(_LEAST_REACH, _REACH_SHARE * step)
-    if not (np.diff(distinct) % step).any():
-        return None
-    turn = np.exp(2j * np.pi * (distinct % step) / step).mean()
-    typical = np.angle(turn) / (2 * np.pi) * step
+    """Each time's tick, and whether it is too far from it. So many `rows` have each time.
+
+    None unless the times are those of a clock of this `step`, and stray from it.
+    """
+    reach = max(_LEAST_REACH, _REACH_SHARE * step)
+    turn = complex(rows @ np.exp(2j * np.pi * (seconds % step) / step))
+    typical = cmath.phase(turn) / (2 * np.pi) * step
 
     def errors(phase: float) -> NDArray[np.float64]:
         return (seconds - phase + step / 2) % step - step / 2
 
+    is_regular = not ((seconds - seconds[0]) % step).any()
+    if is_regular and not 0 < abs(errors(usual_tick)[0]) <= _LEAST_REACH:
+        return None
     # The survey's tick or a whole minute is likelier, if it leaves no more times out of reach.
     phases = usual_tick, 60.0 * round(typical / 60), float(round(typical))
-    error = min(map(errors, phases), key=lambda each: np.count_nonzero(np.abs(each) > reach))
+    error = min(map(errors, phases), key=lambda each: rows[np.abs(each) > reach].sum())
     ticks, is_stray = np.round(seconds - error), np.abs(error) > reach
     held = ticks[~is_stray]
     gaps = np.diff(np.unique(held))
-    if len(held) < _MOST * len(ticks) or (len(gaps) > 2 and gaps.min() > step):
+    if rows[~is_stray].sum() < _MOST * rows.sum() or (len(gaps) > 2 and gaps.min() > step):
         return None
     clock = f"the {describe_step(step)} clock"
     if (furthest := np.abs(error[~is_stray]).max()) >= 1:
