@@ -36,13 +36,14 @@ def _is_within(text: bytes, most_lists: int, most_values: int) -> bool:
         escape = b"\\" * piece.endswith(b"\\")
         marks = np.frombuffer(piece.replace(b'\\"', b"").translate(None, _NOT_STRUCTURE), np.uint8)
         is_quote = marks == ord('"')
-        outside = marks[np.logical_xor.accumulate(is_quote) == quotes % 2]
-        changes = _DEPTH_CHANGE[outside]
+        is_outside = np.logical_xor.accumulate(is_quote) == bool(quotes % 2)
+        is_comma = marks == ord(",")
+        changes = _DEPTH_CHANGE.take(marks[is_outside & ~(is_comma | is_quote)])
         if depth + changes.cumsum(dtype=np.int32).max(initial=0) > JSON_DEPTH:
             raise ValueError(f"it is nested more than {JSON_DEPTH} deep")
-        depth, quotes = depth + int(changes.sum()), quotes + int(is_quote.sum())
+        depth, quotes = depth + int(changes.sum()), quotes + int(np.count_nonzero(is_quote))
         lists += int(np.count_nonzero(changes > 0))
-        values += int(np.count_nonzero(outside == ord(",")))
+        values += int(np.count_nonzero(is_outside & is_comma))
         if lists > most_lists or values > most_values:
             return False
     return True
