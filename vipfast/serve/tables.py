@@ -96,7 +96,7 @@ def table_answer(
 
 
 def _as_csv(times: list[str], ids: list[str], parts: list[Floats]) -> bytes:
-    """What `to_csv` makes of `predict`'s table, twenty times as fast."""
+    """What `to_csv` makes of `predict`'s table, without pandas, which is slow at it."""
     names = [name.encode(errors="replace") for name in csv_cells(ids)]
     if all(time[11:19] == "00:00:00" and not time[19:] for time in times):
         times = [time[:10] for time in times]  # as pandas writes days

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Collection, Iterable
-from functools import cache
 
 import pandas as pd
 
@@ -43,7 +42,7 @@ class Roles:
     ) -> None:
         self.sheet, self.options, self.only = sheet, options, only
         self.numbering: Numbering | None = None  # of a column of times of day, once it is loaded
-        self._is_key = cache(self._varies_by_row)  # it loads the column
+        self._keys: dict[int, bool] = {}  # since telling one loads its column
         self.words = MISSING_WORDS | {word.lower() for word in options.missing_words}
         textual = [c for c in range(len(sheet.names)) if self._is_text(c)]
         self.time = find_time_columns(sheet, options, textual)
@@ -103,6 +102,11 @@ class Roles:
 
     def is_flag(self, column: int, cells: Iterable[str]) -> bool:
         return column in self.status or set(map(str.lower, cells)) <= MARKS
+
+    def _is_key(self, column: int) -> bool:
+        if column not in self._keys:
+            self._keys[column] = self._varies_by_row(column)
+        return self._keys[column]
 
     def _varies_by_row(self, column: int) -> bool:
         """With another value in every row. Ids are so too, but only if there is a single time."""
