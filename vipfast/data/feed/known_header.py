@@ -12,13 +12,14 @@ from numpy.typing import NDArray
 
 from vipfast.baked.calendar import DAY, parse_zone
 from vipfast.baked.model import BakedModel, Floats
-from vipfast.data.feed.local_time import in_model_zone
+from vipfast.data.feed.local_time import in_model_zone, survey_tick
 from vipfast.data.feed.matching import sensor_columns
 from vipfast.data.readings import Readings
 from vipfast.data.tables.cells import cell_text
 from vipfast.data.tables.missing import blank_missing
 from vipfast.data.tables.time_columns import is_utc_name
 from vipfast.data.time.clock import make_clock
+from vipfast.data.time.jitter import is_just_off
 
 _MOST_CELLS = 1 << 24  # the other columns may be copied too, which the reader avoids
 _YEARS = range(1701, 9999)
@@ -82,6 +83,8 @@ def last_tick(times: pd.Index, model: BakedModel) -> pd.Timestamp | None:
     if last.year not in _YEARS or last.microsecond or last.nanosecond:  # nor is NaT's year
         return None
     step = model.config.step_seconds
+    if is_just_off(last.timestamp(), step, survey_tick(model)):
+        return None
     if zone and step == DAY:  # such days are not all as long
         regular = make_clock(last, 1, step, len(times) - 1) == times
     else:

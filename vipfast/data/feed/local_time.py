@@ -22,6 +22,11 @@ def has_assumed_offset(model: BakedModel) -> bool:
     return assumed and model.training.validation_until is not None
 
 
+def survey_tick(model: BakedModel) -> float:
+    """Any time on the survey's clock, in seconds since 1970."""
+    return float(pd.Timestamp(model.training.validation_until or 0).timestamp())
+
+
 def in_model_zone(
     times: pd.DatetimeIndex, model: BakedModel, quiet: bool = False
 ) -> pd.DatetimeIndex:

@@ -3,11 +3,9 @@
 from dataclasses import replace
 from typing import Any
 
-import pandas as pd
-
 from vipfast.baked.model import BakedModel
 from vipfast.data.assemble import Usual
-from vipfast.data.feed.local_time import has_assumed_offset
+from vipfast.data.feed.local_time import has_assumed_offset, survey_tick
 from vipfast.data.feed.matching import refuse_misspelled, sensor_columns
 from vipfast.data.formats import Source, open_sheets
 from vipfast.data.formats.text import TextInMemory
@@ -40,8 +38,7 @@ def read_for_model(
     remembered["missing"] = model.config.missing_codes
     remembered["freq"] = f"{model.config.step_seconds}s" if model.reading.coarsened else None
     given["rename"] = model.reading.rename | given.get("rename", {})
-    tick = pd.Timestamp(model.training.validation_until or 0).timestamp()
-    usual = Usual(model.config.step_seconds, tick=tick)
+    usual = Usual(model.config.step_seconds, tick=survey_tick(model))
     if has_assumed_offset(model):  # so times with an offset of their own keep it for now
         usual = replace(usual, zone=remembered.pop("timezone"))
     options = ReadOptions(**remembered | given)

@@ -12,6 +12,11 @@ _LEAST_REACH, _REACH_SHARE = 20.0, 0.2  # seconds, and of a step
 _MOST = 0.7  # of the rows; a feed with a shorter step has fewer within reach
 
 
+def is_just_off(time: float, step: int, usual_tick: float) -> bool:
+    """Even a regular feed is then moved onto the survey's clock."""
+    return 0 < abs((time - usual_tick + step / 2) % step - step / 2) <= _LEAST_REACH
+
+
 def nearest_ticks(
     seconds: NDArray[np.float64], rows: NDArray[np.intp], step: int, usual_tick: float
 ) -> tuple[NDArray[np.float64], NDArray[np.bool_]] | None:
@@ -27,7 +32,7 @@ def nearest_ticks(
         return (seconds - phase + step / 2) % step - step / 2
 
     is_regular = not ((seconds - seconds[0]) % step).any()
-    if is_regular and not 0 < abs(errors(usual_tick)[0]) <= _LEAST_REACH:
+    if is_regular and not is_just_off(seconds[0], step, usual_tick):
         return None
     # The survey's tick or a whole minute is likelier, if it leaves no more times out of reach.
     phases = usual_tick, 60.0 * round(typical / 60), float(round(typical))
