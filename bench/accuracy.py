@@ -20,6 +20,7 @@ from vipfast import Forecaster, Readings, VipfastError, read
 from vipfast.cli.options import add_reading_options, key_value, numbers, reading_keywords
 from vipfast.data.time.clock import NoTimestamps
 from vipfast.files import check_writable
+from vipfast.selection.methods import METHODS
 from vipfast.training.settings import resolve_settings
 
 
@@ -32,6 +33,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--run", nargs="+", default=["main"], choices=runs)
     add("--seeds", type=int, nargs="+", default=[0, 1, 2])
     add("--preset", default="compact", choices=("compact", "paper"), help="for the main table")
+    add("--select", default="vip", choices=METHODS, help="for the main table")
     add("--full-size", action="store_true", help="run the studies on the whole paper preset")
     add("--set", metavar="KEY=VALUE", type=key_value, action="append", default=[])
     add("--history", type=int, default=Variant().history, help="for the runs after a survey")
@@ -90,7 +92,7 @@ def survey_table(data: Readings, arguments: argparse.Namespace, kind: str) -> st
 
 
 def main_table(experiment: Experiment, arguments: argparse.Namespace) -> str:
-    variant = Variant(dict(arguments.set))
+    variant = Variant(dict(arguments.set), select=arguments.select)
     ours: list[Any] = []
     others: dict[str, list[Any]] = defaultdict(list)
     for seed in arguments.seeds:
@@ -143,7 +145,7 @@ def studies_table(experiment: Experiment, arguments: argparse.Namespace, names: 
         except VipfastError as problem:  # such as max-degree without a graph
             if label == "VIP":
                 raise
-            rows.append([label, *[""] * 5, f"not run: {problem}", "", "", ""])
+            rows.append([label, *[""] * 5, f"not run: {problem}", *[""] * 4])
             continue
         runs = [model.evaluate(experiment.data) for model, _ in fits]
         errors, against_vip = [run["mae"] for run in runs], ["", "", ""]
@@ -154,13 +156,16 @@ def studies_table(experiment: Experiment, arguments: argparse.Namespace, names: 
             same_budget = variant.sensors == Variant().sensors
             against_vip = [*difference.cells(), difference.verdict if same_budget else ""]
         minutes = round(max(seconds for _, seconds in fits) / 60, 1)
-        keep(arguments, f": {label}", runs, longest_fit_minutes=minutes)
+        ridge = [experiment.ridge(model._model)["mae"] for model, _ in fits]
+        facts = {"ridge_mae": round(statistics.mean(ridge), 3), "longest_fit_minutes": minutes}
+        keep(arguments, f": {label}", runs, **facts)
         theirs = [their_errors.get(label), published.STUDY_JACCARD_PERCENT.get(label)]
         quoted = [f"{figure}" if figure and arguments.name == "pems08" else "" for figure in theirs]
         diversity = jaccard_percent([model for model, _ in fits])
-        rows.append([label, *cells(runs), *against_vip, diversity, *quoted])
+        rows.append([label, *cells(runs), *against_vip, spread(ridge), diversity, *quoted])
     header = ["Test rows", "MAE", "RMSE", "MAPE %", "Over VIP's MAE", "95% interval"]
-    header += ["VIP is better", "Jaccard %", "Published MAE", "Published Jaccard %"]
+    header += ["VIP is better", "Ridge's MAE on its sensors", "Jaccard %"]
+    header += ["Published MAE", "Published Jaccard %"]
     return markdown(header, rows)
 
 

@@ -87,10 +87,12 @@ class Experiment:
         blinded = [Forecaster(model._model, _Blinded(model, pairs[i])) for i in drawn]
         return [forecaster.evaluate(self.data) for forecaster in blinded]
 
-    def ridge(self, model: BakedModel, method: str, seed: int) -> Scores:
-        sensors = np.array(self.chosen_by(method, model.config.sensors, seed), np.int32)
-        moved = replace(model, arrays=model.arrays | {"sensors": sensors})
-        return Forecaster(moved, fit_ridge(self.survey, moved)).evaluate(self.data)
+    def ridge(self, model: BakedModel, method: str | None = None, seed: int = 0) -> Scores:
+        """On the model's own sensors, or on as many that are chosen by `method`."""
+        if method:
+            sensors = np.array(self.chosen_by(method, model.config.sensors, seed), np.int32)
+            model = replace(model, arrays=model.arrays | {"sensors": sensors})
+        return Forecaster(model, fit_ridge(self.survey, model)).evaluate(self.data)
 
 
 class _Blinded:

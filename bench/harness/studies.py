@@ -43,6 +43,7 @@ class Variant:
 
 _NO_EXTRAPOLATION, _NO_REPLAY = Variant({"extrapolation": False}), Variant({"replay_weight": 0})
 STUDIES = {
+    "chance": {"random sensors": Variant(select="random")},
     "comparisons": {
         **{f"{name} sensors": Variant(select=name) for name in ("random", "greedy")},
         "no extrapolation": _NO_EXTRAPOLATION,

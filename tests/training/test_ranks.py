@@ -48,8 +48,12 @@ def torchrun(*arguments):
 
 @pytest.mark.parametrize(
     ("preset", "settings"),
-    [("compact", QUICK), ("paper", SMALL_PAPER | {"dropout": 0})],
-    ids=["compact", "paper"],
+    [
+        ("compact", QUICK),
+        ("compact", QUICK | {"candidates": 0, "sensor_ranking": "hidden_error"}),
+        ("paper", SMALL_PAPER | {"dropout": 0}),
+    ],
+    ids=["compact", "hidden_error", "paper"],
 )
 def test_two_ranks_end_with_the_same_masks_and_weights(preset, settings, tmp_path):
     (tmp_path / "rank.py").write_text(RANK_SCRIPT)

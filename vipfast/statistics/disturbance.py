@@ -3,7 +3,6 @@
 A model that has seen none of it learns to replay the survey's calendar. This is not in the paper.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -77,11 +76,11 @@ class Disturbance:
         """They undo the shift, so that high levels do not rule the loss."""
         return torch.ones_like(factors) if self.reach else 1 / factors.clamp(min=_CLOSED)
 
-    def hide(self, values: Tensor, rate: float | Tensor) -> Tensor:
-        """Blanks whole sensors, and half as many single readings."""
+    def gaps(self, values: Tensor, rate: float | Tensor) -> Tensor:
+        """Where to blank: whole sensors, and half as many single readings."""
         dead = self._uniform(values[:, :1].shape) < rate
         lost = self._uniform(values.shape) < rate / 2
-        return values.masked_fill(dead | lost, math.nan)
+        return dead | lost
 
     def _uniform(self, shape: tuple[int, ...]) -> Tensor:
         return torch.rand(shape, generator=self.generator, device=self.origin.device)

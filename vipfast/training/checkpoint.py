@@ -53,6 +53,8 @@ class Checkpoint:
     def save(self, trainer: Trainer, recipe: dict[str, Any]) -> None:
         groups = {"network": trainer.network.state_dict(), "masks": vars(trainer.masks)}
         groups |= trainer.kept
+        if hidden_errors := trainer.objective.hidden_errors:
+            groups["hidden_errors"] = {"sums": hidden_errors.sums}
         for name, parameter in trainer.network.named_parameters():
             groups[f"optimiser.{name}"] = trainer.optimiser.state.get(parameter, {})
         arrays = {
@@ -87,6 +89,8 @@ class Checkpoint:
         trainer.network.load_state_dict(group("network"))
         trainer.kept = {name: group(name) for name in trainer.kept}
         trainer.masks = Masks(**group("masks"))
+        if hidden_errors := trainer.objective.hidden_errors:
+            hidden_errors.sums = group("hidden_errors")["sums"]
         trainer.log = [from_json(StageRecord, entry) for entry in header["log"]]
         for name, parameter in trainer.network.named_parameters():
             trainer.optimiser.state[parameter] = group(f"optimiser.{name}")

@@ -65,6 +65,7 @@ def upgrade_checkpoint(header: dict[str, Any], arrays: Arrays, version: int, pre
     if version >= 3:
         return
     added: dict[str, Any] = {"rules": None, "value_hidden": 0, "holidays": [], "bounds": None}
+    added["sensor_ranking"] = "magnitude"
     recipe = header["recipe"] = added | header["recipe"]
     began_in_format_1 = recipe.pop("format_1_defaults", version == 1)
     older = _FORMAT_1_DEFAULTS[preset] if began_in_format_1 else {}

@@ -38,6 +38,10 @@ class Stage:
         share = 1 - step / self.steps if self.number == self.count else 1.0
         return share, share
 
+    def judges_sensors(self, step: int) -> bool:
+        """Until halfway through the last round, so that the weights can settle on the choice."""
+        return self.phase == "prune" and (self.number < self.count or step < self.steps / 2)
+
     def share_of_average(self, step: int) -> float:
         """How much of the running average this step's weights make up."""
         return min(1.0, _RECENCY / ((self.number - 1) * self.steps + step + 1))

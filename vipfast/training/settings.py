@@ -42,6 +42,7 @@ class Settings(Architecture):
     shift_rate: float = 0.25  # the most of the training windows whose network changes level
     sensor_shift_rate: float = 0.07  # the most of the sensors that change level alone in each
 
+    sensor_ranking: str = "magnitude"  # of b_hat, or a location's "hidden_error"
     sensor_rate: float = 0.1  # r_b
     column_rate: float = 0.05  # r_p
     replay_size: int = 192  # |R|, in windows
@@ -85,6 +86,7 @@ PRESETS = {
     ),
 }
 _EPOCHS_WITHOUT_ROUNDS = 20.0  # of final training, in a preset that trains only as it prunes
+_HIDE_RATE_TO_RANK = 0.1  # in a preset that hides no sensors
 
 _WIDTHS = {"value_width", "location_width", "time_width", "weekday_width"}
 _POSITIVE = _WIDTHS | {
@@ -93,6 +95,7 @@ _POSITIVE = _WIDTHS | {
 }
 _CHOICES = {
     "round_schedule": ("half", "steady", "decaying"),
+    "sensor_ranking": ("magnitude", "hidden_error"),
     "replay_order": ("prioritised", "random", "inverse"),
     "penalty": ("l1", "l2", "elastic"),
 }
@@ -121,7 +124,11 @@ def resolve_settings(preset: str | Settings, overrides: Mapping[str, Any]) -> Se
     typed = {key: _typed(key, value, kinds[key]) for key, value in overrides.items()}
     if typed.get("round_epochs") == 0 and not base.final_epochs:
         typed.setdefault("final_epochs", _EPOCHS_WITHOUT_ROUNDS)
+    if typed.get("sensor_ranking") == "hidden_error" and not base.hide_rate:
+        typed.setdefault("hide_rate", _HIDE_RATE_TO_RANK)
     settings = replace(base, **typed)
+    if settings.sensor_ranking == "hidden_error" and not settings.hide_rate:
+        raise VipfastError("sensor_ranking=hidden_error needs a hide_rate above 0")
     if settings.width % settings.heads and base.width == Architecture().width:
         # Widths or heads that were chosen to suit the wide `compact` still get a network.
         wide = replace(settings, **{key: WIDE_COMPACT[key] for key in _WIDTHS - typed.keys()})

@@ -279,6 +279,7 @@ class Trainer:
             self.kept["average"] = self._weights()
         live = self.network.state_dict()
         for step, windows in enumerate(self._batches(stage, rng)):
+            self.objective.judges_sensors = stage.judges_sensors(step)
             self._descend(objective(windows, self.masks, links, pruning), stage, step)
             for name, average in self.kept["average"].items():
                 average.lerp_(live[name], stage.share_of_average(step))
@@ -296,7 +297,7 @@ class Trainer:
         return Round(self.masks, stage.quota, self._pinned(), replay, rng)
 
     def _pinned(self) -> Tensor:
-        return self.selector.pinned(self.masks.sensors, self.network.b_hat)
+        return self.selector.pinned(self.masks.sensors, self.objective.sensor_importance())
 
     def _batches(self, stage: Stage, rng: np.random.Generator) -> NDArray[np.int64]:
         windows, needed = self.objective.training_set.survey.train_windows, stage.steps * self.batch
@@ -317,7 +318,7 @@ class Trainer:
         entry = StageRecord(stage.phase, stage.quota.sensors, stage.quota.columns)
         if pruning:
             pruning = replace(pruning, pinned=self._pinned())
-            self.masks = pruning.masks(self.network.b_hat, self.network.p_hat)
+            self.masks = pruning.masks(self.objective.sensor_importance(), self.network.p_hat)
             entry = replace(entry, jaccard_distance=pruning.diversity())
         latest = self._weights()
         if self.kept["average"]:

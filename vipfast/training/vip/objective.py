@@ -1,5 +1,6 @@
 """One step's loss, as a single module, so that DistributedDataParallel sees all of it."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +17,7 @@ from vipfast.training.ranks import Ranks
 from vipfast.training.settings import Settings
 from vipfast.training.subnetwork import Subnetwork
 from vipfast.training.training_set import TrainingSet
+from vipfast.training.vip.hidden_errors import HiddenErrors
 from vipfast.training.vip.loss import absolute_error, co_optimised_loss
 from vipfast.training.vip.pruning import Round
 from vipfast.training.vip.replay import Sample
@@ -36,6 +38,16 @@ class Objective(nn.Module):
         self.shift_rates = settings.shift_rates(training_set.survey)
         self.guide: LinearForecast | None = None
         self.guide_share = 0.0  # of each label
+        self.hidden_errors: HiddenErrors | None = None
+        if settings.sensor_ranking == "hidden_error":
+            self.hidden_errors = HiddenErrors(training_set.survey.locations, ranks)
+        self.judges_sensors = False  # whether this step counts toward `hidden_errors`
+
+    def sensor_importance(self) -> Tensor:
+        """(n,) whose magnitudes rank the sensors in Eq. 7: a copy of b̂, or what stands in."""
+        if self.hidden_errors:
+            return self.hidden_errors.importance()
+        return self.network.b_hat.detach().clone()
 
     def forward(
         self, windows: NDArray[np.int64], masks: Masks, links: Links, pruning: Round | None
@@ -44,7 +56,8 @@ class Objective(nn.Module):
         if pruning is None:
             return self.forecast_loss(windows, masks, links)
         b_hat, p_hat = self.network.b_hat, self.network.p_hat
-        masks = pruning.masks(b_hat, p_hat)
+        importance = self.sensor_importance()
+        masks = pruning.masks(importance, p_hat)
         pruning.visited.append(masks.sensors)
         main = self.forecast_loss(windows, masks, links)
         replayed = None
@@ -52,7 +65,7 @@ class Objective(nn.Module):
             replayed = self.forecast_loss(old.windows, pruning.masks(old.b_hat, old.p_hat), links)
         # Every rank stores the whole batch and its whole loss, so that all draw the same replays.
         loss = self.ranks.total(main).item() / self.ranks.count
-        pruning.replay.add(Sample(windows, b_hat.detach().clone(), p_hat.detach().clone(), loss))
+        pruning.replay.add(Sample(windows, importance, p_hat.detach().clone(), loss))
         return co_optimised_loss(main, replayed, b_hat, p_hat, self.settings, pruning.rng)
 
     def forecast_loss(self, ends: NDArray[np.int64], masks: Masks, links: Links) -> Tensor:
@@ -62,7 +75,7 @@ class Objective(nn.Module):
         """
         windows, labels = self.training_set.batch(ends[self.ranks.rank :: self.ranks.count])
         settings, weights, origin = self.settings, labels.new_ones(()), self.network.origin
-        guide = self.guide
+        guide, sensors = self.guide, masks.sensors
         places: Tensor | slice = slice(None)
         if part := self._subnetwork(masks):
             windows, labels = part.cut(windows, labels)
@@ -76,14 +89,18 @@ class Objective(nn.Module):
             factors = disturbance.factors(len(labels), masks.sensors)
             windows, labels, weights = _shifted(windows, labels, disturbance, factors)
         if settings.hide_rate:
-            windows = replace(windows, values=disturbance.hide(windows.values, settings.hide_rate))
+            gaps = disturbance.gaps(windows.values, settings.hide_rate)
+            windows = replace(windows, values=windows.values.masked_fill(gaps, math.nan))
         if guide:
             labels = labels.lerp(self._guided(guide, windows, masks, places), self.guide_share)
         if part:
-            forecast, weights = part.forecast(self.network, windows, links), weights * part.weights
+            forecast = part.forecast(self.network, windows, links)
         else:
             forecast = self.network(windows, masks, links)
-        total, count = absolute_error(forecast, labels, weights)
+        if self.hidden_errors and self.judges_sensors:
+            errors, own = weights * (forecast.detach() - labels), masks.sensors
+            self.hidden_errors.add(sensors, errors[:, :, own], gaps[:, :, own].all(1))
+        total, count = absolute_error(forecast, labels, weights * part.weights if part else weights)
         # In percent of the data's deviation, so that the L1 terms weigh the same in any unit.
         unit = 100 / self.training_set.survey.deviation * self.ranks.count
         return total / self.ranks.total(count).clamp(min=1) * unit

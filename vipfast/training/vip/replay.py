@@ -13,7 +13,10 @@ _LOSS_POWER = {"prioritised": -1, "random": 0, "inverse": 1}
 
 @dataclass(frozen=True)
 class Sample:
-    """A batch as it was trained on: its windows, the b_hat and p_hat of the time, and its loss."""
+    """A batch as it was trained on: its windows, the b_hat and p_hat of the time, and its loss.
+
+    `b_hat` is whatever ranked the sensors, since it serves only to find their mask again.
+    """
 
     windows: NDArray[np.int64]
     b_hat: Tensor
