@@ -25,8 +25,15 @@ _COMPACT = {
 }
 _PAPER = {
     "paper": "**`paper`**, narrowed to train on a CPU",
-    "paper-location-scaling": "... with `location_scaling=true`",
+    "paper-hidden-error": "... with `sensor_ranking=hidden_error`",
 }
+_AGAINST_CHANCE = {
+    "hidden-error": "PEMS08",
+    "birmingham-hidden-error": "Birmingham car parks",
+    "la-week-hidden-error": "`la-week`",
+}
+# From a trial that accuracy.json does not hold. The docs say so beside it.
+_MAE_WITH_PRETRAINING = "21.10"
 
 
 def _cells(run: dict[str, Any], *names: str) -> list[str]:
@@ -55,7 +62,7 @@ def tables(runs: dict[str, Any]) -> dict[str, str]:
         ]
         for key, title in _SURVEYED.items()
     ]
-    headlines = ("**", "Profile alone", "Published: VIP", "... without")
+    headlines = ("**", "Profile alone", "Published: VIP", "... without", "... with `sensor")
     sets = []
     for key, title in _WHOLE_SETS.items():
         run, beside = runs[key], runs[key]["beside"]
@@ -75,8 +82,39 @@ def tables(runs: dict[str, Any]) -> dict[str, str]:
         ),
         "pems08": markdown(["PEMS08", "MAE", "RMSE", "MAPE %"], pems08(*METRICS)),
         "sets": markdown(columns, sets),
+        "pruning": _pruning(runs),
+        "chance": _against_chance(runs),
         "comparisons": _comparisons(runs),
     }
+
+
+def _pruning(runs: dict[str, Any]) -> str:
+    def mae(key: str) -> str:
+        return _cells(runs[key], "mae")[0]
+
+    theirs = published.STUDY_MAE
+    rows = [
+        ["As published", mae("comparisons: VIP"), mae("paper"), "22"],
+        ["With 8 epochs of pretraining", "", _MAE_WITH_PRETRAINING, ""],
+        ["With `location_scaling=true`", "", mae("paper-location-scaling"), "22"],
+        ["**Ranked by hidden error**", mae("hidden-error: VIP"), mae("paper-hidden-error"), "13"],
+        ["On greedy sensors", mae("comparisons: greedy sensors"), mae("paper-greedy"), "9"],
+        ["Published: VIP without pretraining", "", f"{theirs['no pretraining']:.2f}", ""],
+        ["Published: VIP", "", f"{theirs['VIP']:.2f}", ""],
+    ]
+    return markdown(["PEMS08, test MAE", "`SMALL`, five seeds", "Longer", "Its epochs"], rows)
+
+
+def _against_chance(runs: dict[str, Any]) -> str:
+    rows = []
+    for key, title in _AGAINST_CHANCE.items():
+        pruned, random = runs[f"{key}: VIP"], runs[f"{key}: random sensors"]
+        gain = PairedDifference.of(random["mae_by_seed"], pruned["mae_by_seed"])
+        row = [title, str(len(pruned["mae_by_seed"])), *_cells(pruned, "mae")]
+        row += [*_cells(random, "mae"), *gain.cells(), gain.verdict]
+        rows.append(row + _cells(pruned, "ridge_mae") + _cells(random, "ridge_mae"))
+    header = ["Set", "Seeds", "MAE, pruned", "Random", "Difference", "95% interval"]
+    return markdown([*header, "Pruning is better", "Ridge's MAE, pruned", "Random"], rows)
 
 
 def _comparisons(runs: dict[str, Any]) -> str:
