@@ -12,13 +12,6 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
-def pytest_collection_modifyitems(items):
-    for item in items:
-        fits = {"quick_fit", "QUICK_FLAGS", "SEED"} & vars(item.module).keys()
-        if fits or {"compact", "paper"} & set(item.fixturenames):
-            item.add_marker(pytest.mark.trains)
-
-
 @pytest.fixture(scope="session")
 def real_data():
     if not os.environ.get("VIPFAST_DATA"):

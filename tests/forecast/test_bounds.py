@@ -25,6 +25,7 @@ def summer():
     return frame_of(21 + 4 * DAILY + weather + rng.normal(0, 0.3, (len(HOURS), 6)), freq="h")
 
 
+@pytest.mark.seeds
 def test_nothing_passes_the_bounds(tmp_path):
     frame = car_parks()
     with collecting_warnings() as said:
@@ -58,6 +59,7 @@ def test_fit_suggests_a_ceiling_and_names_an_assumed_floor():
         model.predict(summer()[-12:] - 25)
 
 
+@pytest.mark.seeds
 def test_without_a_floor_a_summer_s_model_follows_a_frost():
     model = quick_fit(vipfast.read(summer()), 2, {}, split=(0.8, 0.2, 0), bounds=(None, None))
     winter = summer()[-24:] - 26

@@ -43,6 +43,7 @@ def predicted(model, frame, **keywords):
         return model.predict(frame, **keywords), " | ".join(said)
 
 
+@pytest.mark.seeds
 @pytest.mark.parametrize("exported", [False, True])
 @pytest.mark.parametrize(
     "last", ["2024-03-09 23:00", "2024-11-02 23:00", "2024-03-10 06:00", "2024-11-03 06:00"]
@@ -58,6 +59,7 @@ def test_the_peak_keeps_its_hour_when_the_clocks_change(last, exported, model, t
     assert np.abs(forecast["s4"] - expected).max() < 70
 
 
+@pytest.mark.seeds
 def test_intervals_follow_the_forecast_through_a_clock_change(model):
     band = in_zone(model, ZONE).predict(hours("2024-03-09 23:00", zone=ZONE), level=90)
     assert band["upper"]["s4"].idxmax().hour == band["lower"]["s4"].idxmax().hour == 8
@@ -161,6 +163,7 @@ def test_the_survey_s_way_with_dates_is_remembered(layout, given, tmp_path):
         assert (str(forecast.index[0]), said) == ("2024-02-14 13:00:00", "")
 
 
+@pytest.mark.seeds
 def test_a_location_that_was_never_measured():
     with pytest.warns(VipfastWarning, match="never measured 's5'"):
         model = fitted(hours("2024-02-04 23:00", 21 * 24).assign(s5=np.nan))

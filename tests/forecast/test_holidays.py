@@ -1,6 +1,5 @@
 from datetime import date
 
-import holidays
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +11,8 @@ from vipfast.backends.random_model import random_inputs, random_model
 from vipfast.errors import collecting_warnings
 from vipfast.statistics.holidays import resolve_holidays
 from vipfast.updating.account import Check
+
+holidays = pytest.importorskip("holidays")
 
 IRISH = holidays.country_holidays("IE", years=range(2025, 2047))
 SENSORS = ["s0", "s1"]
@@ -40,6 +41,7 @@ def model(march):
     return fitted
 
 
+@pytest.mark.seeds
 @pytest.mark.parametrize("eve", ["2025-05-04", "2025-12-24", "2025-12-26", "2046-06-03"])
 @pytest.mark.parametrize("days_later", [0, 1])
 def test_a_window_into_or_out_of_a_holiday(eve, days_later, model):
@@ -50,6 +52,7 @@ def test_a_window_into_or_out_of_a_holiday(eve, days_later, model):
     assert np.abs(forecast - frame[22:34]).max(axis=None) < 130
 
 
+@pytest.mark.seeds
 def test_a_holiday_in_the_survey_spoils_neither_mondays_nor_intervals(model):
     monday = commuters("2025-04-06", 2, seed=1)
     band = model.predict(monday[10:22], level=90).loc["2025-04-07 08:00"]

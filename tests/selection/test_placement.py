@@ -43,6 +43,7 @@ def obeys(sensors, min_distance, regions):
     )
 
 
+@pytest.mark.seeds
 @pytest.mark.parametrize(
     "keywords",
     [

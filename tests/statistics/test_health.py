@@ -129,6 +129,7 @@ def test_unwell_places_and_sums_get_a_sensor_last():
     assert sum("'quay' was dead" in text and "'ring' was dead" in text for text in said) == 2
 
 
+@pytest.mark.seeds
 def test_after_a_change_the_profile_is_that_of_the_later_days():
     frame = planted("crossed", town(), 17 * DAY)
     fitted, _ = said_by(quick_fit, vipfast.read(frame), ["mall"], split=(0.8, 0.2, 0))
@@ -202,6 +203,7 @@ def test_following_the_advice_gives_the_sound_forecast(fault, model, tmp_path, c
     assert printed[2] == printed[0] != printed[1]
 
 
+@pytest.mark.seeds
 def test_hours_that_were_never_surveyed():
     frame = town()
     with collecting_warnings() as said:

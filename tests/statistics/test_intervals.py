@@ -25,6 +25,7 @@ def model(noise):
     return quick_fit(noise, 1, QUICK | {"round_epochs": 0, "final_epochs": 2})
 
 
+@pytest.mark.seeds
 @pytest.mark.parametrize(("level", "z"), [(30, 0.385), (75, 1.150), (90, 1.645), (99, 2.576)])
 def test_normal_noise_gets_each_locations_own_width_and_the_stated_coverage(model, noise, level, z):
     # Each window has widths of its own.
@@ -41,6 +42,7 @@ def test_taking_a_few_steps_at_a_time_changes_nothing(model, noise, monkeypatch)
     pd.testing.assert_frame_equal(model.predict(noise, 90), whole)
 
 
+@pytest.mark.seeds
 def test_a_sensed_random_walk_is_surer_of_its_next_step():
     steps = np.random.default_rng(0).normal(size=4000)
     walk = vipfast.read(frame_of(pd.Series(steps).ewm(alpha=0.05).mean().to_numpy()[:, None]))
@@ -75,6 +77,7 @@ def test_refusals(model, noise):
         untrained.predict(frame_of(np.ones((12, 4)), untrained.locations), level=90)
 
 
+@pytest.mark.seeds
 def test_skewed_errors_get_skewed_bounds_with_equal_tails():
     frame = frame_of(100 * np.random.default_rng(0).lognormal(0, 0.6, (3000, 4)), freq="1h")
     model = quick_fit(vipfast.read(frame), 1, QUICK | {"round_epochs": 0, "final_epochs": 2})
@@ -86,6 +89,7 @@ def test_skewed_errors_get_skewed_bounds_with_equal_tails():
     assert (above > 2 * below).all(axis=None)
 
 
+@pytest.mark.seeds
 def test_they_widen_with_the_time_since_a_location_was_counted():
     counts = seasons(4, [900, 500, 700, 400])
     model, recent = quick_fit(vipfast.read(counts), 1, split=(0.8, 0.2, 0)), counts.tail(12)

@@ -82,6 +82,7 @@ def test_links_rest_on_the_rows_that_both_have():
     assert links.sources[2, links.coefficients()[2].argmax()] == 0
 
 
+@pytest.mark.seeds
 def test_every_week_of_the_survey_serves_alike():
     levels = [900] * 13
     survey = vipfast.read(rotating(commuters(TIMES, levels) * WEATHER))

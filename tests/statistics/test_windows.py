@@ -35,6 +35,7 @@ def restless_at_odd_hours():
     )
 
 
+@pytest.mark.seeds
 def test_validation_sees_every_hour(restless_at_odd_hours, tmp_path, capsys):
     data, model = restless_at_odd_hours
     model.save(tmp_path / "m.vip")
@@ -43,6 +44,7 @@ def test_validation_sees_every_hour(restless_at_odd_hours, tmp_path, capsys):
     assert error == pytest.approx(model.evaluate(data, "validation")["mae"], rel=0.05)
 
 
+@pytest.mark.seeds
 def test_intervals_see_every_hour(restless_at_odd_hours):
     data, model = restless_at_odd_hours
     assert model.evaluate(data)["coverage"] == pytest.approx(90, abs=2.5)

@@ -49,6 +49,7 @@ def columns_kept(survey, seed, monkeypatch, **changes):
     return set(trainer.masks.columns.tolist())
 
 
+@pytest.mark.seeds
 @pytest.mark.parametrize("seed", [0, 1, 2])
 def test_pruning_keeps_the_columns_that_matter(seed, survey, monkeypatch):
     kept = columns_kept(survey, seed, monkeypatch)
@@ -56,6 +57,7 @@ def test_pruning_keeps_the_columns_that_matter(seed, survey, monkeypatch):
     assert kept >= set(PLANTED)
 
 
+@pytest.mark.seeds
 def test_a_random_start_that_scales_the_values_does_not(survey, monkeypatch):
     # By luck it does for about one seed in seven.
     kept = (columns_kept(survey, seed, monkeypatch, gated_queries=False) for seed in range(4))

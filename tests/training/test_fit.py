@@ -15,6 +15,7 @@ both_presets = pytest.mark.parametrize(
 )
 
 
+@pytest.mark.seeds
 def test_the_default_chooses_a_planted_sensor_and_beats_the_profile():
     data = planted(5)
     model = quick_fit(data, 1, QUICK | {"final_epochs": 8}, history=4, horizon=4)
@@ -23,6 +24,7 @@ def test_the_default_chooses_a_planted_sensor_and_beats_the_profile():
     assert result["mae"] < 0.6 * result["profile"]["mae"]
 
 
+@pytest.mark.seeds
 @pytest.mark.parametrize("leader", [3, 6])
 def test_b_hat_learns_a_planted_sensor_from_an_even_start(leader):
     settings = QUICK | {"ranked_start": False, "pretrain_epochs": 2, "mask_learning_rate": 0.01}
@@ -64,6 +66,7 @@ def test_resuming_gives_the_unbroken_model(preset, settings, survey, tmp_path, m
         assert same_arrays(fit(checkpoint=path, resume=True), unbroken), stages_done
 
 
+@pytest.mark.seeds
 def test_replay_uses_the_masks_and_windows_of_its_time(survey, monkeypatch):
     calls, original = [], Objective.forecast_loss
 
@@ -89,6 +92,7 @@ def test_awkward_columns_leave_training_finite(preset, settings, survey):
     assert np.isfinite(model.predict(survey).to_numpy()).all()
 
 
+@pytest.mark.seeds
 def test_readings_are_hidden_in_training_and_not_in_validation(monkeypatch):
     seen, forward = {True: [], False: []}, Network.forward
 
@@ -105,6 +109,7 @@ def test_readings_are_hidden_in_training_and_not_in_validation(monkeypatch):
     assert not torch.cat(seen[False]).any()
 
 
+@pytest.mark.seeds
 def test_with_its_only_sensor_dead_a_model_does_as_well_as_the_profile():
     data = planted(5)
     # So short a fit must be shown more outages than the default's one window in 25.

@@ -36,6 +36,7 @@ def afternoons(model, counts):
     return sum(model.predict(counts[: NOON + 24 * day]).to_numpy()[:6].sum(0) for day in range(5))
 
 
+@pytest.mark.seeds
 @pytest.mark.parametrize("factor", [0.5, 1.5])
 def test_the_defaults_follow_the_networks_level(model, counts, factor):
     # Over 8 seeds it misses by at most 0.07, and by 0.2 or more without shifts.
@@ -43,6 +44,7 @@ def test_the_defaults_follow_the_networks_level(model, counts, factor):
     assert ratio == pytest.approx(factor, abs=0.12)
 
 
+@pytest.mark.seeds
 @pytest.mark.filterwarnings("ignore:the sensors .* seem stuck")
 def test_shifts_teach_every_location_to_follow_the_sensors_down_to_a_closure(counts):
     # So short a survey shows the defaults few closures. Over 8 seeds this misses by at most 0.09.
@@ -54,6 +56,7 @@ def test_shifts_teach_every_location_to_follow_the_sensors_down_to_a_closure(cou
         np.testing.assert_allclose(ratios, factor, atol=0.12)
 
 
+@pytest.mark.seeds
 def test_one_sensor_is_followed_at_its_own_location_and_not_by_the_network(model, counts):
     recent = counts[:NOON].assign(s1=counts["s1"] * 0.4)
     change = (model.predict(recent) / model.predict(counts[:NOON])).iloc[0]
@@ -61,17 +64,20 @@ def test_one_sensor_is_followed_at_its_own_location_and_not_by_the_network(model
     assert change[3:].min() > 0.85  # their mean would give 0.8
 
 
+@pytest.mark.seeds
 def test_intervals_widen_with_the_level(model, counts):
     result = widths(model, counts[:NOON])
     assert (result[0] > 2 * result[-1]).all()  # 13:00 against midnight
     assert (widths(model, counts[:NOON] * 2) > 1.3 * result).all()
 
 
+@pytest.mark.seeds
 def test_intervals_widen_with_an_unusual_window(model, counts):
     jumpy = counts[:NOON] * np.resize([0.5, 1.5], NOON)[:, None]
     assert widths(model, jumpy)[:, 3:].mean() > 1.1 * widths(model, counts[:NOON])[:, 3:].mean()
 
 
+@pytest.mark.seeds
 @pytest.mark.filterwarnings("ignore:no reading in the last")
 def test_intervals_widen_as_sensors_go_down(model, counts):
     names = [[], ["s0", "s1"], ["s0", "s1", "s2"]]
@@ -81,6 +87,7 @@ def test_intervals_widen_as_sensors_go_down(model, counts):
     assert 1.1 * none < 1.05 * most < every
 
 
+@pytest.mark.seeds
 @pytest.mark.parametrize("shift", [0, -3], ids=["counts", "signed"])
 def test_only_a_survey_with_a_negative_reading_gives_a_negative_forecast(shift, tmp_path):
     sparse = frame_of(np.random.default_rng(0).poisson(usual(672) / 150) + shift, freq="1h")
@@ -92,6 +99,7 @@ def test_only_a_survey_with_a_negative_reading_gives_a_negative_forecast(shift, 
         assert least < 0 if shift else least == 0
 
 
+@pytest.mark.seeds
 def test_readings_far_from_zero_are_not_shifted_about_it():
     pressure = 1013 + usual(672) / 30 + 0.3 * np.random.default_rng(0).normal(size=(672, 8))
     data = vipfast.read(frame_of(pressure, freq="1h"))
@@ -110,6 +118,7 @@ def test_any_history_is_read_whole(history, tokens, counts):
     assert (forecast[:-1] != forecast[-1])[:, :, unsensed].any(axis=(1, 2)).all()
 
 
+@pytest.mark.seeds
 def test_madrid_after_a_short_survey(real_data):
     data = vipfast.read(real_data / "field" / "madrid_no2.csv")
     survey = vipfast.read(data.to_frame()[: 28 * 24])

@@ -39,6 +39,7 @@ def two_wanderers():
     return vipfast.read(frame_of(100 + 10 * values))
 
 
+@pytest.mark.seeds
 @pytest.mark.parametrize(
     ("preset", "settings"),
     [
@@ -53,6 +54,7 @@ def test_the_sensors_go_where_no_other_can_tell_what_happens(preset, settings, t
     assert quick_fit(two_wanderers, 2, settings | BRIEF, preset=preset).sensors == ["s5", "s7"]
 
 
+@pytest.mark.seeds
 def test_a_kept_sensor_stays_whatever_its_rank(two_wanderers):
     assert quick_fit(two_wanderers, 3, QUICK | BRIEF, keep=["s8"]).sensors == ["s5", "s7", "s8"]
 

@@ -46,6 +46,7 @@ def torchrun(*arguments):
     return result
 
 
+@pytest.mark.seeds
 @pytest.mark.parametrize(
     ("preset", "settings"),
     [

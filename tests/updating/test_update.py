@@ -59,6 +59,7 @@ def levels(model):
     return pd.Series(model._model.profile(np.arange(WEEK), np.s_[:]).mean(0), model.locations)
 
 
+@pytest.mark.seeds
 def test_it_learns_the_season_and_keeps_every_option(model, learned, city):
     assert (levels(learned) / levels(model)).between(1.25, 1.6).all()
     old, new = (x.evaluate(vipfast.read(city[NOW:])) for x in (model, learned))
@@ -72,6 +73,7 @@ def test_it_learns_the_season_and_keeps_every_option(model, learned, city):
     np.testing.assert_allclose(past[NOW:].sum(), city[NOW:].sum(), rtol=0.04)
 
 
+@pytest.mark.seeds
 def test_estimates_are_not_taken_for_counts(model, learned):
     old, new = (x._model.arrays for x in (model, learned))
     days = new["statistics_counted_until"] - old["statistics_counted_until"]
@@ -92,6 +94,7 @@ def test_it_learns_nothing_from_a_faulty_sensor(factor, model, learned, city, mo
     np.testing.assert_allclose(usual, sound, rtol=0.03)
 
 
+@pytest.mark.seeds
 def test_new_counts_are_learned_also_where_the_survey_had_none(city):
     with pytest.warns(VipfastWarning, match="never measured 's6'"):
         model = quick_fit(
@@ -119,6 +122,7 @@ def test_a_long_record_is_cut_to_its_counts_and_latest_weeks(model, city, monkey
     assert (levels(updated(model, known(city))) / levels(model)).between(1.25, 1.65).all()
 
 
+@pytest.mark.seeds
 def test_it_keeps_the_old_model_when_the_check_shows_no_gain(model, city):
     # A busy spell that has ended by the days of the check.
     calm = seasons(10, [900, 500, 700, 400, 800, 200, 600], swing=0)
