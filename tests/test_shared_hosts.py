@@ -1,23 +1,19 @@
 import math
 import os
-import threading
-import time
 
 import pytest
 import torch
+from helpers import run_python
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import vipfast
-from vipfast.backends import onnx_runtime
-from vipfast.host import cores, crowding, sharing
+from vipfast.host import cores, sharing
 
 
 @pytest.fixture
 def host(monkeypatch):
     """Eight cores under a quota of 2.5, and a user who has set nothing."""
     for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
-        monkeypatch.delenv(name, raising=False)
-    for name in ("OMP_WAIT_POLICY", "GOMP_SPINCOUNT"):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(8)), raising=False)
     monkeypatch.setattr(os, "cpu_count", lambda: 8)
@@ -81,69 +77,35 @@ def test_a_count_that_the_program_gave_pytorch_stays(host, compact_file):
         assert torch.get_num_threads() == 3
 
 
-@pytest.fixture
-def idle_team(host, monkeypatch):
-    """Is set while a team is held. Other processes take `idle_team.others` of the eight cores."""
-    if not sharing._gnu_openmp():
-        pytest.skip("PyTorch does not use GNU OpenMP here")
-    held, hold = threading.Event(), sharing._hold_idle_team
-
-    def recorded(openmp, release):
-        held.set()
-        hold(openmp, release)
-        held.clear()
-
-    monkeypatch.setattr(sharing, "_watch", sharing._Watch())
-    monkeypatch.setattr(sharing, "_LOOK_SECONDS", 0.02)
-    monkeypatch.setattr(sharing, "_LINGER_SECONDS", 0)
-    monkeypatch.setattr(sharing, "_hold_idle_team", recorded)
-    monkeypatch.setattr(crowding, "_others_seconds", lambda: held.others * time.monotonic())
-    held.others = 0
-    return held
+LOADS_PYTORCH = """
+import sys, vipfast
+from vipfast.cli import main
+if sys.argv[1] == "load":
+    vipfast.load(sys.argv[2], "torch", 2).warm_up()
+else:
+    main(sys.argv[1:])
+assert "torch" in sys.modules
+"""
 
 
-def test_openmp_is_quietened_only_while_the_cores_are_crowded(idle_team):
-    values = torch.randn(1 << 18, generator=torch.Generator().manual_seed(0))
-    with sharing.torch_threads(2):
-        expected = values.sum()
-        assert not idle_team.wait(0.2)
-        idle_team.others = 7
-        assert idle_team.wait(60)
-        assert (torch.get_num_threads(), values.sum()) == (2, expected)
-    sharing._watch.thread.join(60)
-    for _ in range(6000):
-        time.sleep(0.01 * idle_team.is_set())
-    assert not idle_team.is_set()
-
-
-def test_a_wait_policy_of_the_users_is_left_alone(idle_team, monkeypatch):
-    monkeypatch.setenv("OMP_WAIT_POLICY", "active")
-    idle_team.others = 7
-    with sharing.torch_threads(2):
-        assert not idle_team.wait(0.2)
-
-
-def test_the_time_of_others_is_that_of_our_cores_less_our_own(host, monkeypatch, tmp_path):
-    rows = ["cpu 9 9 9 9 9 9 9", "cpu0 100 20 30 999 999 40 10", "cpu9 5 5 5 5 5 5 5"]
-    (tmp_path / "stat").write_text("\n".join([*rows, "procs_running 2"]))
-    monkeypatch.setattr(crowding, "_STAT", tmp_path / "stat")
-    monkeypatch.setattr(time, "process_time", lambda: 0.5)
-    assert crowding._others_seconds() == 200 / os.sysconf("SC_CLK_TCK") - 0.5
-    assert not crowding.nothing_else_runs()
-    monkeypatch.setattr(crowding, "_STAT", tmp_path / "none")
-    assert crowding.nothing_else_runs()
-    assert not crowding.crowded(8, 0.01)
-
-
-@pytest.mark.parametrize(("others", "threads", "spins"), [(7, None, 0), (3, None, 1), (7, 2, 1)])
-def test_onnx_runtime_does_not_spin_on_a_crowded_host(
-    host, monkeypatch, compact_file, others, threads, spins
+@pytest.mark.skipif(not sharing.openmp_entry(), reason="PyTorch does not use GNU OpenMP here")
+@pytest.mark.parametrize(
+    ("use", "users_policy", "sleeps"),
+    [("fit", None, True), ("fit", "active", False), ("load", None, False)],
+)
+def test_only_a_command_that_trains_changes_how_threads_wait(
+    use, users_policy, sleeps, survey, compact_file, tmp_path
 ):
-    monkeypatch.setattr(onnx_runtime, "nothing_else_runs", lambda: False)
-    monkeypatch.setattr(crowding, "_others_seconds", lambda: others * time.monotonic())
-    options = vipfast.load(compact_file, "onnx", threads)._backend.session.get_session_options()
-    if spins:
-        with pytest.raises(RuntimeError, match="does not have configuration"):
-            options.get_session_config_entry("session.intra_op.allow_spinning")
-    else:
-        assert options.get_session_config_entry("session.intra_op.allow_spinning") == "0"
+    survey.to_frame().to_csv(tmp_path / "survey.csv")
+    # The unknown setting ends the fit as soon as PyTorch has loaded.
+    fit = "fit", tmp_path / "survey.csv", "--out", tmp_path / "m.vip", "--set", "unknown=1"
+    unset = "OMP_WAIT_POLICY", "GOMP_SPINCOUNT"
+    environment = {name: value for name, value in os.environ.items() if name not in unset}
+    environment["OMP_DISPLAY_ENV"] = "verbose"
+    if users_policy:
+        environment["OMP_WAIT_POLICY"] = users_policy
+    result = run_python(
+        LOADS_PYTORCH, *(fit if use == "fit" else (use, compact_file)), env=environment
+    )
+    assert "GOMP_SPINCOUNT" in result.stderr
+    assert ("GOMP_SPINCOUNT = '0'" in result.stderr) == sleeps

@@ -12,7 +12,6 @@ from vipfast.baked.model import BakedModel
 from vipfast.baked.onnx_metadata import check_data_files, check_graph_file, described_model
 from vipfast.errors import VipfastError
 from vipfast.files import existing_file
-from vipfast.host.crowding import crowded, nothing_else_runs
 from vipfast.host.devices import gpu_index
 
 with needing("onnxruntime", ONNX_ADVICE):
@@ -20,7 +19,6 @@ with needing("onnxruntime", ONNX_ADVICE):
 
 _CPU, _CUDA = "CPUExecutionProvider", "CUDAExecutionProvider"
 _ERRORS_ONLY = 3
-_LOOK_SECONDS = 0.15
 
 
 class OnnxBackend:
@@ -84,10 +82,6 @@ def open_onnx(model: BakedModel, options: Options, fused: bool = False) -> OnnxB
 def _open_session(path: Path, options: Options, gpu: int | None) -> Any:
     settings = ort.SessionOptions()
     settings.intra_op_num_threads, settings.log_severity_level = options.threads, _ERRORS_ONLY
-    # Spinning threads are the quickest on idle cores, and slower than one thread on crowded ones.
-    ours_to_choose = options.threads_by_default and options.threads > 1
-    if ours_to_choose and not nothing_else_runs() and crowded(options.threads, _LOOK_SECONDS):
-        settings.add_session_config_entry("session.intra_op.allow_spinning", "0")
     providers: list[Any] = [_CPU]
     if gpu is not None:
         if _CUDA not in ort.get_available_providers():

@@ -7,6 +7,7 @@ from pathlib import Path
 from vipfast import VipfastError, fit, load, read
 from vipfast.cli.evaluate import print_scores
 from vipfast.files import write_atomically
+from vipfast.host.cores import sleep_while_waiting
 
 _MARKER = "SYNTHETIC.txt"
 
@@ -16,6 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    sleep_while_waiting()
     from vipfast.cli.survey_files import write_survey
     from vipfast.data.csv_output import to_csv
     from vipfast.data.synthetic import road_network

@@ -14,6 +14,7 @@ from vipfast.cli.options import (
     training_keywords,
 )
 from vipfast.cli.plan import planned_sensors
+from vipfast.host.cores import sleep_while_waiting
 from vipfast.host.devices import first_rank
 from vipfast.jobs import fit_to_file
 
@@ -36,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    sleep_while_waiting()
     tables = arguments.graph, arguments.coords, arguments.plan, arguments.regions
     check_output(arguments.out, [*arguments.data, *tables, arguments.holidays])
     sensors, keywords = _sensors(arguments), training_keywords(arguments)

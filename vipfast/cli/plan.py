@@ -15,6 +15,7 @@ from vipfast.cli.options import (
     training_keywords,
 )
 from vipfast.files import existing_file
+from vipfast.host.cores import sleep_while_waiting
 
 _LISTED_SENSORS = 40
 _WRAPPER = textwrap.TextWrapper(100, "  ", "    ", break_on_hyphens=False)
@@ -33,6 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    sleep_while_waiting()
     data = read(arguments.data, **reading_keywords(arguments))
     keywords = training_keywords(arguments)
     result = plan(data, arguments.budgets, costs=arguments.costs, train=arguments.train, **keywords)

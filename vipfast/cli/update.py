@@ -4,6 +4,7 @@ import argparse
 
 from vipfast.api import load
 from vipfast.cli.options import add_reading_options, check_output, model_data
+from vipfast.host.cores import sleep_while_waiting
 from vipfast.jobs import update_to_file
 
 
@@ -18,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    sleep_while_waiting()
     check_output(arguments.out, arguments.data)
     model = load(arguments.model, device="cpu")
     data = model_data(arguments, model, model._model.place_ids)

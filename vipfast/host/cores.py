@@ -26,6 +26,15 @@ def threads_in_environment() -> int | None:
     return int(outermost) or None if outermost.isdecimal() else None
 
 
+def sleep_while_waiting() -> None:
+    """Have OpenMP's threads sleep as they wait for each other, unless the user chose otherwise.
+
+    They spin by default, and beside a busy process one spins away the time that another needs to
+    finish. OpenMP reads this once, as PyTorch loads, so it is only for a process that is all ours.
+    """
+    os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+
+
 def visible_cores() -> set[int]:
     if hasattr(os, "sched_getaffinity"):
         return os.sched_getaffinity(0)
