@@ -45,6 +45,7 @@ def assert_right(ours, model, batches, precision="fp32"):
         assert error < self_check.TOLERANCE[precision]
 
 
+@pytest.mark.essential
 @precisions
 @pytest.mark.parametrize("gpu", range(max(torch.cuda.device_count(), 1)))
 def test_compact_on_every_gpu(gpu, precision):
@@ -59,6 +60,7 @@ def test_subsets():
     assert_subsets_agree(forecaster(random_model("compact", 170), "triton"))
 
 
+@pytest.mark.essential
 @precisions
 def test_the_whole_paper_model(precision):
     model = random_model("paper", 170)
@@ -157,6 +159,7 @@ def test_tensors_and_arrays_on_side_streams_and_threads(backend):
         assert all(e < TOLERANCE * TYPICAL_DEVIATION for e in pool.map(error, range(30)))
 
 
+@pytest.mark.essential
 def test_calls_that_do_not_wait_keep_their_own_inputs_and_results():
     model = random_model("compact", 170)
     ours, native = unchecked_triton(model), forecaster(model)

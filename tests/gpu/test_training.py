@@ -4,9 +4,11 @@ from collections import defaultdict
 
 import pytest
 import stand_in
+import torch
 from helpers import QUICK, SMALL_PAPER, interrupt_after, quick_fit
 
 from vipfast.data.synthetic import road_network
+from vipfast.model.attention import MaskedLayer
 from vipfast.training.progress import Progress
 
 BRIEF = {"final_epochs": 0.2, "batch_size": 32, "replay_size": 32}
@@ -53,3 +55,36 @@ def test_a_step_seldom_waits_for_the_gpu(case, monkeypatch):
     assert len(counts["final", 1]) > 1
     assert most["final"] == (1 if case == "paper" else 0)
     assert 0 < most["prune"] <= 5
+
+
+@pytest.mark.essential
+@pytest.mark.parametrize(
+    "columns",
+    [range(152), range(0, 152, 3), range(5), []],
+    ids=["unpruned", "pruned", "heads without keys", "no keys"],
+)
+def test_attention_along_many_sensors_keeps_no_scores_and_is_right(columns):
+    """The `paper` preset's heads are 38 wide, which the GPU's fused kernel does not take."""
+    sensors = 67
+    torch.manual_seed(0)
+    layer = MaskedLayer(152, 4, 16, dropout=0)
+    given = torch.randn(2, 3, sensors, 152), torch.randn(152), torch.randn(2, 3, sensors, 152)
+
+    def outcome(device, dtype):
+        x, p_hat, pull = (tensor.to(device, dtype).requires_grad_() for tensor in given)
+        kept = torch.tensor(columns, dtype=torch.int64, device=device)
+        mixed = layer.to(device, dtype).attend(x, kept, p_hat)
+        inputs = x, p_hat, layer.query.weight, layer.key.weight, layer.value.weight
+        return [t.cpu().double() for t in (mixed, *torch.autograd.grad(mixed, inputs, pull))]
+
+    def note_shape(tensor):
+        saved.append(tensor.shape[-2:])
+        return tensor
+
+    saved = []
+    with torch.autograd.graph.saved_tensors_hooks(note_shape, lambda tensor: tensor):
+        ours = outcome("cuda", torch.float32)
+    assert (sensors, 40) in saved
+    assert (sensors, sensors) not in saved
+    for found, expected in zip(ours, outcome("cpu", torch.float64), strict=True):
+        assert (found - expected).norm() <= 1e-4 * expected.norm()

@@ -133,8 +133,8 @@ def _host_view(tensor):
 
 def _cpu_version(operation, arguments):
     name = operation.overloadpacket.__name__
-    if name == "_scaled_dot_product_efficient_attention":
-        return _attention
+    if name in _ATTENTION:
+        return _ATTENTION[name]
     if name in _PRODUCTS and torch.backends.cuda.matmul.fp32_precision == "tf32":
         return lambda *operands, **keywords: operation(*map(_as_tf32, operands), **keywords)
     for parameter, value in zip(operation._schema.arguments, arguments, strict=False):
@@ -146,6 +146,21 @@ def _cpu_version(operation, arguments):
 def _attention(query, key, value, *_, scale=None):
     mixed = torch.nn.functional.scaled_dot_product_attention(query, key, value, scale=scale)
     return mixed, torch.empty(0), torch.tensor(0), torch.tensor(0)
+
+
+def _attention_backward(pull, query, key, value, *_, scale=None):
+    """The gradients by hand, since autograd is off inside a kernel."""
+    scale = query.shape[-1] ** -0.5 if scale is None else scale
+    weights = (scale * query @ key.mT).softmax(-1)
+    of_weights = pull @ value.mT
+    of_scores = scale * weights * (of_weights - (weights * of_weights).sum(-1, keepdim=True))
+    return of_scores @ key, of_scores.mT @ query, weights.mT @ pull, None
+
+
+_ATTENTION = {
+    "_scaled_dot_product_efficient_attention": _attention,
+    "_scaled_dot_product_efficient_attention_backward": _attention_backward,
+}
 
 
 def _as_tf32(x):

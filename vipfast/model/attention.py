@@ -12,6 +12,9 @@ from vipfast.errors import warn
 from vipfast.model.native_layer import native_layer, training_instruction_set
 
 _SHORT_SEQUENCE = 48  # up to here, plain products beat the CPU's fused attention and its gradient
+# A GPU's fused attention takes fp32 heads of a multiple of this. With any other width, PyTorch
+# silently builds the scores.
+_GPU_ALIGNMENT = 4
 # Of the result and the gradients. Rounding can flip a ReLU, which moves a gradient by about 1%.
 _KERNEL_TOLERANCES = (1e-4, 5e-2, 5e-2)
 
@@ -128,7 +131,7 @@ class MaskedLayer(nn.Module):
         value_widths = (self.width // self.heads,) * self.heads
         widths = 2 * key_widths(columns, self.width, self.heads) + value_widths
         weight, bias = self.projection(columns, p_hat)
-        if x.is_cpu and x.shape[-2] > _SHORT_SEQUENCE:
+        if x.shape[-2] > _SHORT_SEQUENCE:
             return self._attend_fused(x, weight.split(widths), bias.split(widths))
         parts = F.linear(x, weight, bias).split(widths, -1)
         heads = (parts[head :: self.heads] for head in range(self.heads))
@@ -136,23 +139,38 @@ class MaskedLayer(nn.Module):
         return torch.cat([(k @ q.mT).softmax(-2).mT @ v for q, k, v in heads], -1)
 
     def _attend_fused(self, x: Tensor, weights: list[Tensor], biases: list[Tensor]) -> Tensor:
-        """PyTorch's fused attention stores no scores. It needs every head as wide as V's."""
+        """Attend by PyTorch's fused kernel, which stores no scores. Zeros pad the heads for it."""
         width = self.width // self.heads
-        weight = torch.cat([F.pad(head, (0, 0, 0, width - len(head))) for head in weights])
-        bias = torch.cat([F.pad(head, (0, width - len(head))) for head in biases])
+        keys = values = width  # a CPU's kernel takes only equal widths
+        if x.is_cuda:
+            widest_keys = max(1, *map(len, biases[: self.heads]))
+            keys, values = (size + -size % _GPU_ALIGNMENT for size in (widest_keys, width))
+        padded = [keys] * (2 * self.heads) + [values] * self.heads
+        weight, bias = _padded_rows(weights, padded), _padded_rows(biases, padded)
+        sizes = [self.heads * size for size in (keys, keys, values)]
         sequences = x.flatten(0, -3)
         query, key, value = (
-            F.linear(sequences, *part).unflatten(-1, (self.heads, width)).transpose(1, 2)
-            for part in zip(weight.chunk(3), bias.chunk(3), strict=True)
+            F.linear(sequences, *part).unflatten(-1, (self.heads, -1)).transpose(1, 2)
+            for part in zip(weight.split(sizes), bias.split(sizes), strict=True)
         )
         mixed = F.scaled_dot_product_attention(query, key, value, scale=1.0)
-        return mixed.transpose(1, 2).reshape(x.shape)
+        return mixed.transpose(1, 2)[..., :width].reshape(x.shape)
 
     def _dropout(self, x: Tensor) -> Tensor | None:
         """One mask for a whole sequence: on a CPU, a draw per element costs more than attention."""
         if not (self.training and self.dropout):
             return None
         return F.dropout(torch.ones_like(x[..., :1, :]), self.dropout)
+
+
+def _padded_rows(heads: list[Tensor], rows: list[int]) -> Tensor:
+    """Stack the heads' weights or biases, each filled up with zeros to its count of `rows`."""
+    return torch.cat(
+        [
+            F.pad(head, (0, 0) * (head.dim() - 1) + (0, count - len(head)))
+            for head, count in zip(heads, rows, strict=True)
+        ]
+    )
 
 
 def _add(x: Tensor, change: Tensor, factors: Tensor | None) -> Tensor:
