@@ -74,12 +74,14 @@ def assert_goes_on_from(model, stored):
     assert stages[: len(stored)] == [pytest.approx(entry, abs=1e-3) for entry in stored]
 
 
+@pytest.mark.seeds
 def test_a_format_1_paper_checkpoint_still_resumes(tmp_path):
     model, stored = resume("format-1.checkpoint", "settings.json", "paper", tmp_path)
     assert_goes_on_from(model, stored)
     assert model._model.training.validation_mae < stored[-1]["validation_mae"]
 
 
+@pytest.mark.seeds
 def test_a_format_1_compact_checkpoint_ends_no_worse_than_it_would_have(tmp_path):
     with mock.patch.object(fitting, "calibrate", wraps=fitting.calibrate) as calibrate:
         model, stored = resume(
@@ -106,11 +108,13 @@ def test_a_format_1_compact_checkpoint_ends_no_worse_than_it_would_have(tmp_path
 
 
 @pytest.mark.parametrize("name", ["format-2-compact", "format-2-release"])
+@pytest.mark.seeds
 def test_a_format_2_checkpoint_resumes_to_the_kept_model(name, tmp_path):
     model, _ = resume(f"{name}.checkpoint", "settings-compact.json", "compact", tmp_path)
     assert_forecasts(model, f"{name}.csv", tolerance=0.05)
 
 
+@pytest.mark.seeds
 def test_old_epochs_that_were_scored_on_easier_windows_do_not_win_by_it(tmp_path):
     header, arrays, _ = read_tensor_file(KEPT / "format-2-release.checkpoint", "checkpoint", 2)
     for entry in header["log"][1:]:
