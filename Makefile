@@ -12,7 +12,8 @@ PYTEST := PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 $(BIN)/pytest \
 	--numprocesses auto --maxprocesses 8 --dist worksteal
 INTERPRETER_TESTS := tests/kernels/test_interpreter.py
 
-.PHONY: demo test test-seeds test-bench test-interpreter test-load test-wheel lint docs format install
+.PHONY: demo test test-seeds test-bench test-interpreter test-load test-wheel
+.PHONY: gpu-check release-check lint docs format install
 
 demo: install
 	$(BIN)/vipfast demo
@@ -20,12 +21,12 @@ demo: install
 test: install
 	$(PYTEST) --ignore $(INTERPRETER_TESTS) --ignore tests/bench
 
-# The tests that train, with other seeds, and with other rounding in our kernels and in PyTorch's.
+# The tests of what a fit learns, with other seeds, and with other rounding in our kernels and in PyTorch's.
 SEEDS ?= 1 2 3
 ROUNDING ?= VIPFAST_ISA=baseline ATEN_CPU_CAPABILITY=default MKL_CBWR=COMPATIBLE
 test-seeds: install
 	for seed in $(SEEDS); do \
-		VIPFAST_TEST_SEED=$$seed $(ROUNDING) $(PYTEST) -m "trains and not gpu" || exit 1; \
+		VIPFAST_TEST_SEED=$$seed $(ROUNDING) $(PYTEST) -m seeds || exit 1; \
 	done
 
 test-bench: install
@@ -50,6 +51,24 @@ test-wheel: install
 	build/wheel/lean/bin/pip install --quiet --no-deps build/wheel/*.whl
 	VIPFAST_LEAN_VENV=$(abspath build/wheel/lean) $(BIN)/pytest tests/wheel/wheel_cases.py
 	VIPFAST_WHEEL=$$(echo $(abspath build/wheel)/*.whl) $(BIN)/pytest tests/wheel/serving_cases.py
+
+# On a machine with a GPU. It downloads nothing, so $(PYTHON) must have the packages already.
+GPU_CHECK ?= $(abspath build/gpu-check)
+MINUTES ?= 9
+gpu-check:
+	rm -rf $(GPU_CHECK)/site
+	started=$$(date +%s) && \
+	$(PYTHON) -m pip install --quiet --no-index --no-deps --no-build-isolation \
+		--target $(GPU_CHECK)/site -Cbuild-dir=$(GPU_CHECK)/cmake . && \
+	PYTHONPATH=$(GPU_CHECK)/site$${PYTHONPATH:+:$$PYTHONPATH} $(PYTHON) bench/gpu_report.py \
+		--started $$started --minutes $(MINUTES) $(if $(PARTS),--parts $(PARTS)) \
+		$(if $(filter-out 0,$(WGMMA)),--wgmma)
+
+# Every check that needs no GPU. Each is a goal of its own, so that they never run side by side.
+RELEASE_CHECKS := lint test test-bench test-cpp test-interpreter compile-table test-gpu test-load \
+	test-triton-server test-wheel test-deploy test-seeds gpu-rehearsal
+release-check:
+	for check in $(filter-out $(SKIP),$(RELEASE_CHECKS)); do $(MAKE) $$check || exit 1; done
 
 lint: install
 	$(BIN)/ruff check .

@@ -6,7 +6,7 @@ With TRITON_INTERPRET=1 it checks the kernels on the CPU and times nothing.
 import argparse
 import sys
 
-from harness.kernel_race import compare
+from harness.kernel_race import compare, kernel_table
 from vipfast import VipfastError
 from vipfast.backends.base import needing
 from vipfast.backends.random_model import ARCHITECTURES
@@ -27,7 +27,8 @@ def main() -> None:
         return
     for preset in ARCHITECTURES:
         for size in arguments.sizes.split(","):
-            compare(preset, int(size), arguments.batch, arguments.precision)
+            rows = compare(preset, int(size), arguments.batch, arguments.precision)
+            print(kernel_table(list(rows)))
 
 
 if __name__ == "__main__":

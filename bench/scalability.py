@@ -1,8 +1,10 @@
-"""Time a forecast from 100 to a million locations, beside every peer, with the outputs checked."""
+"""Time a forecast from 100 to a million locations, beside every peer, with the outputs checked.
+
+The JSON file is written after every size. The exit status is 1 if one of ours failed or was wrong.
+"""
 
 import argparse
 import json
-import re
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -14,16 +16,16 @@ from typing import Any
 from tqdm import tqdm
 
 from harness import published
-from harness.contenders import A_TENTH, FORMAT_1, SUBSET, Contender, Job, contenders
+from harness.contenders import A_TENTH, FORMAT_1, ROUTES, SUBSET, Contender, Job, contenders
 from harness.counting import bytes_moved, parameters
 from harness.forcing import force, instruction_set, is_forced
 from harness.limits import BEYOND_ANY_CACHE, bandwidth, peak_flops
 from harness.machine import describe_machine
 from harness.plot import save_plot
 from harness.race import Limits, race
-from harness.record import SPEED_RESULTS
-from harness.tables import A_MILLION, render
-from harness.worker import Worker
+from harness.record import SPEED_RESULTS, file_name
+from harness.tables import A_MILLION, failures_of_ours, render
+from harness.worker import Worker, workers_for
 from vipfast import VipfastError
 from vipfast.backends.random_model import ARCHITECTURES, random_model
 from vipfast.baked.modelfile import load_model, save_model
@@ -68,7 +70,7 @@ def parse_arguments() -> argparse.Namespace:
     add = parser.add_argument
     add("--presets", type=_names, default=["paper", "compact"], help="default: paper,compact")
     add("--sizes", type=_sizes, help="numbers of locations (default: the paper's seven)")
-    add("--model", type=Path, help=f"also time this model file at batch {_BATCH}")
+    add("--model", type=Path, help=f"also time this model file at batches of 1 and {_BATCH}")
     add("--large-model", type=Path, help="also time this model file at batch 1")
     add("--only", type=_names, help="time just these contenders, such as native,torch")
     add("--threads", type=int)
@@ -92,7 +94,11 @@ def plan_cases(arguments: argparse.Namespace) -> Iterator[Case]:
     for preset in arguments.presets:
         yield from (Case(preset, preset, n) for n in arguments.sizes or published.SIZES)
     whole_run = not arguments.sizes and "compact" in arguments.presets
-    for path, batch in ((arguments.model, _BATCH), (arguments.large_model, 1)):
+    for path, batch in (
+        (arguments.model, 1),
+        (arguments.model, _BATCH),
+        (arguments.large_model, 1),
+    ):
         if path:
             load_model(path)  # a bad file should not wait for the end of the run
             yield Case(f"{path.name}, batch {batch}", batch=batch, file=path)
@@ -109,10 +115,15 @@ def _why_left_out(contender: Contender) -> str | None:
     return None
 
 
-def measure(arguments: argparse.Namespace, folder: Path, workers: list[Worker]) -> dict[str, Any]:
+def measure(
+    arguments: argparse.Namespace, folder: Path, workers: list[Worker]
+) -> Iterator[dict[str, Any]]:
+    """Yield the report so far, after every case."""
     threads = thread_count(arguments.threads)
-    machine, peaks = describe_machine(threads), []
+    machine = describe_machine(threads)
+    machine |= {"peak_flops": 0.0, "bandwidth": bandwidth(BEYOND_ANY_CACHE, threads)}
     limits = Limits(arguments.time_limit, min(Limits.context, arguments.time_limit))
+    on_gpu = any(worker.contender.device == "cuda" for worker in workers)
     cases: list[dict[str, Any]] = []
     exhausted: dict[str, dict[str, Any]] = {}  # by group: who ran out at a smaller size
     bar = tqdm(list(plan_cases(arguments)), unit="case", bar_format="{n}/{total} {elapsed} {desc}")
@@ -125,63 +136,71 @@ def measure(arguments: argparse.Namespace, folder: Path, workers: list[Worker]) 
         out = exhausted.setdefault(case.group, {})
         admitted = [worker for worker in workers if case.admits(worker.contender)]
         out |= {
-            contender.name: {"role": contender.role, "device": contender.device, "failure": reason}
+            contender.name: contender.facts() | {"failure": reason}
             for contender in (worker.contender for worker in admitted)
             if (reason := _why_left_out(contender))
         }
         entrants = [worker for worker in admitted if worker.contender.name not in out]
-        peaks.append(peak_flops(threads))
+        machine["peak_flops"] = max(machine["peak_flops"], peak_flops(threads))
 
         def say(text: str, label: str = label) -> None:
             bar.set_description_str(f"{label}: {text}")
 
-        results = race(entrants, Job(path, case.batch, threads), model.deviation, limits, say) | out
+        job = Job(path, case.batch, threads)
+        routes = list(ROUTES) if on_gpu and case.batch == 1 else list(ROUTES)[:1]
+        by_route = dict(race(entrants, job, model.deviation, limits, say, routes))
+        results = by_route.pop("host") | out
         out |= {name: r for name, r in results.items() if r.get("failure", "").startswith("out of")}
-        cases.append(
-            {
-                "group": case.group,
-                "locations": model.config.locations,
-                "sensors": model.config.sensors,
-                "batch": case.batch,
-                "operations": case.batch * model.config.operations(),
-                "bytes": (moved := bytes_moved(model, case.batch)),
-                "bandwidth": bandwidth(moved, threads),
-                "file_bytes": path.stat().st_size,
-                "results": results,
-            }
-        )
+        facts = {
+            "locations": model.config.locations,
+            "sensors": model.config.sensors,
+            "batch": case.batch,
+            "trained": not model.training.random_weights,
+            "operations": case.batch * model.config.operations(),
+            "bytes": (moved := bytes_moved(model, case.batch)),
+            "bandwidth": bandwidth(moved, threads),
+            "file_bytes": path.stat().st_size,
+        }
+        cases.append({"group": case.group, **facts, "results": results})
         if case.batch == 1 and not case.file:
             cases[-1]["parameters"] = parameters(model)
-    machine |= {"peak_flops": max(peaks), "bandwidth": bandwidth(BEYOND_ANY_CACHE, threads)}
-    return {"machine": machine, "random_weights": True, "cases": cases}
+        for route, results in by_route.items():
+            cases.append({"group": f"{case.group}, {ROUTES[route]}", **facts, "results": results})
+        yield {"machine": machine, "random_weights": True, "cases": cases}
+
+
+def _write(report: dict[str, Any], path: Path) -> None:
+    write_atomically(path, json.dumps(report, indent=1).encode())
 
 
 def main() -> int:
     arguments = parse_arguments()
     force(arguments.isa)
-    if arguments.record:
-        machine = describe_machine(thread_count(arguments.threads))["description"]
+    final = arguments.json
+    if arguments.record:  # only once the run is whole, as it replaces the last one
         SPEED_RESULTS.mkdir(exist_ok=True)
-        arguments.json = (
-            SPEED_RESULTS / f"{'-'.join(re.findall('[a-z0-9]+', machine.lower()))}.json"
-        )
-    plot = arguments.plot or arguments.json.with_suffix(".png")
-    for path in (arguments.json, plot):
+        machine = describe_machine(thread_count(arguments.threads))["description"]
+        final = SPEED_RESULTS / file_name(machine)
+    plot = arguments.plot or final.with_suffix(".png")
+    for path in (arguments.json, final, plot):
         check_writable(path)
     chosen = [c for c in contenders() if not arguments.only or c.name in [*arguments.only, "torch"]]
-    workers = [Worker(contender) for contender in chosen]
+    if any(c.device == "cuda" for c in chosen):  # whose other routes need a reference of their own
+        chosen = [c for c in contenders() if c.is_reference or c.name in [x.name for x in chosen]]
     with ExitStack() as stack:
         folder = arguments.save_models or Path(stack.enter_context(tempfile.TemporaryDirectory()))
         folder.mkdir(parents=True, exist_ok=True)
-        for worker in workers:
-            stack.callback(worker.stop)
-        report = measure(arguments, folder, workers)
+        workers = stack.enter_context(workers_for(chosen, thread_count(arguments.threads)))
+        for report in measure(arguments, folder, workers):
+            _write(report, arguments.json)
     print(render(report))
-    write_atomically(arguments.json, json.dumps(report, indent=1).encode())
+    _write(report, final)
     save_plot(report, plot)
-    print(f"wrote {arguments.json} and {plot}", file=sys.stderr)
-    ours = [r for case in report["cases"] for r in case["results"].values() if r["role"] == "ours"]
-    return int(any(result.get("failure", "").startswith("wrong") for result in ours))
+    print(f"wrote {final} and {plot}", file=sys.stderr)
+    failures = {line for case in report["cases"] for line in failures_of_ours(case["results"])}
+    for failure in sorted(failures):
+        print(f"error: {failure}", file=sys.stderr)
+    return int(bool(failures))
 
 
 if __name__ == "__main__":

@@ -8,7 +8,8 @@ import re
 from pathlib import Path
 
 from harness import accuracy_tables
-from harness.record import RESULTS, SPEED_RESULTS, markdown
+from harness.gpu_check import pages as gpu_pages
+from harness.record import GPU_RESULTS, RESULTS, SPEED_RESULTS, markdown
 from harness.tables import headline, render, weakest_first
 from vipfast.files import write_atomically
 
@@ -25,7 +26,10 @@ def pages() -> dict[Path, str]:
     names = weakest_first(runs)
     plots = {name: f"![Latency against locations](scalability/{name}.png)\n" for name in names}
     weakest_and_best = [runs[name] for name in dict.fromkeys([names[0], names[-1]])]
+    gpu_runs = [json.loads(path.read_text()) for path in sorted(GPU_RESULTS.glob("*.json"))]
+    gpu_runs = [run for run in gpu_runs if not run["emulated"]]
     tables = accuracy_tables.tables(accuracy) | {
+        "gpu": gpu_pages.headline(gpu_runs),
         "speed": f"{headline(weakest_and_best)}\n"
         + plots[names[0]].replace("](", "](bench/results/"),
         "speed on every CPU": headline([runs[name] for name in names]),
@@ -40,6 +44,8 @@ def pages() -> dict[Path, str]:
         )
 
     texts = {page: filled(page) for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+    if gpu_runs:
+        texts[RESULTS / "gpu.md"] = "\n".join(map(gpu_pages.whole_report, gpu_runs))
     in_full = [f"{render(runs[name])}\n{plots[name]}" for name in names]
     return texts | {RESULTS / "scalability.md": "\n".join(in_full)}
 

@@ -42,6 +42,7 @@ class Target:
     capability: int  # 86 for sm_86
     multiprocessors: int = 108  # an A100's
     products: str | None = None  # one of PRODUCTS, or None to go by published rates
+    wgmma: bool = False  # a trial of Hopper's own matrix instructions; see `options`
 
     @property
     def has_tensor_cores(self) -> bool:
@@ -94,13 +95,15 @@ class Target:
         On sm_90 and sm_100 it would multiply by wgmma or tcgen05. Its tracker reports intermittent
         wrong results from chained products on those, and a self-check could miss them. `arch` makes
         it choose the instructions of sm_80, which ptxas still assembles for the real GPU.
+        `make gpu-check WGMMA=1` lifts that, to try them against the reference.
         """
+        avoids_own_products = 90 <= self.capability < 120 and not self.wgmma
         return {
             "num_warps": warps,
             "num_stages": min(stages, self.stages),
             "maxnreg": _MOST_REGISTERS,
             "enable_fp_fusion": True,  # Triton 3.9 warns that this will stop being the default
-            "arch": f"sm{80 if 90 <= self.capability < 120 else self.capability}",
+            "arch": f"sm{80 if avoids_own_products else self.capability}",
         }
 
 

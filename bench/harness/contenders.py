@@ -22,6 +22,14 @@ from vipfast.model.architecture import PLAIN_NETWORK, WIDE_COMPACT, Architecture
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 FORMAT_1, A_TENTH, SUBSET = "native on format 1", "native on a tenth", "native on a subset"
 SUBSET_LOCATIONS = 1000
+OWN_PRECISION = "default"  # whichever the library picks for this CPU
+
+Route = Literal["host", "device", "graph"]
+ROUTES: dict[Route, str] = {
+    "host": "from host to host",
+    "device": "on the device",
+    "graph": "the CUDA graph alone",
+}
 
 
 @dataclass(frozen=True)
@@ -41,6 +49,16 @@ class Contender:
     same_model: bool = True
     locations: int | None = None  # it forecasts only the first so many
     can_be_forced: bool = True  # to a narrower instruction set
+    is_reference: bool = False  # the first such output is what the others must match
+    routes: tuple[Route, ...] = ("host",)
+
+    @property
+    def is_rival(self) -> bool:
+        """Whether it is another library at its best, even at a precision that makes it no peer."""
+        return self.role == "peer" or self.precision == OWN_PRECISION
+
+    def facts(self) -> dict[str, Any]:
+        return {"role": self.role, "device": self.device, "precision": self.precision}
 
 
 @dataclass
@@ -54,34 +72,43 @@ def _load(backend: str, job: Job, **options: Any) -> Forecaster:
     return vipfast.load(job.path, backend, job.threads, **options)
 
 
-def _torch(model: BakedModel, job: Job, device: str, forward: Callable[[Any], Any]) -> Forecaster:
-    from vipfast.backends.pytorch import TorchBackend
+def _bare_torch(model: BakedModel, job: Job, forward: Callable[..., Any]) -> Forecaster:
+    """Call PyTorch on the CPU as a program of its own would, without our backend's guards."""
+    import torch
+
+    torch.set_num_threads(job.threads)
+
+    def run(values: Any, last: Any) -> Any:
+        with torch.inference_mode():
+            return forward(torch.from_numpy(values), torch.from_numpy(last)).contiguous().numpy()
+
+    return Forecaster(model, _Adapter("torch", run))
+
+
+def _torch(job: Job, compiles: bool = False) -> Forecaster:
+    from harness.torch_peers import compiled
     from vipfast.baked.reference import Reference
 
-    backend = TorchBackend(model, Options(job.threads, device))
-    backend.forward = forward(Reference(model, backend.device))
-    return Forecaster(model, backend)
-
-
-def _compiled(job: Job, device: str = "cpu") -> Forecaster:
-    from harness.torch_peers import compiled
-
-    return _torch(load_model(job.path), job, device, compiled)
+    model = load_model(job.path)
+    reference = Reference(model)
+    return _bare_torch(model, job, compiled(reference) if compiles else reference.forward)
 
 
 def _literal(job: Job) -> Forecaster:
     from harness.torch_peers import Literal
 
     model = load_model(job.path)
-    return _torch(model, job, "cpu", lambda _: Literal(model).forward)
+    return _bare_torch(model, job, Literal(model).forward)
 
 
 def _unpruned(job: Job) -> Forecaster:
+    from vipfast.baked.reference import Reference
+
     model = load_model(job.path)
     config = model.config
     n, key_widths = config.locations, (config.width // config.heads,) * config.heads
     whole = random_model(model.training.preset or "", n, n, key_widths=key_widths)
-    return _torch(whole, job, "cpu", lambda reference: reference.forward)
+    return _bare_torch(whole, job, Reference(whole).forward)
 
 
 def _native_on_another(preset: str | Architecture, share: float, job: Job) -> Forecaster:
@@ -94,18 +121,31 @@ def _native_on_a_subset(job: Job) -> Forecaster:
     return whole.subset(whole.locations[:SUBSET_LOCATIONS])
 
 
-def _onnx_runtime(job: Job, fused: bool, device: str = "cpu") -> Forecaster:
+def _onnx_runtime(
+    job: Job, fused: bool, device: str = "cpu", precision: str = "fp32"
+) -> Forecaster:
     from vipfast.backends.onnx_runtime import open_onnx
 
     model = load_model(job.path)
-    return Forecaster(model, open_onnx(model, Options(job.threads, device), fused))
+    return Forecaster(model, open_onnx(model, Options(job.threads, device, None, precision), fused))
 
 
-def _graphed_torch(job: Job, compiles: bool) -> Forecaster:
+def _compiled_on_gpu(job: Job) -> Forecaster:
+    from harness.torch_peers import compiled
+    from vipfast.backends.pytorch import TorchBackend
+    from vipfast.baked.reference import Reference
+
+    model = load_model(job.path)
+    backend: Any = TorchBackend(model, Options(job.threads, "cuda"))
+    backend.forward = compiled(Reference(model, backend.device))
+    return Forecaster(model, backend)
+
+
+def _graphed_torch(job: Job, compiles: bool = False, half: bool = False) -> Forecaster:
     from harness.gpu_peers import GraphedTorch
 
     model = load_model(job.path)
-    return Forecaster(model, GraphedTorch(model, job.batch, compiles))
+    return Forecaster(model, GraphedTorch(model, job.batch, compiles, half))
 
 
 def _graphed_onnx(job: Job, fused: bool = False, by_tensorrt: bool = False) -> Forecaster:
@@ -115,7 +155,16 @@ def _graphed_onnx(job: Job, fused: bool = False, by_tensorrt: bool = False) -> F
     return Forecaster(model, BoundOnnx(model, job.batch, TENSORRT if by_tensorrt else CUDA, fused))
 
 
-def _openvino(job: Job) -> Forecaster:
+def _triton_with_wgmma(job: Job, precision: str) -> Forecaster:
+    from vipfast.backends.gpu import TritonBackend, kernel_device
+    from vipfast.kernels.launch import target_of
+
+    model = load_model(job.path)
+    target = replace(target_of(kernel_device(None)), products="tf32x3", wgmma=True)
+    return Forecaster(model, TritonBackend(model, Options(1, precision=precision), target))
+
+
+def _openvino(job: Job, in_fp32: bool = True) -> Forecaster:
     sys.modules["openvino_telemetry"] = None  # type: ignore[assignment]  # or it reports its use
     with needing("openvino", "vipfast with its cpu and bench extras"):
         import openvino
@@ -127,11 +176,9 @@ def _openvino(job: Job) -> Forecaster:
     with tempfile.TemporaryDirectory() as folder:
         graph = core.read_model(write_onnx(model, Form(), Path(folder, "model.onnx"))[-1])
         graph.reshape({"values": [job.batch, config.history, config.sensors], "last": [job.batch]})
-        settings = {
-            "PERFORMANCE_HINT": "LATENCY",
-            "INFERENCE_PRECISION_HINT": "f32",
-            "INFERENCE_NUM_THREADS": job.threads,
-        }
+        settings = {"PERFORMANCE_HINT": "LATENCY", "INFERENCE_NUM_THREADS": job.threads}
+        if in_fp32:
+            settings["INFERENCE_PRECISION_HINT"] = "f32"
         request = core.compile_model(graph, "CPU", settings).create_infer_request()
 
     def run(values: Any, last: Any) -> Any:
@@ -141,17 +188,23 @@ def _openvino(job: Job) -> Forecaster:
 
 
 def contenders() -> list[Contender]:
-    """Ours first, then `torch`, whose output is the reference."""
+    """List those on the CPU, ours first, and then those on the GPU if there is one."""
     format_1 = partial(_native_on_another, Architecture(**WIDE_COMPACT | PLAIN_NETWORK), 1)
     found = [
         Contender("native", "ours", partial(_load, "native")),
-        Contender("torch", "peer", partial(_load, "torch")),
-        Contender("torch.compile", "peer", _compiled),
+        Contender("torch", "peer", _torch, is_reference=True),
+        Contender("torch.compile", "peer", partial(_torch, compiles=True)),
         Contender("onnxruntime", "peer", partial(_onnx_runtime, fused=False), can_be_forced=False),
         Contender(
             "onnxruntime fused", "peer", partial(_onnx_runtime, fused=True), can_be_forced=False
         ),
         Contender("openvino", "peer", _openvino),
+        Contender(
+            "openvino default",
+            "context",
+            partial(_openvino, in_fp32=False),
+            precision=OWN_PRECISION,
+        ),
         Contender("literal", "context", _literal),
         Contender("unpruned", "context", _unpruned, same_model=False),
         Contender(FORMAT_1, "context", format_1, same_model=False),
@@ -160,23 +213,42 @@ def contenders() -> list[Contender]:
         ),
         Contender(SUBSET, "context", _native_on_a_subset, locations=SUBSET_LOCATIONS),
     ]
-    if not gpu_is_usable():
-        return found
-    on_gpu = [
-        Contender("triton", "ours", partial(_load, "triton")),
-        Contender(
-            "triton fp16", "context", partial(_load, "triton", precision="fp16"), precision="fp16"
+    return found + gpu_contenders() if gpu_is_usable() else found
+
+
+def gpu_contenders(wgmma: bool = False) -> list[Contender]:
+    """List those on the GPU. With `wgmma`, ours also runs on Hopper's own matrix instructions."""
+    ours = partial(Contender, role="ours", device="cuda", routes=tuple(ROUTES))
+    graphed = partial(ours, role="peer")
+    eager = partial(graphed, routes=("host", "device"))
+    on_arrays = partial(graphed, routes=("host",))
+    onnx = partial(_onnx_runtime, device="cuda")
+    found = []
+    for precision, suffix in (("fp32", ""), ("fp16", " fp16")):
+        ways = {"triton": partial(_load, "triton", precision=precision)}
+        if wgmma:
+            ways["triton wgmma"] = partial(_triton_with_wgmma, precision=precision)
+        found += [ours(name + suffix, open=way, precision=precision) for name, way in ways.items()]
+    return [
+        *found,
+        eager("torch cuda", open=partial(_load, "torch", device="cuda"), is_reference=True),
+        eager("torch.compile cuda", open=_compiled_on_gpu),
+        graphed("torch cuda graph", open=_graphed_torch, is_reference=True),
+        graphed("torch.compile cuda graph", open=partial(_graphed_torch, compiles=True)),
+        graphed("torch cuda graph fp16", open=partial(_graphed_torch, half=True), precision="fp16"),
+        graphed(
+            "torch.compile cuda graph fp16",
+            open=partial(_graphed_torch, compiles=True, half=True),
+            precision="fp16",
         ),
-        Contender("torch cuda", "peer", partial(_load, "torch", device="cuda")),
-        Contender("torch.compile cuda", "peer", partial(_compiled, device="cuda")),
-        Contender("onnxruntime cuda", "peer", partial(_onnx_runtime, fused=False, device="cuda")),
-        Contender(
-            "onnxruntime fused cuda", "peer", partial(_onnx_runtime, fused=True, device="cuda")
+        on_arrays("onnxruntime cuda", open=partial(onnx, fused=False)),
+        on_arrays("onnxruntime fused cuda", open=partial(onnx, fused=True)),
+        on_arrays(
+            "onnxruntime fused cuda fp16",
+            open=partial(onnx, fused=True, precision="fp16"),
+            precision="fp16",
         ),
-        Contender("torch cuda graph", "peer", partial(_graphed_torch, compiles=False)),
-        Contender("torch.compile cuda graph", "peer", partial(_graphed_torch, compiles=True)),
-        Contender("onnxruntime cuda graph", "peer", _graphed_onnx),
-        Contender("onnxruntime fused cuda graph", "peer", partial(_graphed_onnx, fused=True)),
-        Contender("onnxruntime tensorrt", "peer", partial(_graphed_onnx, by_tensorrt=True)),
+        graphed("onnxruntime cuda graph", open=_graphed_onnx),
+        graphed("onnxruntime fused cuda graph", open=partial(_graphed_onnx, fused=True)),
+        graphed("onnxruntime tensorrt", open=partial(_graphed_onnx, by_tensorrt=True)),
     ]
-    return found + [replace(contender, device="cuda") for contender in on_gpu]

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from harness.torch_peers import compiled
+from harness.torch_peers import HalfPrecision, compiled
 from vipfast.backends.base import ONNX_ADVICE, BackendError, needing
 from vipfast.baked.contract import signature
 from vipfast.baked.model import BakedModel
@@ -36,6 +36,7 @@ class _FixedBuffers:
 
     def __init__(self, model: BakedModel, batch: int, device: str) -> None:
         self.inputs = [torch.tensor(array, device=device) for array in trial_inputs(model, batch)]
+        self.device = self.inputs[0].device
         shape = batch, model.config.horizon, model.config.locations
         self.forecast = torch.empty(shape, device=device)
         *self.staged, self.result = (
@@ -51,13 +52,21 @@ class _FixedBuffers:
         result = self.result if out is None else torch.from_numpy(out)
         return result.copy_(self.forecast).numpy()
 
+    def run_on_device(self, values: Any, last: Any, out: Any = None) -> Any:
+        """Return the graph's own buffer. Wait for the GPU before the next call."""
+        self.inputs[0].copy_(values)
+        self.staged[1].numpy()[...] = last
+        self.inputs[1].copy_(self.staged[1], non_blocking=True)
+        self.forward()
+        return self.forecast if out is None else out.copy_(self.forecast)
+
 
 class GraphedTorch(_FixedBuffers):
     """The reference in a CUDA graph, as it is or after `torch.compile`."""
 
-    def __init__(self, model: BakedModel, batch: int, compiles: bool = False) -> None:
+    def __init__(self, model: BakedModel, batch: int, compiles: bool, half: bool) -> None:
         super().__init__(model, batch, "cuda")
-        reference = Reference(model, "cuda")
+        reference = (HalfPrecision if half else Reference)(model, "cuda")
         # Kept, since the graph holds only the addresses of its weights.
         self.function = torch.no_grad()(compiled(reference) if compiles else reference.forward)
         for _ in range(_WARM_UP_RUNS):

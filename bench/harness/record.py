@@ -1,6 +1,7 @@
 """Printing a benchmark's figures, and keeping them in bench/results/ for the docs."""
 
 import json
+import re
 import shlex
 import statistics
 import sys
@@ -13,7 +14,13 @@ from vipfast.host.cores import thread_count
 
 RESULTS = Path(__file__).parents[1] / "results"
 SPEED_RESULTS = RESULTS / "scalability"  # a run for each CPU and instruction set
+GPU_RESULTS = RESULTS / "gpu"  # a run of `make gpu-check` for each GPU
 METRICS = ("mae", "rmse", "mape")
+
+
+def file_name(machine: str) -> str:
+    """Return the name of the JSON file for this CPU's or GPU's results."""
+    return f"{'-'.join(re.findall('[a-z0-9]+', machine.lower()))}.json"
 
 
 def markdown(header: list[str], rows: list[list[str]]) -> str:

@@ -6,9 +6,11 @@ from functools import cache, partial
 import torch
 from triton.testing import do_bench
 
+from harness.emulation import EMULATED
 from vipfast.baked.config import FEATURES, Config
 
-_COPIED_BYTES, _MATRIX_SIDE = 512 << 20, 4096  # past any cache; and enough to near the peak
+# Past any cache, and enough to near the peak. The stand-in has neither.
+_COPIED_BYTES, _MATRIX_SIDE = (1 << 20, 32) if EMULATED else (512 << 20, 4096)
 _FLOAT = 4
 
 
@@ -80,16 +82,10 @@ class Roof:
         computed = 2 * batch * work.multiply_adds / seconds
         return moved / self.bytes_a_second, computed / self.operations_a_second[products]
 
-    def __str__(self) -> str:
-        peaks = ", ".join(
-            f"{way} {rate / 1e12:.3g}" for way, rate in self.operations_a_second.items()
-        )
-        return f"This GPU copies {self.bytes_a_second / 1e9:.3g} GB/s. Its TFLOP/s: {peaks}"
-
 
 @cache
 def measure_roof() -> Roof:
-    source, target = torch.zeros((2, _COPIED_BYTES), dtype=torch.uint8, device="cuda")
+    source, target = torch.randn((2, _COPIED_BYTES // _FLOAT), device="cuda")
     seconds = do_bench(partial(target.copy_, source), return_mode="min") / 1e3
     peaks = {
         "ieee": _peak(torch.float32, "highest"),

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from harness import published
-from harness.contenders import A_TENTH, FORMAT_1, SUBSET
+from harness.contenders import A_TENTH, FORMAT_1, OWN_PRECISION, SUBSET
 from harness.record import figure, markdown
 
 Case = dict[str, Any]
@@ -19,14 +19,19 @@ _RATIOS = {
 
 
 def lead(case: Case, ours: str) -> tuple[str, float] | None:
-    """The fastest peer on the same device, and its time over ours. Only checked outputs count."""
+    """Return the fastest peer on the same device, and its time over ours.
+
+    Only checked outputs count. Ours in fp16 competes with the peers of both precisions.
+    """
     timed = {name: r for name, r in case["results"].items() if r.get("difference") is not None}
     if ours not in timed:
         return None
     peers = {
         name: result["median_ms"]
         for name, result in timed.items()
-        if result["role"] == "peer" and result["device"] == timed[ours]["device"]
+        if result["role"] == "peer"
+        and result["device"] == timed[ours]["device"]
+        and result["precision"] in ("fp32", timed[ours]["precision"])
     }
     if not peers:
         return None
@@ -39,12 +44,26 @@ def mean_lead(cases: list[Case], ours: str) -> float | None:
     return statistics.geometric_mean(ratios) if ratios else None
 
 
-def _time(result: dict[str, Any] | None) -> str:
+def failures_of_ours(results: dict[str, dict[str, Any]]) -> Iterator[str]:
+    """Name each of ours that did not load, did not finish, was wrong or could not be checked."""
+    for name, result in results.items():
+        if result["role"] == "ours" and result.get("difference") is None:
+            yield f"{name} {result.get('failure', 'unchecked, as the reference did not run')}"
+
+
+def time_cell(result: dict[str, Any] | None, threads: int = 1) -> str:
+    """Give the median or the kind of failure, and mark a time that took fewer than `threads`."""
     if result is None:
         return ""
     if "failure" in result:
         return str(result["failure"]).partition(":")[0]
-    return figure(result["median_ms"]) + "*" * result["cold"]
+    return figure(result["median_ms"]) + "*" * result["cold"] + "†" * (result["threads"] < threads)
+
+
+def _error_row(cases: list[Case], name: str) -> list[str]:
+    errors = [case["results"].get(name, {}).get("difference") for case in cases]
+    cells = ["" if error is None else f"{error:.0e}" for error in errors]
+    return [f"{name}: difference from torch, deviations", *cells]
 
 
 def _against(name: str, case: Case, result: dict[str, Any]) -> str:
@@ -74,10 +93,7 @@ def _own_rows(cases: list[Case], ours: str, peak_flops: float) -> Iterator[list[
             yield row(label, partial(_against, name))
     title = "10th to 90th percentile, ms"
     yield row(title, lambda _, r: f"{figure(r['p10_ms'])} to {figure(r['p90_ms'])}")
-    title = "difference from torch, deviations"
-    yield row(
-        title, lambda _, r: "unchecked" if r["difference"] is None else f"{r['difference']:.0e}"
-    )
+    yield _error_row(cases, ours)
     if ours == "native":
         yield row("share of the limit that binds", share)
         yield row("bandwidth at this size, GB/s", lambda case, _: figure(case["bandwidth"] / 1e9))
@@ -119,12 +135,18 @@ def render(report: dict[str, Any]) -> str:
         f"Measured limits: {machine['peak_flops'] / 1e9:.0f} GFLOP/s in fp32, and "
         f"{machine['bandwidth'] / 1e9:.0f} GB/s from main memory.\n"
         "Weights are random but well scaled, with masks at the published sparsity, unless a file\n"
-        "is named. m = n / 10, 12 steps in and out, batch 1 unless stated. * marks a first call.\n"
+        "is named. m = n / 10, 12 steps in and out, batch 1 unless stated. * marks a first call,\n"
+        "and † a library that was faster on one thread than on all.\n"
     ]
     for group, cases in by_group(report).items():
         sizes = [f"{case['locations']:,}" for case in cases]
         roles = {name: r["role"] for case in cases for name, r in case["results"].items()}
-        rows = [[name, *(_time(case["results"].get(name)) for case in cases)] for name in roles]
+        rows = []
+        for name in roles:
+            found = [case["results"].get(name) for case in cases]
+            rows.append([name, *(time_cell(result, machine["threads"]) for result in found)])
+            if any(result and result["precision"] == OWN_PRECISION for result in found):
+                rows.append(_error_row(cases, name))
         if group == "paper":
             note = f"published, on an {published.SCALABILITY_HARDWARE}"
             rows += _published_rows(cases, published.MILLISECONDS, note)
@@ -148,8 +170,8 @@ def weakest_first(reports: dict[str, Any]) -> list[str]:
 
 
 def headline(reports: list[dict[str, Any]]) -> str:
-    """A row for each preset on each machine."""
-    rows = []
+    """Give a row to each preset on each machine, and in a second table to each trained model."""
+    rows, trained = [], []
     for report in reports:
         groups, machine = by_group(report), report["machine"]["description"]
         for preset in ("compact", "paper"):
@@ -158,6 +180,17 @@ def headline(reports: list[dict[str, Any]]) -> str:
             million = lead(groups[A_MILLION][0], "native") if preset == "compact" else None
             ratios = [mean_lead(cases, "native"), least, million and million[1]]
             cells = [f"{ratio:.2f}" if ratio else "" for ratio in ratios]
-            rows.append([f"`{preset}` on {machine}", *cells, _time(cases[-1]["results"]["native"])])
+            largest = time_cell(cases[-1]["results"]["native"])
+            rows.append([f"`{preset}` on {machine}", *cells, largest])
+        for case in report["cases"]:
+            if case.get("trained") and (found := lead(case, "native")):
+                ours, label = case["results"]["native"], case["group"]
+                label += f", on {machine}" if len(reports) > 1 else ""
+                cells = [f"{case['locations']:,}", time_cell(ours), found[0], f"{found[1]:.2f}"]
+                trained.append([label, *cells])
     header = ["", "Times as fast: geometric mean", "Least", "At a million", "ms at 100,000"]
-    return markdown(header, rows)
+    tables = [markdown(header, rows)]
+    if trained:
+        header = ["Trained model", "Locations", "ms", "Fastest peer", "Times as fast"]
+        tables.append(markdown(header, trained))
+    return "\n".join(tables)

@@ -1,4 +1,4 @@
-"""The reference under `torch.compile`, and the paper's equations taken literally."""
+"""The reference under `torch.compile`, in fp16, and the paper's equations taken literally."""
 
 from collections.abc import Callable
 from typing import Any
@@ -26,6 +26,27 @@ def compiled(reference: Reference) -> Callable[..., Any]:
         vars(reference).update(dense_tile=tile, encode=encode)
         return reference.forward
     return torch.compile(reference.forward, dynamic=False)
+
+
+class HalfPrecision(Reference):
+    """The attention layers, the summary and the dense bridge in fp16, which allows flash attention.
+
+    The input stage and the head stay in fp32, as they handle the readings' own units.
+    """
+
+    def __init__(self, model: BakedModel, device: torch.device | str) -> None:
+        super().__init__(model, device)
+        large = "layers.", "summary_weight", "bridge_factors", "sensor_bridge_factors"
+        self.w |= {name: w.half() for name, w in self.w.items() if name.startswith(large)}
+
+    def embed(self, features: Tensor, slots: Tensor) -> Tensor:
+        return super().embed(features, slots).half()
+
+    def summarise(self, x: Tensor) -> Tensor:
+        return super().summarise(x).float()
+
+    def dense_bridge(self, summary: Tensor) -> Tensor:
+        return super().dense_bridge(summary.half()).float()
 
 
 class Literal(Reference):

@@ -7,21 +7,20 @@ run out of time or memory without ending the benchmark.
 import multiprocessing
 import os
 import signal
-import sys
 import threading
 import time
-from contextlib import suppress
+import traceback
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from tqdm import tqdm
 
-from harness.contenders import Contender, Job
+from harness.calls import CpuCalls, GpuCalls
+from harness.contenders import Contender
 from vipfast import VipfastError
-from vipfast.backends.random_model import random_inputs
-from vipfast.baked.trial_inputs import trial_inputs
 
 _MEMORY_SHARE = 0.5  # of the machine's, for one contender
 _POLL_SECONDS = 0.25
@@ -31,97 +30,63 @@ class Failure(Exception):
     """Its text goes in the table in place of a time."""
 
 
-def _memory(field: str, process: int | str = "self") -> int | None:
-    """Bytes, on Linux."""
+def _memory(field: str, process: int) -> int | None:
+    """Return a field of the process's status in bytes, or None if this is not Linux."""
     with suppress(OSError, IndexError):
         status = Path(f"/proc/{process}/status").read_text()
         return 1024 * int(status.split(f"{field}:")[1].split()[0])
     return None
 
 
-def _compile_seconds() -> float:
-    """All the time that `torch.compile` has spent compiling in this process."""
-    dynamo = sys.modules.get("torch._dynamo.utils")
-    return dynamo.calculate_time_spent().get("total_wall_time", 0.0) if dynamo else 0.0
-
-
-class _Session:
-    """The part that lives in the worker."""
-
-    def __init__(self, contender: Contender) -> None:
-        self.contender = contender
-
-    def load(self, job: Job) -> float:
-        vars(self).pop("model", None)
-        start = time.perf_counter()
-        self.model = self.contender.open(job)
-        seconds = time.perf_counter() - start
-        baked = self.model._model
-        if baked.training.random_weights:
-            self.values, self.last = random_inputs(baked.config, job.batch)
-        else:
-            self.values, last = trial_inputs(baked, job.batch)
-            self.last = last.view("datetime64[s]")
-        self.step = np.timedelta64(baked.config.step_seconds, "s")
-        return seconds
-
-    def first_run(self) -> tuple[float, Any]:
-        start = time.perf_counter() - _compile_seconds()
-        forecast = self.model.run(self.values, self.last)
-        return time.perf_counter() - _compile_seconds() - start, forecast
-
-    def time_for(self, seconds: float) -> list[float]:
-        times: list[float] = []
-        run, values = self.model.run, self.values
-        now = time.perf_counter()
-        deadline = now + seconds
-        while not times or now < deadline:
-            last = self.last = self.last + self.step  # as in service, where no time comes twice
-            start = time.perf_counter()
-            run(values, last)
-            now = time.perf_counter()
-            times.append(now - start)
-        return times
-
-    def peak_memory(self) -> int | None:
-        return _memory("VmHWM")
-
-
 def _serve(contender: Contender, connection: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends this process
     tqdm.set_lock(threading.RLock())  # its default lock would outlive a killed process
-    session = _Session(contender)
+    calls = (GpuCalls if contender.device == "cuda" else CpuCalls)(contender)
     with suppress(EOFError):
         while True:
             method, arguments = connection.recv()
             try:
-                connection.send(getattr(session, method)(*arguments))
+                connection.send(getattr(calls, method)(*arguments))
             except Exception as error:
-                text = " ".join(str(error).split())
-                if isinstance(error, MemoryError) or "alloc" in text.lower():
-                    connection.send(Failure("out of memory"))
-                else:
-                    kind = "unavailable" if isinstance(error, VipfastError) else "failed"
-                    connection.send(Failure(f"{kind}: {text[:200]}"))
+                connection.send(_failure_of(error))
+
+
+def _failure_of(error: Exception) -> Failure:
+    text = " ".join(str(error).split())
+    if isinstance(error, MemoryError) or "alloc" in text.lower():
+        return Failure("out of memory")
+    if isinstance(error, VipfastError):
+        return Failure(f"unavailable: {text[:500]}")
+    traceback.print_exception(error)
+    return Failure(f"failed: {type(error).__name__}: {text[:200]}")
 
 
 class Worker:
-    def __init__(self, contender: Contender) -> None:
-        self.contender = contender
+    """The parent's end. `threads` overrides those of each job."""
+
+    def __init__(self, contender: Contender, threads: int | None = None) -> None:
+        self.contender, self.threads = contender, threads
         self.process: Any = None
 
+    def start(self) -> None:
+        context = multiprocessing.get_context("spawn")
+        self.connection, theirs = context.Pipe()
+        self.process = context.Process(target=_serve, args=(self.contender, theirs))
+        self.process.start()
+        theirs.close()
+
     def send(self, method: str, *arguments: Any) -> None:
+        """Wake the process, and have it call that method of its `CpuCalls` or `GpuCalls`."""
         if self.process is None:
-            context = multiprocessing.get_context("spawn")
-            self.connection, theirs = context.Pipe()
-            self.process = context.Process(target=_serve, args=(self.contender, theirs))
-            self.process.start()
-            theirs.close()
-        os.kill(self.process.pid, signal.SIGCONT)
-        self.connection.send((method, arguments))
+            self.start()
+        self.sent_at = time.monotonic()
+        with suppress(ProcessLookupError, ConnectionError):  # `receive` reports a dead process
+            os.kill(self.process.pid, signal.SIGCONT)
+            self.connection.send((method, arguments))
 
     def receive(self, limit: float) -> Any:
-        deadline = time.monotonic() + limit
+        """Wait for the answer until `limit` seconds after `send`, and freeze the process."""
+        deadline = self.sent_at + limit
         most_memory = _MEMORY_SHARE * os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
         try:
             while not self.connection.poll(_POLL_SECONDS):
@@ -145,6 +110,9 @@ class Worker:
         self.send(method, *arguments)
         return self.receive(limit)
 
+    def peak_memory(self) -> int | None:
+        return _memory("VmHWM", self.process.pid)
+
     def stop(self) -> int | None:
         process, self.process = self.process, None
         if process is None:
@@ -152,3 +120,17 @@ class Worker:
         process.kill()
         process.join()
         return process.exitcode
+
+
+@contextmanager
+def workers_for(contenders: Iterable[Contender], threads: int) -> Iterator[list[Worker]]:
+    """Give each contender a worker, and each rival on the CPU a second with one thread."""
+    workers = []
+    for contender in contenders:
+        workers.append(Worker(contender))
+        if contender.is_rival and contender.device == "cpu" and threads > 1:
+            workers.append(Worker(contender, threads=1))
+    with ExitStack() as stack:
+        for worker in workers:
+            stack.callback(worker.stop)
+        yield workers

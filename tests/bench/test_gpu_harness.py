@@ -1,5 +1,7 @@
 """What of the GPU benchmarks runs without a GPU or its stand-in."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -11,7 +13,9 @@ import compile_table
 import vipfast
 from harness.gpu_peers import TENSORRT, BoundOnnx
 from harness.roofline import Roof, Work, work_of
+from harness.torch_peers import HalfPrecision
 from vipfast.backends.random_model import random_inputs, random_model
+from vipfast.baked.reference import exact_forecast
 from vipfast.kernels.pipeline import Pipeline
 
 MODEL = random_model("compact", 60)
@@ -41,3 +45,22 @@ def test_the_steps_operations_add_up_to_the_models(preset):
 def test_tables_are_read_once_for_a_batch():
     shares = Roof(1000, {"ieee": 400}).shares(Work(10, 50, 100), 4, "ieee", seconds=2)
     np.testing.assert_allclose(shares, (0.15, 0.1))
+
+
+@pytest.mark.parametrize("preset", ["compact", "paper"])
+def test_the_fp16_peer_rounds_within_fp16s_tolerance(preset):
+    model = random_model(preset, 400)
+    values, last = random_inputs(model.config, 1)
+    inputs = values, last.view("i8")
+    forecast = HalfPrecision(model, "cpu").forward(*map(torch.tensor, inputs)).numpy()
+    error = np.abs(forecast - exact_forecast(model, *inputs)).max() / model.deviation
+    assert TOLERANCE < error < 1e-2
+
+
+@pytest.mark.parametrize("wgmma", [False, True])
+def test_only_the_switch_brings_hoppers_own_instructions(wgmma):
+    model = compile_table.planned("paper", 10_000, 90, "fp16")
+    model.target = replace(model.target, wgmma=wgmma)
+    launch = next(s.launch for s in Pipeline(model, 1).steps if s.name == "spatial attention")
+    ptx = compile_table.compile_launch(launch, 90).asm["ptx"]
+    assert ("wgmma.mma_async" in ptx, "mma.sync" in ptx) == (wgmma, not wgmma)

@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -11,13 +12,14 @@ import torch
 from helpers import TOLERANCE, run_python
 from torch.utils.flop_counter import FlopCounterMode
 
+import scalability
 import vipfast
 from harness import published, tables
-from harness.contenders import Contender, Job, contenders
+from harness.contenders import OWN_PRECISION, Contender, Job, contenders
 from harness.counting import parameters
 from harness.race import Limits, race
 from harness.torch_peers import Literal
-from harness.worker import Worker
+from harness.worker import workers_for
 from vipfast.backends.native import instruction_sets
 from vipfast.backends.random_model import random_inputs, random_model
 from vipfast.baked.reference import Reference
@@ -59,6 +61,7 @@ print(torch.backends.cpu.get_cpu_capability())
 def test_the_headline_runs_from_the_weakest_cpu_to_the_best():
     def report(name, peer_ms):
         ours = {"role": "ours", "device": "cpu", "difference": 0, "median_ms": 2, "cold": False}
+        ours |= {"precision": "fp32", "threads": 1}
         results = {"native": ours, "torch": ours | {"role": "peer", "median_ms": peer_ms}}
         cases = [{"group": g, "results": results} for g in ("compact", "paper", tables.A_MILLION)]
         return {"machine": {"description": name}, "cases": cases}
@@ -111,14 +114,9 @@ def killed(job):
 
 def test_wrong_slow_and_killed_contenders_are_reported_and_never_counted(compact_file):
     rivals = [Contender("wrong", "peer", wrong), Contender("killed", "peer", killed)]
-    workers = [
-        Worker(c) for c in (*contenders()[:2], *rivals, Contender("endless", "context", endless))
-    ]
-    try:
-        results = race(workers, Job(compact_file, 1, 1), 10.0, Limits(context=0.1), print)
-    finally:
-        for worker in workers:
-            worker.stop()
+    entrants = *contenders()[:2], *rivals, Contender("endless", "context", endless)
+    with workers_for(entrants, 1) as workers:
+        ((_, results),) = race(workers, Job(compact_file, 1, 1), 10.0, Limits(context=0.1), print)
     failures = {name: result["failure"] for name, result in results.items() if "failure" in result}
     assert failures == {
         "wrong": "wrong by 1e-01",
@@ -126,3 +124,58 @@ def test_wrong_slow_and_killed_contenders_are_reported_and_never_counted(compact
         "endless": "out of time",
     }
     assert tables.lead({"results": results}, "native")[0] == "torch"
+
+
+def failing_unless_on(threads, job):
+    if job.threads != threads:
+        raise vipfast.VipfastError("not on so many threads")
+    return vipfast.load(job.path, "native")
+
+
+def test_a_peer_gets_the_better_of_one_thread_and_all_and_ours_does_not(compact_file):
+    entrants = [
+        Contender(f"{role} {threads}", role, partial(failing_unless_on, threads))
+        for role, threads in (("peer", 1), ("peer", 2), ("ours", 1))
+    ]
+    with workers_for(entrants, 2) as workers:
+        ((_, results),) = race(workers, Job(compact_file, 1, 2), 10.0, Limits(), print)
+    assert [result.get("threads") for result in results.values()] == [1, 2, None]
+    assert tables.time_cell(results["peer 1"], 2).endswith("†")
+
+
+def test_a_librarys_own_precision_is_shown_with_its_error_and_is_no_peer(compact_file):
+    rounding = Contender("rounding", "context", wrong, precision=OWN_PRECISION)
+    with workers_for([*contenders()[:2], rounding], 1) as workers:
+        ((_, results),) = race(workers, Job(compact_file, 1, 1), 10.0, Limits(), print)
+    assert results["rounding"]["difference"] == pytest.approx(0.1, rel=0.01)
+    assert tables.lead({"results": results}, "native")[0] == "torch"
+
+
+@pytest.fixture
+def small_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("VIPFAST_ISA", "")  # which the script sets
+    monkeypatch.setattr(sys, "argv", ["scalability.py", "--presets=compact", "--sizes=20,30"])
+    monkeypatch.setattr(scalability, "contenders", lambda: contenders()[:2])
+
+
+@pytest.mark.usefixtures("small_run")
+def test_one_of_ours_that_does_not_load_fails_the_run(monkeypatch, capsys):
+    absent = Contender("absent", "ours", partial(failing_unless_on, 0))
+    monkeypatch.setattr(scalability, "contenders", lambda: [*contenders()[:2], absent])
+    assert scalability.main() == 1
+    assert "error: absent unavailable: not on so many threads" in capsys.readouterr().err
+
+
+@pytest.mark.usefixtures("small_run")
+def test_an_interrupted_run_keeps_the_sizes_that_it_finished(monkeypatch):
+    def interrupted_at_the_second(preset, locations):
+        if locations == 30:
+            raise KeyboardInterrupt
+        return random_model(preset, locations)
+
+    monkeypatch.setattr(scalability, "random_model", interrupted_at_the_second)
+    with pytest.raises(KeyboardInterrupt):
+        scalability.main()
+    (case,) = json.loads(Path("scalability.json").read_text())["cases"]
+    assert (case["locations"], list(case["results"])) == (20, ["native", "torch"])

@@ -1,8 +1,9 @@
 # The stand-in for a GPU, in an environment of its own: the CUDA build of PyTorch with its Triton,
 # nvcc from PyPI, and the `gpu` extra. It takes 7 GB.
-.PHONY: stand-in test-gpu compile-table
+.PHONY: stand-in test-gpu test-gpu-short compile-table gpu-rehearsal rehearse
 
 GPU_VENV ?= $(abspath build/stand-in)
+GPU_PACKAGES ?= torch==2.14.1 hypothesis pytest pytest-xdist
 GPU_BIN := $(GPU_VENV)/bin
 TOOLKIT := $(GPU_VENV)/cuda
 STAND_IN := $(GPU_VENV)/stand-in
@@ -10,10 +11,29 @@ STAND_IN_HEADERS := $(wildcard tests/stand_in/*/*.h)
 STAND_IN_SOURCES := $(wildcard tests/stand_in/*/*.cpp)
 STAND_IN_FLAGS := -std=c++20 -O3 -march=native -ffp-contract=off -fno-math-errno -fopenmp-simd \
 	-fPIC -Wall -Wextra -Werror -isystem $(TOOLKIT)/include
+# The stand-in can replace only a shared runtime, and reads the input stage as uncompressed PTX.
+STAND_IN_BUILD := CUDACXX=$(TOOLKIT)/bin/nvcc CUDAFLAGS=--no-compress CMAKE_ARGS="-DVIPFAST_CUDA=ON \
+	-DVIPFAST_CUDA_ARCHITECTURES=75-virtual -DCMAKE_CUDA_RUNTIME_LIBRARY=Shared"
+ON_STAND_IN := OMP_NUM_THREADS=1 $(GPU_BIN)/python -m stand_in --bare
+GPU_PYTEST := $(ON_STAND_IN) -m pytest tests/gpu --numprocesses auto --maxprocesses 8 --dist worksteal
 
 test-gpu: stand-in
-	OMP_NUM_THREADS=1 $(GPU_BIN)/python -m stand_in --bare -m pytest -m "gpu and not large" tests/gpu \
-		--numprocesses auto --maxprocesses 8 --dist worksteal
+	$(GPU_PYTEST) -m "not large"
+
+test-gpu-short: stand-in
+	$(GPU_PYTEST) -m essential
+
+# All of `make gpu-check`, at small sizes, in a second environment of 6 GB with no time zones.
+REHEARSAL_PYTHON ?= python3.12
+gpu-rehearsal:
+	$(MAKE) rehearse PYTHON=$(REHEARSAL_PYTHON) GPU_VENV=$(abspath build/rehearsal) \
+		GPU_PACKAGES="--requirement tests/stand_in/gpu-machine.txt"
+
+rehearse: $(STAND_IN)/libcuda.so.1
+	$(GPU_BIN)/pip uninstall --quiet --yes tzdata
+	PATH=$(GPU_BIN):$$PATH PYTHONTZPATH= $(STAND_IN_BUILD) \
+		$(MAKE) gpu-check PYTHON="$(GPU_BIN)/python -m stand_in --bare" \
+		GPU_CHECK=$(GPU_VENV)/gpu-check MINUTES=90
 
 # With the Triton of each environment. The older takes one architecture for each kind of plan.
 OLDER_TRITON_SM ?= 75 80 89
@@ -26,19 +46,15 @@ stand-in: $(GPU_VENV)/installed $(STAND_IN)/libcuda.so.1
 # The wheels lack two names that nvcc and the linker look for.
 $(GPU_VENV)/toolkit:
 	$(PYTHON) -m venv $(GPU_VENV)
-	$(GPU_BIN)/pip install --quiet --no-compile torch==2.14.1 'cuda-toolkit[nvcc,cccl]' \
-		hypothesis pytest pytest-xdist
+	$(GPU_BIN)/pip install --quiet --no-compile $(GPU_PACKAGES) 'cuda-toolkit[nvcc,nvvm,crt,cccl]'
 	cd $(GPU_VENV) && ln -sfn lib/python*/site-packages/nvidia/cu13 cuda
 	ln -sfn lib $(TOOLKIT)/lib64 && ln -sf libcudart.so.13 $(TOOLKIT)/lib/libcudart.so
 	cd $(GPU_VENV)/lib/python*/site-packages && echo $(abspath tests) > stand_in.pth
 	touch $@
 
-# The stand-in can replace only a shared runtime, and reads the input stage as uncompressed PTX.
 $(GPU_VENV)/installed: $(GPU_VENV)/toolkit pyproject.toml CMakeLists.txt $(NATIVE_SOURCES)
-	CUDACXX=$(TOOLKIT)/bin/nvcc CUDAFLAGS=--no-compress $(GPU_BIN)/pip install --quiet --no-compile \
-		--editable '.[gpu]' -Cbuild-dir=$(GPU_VENV)/cmake -Ccmake.define.VIPFAST_CUDA=ON \
-		-Ccmake.define.VIPFAST_CUDA_ARCHITECTURES=75-virtual \
-		-Ccmake.define.CMAKE_CUDA_RUNTIME_LIBRARY=Shared
+	$(STAND_IN_BUILD) $(GPU_BIN)/pip install --quiet --no-compile --editable '.[gpu]' \
+		-Cbuild-dir=$(GPU_VENV)/cmake
 	touch $@
 
 $(STAND_IN)/libcuda.so.1: $(STAND_IN_SOURCES:tests/stand_in/%.cpp=$(STAND_IN)/%.o) $(STAND_IN)/unknown.o

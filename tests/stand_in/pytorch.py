@@ -133,8 +133,8 @@ def _host_view(tensor):
 
 def _cpu_version(operation, arguments):
     name = operation.overloadpacket.__name__
-    if name in _ATTENTION:
-        return _ATTENTION[name]
+    if name in _ONLY_ON_A_GPU:
+        return _ONLY_ON_A_GPU[name]
     if name in _PRODUCTS and torch.backends.cuda.matmul.fp32_precision == "tf32":
         return lambda *operands, **keywords: operation(*map(_as_tf32, operands), **keywords)
     for parameter, value in zip(operation._schema.arguments, arguments, strict=False):
@@ -157,7 +157,12 @@ def _attention_backward(pull, query, key, value, *_, scale=None):
     return of_scores @ key, of_scores.mT @ query, weights.mT @ pull, None
 
 
-_ATTENTION = {
+def _softmax(x, dim, half_to_float):
+    return x.softmax(dim, torch.float32 if half_to_float else None)
+
+
+_ONLY_ON_A_GPU = {
+    "_softmax": _softmax,
     "_scaled_dot_product_efficient_attention": _attention,
     "_scaled_dot_product_efficient_attention_backward": _attention_backward,
 }
