@@ -3,8 +3,9 @@ import os
 
 import pytest
 import torch
-from helpers import run_python
+from helpers import QUICK, quick_fit, run_python
 from threadpoolctl import threadpool_info, threadpool_limits
+from torch.optim.optimizer import register_optimizer_step_post_hook
 
 import vipfast
 from vipfast.host import cores, sharing
@@ -75,6 +76,19 @@ def test_a_count_that_the_program_gave_pytorch_stays(host, compact_file):
     assert vipfast.load(compact_file, "torch")._backend.threads == 3
     with sharing.fair_share():
         assert torch.get_num_threads() == 3
+
+
+@pytest.mark.parametrize(("head_width", "threads"), [(16, 1), (1024, 2)])
+def test_only_a_large_step_takes_more_than_one_thread(host, survey, head_width, threads):
+    class FirstStep(Exception):
+        pass
+
+    def stop(*_):
+        raise FirstStep(torch.get_num_threads())
+
+    with register_optimizer_step_post_hook(stop), pytest.raises(FirstStep) as step:
+        quick_fit(survey, settings=QUICK | {"head_width": head_width, "batch_size": 32})
+    assert (*step.value.args, torch.get_num_threads()) == (threads, 8)
 
 
 LOADS_PYTORCH = """

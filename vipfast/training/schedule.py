@@ -14,6 +14,8 @@ _WARM_UP = 0.1
 _RECENCY = 6
 # Of the epochs. An average is smooth enough for a barely trained one to win by chance.
 _SHORTEST_SHARE = 0.25
+# A step is about a thousand operations, and waking a thread for one can take 60 µs.
+_ACTIVATIONS_WORTH_THREADS = 200_000
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,18 @@ def batch_size(locations: int, windows: int, settings: Settings) -> int:
     """A window of a large network is already many examples, so fewer go in a batch."""
     most = settings.batch_locations // locations if settings.batch_locations else windows
     return max(min(settings.batch_size, most, windows), 1)
+
+
+def is_worth_threads(
+    batch: int, locations: int, sensors: int, history: int, settings: Settings
+) -> bool:
+    """Whether a step is large enough to gain from more than one thread.
+
+    Threads change the rounding, so this goes by the shapes and never by a clock.
+    """
+    layers = settings.temporal_layers + settings.spatial_layers
+    in_encoder = sensors * settings.tokens(history) * layers * settings.width
+    return batch * (in_encoder + locations * settings.head_width) >= _ACTIVATIONS_WORTH_THREADS
 
 
 def plan_stages(n: int, start: int, m: int, epoch_steps: float, settings: Settings) -> list[Stage]:

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from vipfast.baked.calendar import slots_per_day
 from vipfast.baked.records import StageRecord
 from vipfast.errors import VipfastError
+from vipfast.host.sharing import torch_threads
 from vipfast.model.bridge import Links
 from vipfast.model.network import Masks, Network
 from vipfast.selection.selector import Selector
@@ -21,7 +22,14 @@ from vipfast.statistics.windows import spread_out
 from vipfast.training.guide import Guide
 from vipfast.training.links import final_links, round_links
 from vipfast.training.ranks import Ranks
-from vipfast.training.schedule import Stage, batch_size, best_epoch, plan_stages, refit_stages
+from vipfast.training.schedule import (
+    Stage,
+    batch_size,
+    best_epoch,
+    is_worth_threads,
+    plan_stages,
+    refit_stages,
+)
 from vipfast.training.settings import Settings
 from vipfast.training.training_set import TrainingSet
 from vipfast.training.vip.objective import Objective
@@ -278,13 +286,18 @@ class Trainer:
         if averaging and stage.number == 1:
             self.kept["average"] = self._weights()
         live = self.network.state_dict()
-        for step, windows in enumerate(self._batches(stage, rng)):
-            self.objective.judges_sensors = stage.judges_sensors(step)
-            self._descend(objective(windows, self.masks, links, pruning), stage, step)
-            for name, average in self.kept["average"].items():
-                average.lerp_(live[name], stage.share_of_average(step))
-            on_step(stage)
-        self._finish(stage, links, pruning)
+        with torch_threads(self._step_threads()):
+            for step, windows in enumerate(self._batches(stage, rng)):
+                self.objective.judges_sensors = stage.judges_sensors(step)
+                self._descend(objective(windows, self.masks, links, pruning), stage, step)
+                for name, average in self.kept["average"].items():
+                    average.lerp_(live[name], stage.share_of_average(step))
+                on_step(stage)
+            self._finish(stage, links, pruning)
+
+    def _step_threads(self) -> int:
+        shapes = self.batch, self.survey.locations, len(self.masks.sensors), self.survey.history
+        return torch.get_num_threads() if is_worth_threads(*shapes, self.settings) else 1
 
     def _weights(self) -> Weights:
         return {name: x.clone() for name, x in self.network.state_dict().items()}
