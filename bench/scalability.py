@@ -177,12 +177,11 @@ def main() -> int:
     arguments = parse_arguments()
     force(arguments.isa)
     final = arguments.json
-    if arguments.record:  # only once the run is whole, as it replaces the last one
+    if arguments.record:  # only once the run is whole and sound, as it replaces the last one
         SPEED_RESULTS.mkdir(exist_ok=True)
         machine = describe_machine(thread_count(arguments.threads))["description"]
         final = SPEED_RESULTS / file_name(machine)
-    plot = arguments.plot or final.with_suffix(".png")
-    for path in (arguments.json, final, plot):
+    for path in (arguments.json, final, arguments.plot or final.with_suffix(".png")):
         check_writable(path)
     chosen = [c for c in contenders() if not arguments.only or c.name in [*arguments.only, "torch"]]
     if any(c.device == "cuda" for c in chosen):  # whose other routes need a reference of their own
@@ -194,10 +193,11 @@ def main() -> int:
         for report in measure(arguments, folder, workers):
             _write(report, arguments.json)
     print(render(report))
-    _write(report, final)
-    save_plot(report, plot)
-    print(f"wrote {final} and {plot}", file=sys.stderr)
     failures = {line for case in report["cases"] for line in failures_of_ours(case["results"])}
+    final = arguments.json if failures else final
+    _write(report, final)
+    save_plot(report, plot := arguments.plot or final.with_suffix(".png"))
+    print(f"wrote {final} and {plot}", file=sys.stderr)
     for failure in sorted(failures):
         print(f"error: {failure}", file=sys.stderr)
     return int(bool(failures))

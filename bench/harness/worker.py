@@ -39,7 +39,8 @@ def _memory(field: str, process: int) -> int | None:
 
 
 def _serve(contender: Contender, connection: Connection) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends this process
+    for sent_by_a_terminal in (signal.SIGINT, signal.SIGHUP):  # the parent ends this process
+        signal.signal(sent_by_a_terminal, signal.SIG_IGN)
     tqdm.set_lock(threading.RLock())  # its default lock would outlive a killed process
     calls = (GpuCalls if contender.device == "cuda" else CpuCalls)(contender)
     with suppress(EOFError):
