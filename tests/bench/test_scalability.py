@@ -162,7 +162,9 @@ def small_run(tmp_path, monkeypatch):
 @pytest.mark.usefixtures("small_run")
 def test_one_of_ours_that_does_not_load_fails_the_run_and_is_not_recorded(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["scalability.py", "--record"])
-    monkeypatch.setattr(scalability, "plan_cases", lambda _: [scalability.Case("compact", locations=20)])
+    monkeypatch.setattr(
+        scalability, "plan_cases", lambda _: [scalability.Case("compact", locations=20)]
+    )
     monkeypatch.setattr(scalability, "SPEED_RESULTS", Path("records"))
     absent = Contender("absent", "ours", partial(failing_unless_on, 0))
     monkeypatch.setattr(scalability, "contenders", lambda: [*contenders()[:2], absent])
