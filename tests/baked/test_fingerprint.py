@@ -38,5 +38,5 @@ def test_any_change_gives_another():
 
 
 def test_released_files_have_their_own():
-    files = [*KEPT.glob("*.vip"), *KEPT.glob("*.onnx")]
+    files = [*KEPT.glob("*.vip"), *KEPT.glob("format-[12]*.onnx")]  # later exports state theirs
     assert len({vipfast.load(file).fingerprint for file in files}) == len(files) > 3

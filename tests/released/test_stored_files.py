@@ -26,7 +26,8 @@ from vipfast.training import settings as presets
 from vipfast.updating.account import Check
 
 KEPT = Path(__file__).parent / "kept"
-COMPACT = ["format-1-compact", "format-2-compact", "format-2-release"]
+WITHOUT_STATISTICS = ["format-1-compact", "format-2-compact", "format-2-release"]
+COMPACT = [*WITHOUT_STATISTICS, "format-3-compact"]
 pytestmark = pytest.mark.filterwarnings("ignore:the model was fitted without a time zone")
 
 
@@ -42,7 +43,8 @@ def resume(checkpoint, settings, preset, folder):
     """The finished model, and the stages that the checkpoint had logged."""
     path = shutil.copy(KEPT / checkpoint, folder)
     stored = read_tensor_file(path, "checkpoint", FORMAT_VERSION)[0]["log"]
-    data, settings = vipfast.read(KEPT / "survey.csv"), json.loads((KEPT / settings).read_text())
+    data = vipfast.read(KEPT / "survey.csv", missing=-1 if "format-3" in str(checkpoint) else ())
+    settings = json.loads((KEPT / settings).read_text())
     return quick_fit(data, 2, settings, preset=preset, seed=0, checkpoint=path, resume=True), stored
 
 
@@ -66,6 +68,13 @@ def test_a_model_keeps_its_intervals_also_when_saved_again(name, tmp_path):
         upper = opened.predict(pd.read_csv(KEPT / "recent.csv"), level=90)["upper"]
         np.testing.assert_allclose(upper, expected, atol=1e-3)
     assert model._model.stored_format == int(name.split("-")[1])
+
+
+def test_a_format_3_model_keeps_its_estimates_and_its_fingerprint():
+    model = vipfast.load(KEPT / "format-3-compact.vip")
+    expected = pd.read_csv(KEPT / "format-3-compact-estimate.csv", index_col=0)
+    np.testing.assert_allclose(model.estimate(pd.read_csv(KEPT / "recent.csv")), expected, 1e-4)
+    assert model.fingerprint == vipfast.load(KEPT / "format-3-compact.onnx").fingerprint
 
 
 def assert_goes_on_from(model, stored):
@@ -107,9 +116,9 @@ def test_a_format_1_compact_checkpoint_ends_no_worse_than_it_would_have(tmp_path
     assert same_arrays(again, model)
 
 
-@pytest.mark.parametrize("name", ["format-2-compact", "format-2-release"])
+@pytest.mark.parametrize("name", COMPACT[1:])
 @pytest.mark.seeds
-def test_a_format_2_checkpoint_resumes_to_the_kept_model(name, tmp_path):
+def test_a_checkpoint_resumes_to_the_kept_model(name, tmp_path):
     model, _ = resume(f"{name}.checkpoint", "settings-compact.json", "compact", tmp_path)
     assert_forecasts(model, f"{name}.csv", tolerance=0.05)
 
@@ -134,7 +143,7 @@ def test_a_checkpoint_outlives_a_change_of_the_defaults(survey, compact, tmp_pat
     assert same_arrays(quick_fit(survey, checkpoint=tmp_path / "c", resume=True), compact)
 
 
-@pytest.mark.parametrize("name", [*COMPACT, "format-1-paper", "format-2-paper"])
+@pytest.mark.parametrize("name", [*WITHOUT_STATISTICS, "format-1-paper", "format-2-paper"])
 @pytest.mark.parametrize("gain", [False, True])
 def test_an_update_lets_an_older_model_estimate(name, gain, monkeypatch):
     model, survey = vipfast.load(KEPT / f"{name}.vip"), vipfast.read(KEPT / "survey.csv")
