@@ -17,10 +17,10 @@ from harness.record import show_table
 from harness.studies import DATA_SETS
 from vipfast.baked.calendar import DAY, Calendar, wall_seconds
 from vipfast.errors import collecting_warnings
-from vipfast.statistics.health.expected import Expected
-from vipfast.statistics.health.faults import EVERY_SENSOR, Fault
-from vipfast.statistics.health.record import sound_readings
-from vipfast.statistics.health.survey import survey_faults
+from vipfast.health.expected import Expected
+from vipfast.health.faults import EVERY_SENSOR, Fault
+from vipfast.health.record import sound_readings
+from vipfast.health.survey import survey_faults
 
 Values = NDArray[np.float32]
 _WINDOWS, _TRIALS, _FAULTY_DAYS = 3000, 100, 10

@@ -45,25 +45,91 @@ VIPFAST_SHARED Slot calendar_slot(int64_t last, int steps, int step_seconds, con
   return slot;
 }
 
+// `Reference.faulty` has the rule for faulty readings, and vipfast/baked/sensor_limits.py the
+// reasons for these numbers.
+constexpr int kFlatRows = 6, kEvidenceRows = 12, kStuckReadings = 9;
+constexpr int kMostWitnesses = 64, kAliveVotes = 3, kClosedVotes = 2;
+enum Limit { kLowest, kHighest, kDeadEvidence, kStuckEvidence, kLimits };
+
 struct InputRules {
   const float* missing_codes;
   int missing_code_count;
-  float limit;
+  float limit, ceiling;
+  const float* sensor_limits;  // [sensor][kLimits]
 };
 
-struct Reading {
-  float residual;
-  float missing;
+// One window's readings, as [history][sensors].
+struct WindowReadings {
+  const float* values;
+  int history, sensors;
+
+  VIPFAST_SHARED float at(int step, int sensor) const {
+    return values[int64_t{step} * sensors + sensor];
+  }
 };
 
-VIPFAST_SHARED Reading scale_reading(float value, float base, float scale,
-                                     const InputRules& rules) {
-  bool missing = !(value - value == 0.0f);  // NaN and the infinities
-  for (int i = 0; i < rules.missing_code_count; ++i) missing |= value == rules.missing_codes[i];
-  if (missing) return {0.0f, 1.0f};
+VIPFAST_SHARED bool is_reading(float value, int sensor, const InputRules& rules) {
+  const float* limits = rules.sensor_limits + int64_t{sensor} * kLimits;
+  bool is = value >= limits[kLowest] && value <= limits[kHighest];  // nor is NaN or an infinity
+  for (int i = 0; i < rules.missing_code_count; ++i) is &= value != rules.missing_codes[i];
+  return is;
+}
+
+// Whether most sensors end at 0.
+VIPFAST_SHARED bool is_closed(const WindowReadings& window, const InputRules& rules) {
+  const int stride = (window.sensors + kMostWitnesses - 1) / kMostWitnesses;
+  int lead = 0;
+  for (int sensor = 0; sensor < window.sensors; sensor += stride) {
+    bool is_read = false;
+    float highest = 0.0f;
+    for (int step = window.history - kFlatRows; step < window.history; ++step) {
+      const float value = window.at(step, sensor);
+      if (!is_reading(value, sensor, rules)) continue;
+      highest = is_read && highest > value ? highest : value;
+      is_read = true;
+    }
+    if (is_read) lead += highest == 0.0f ? 1 : -kAliveVotes;
+  }
+  return lead >= kClosedVotes;
+}
+
+// Whether the sensor's latest rows hold `value`, and no other reading.
+VIPFAST_SHARED bool is_flat_at(float value, const WindowReadings& window, int sensor,
+                               const InputRules& rules) {
+  bool is_read = false;
+  for (int step = window.history - 1; step >= window.history - kFlatRows; --step) {
+    const float other = window.at(step, sensor);
+    if (other != value && is_reading(other, sensor, rules)) return false;
+    is_read |= other == value;
+  }
+  return is_read;
+}
+
+// Whether a sensor that is flat at `value` has failed, unless the network is closed. `usual(step)`
+// is its profile.
+template <class Usual>
+VIPFAST_SHARED bool has_failed(float value, const WindowReadings& window, int sensor,
+                               const InputRules& rules, const Usual& usual) {
+  const int history = window.history,
+            fewest_stuck = history < kStuckReadings ? history : kStuckReadings;
+  int count = 0;
+  float evidence = 0.0f;
+  for (int step = history > kEvidenceRows ? history - kEvidenceRows : 0; step < history; ++step) {
+    if (window.at(step, sensor) != value) continue;
+    const float departure = value - usual(step);
+    evidence += departure < 0 ? -departure : departure;
+    ++count;
+  }
+  const float* limits = rules.sensor_limits + int64_t{sensor} * kLimits;
+  if (value == rules.ceiling) return false;
+  if (value == 0.0f) return count >= kFlatRows && evidence > limits[kDeadEvidence];
+  return count >= fewest_stuck && evidence > limits[kStuckEvidence];
+}
+
+VIPFAST_SHARED float clipped_residual(float value, float base, float scale, float limit) {
   const float residual = (value - base) / scale;
-  const float raised = residual < -rules.limit ? -rules.limit : residual;
-  return {raised > rules.limit ? rules.limit : raised, 0.0f};
+  const float raised = residual < -limit ? -limit : residual;
+  return raised > limit ? limit : raised;
 }
 
 }  // namespace vipfast

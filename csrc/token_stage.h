@@ -65,31 +65,51 @@ VIPFAST_SHARED int week_slot(const TokenTables& t, Slot slot) {
   return slot.weekday * slots_per_day(t.step_seconds) + slot.of_day;
 }
 
-// One reading's [residual, missing, seasonal value]. The own path gets each step's residual, then
-// whether the last step has a reading, and then that reading as the clip left it, or 0.
-VIPFAST_SHARED void write_reading(const TokenTables& t, const TokenBatch& batch, int window,
-                                  int sensor, int step) {
-  const int64_t location = t.sensor_locations[sensor];
+VIPFAST_SHARED float seasonal_value(const TokenTables& t, const TokenBatch& batch, int window,
+                                    int64_t location, int step) {
   const int64_t slot = week_slot(t, slot_of(t, batch, window, step));
   const float *basis = t.profile_basis + slot * t.rank,
               *weights = t.profile_weights + location * t.rank;
   float seasonal = 0.0f;
   for (int r = 0; r < t.rank; ++r) seasonal += basis[r] * weights[r];
-  const float base = t.offset[location] + t.profile_spread[location] * seasonal;
-  const float value = batch.values[(int64_t{window} * t.history + step) * t.sensors + sensor];
-  const Reading reading = scale_reading(value, base, t.scale[location], t.rules);
+  return seasonal;
+}
+
+// One reading's [residual, missing, seasonal value]. The own path gets each step's residual, then
+// whether the last step has a reading, and then that reading as the clip left it, or 0.
+//
+// Each thread judges its sensor for itself, which spares a pass. For a sound one, that takes a load
+// or two.
+VIPFAST_SHARED void write_reading(const TokenTables& t, const TokenBatch& batch, int window,
+                                  int sensor, int step) {
+  const int64_t location = t.sensor_locations[sensor];
+  const float offset = t.offset[location], spread = t.profile_spread[location];
+  const float seasonal = seasonal_value(t, batch, window, location, step);
+  const float base = offset + spread * seasonal;
+  const WindowReadings readings{batch.values + int64_t{window} * t.history * t.sensors, t.history,
+                                t.sensors};
+  const float value = readings.at(step, sensor);
+  const auto usual = [&](int at) {
+    return offset + spread * seasonal_value(t, batch, window, location, at);
+  };
+  bool present = is_reading(value, sensor, t.rules);
+  if (present && t.history >= kFlatRows && is_flat_at(value, readings, sensor, t.rules) &&
+      has_failed(value, readings, sensor, t.rules, usual))
+    present = value == 0.0f && is_closed(readings, t.rules);
+  const float residual =
+      present ? clipped_residual(value, base, t.scale[location], t.rules.limit) : 0.0f;
 
   const int64_t sequence = int64_t{window} * t.sensors + sensor;
   float* features = batch.features + (sequence * t.history + step) * kFeatures;
-  features[0] = reading.residual;
-  features[1] = reading.missing;
+  features[0] = residual;
+  features[1] = !present;
   features[2] = seasonal;
   if (!t.own_path) return;
   float* recent = batch.recent + sequence * (t.history + 2);
-  recent[step] = reading.residual;
+  recent[step] = residual;
   if (step < t.history - 1) return;
-  recent[t.history] = 1.0f - reading.missing;
-  recent[t.history + 1] = (1.0f - reading.missing) * (base + t.scale[location] * reading.residual);
+  recent[t.history] = present;
+  recent[t.history + 1] = present ? base + t.scale[location] * residual : 0.0f;
 }
 
 // The first pass, a reading to a thread. A window's first block also writes its slots.

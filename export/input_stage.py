@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from onnx import TensorProto
 
+from vipfast.baked import sensor_limits as rule
 from vipfast.baked.calendar import DAY, EPOCH_WEEKDAY
 from vipfast.baked.config import FEATURES, Config
 from vipfast.baked.model import BakedModel
@@ -45,17 +46,52 @@ def calendar(g: Builder, config: Config) -> tuple[str, str]:
 def read_features(g: Builder, model: BakedModel, basis: str | None) -> Features:
     config, arrays = model.config, model.arrays
     sensors, limit = arrays["sensors"], np.float32(config.input_limit)
-    missing = g.Or(g.IsNaN("values"), g.IsInf("values"))
+    lowest, highest = arrays["sensor_limits"].T[:2]
+    present = g.And(g.GreaterOrEqual("values", lowest), g.LessOrEqual("values", highest))
     for code in config.missing_codes:
-        missing = g.Or(missing, g.Equal("values", np.float32(code)))
+        present = g.And(present, g.Not(g.Equal("values", np.float32(code))))
     usual, seasonal = g.constant(arrays["offset"][sensors]), None
     if basis:
         past = g.Slice(basis, [0], [config.history], [1])
         seasonal = g.MatMul(past, arrays["profile_weights"][sensors].T)
         usual = g.Add(usual, g.Mul(seasonal, arrays["profile_spread"][sensors]))
-    residual = g.Div(g.Sub(g.Where(missing, usual, "values"), usual), arrays["scale"][sensors])
-    flags = g.Cast(missing, to=TensorProto.FLOAT)
+    departure = g.Sub("values", usual)
+    if config.history >= rule.FLAT_ROWS and model.checks_health:
+        present = g.Xor(present, _failed(g, model, present, departure))
+    residual = g.Div(g.Where(present, departure, np.float32(0)), arrays["scale"][sensors])
+    flags = g.Cast(g.Not(present), to=TensorProto.FLOAT)
     return Features(g.Clip(residual, -limit, limit), flags, seasonal, usual)
+
+
+def _failed(g: Builder, model: BakedModel, present: str, departure: str) -> str:
+    """Return which of the `present` readings are dead or stuck, as in `Reference.faulty`."""
+    config, number = model.config, np.float32
+    dead, stuck = model.arrays["sensor_limits"].T[2:]
+
+    def last(x: str, rows: int) -> str:
+        return g.Slice(x, [-rows], [config.history], [1]) if rows < config.history else x
+
+    latest = last(present, rule.FLAT_ROWS), last("values", rule.FLAT_ROWS)
+    value = g.ReduceMax(g.Where(*latest, -number(np.inf)), [1])
+    least = g.ReduceMin(g.Where(*latest, number(np.inf)), [1])
+    same, is_zero = g.Equal("values", value), g.Equal(value, number(0))
+    count = g.ReduceSum(last(g.Cast(same, to=TensorProto.FLOAT), rule.EVIDENCE_ROWS), [1])
+    evidence = g.ReduceL1(last(g.Where(same, departure, number(0)), rule.EVIDENCE_ROWS), [1])
+
+    witnesses = np.zeros((config.sensors, 1), np.float32)
+    witnesses[:: rule.witness_stride(config.sensors)] = 1
+    alive = g.Where(g.LessOrEqual(least, value), -number(rule.ALIVE_VOTES), number(0))
+    lead = g.MatMul(g.Where(is_zero, number(1), alive), witnesses)
+    fewest_dead = g.Where(
+        g.Less(lead, number(rule.CLOSED_VOTES)), number(rule.FLAT_ROWS), number(np.inf)
+    )
+    fewest = g.Where(is_zero, fewest_dead, number(min(rule.STUCK_READINGS, config.history)))
+
+    is_far = g.Greater(evidence, g.Where(is_zero, dead, stuck))
+    failed = g.And(g.And(g.Equal(least, value), g.GreaterOrEqual(count, fewest)), is_far)
+    if config.highest is not None:
+        failed = g.And(failed, g.Not(g.Equal(value, number(config.highest))))
+    return g.And(same, failed)
 
 
 def embed(g: Builder, model: BakedModel, features: Features, weekday: str, of_day: str) -> str:

@@ -296,6 +296,7 @@ def fit(
     bounds: tuple[float | None, float | None] | None = None,
     device: str = "cpu",
     settings: Mapping[str, Any] | None = None,
+    check_health: bool = True,
     checkpoint: PathLike | None = None,
     resume: bool = False,
     progress: bool = True,
@@ -321,6 +322,7 @@ def fit(
             them, a survey with no negative reading has the floor 0.
         device: "cpu", "cuda" or "cuda:N".
         settings: overrides of the preset, as `--set` takes them.
+        check_health: False takes the readings as they are, and so does the result, as with `load`.
         checkpoint: a file to write after every pruning round and epoch.
         resume: continue from `checkpoint`.
         progress: show a progress bar, and a closing note, on standard error.
@@ -365,6 +367,7 @@ def plan(
     bounds: tuple[float | None, float | None] | None = None,
     device: str = "cpu",
     settings: Mapping[str, Any] | None = None,
+    check_health: bool = True,
     progress: bool = True,
 ) -> dict[str, Any]:
     """Validation error against budget, as `vipfast plan --json` prints it.
@@ -395,6 +398,7 @@ def load(
     device: str | None = None,
     isa: str | None = None,
     precision: str = "fp32",
+    check_health: bool = True,
 ) -> Forecaster:
     """Open a model file.
 
@@ -407,11 +411,13 @@ def load(
         device: "cpu", "cuda" or "cuda:N".
         isa: force the native kernels to "avx512", "avx2" or "baseline".
         precision: "fp16" runs the large products in half precision, on triton and onnx.
+        check_health: False takes readings as they are in every method, where faulty ones would
+            count as missing. `export` passes that on, and `save` does not.
     """
     options = Options(thread_count(threads), device, isa, precision, threads is None)
     if is_export(path):
-        return _load_export(Path(path), backend, options)
-    return _opened(load_model(path), backend, options)
+        return _load_export(Path(path), backend, options, check_health)
+    return _opened(replace(load_model(path), checks_health=check_health), backend, options)
 
 
 def _opened(model: BakedModel, backend: str, options: Options) -> Forecaster:
@@ -420,7 +426,7 @@ def _opened(model: BakedModel, backend: str, options: Options) -> Forecaster:
     return forecaster
 
 
-def _load_export(path: Path, backend: str, options: Options) -> Forecaster:
+def _load_export(path: Path, backend: str, options: Options, check_health: bool) -> Forecaster:
     if backend not in ("auto", "onnx") or options.isa or options.precision != "fp32":
         raise VipfastError(
             f"{path} runs on the onnx backend, as it was exported; for anything else, load the "
@@ -429,4 +435,10 @@ def _load_export(path: Path, backend: str, options: Options) -> Forecaster:
     from vipfast.backends.onnx_runtime import OnnxBackend
 
     opened = OnnxBackend(path, options)
-    return Forecaster(opened.model, opened)
+    if not check_health and opened.model.checks_health and opened.model.stored_format > 3:
+        raise VipfastError(
+            f"the graph in {path} drops faulty readings by itself; use the .vip file, or export "
+            "that again with --no-check-health"
+        )
+    checks_health = check_health and opened.model.checks_health
+    return Forecaster(replace(opened.model, checks_health=checks_health), opened)

@@ -167,6 +167,7 @@ PackedModel::PackedModel(const ModelSource& source) : dims(read_dims(source)) {
   position = copy_of(source, "position");
   time_of_day = copy_of(source, "time_of_day");
   weekday = copy_of(source, "weekday");
+  sensor_limits = copy_of(source, "sensor_limits");
   if (d.seasonal) profile_basis = copy_of(source, "profile_basis");
 
   std::vector<Columns> by_location;
@@ -175,6 +176,7 @@ PackedModel::PackedModel(const ModelSource& source) : dims(read_dims(source)) {
   if (d.seasonal) by_location.push_back({source.floats("profile_weights")});
   std::vector<Columns> by_sensor = by_location;
   for (Columns& part : by_sensor) part.rows = sensors;
+  by_sensor.push_back({source.floats("sensor_limits")});
   by_sensor.push_back({source.floats("sensor_embedding")});
   sensor_table = pack_table(m, by_sensor);
 

@@ -111,9 +111,9 @@ struct BlockedTable {
   }
 };
 
-// The rows of both tables. A sensor's embedding follows its profile weights. A location's
-// profile weights are followed by whichever the model has of its network gain, gain origin and
-// bridge factors.
+// The rows of both tables. A sensor's profile weights are followed by its limits and its embedding.
+// A location's are followed by whichever the model has of its network gain, gain origin and bridge
+// factors.
 enum TableRow : Index { kOffsetRow, kSpreadRow, kScaleRow, kProfileRows };
 
 // One link of each of a few neighbouring locations, whose sums then need not wait on each other.
@@ -137,12 +137,17 @@ struct PackedModel {
   explicit PackedModel(const ModelSource& source);
 
   Index sensed_before(Index location) const;
+  InputRules input_rules() const {
+    return {dims.missing_codes.data(), static_cast<int>(dims.missing_codes.size()),
+            dims.input_limit, dims.highest, sensor_limits.data()};
+  }
+  Index limit_row(Limit limit) const { return kProfileRows + dims.rank() + limit; }
   Index network_gain_row() const { return kProfileRows + dims.rank(); }
   Index gain_origin_row() const { return network_gain_row() + dims.network_term; }
 
   Dims dims;
   Linear value_hidden;
-  Buffer value_weight, position, time_of_day, weekday, profile_basis;
+  Buffer value_weight, position, time_of_day, weekday, profile_basis, sensor_limits;
   BlockedTable sensor_table, location_table;
   std::vector<Layer> layers;
   Buffer summary_weight, own_summary_weight;  // [token * width + feature][summary stride]

@@ -58,7 +58,9 @@ def case(number):
     if number % 5 == 1:
         model = subset_of(model, rng.permutation(model.config.locations)[:20])
     values, _ = random_inputs(model.config, 1 + number % 3, number)
-    odd = rng.random(values.shape) < 0.3
+    for flat in (0, 0, 90, 260):
+        values[:, rng.integers(3) :, rng.random(values.shape[2]) < 0.2] = flat
+    odd = rng.random(values.shape) < 0.15
     values[odd] = rng.choice([np.nan, np.inf, -1, 3e38], odd.sum())
     last = rng.choice([-(2**63), 2**63 - 1, rng.integers(11_990 * DAY, 12_410 * DAY)], len(values))
     in_range = np.where(np.abs(last / 2**62) > 1, last % (7 * DAY), last)

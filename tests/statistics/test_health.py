@@ -13,7 +13,7 @@ import vipfast
 from vipfast.baked.calendar import Calendar, wall_seconds
 from vipfast.cli import main
 from vipfast.errors import collecting_warnings
-from vipfast.statistics.health.survey import survey_faults
+from vipfast.health.survey import survey_faults
 
 PEAKS = {"quay": (8, 500), "mall": (13, 300), "ring": (17, 900), "park": (15, 150)}
 PEAKS |= {"dock": (7, 200), "hill": (18, 400), "gate": (9, 700)}

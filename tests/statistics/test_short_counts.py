@@ -11,10 +11,10 @@ from helpers import commuters, quick_fit, selector_of
 import vipfast
 from vipfast import VipfastWarning
 from vipfast.baked.calendar import Calendar, wall_seconds
+from vipfast.baked.scale import Scale
 from vipfast.cli import main
 from vipfast.statistics.drift import Drift
 from vipfast.statistics.profile import ProfileFitter
-from vipfast.statistics.scale import Scale
 
 WEEK, PERMANENT = 168, ["s0", "s1", "s2"]
 TIMES = pd.date_range("2024-01-01", periods=5 * WEEK, freq="h")

@@ -23,6 +23,7 @@ def open_backend(name: str, model: BakedModel, options: Options) -> Backend:
         raise VipfastError(f"unknown precision {options.precision!r}; choose fp32 or fp16")
     if name == "auto":
         return _fastest(model, options)
+    model = model.as_run()
     if options.isa and name != "native":
         raise VipfastError(f"isa chooses among the native kernels; it does not apply to {name}")
     if options.precision != "fp32" and name in ("native", "torch"):

@@ -25,6 +25,7 @@ def export_onnx(model: BakedModel, path: Path, form: Form) -> float:
     if form.precision not in TOLERANCE:
         raise VipfastError(f"unknown precision {form.precision!r}; choose fp32 or fp16")
     check_writable(path)
+    model = model.as_run()
     with staging_folder(path) as folder:
         with np.errstate(over="ignore"):  # a weight too large for fp16 fails the check below
             files = write_onnx(model, form, folder / path.name)

@@ -13,7 +13,7 @@ from vipfast.baked.trial_inputs import trial_inputs
 KNOWN_ANSWER = Path(__file__).with_suffix(".vip")
 # One model that takes every kernel, at widths that leave a ragged end in each.
 _EVERY_KERNEL = {
-    **{"history": 5, "step_seconds": 6 * 3600, "missing_codes": (-1.0,), "profile_rank": 7},
+    **{"history": 7, "step_seconds": 6 * 3600, "missing_codes": (-1.0,), "profile_rank": 7},
     **{"value_width": 5, "location_width": 9, "time_width": 2, "weekday_width": 2},
     **{"key_widths": (3, 5), "feed_forward": 21, "spatial_layers": 1},
     **{"dense_rank": 3, "head_width": 23, "token_steps": 2, "value_hidden": 6},

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from vipfast.baked.calendar import Calendar, slots_per_day
 
-FORMAT_VERSION = 3  # of model files, exports and checkpoints
+FORMAT_VERSION = 4  # of model files, exports and checkpoints
 NORM_EPSILON = 1e-5
 FEATURES = 3  # of a reading: its scaled residual, a missing flag, and its seasonal value
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from vipfast.baked.config import FORMAT_VERSION, Config
 from vipfast.baked.records import ReadingRecord, TrainingRecord
 from vipfast.baked.schema import Arrays, layer_arrays
+from vipfast.baked.sensor_limits import NO_LIMITS
 from vipfast.baked.typed_json import from_json, to_json
 
 Floats = NDArray[np.float32]
@@ -33,18 +34,26 @@ class BakedModel:
     stored_format: int = FORMAT_VERSION  # of the file that it came from
     outside_ids: list[str] = field(default_factory=list)  # of a subset's outside sensors
     exported_fingerprint: str | None = None  # of the weights, if they stay in an ONNX graph
+    checks_health: bool = True  # or else it takes readings as they are. No file holds this
 
     @cached_property
     def fingerprint(self) -> str:
-        """A hash of all that a forecast depends on."""
+        """A hash of all that a forecast from sound readings depends on."""
         if self.exported_fingerprint:
             return self.exported_fingerprint
         # As they would be loaded, so that 0 and 0.0 are one.
         records = [to_json(from_json(type(x), to_json(x))) for x in (self.config, self.reading)]
         digest = hashlib.sha256(json.dumps([records, self.place_ids], sort_keys=True).encode())
-        for name in sorted(self.arrays):
+        for name in sorted(self.arrays.keys() - {"sensor_limits"}):
             digest.update(np.ascontiguousarray(self.arrays[name]).reshape(-1).view(np.uint8).data)
         return digest.hexdigest()[:FINGERPRINT_DIGITS]
+
+    def as_run(self) -> "BakedModel":
+        """Return the model that a backend is to run: without limits, unless it checks health."""
+        if self.checks_health:
+            return self
+        limits = np.tile(np.array(NO_LIMITS, np.float32), (self.config.sensors, 1))
+        return replace(self, arrays=self.arrays | {"sensor_limits": limits})
 
     @cached_property
     def positions(self) -> dict[str, int]:

@@ -8,7 +8,7 @@ from vipfast.baked.model import BakedModel
 from vipfast.baked.records import ReadingRecord, TrainingRecord
 from vipfast.baked.tensorfile import is_tensor_file, read_tensor_file, write_tensor_file
 from vipfast.baked.typed_json import from_json, to_json
-from vipfast.baked.upgrade import upgraded_arrays, upgraded_header
+from vipfast.baked.upgrade import add_sensor_limits, upgraded_arrays, upgraded_header
 from vipfast.errors import VipfastError
 from vipfast.files import PathLike, existing_file
 
@@ -45,6 +45,7 @@ def load_model(path: PathLike) -> BakedModel:
         require(model.config.layers < len(arrays), "it has fewer arrays than layers")
         model.arrays.update(upgraded_arrays(arrays, model.config, version))
         check_arrays(model)
+        add_sensor_limits(model)
     except FAULTS as error:
         reason = f"{error} is missing" if isinstance(error, KeyError) else str(error)
         raise VipfastError(f"{path} is not a valid model: {reason}") from None

@@ -14,7 +14,7 @@ from vipfast.baked.config import FORMAT_VERSION
 from vipfast.baked.contract import as_json_texts, contract
 from vipfast.baked.model import FINGERPRINT_DIGITS, BakedModel
 from vipfast.baked.modelfile import from_header, header_of
-from vipfast.baked.upgrade import Header, upgraded_header
+from vipfast.baked.upgrade import Header, add_sensor_limits, upgraded_header
 from vipfast.errors import VipfastError
 from vipfast.files import PathLike, existing_file
 
@@ -32,6 +32,8 @@ def model_metadata(
         "fused": fused,
         "precision": precision,
         **header_of(model),
+        "sensor_limits": model.arrays["sensor_limits"].tolist(),
+        "checks_health": model.checks_health,
         "data_files": {path.name: _checksum(path, path.stat().st_size) for path in data_files},
     }
     return as_json_texts(contract(model) | {"fingerprint": model.fingerprint, "vipfast": own})
@@ -94,10 +96,18 @@ def described_model(metadata: Mapping[str, str], path: PathLike) -> BakedModel:
         require(len(sensors) == model.config.sensors, "the list of sensors has the wrong length")
         place = {name: position for position, name in enumerate(ids)}
         model.arrays["sensors"] = np.array([place[name] for name in sensors], np.int32)
+        if "sensor_limits" in header:
+            limits = np.array(header["sensor_limits"], np.float32)
+            model.arrays["sensor_limits"] = limits.reshape(len(sensors), 4)
+        add_sensor_limits(model)
         fingerprint = _fingerprint(metadata, path)
     except FAULTS as error:
         raise VipfastError(f"{path} has damaged metadata: {error}") from None
-    return replace(model, exported_fingerprint=fingerprint)
+    return replace(
+        model,
+        exported_fingerprint=fingerprint,
+        checks_health=bool(header.get("checks_health", True)),
+    )
 
 
 def _fingerprint(metadata: Mapping[str, str], path: PathLike) -> str:

@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
 
+from vipfast.baked import sensor_limits as rule
 from vipfast.baked.calendar import DAY, EPOCH_WEEKDAY
 from vipfast.baked.config import NORM_EPSILON
 from vipfast.baked.model import BakedModel
@@ -20,7 +21,7 @@ _SHORT_SEQUENCE = 32  # up to here, plain products beat the CPU's fused attentio
 _VALUE_ALIGNMENT = 8  # fused attention on a GPU needs widths that are multiples of this
 _INPUT_TABLES = (
     *("profile_basis", "value_hidden_weight", "value_hidden_bias", "value_weight"),
-    *("sensor_embedding", "time_of_day", "weekday", "position"),
+    *("sensor_embedding", "time_of_day", "weekday", "position", "sensor_limits"),
 )
 _SENSOR_TABLES = ("offset", "scale", "profile_spread", "profile_weights")
 
@@ -61,7 +62,7 @@ class InputReference:
         """From (batch, history, m) readings to (batch, m, history, 3): r, a missing flag, and s.
 
         s = profile_basis[slot] @ profile_weights[sensor], or 0 if not seasonal
-        r = clip((reading - offset - profile_spread * s) / scale), or 0 if missing
+        r = clip((reading - offset - profile_spread * s) / scale), or 0 if missing or `faulty`
         """
         config, w = self.config, self.w
         missing = ~values.isfinite()
@@ -73,10 +74,36 @@ class InputReference:
             basis = w["profile_basis"][slots[:, : config.history]]
             seasonal_values = basis @ w["sensor_profile_weights"].T
         departure = values - w["sensor_offset"] - w["sensor_profile_spread"] * seasonal_values
+        missing = self.faulty(values, missing, departure)
         residual = departure / w["sensor_scale"]
         residual = residual.clamp(-config.input_limit, config.input_limit).masked_fill(missing, 0)
         features = torch.stack([residual, missing.to(values.dtype), seasonal_values], -1)
         return features.transpose(1, 2)
+
+    def faulty(self, values: Tensor, missing: Tensor, departure: Tensor) -> Tensor:
+        """Return `missing`, with the readings that are impossible, dead or stuck added to it.
+
+        A sensor is flat if its latest rows hold one value. All of its readings of that value are
+        dropped, if enough of them together lie further from the profile than its limit. But a 0
+        stays if most sensors end at 0, since the network may be closed, and so does the ceiling.
+        """
+        config = self.config
+        lowest, highest, dead, stuck = self.w["sensor_limits"].T
+        missing = missing | (values < lowest) | (values > highest)
+        if config.history < rule.FLAT_ROWS:
+            return missing
+        latest, recent = np.s_[:, -rule.FLAT_ROWS :], np.s_[:, -rule.EVIDENCE_ROWS :]
+        value = values[latest].masked_fill(missing[latest], -torch.inf).amax(1, keepdim=True)
+        same, is_zero = (values == value) & ~missing, value == 0
+        is_flat = (same | missing)[latest].all(1, keepdim=True)
+        fewest = torch.where(is_zero, rule.FLAT_ROWS, min(rule.STUCK_READINGS, config.history))
+        is_long = same[recent].sum(1, keepdim=True) >= fewest
+        evidence = departure.abs().masked_fill(~same, 0)[recent].sum(1, keepdim=True)
+        is_far = evidence > torch.where(is_zero, dead, stuck)
+        votes = torch.where(is_zero, 1, -rule.ALIVE_VOTES * value.isfinite())
+        lead = votes[..., :: rule.witness_stride(config.sensors)].sum(2, keepdim=True)
+        is_real = (is_zero & (lead >= rule.CLOSED_VOTES)) | (value == config.bounds[1])
+        return missing | (same & is_flat & is_long & is_far & ~is_real)
 
     def embed(self, features: Tensor, slots: Tensor) -> Tensor:
         """Eq. 1 and 2, as (batch, m, tokens, q). A token has the time of its last step.

@@ -1,13 +1,20 @@
 """The only place that knows older model files and exports. Each step goes up one format."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from vipfast.baked.config import FORMAT_VERSION, Config
+from vipfast.baked.config import Config
+from vipfast.baked.model import BakedModel
+from vipfast.baked.records import SurveyRecord
 from vipfast.baked.schema import INTERVAL_SIGNS, Arrays, empty_arrays
+from vipfast.baked.sensor_limits import sensor_limits
 
 Header = dict[str, Any]
+_USUAL_ERRORS = 3.0  # about how far a survey's readings go beyond their profile
+_UNKNOWN_FLAT_SHARE = 0.02
+_SENSORS_AT_ONCE = 1024
 
 
 def upgraded_header(header: Header, version: int) -> Header:
@@ -27,13 +34,32 @@ def upgraded_header(header: Header, version: int) -> Header:
 
 
 def upgraded_arrays(arrays: Arrays, config: Config, version: int) -> Arrays:
-    if version < FORMAT_VERSION:  # what a format lacked is turned off in its config
+    if version < 3:  # what a format lacked is turned off in its config
         arrays = empty_arrays(config) | arrays
     if version < 3 and "interval_quantiles" in arrays:
         # Format 1 had no signs, and the last came during format 2. Those absent get no response.
         known = arrays["interval_response"] if version == 2 else np.zeros(0, np.float32)
         arrays = arrays | {"interval_response": np.pad(known, (0, INTERVAL_SIGNS - len(known)))}
     return arrays
+
+
+def add_sensor_limits(model: BakedModel) -> None:
+    """Give a model from before format 4 the limits that a fit would."""
+    if "sensor_limits" not in model.arrays:
+        training = replace(model.training, survey=model.training.survey or _guessed_survey(model))
+        model.arrays["sensor_limits"] = sensor_limits(replace(model, training=training))
+
+
+def _guessed_survey(model: BakedModel) -> SurveyRecord:
+    """Estimate each sensor's range from its profile. An ONNX file has none to show."""
+    m, week = model.config.sensors, np.arange(7 * model.config.slots_per_day)
+    ranges = np.full((2, m), np.nan)
+    for start in range(0, m if model.has_weights else 0, _SENSORS_AT_ONCE):
+        part = slice(start, start + _SENSORS_AT_ONCE)
+        sensors = model.arrays["sensors"][part]
+        usual, reach = model.profile(week, sensors), _USUAL_ERRORS * model.arrays["scale"][sensors]
+        ranges[:, part] = usual.min(0) - reach, usual.max(0) + reach
+    return SurveyRecord([], [], ranges[0].tolist(), ranges[1].tolist(), [_UNKNOWN_FLAT_SHARE] * m)
 
 
 def _lowest_epoch(training: Header) -> int:

@@ -3,7 +3,7 @@
 import argparse
 
 from vipfast.api import load
-from vipfast.cli.options import add_reading_options, check_output, model_data
+from vipfast.cli.options import add_health_option, add_reading_options, check_output, model_data
 from vipfast.jobs import estimate_in_pieces
 
 
@@ -15,6 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--level", type=float, help="add an interval, such as 90, in a long table")
     add("--totals", choices=("day", "week", "month", "year"), help="add up each such period")
     add("--per-day", action="store_true", help="divide each total by its days, as for an AADT")
+    add_health_option(parser)
     add_reading_options(parser)
 
 
@@ -23,7 +24,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     if arguments.out:
         check_output(arguments.out, [arguments.model, *arguments.data])
-    model = load(arguments.model, device="cpu")
+    model = load(arguments.model, device="cpu", check_health=arguments.check_health)
     data = model_data(arguments, model, model._model.place_ids)
     pieces = estimate_in_pieces(model, data, arguments.level, arguments.totals, arguments.per_day)
     if arguments.out:

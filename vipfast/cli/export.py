@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -11,7 +12,12 @@ from vipfast.baked.contract import check_served_name
 from vipfast.baked.model import BakedModel
 from vipfast.baked.modelfile import load_model
 from vipfast.baked.subset import find_locations, subset_of
-from vipfast.cli.options import add_locations_option, check_output, listed_locations
+from vipfast.cli.options import (
+    add_health_option,
+    add_locations_option,
+    check_output,
+    listed_locations,
+)
 from vipfast.errors import VipfastError
 from vipfast.export.repository import export_repository, write_python_model
 from vipfast.export.server_config import Deployment
@@ -30,6 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--gpu", action="store_true", help="use few large tiles, as suit a GPU")
     parser.add_argument("--precision", default="fp32", choices=PRECISIONS)
     add_locations_option(parser)
+    add_health_option(parser)
     add = parser.add_argument_group("with --repository").add_argument
     add("--name", help="its name in the repository (default: the file's)")
     about = "native and triton run vipfast's own kernels, in the server's python backend"
@@ -40,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     _check_options(arguments)
-    model = load_model(arguments.model)
+    model = replace(load_model(arguments.model), checks_health=arguments.check_health)
     if arguments.locations is not None:
         wanted = listed_locations(arguments.locations, model.ids)
         model = subset_of(model, find_locations(model, wanted))
@@ -77,7 +84,7 @@ def _check_options(arguments: argparse.Namespace) -> None:
 
 def _writer(model: BakedModel, arguments: argparse.Namespace) -> Callable[[Path], float | None]:
     if arguments.backend != "onnx":
-        return partial(write_python_model, model)
+        return partial(write_python_model, model.as_run())
     with needing("onnx", ONNX_ADVICE):
         from vipfast.backends.checked_export import export_onnx
         from vipfast.export.attention import Form

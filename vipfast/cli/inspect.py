@@ -19,7 +19,6 @@ from vipfast.cli.options import add_reading_options, check_output, reading_keywo
 from vipfast.data.readings import reading_record
 from vipfast.errors import some
 from vipfast.files import write_atomically
-from vipfast.statistics.wild import find_wild
 
 _JSON_ONLY = ("ids", "stages", "wild_cells", "faults")
 _LABEL_WIDTH = 20
@@ -102,13 +101,15 @@ def describe_model(path: str, model: BakedModel) -> dict[str, Any]:
 
 
 def describe_data(paths: list[str], data: Readings) -> dict[str, Any]:
-    from vipfast.statistics.health.survey import describe_survey_faults, survey_faults
+    from vipfast.health.faults import describe_faults
+    from vipfast.health.survey import survey_faults
 
     counts = (~np.isnan(data.values)).sum(axis=0)
-    readings, wild = int(counts.sum()), find_wild(data.values)
-    screened = data.values.copy()
-    screened[wild.rows, wild.columns] = np.nan
-    faults = survey_faults(screened, wall_seconds(data.times), Calendar(data.step_seconds))
+    readings, clock = int(counts.sum()), (wall_seconds(data.times), Calendar(data.step_seconds))
+    found = sorted(survey_faults(data.values.copy(), *clock), key=lambda fault: fault.start)
+    wild = [fault for fault in found if fault.kind == "impossible"]
+    faults = [fault for fault in found if fault.kind != "impossible"]
+    cells = sorted((row, f.column) for f in wild for row in np.arange(f.stop)[f.cells[0]].tolist())
     return {
         "data": paths,
         **data.notes.understood,
@@ -128,16 +129,16 @@ def describe_data(paths: list[str], data: Readings) -> dict[str, Any]:
         "with_coords": None if data.coords is None else int(np.isfinite(data.coords[:, 0]).sum()),
         "columns": _columns(data),
         "repairs": data.notes.repairs,
-        "wild": f"{wild.describe(data)}. `fit` leaves them out" if wild else None,
+        "wild": describe_faults(wild, data.ids, data.times) or None,
         "wild_cells": [
             {
                 "time": data.times[row].isoformat(),
                 "id": data.ids[column],
                 "value": float(data.values[row, column]),
             }
-            for row, column in zip(wild.rows, wild.columns, strict=True)
+            for row, column in cells
         ],
-        "health": describe_survey_faults(faults, data.ids, data.times) if faults else None,
+        "health": describe_faults(faults, data.ids, data.times) or None,
         "faults": [fault.as_json(data.ids, data.times) for fault in faults],
         "ids": data.ids,
         "coverage": _coverage(data),

@@ -13,7 +13,7 @@ from vipfast.files import check_writable
 
 _TRAINING_KEYWORDS = (
     *("preset", "seed", "split", "history", "horizon", "keep", "exclude", "device"),
-    *("min_distance", "regions", "holidays", "bounds"),
+    *("min_distance", "regions", "holidays", "bounds", "check_health"),
 )
 _READ_KEYWORDS = (
     *("graph", "coords", "start", "freq", "missing"),
@@ -58,6 +58,12 @@ def add_training_options(parser: argparse.ArgumentParser) -> None:
     add("--regions", metavar="FILE", help="a table of id, region, and its least and most sensors")
     add("--holidays", metavar="REGION|FILE", help="such as IE or DE-NW, or a file of dates")
     add("--bounds", metavar="LOW,HIGH", help="of the readings, such as 0,100; none is no bound")
+    add_health_option(parser)
+
+
+def add_health_option(parser: argparse.ArgumentParser) -> None:
+    about = "take readings as they are, and do not count faulty ones as missing"
+    parser.add_argument("--no-check-health", dest="check_health", action="store_false", help=about)
 
 
 def add_reading_options(parser: argparse.ArgumentParser) -> None:
@@ -106,6 +112,7 @@ def add_backend_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", help="cpu, cuda or cuda:N")
     about = "fp16: triton and onnx"
     parser.add_argument("--precision", default="fp32", choices=PRECISIONS, help=about)
+    add_health_option(parser)
 
 
 def add_locations_option(parser: argparse.ArgumentParser) -> None:
@@ -124,7 +131,7 @@ def listed_locations(text: str, known: list[str]) -> list[str]:
 
 
 def load_forecaster(arguments: argparse.Namespace) -> Forecaster:
-    options = {"device": arguments.device, "precision": arguments.precision}
+    options = {name: getattr(arguments, name) for name in ("device", "precision", "check_health")}
     return load(arguments.model, arguments.backend, arguments.threads, **options)
 
 

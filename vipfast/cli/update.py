@@ -3,7 +3,7 @@
 import argparse
 
 from vipfast.api import load
-from vipfast.cli.options import add_reading_options, check_output, model_data
+from vipfast.cli.options import add_health_option, add_reading_options, check_output, model_data
 from vipfast.host.cores import sleep_while_waiting
 from vipfast.jobs import update_to_file
 
@@ -15,13 +15,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", metavar="MODEL", required=True, help="the file to write; it may be the same")
     add("--resume", action="store_true", help="continue from MODEL.checkpoint")
     add("--device", default="cpu", help="to train on: cpu, cuda or cuda:N")
+    add_health_option(parser)
     add_reading_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     sleep_while_waiting()
     check_output(arguments.out, arguments.data)
-    model = load(arguments.model, device="cpu")
+    model = load(arguments.model, device="cpu", check_health=arguments.check_health)
     data = model_data(arguments, model, model._model.place_ids)
     out, resume = arguments.out, arguments.resume
     if account := update_to_file(model, data, arguments.model, out, resume, arguments.device):

@@ -15,13 +15,13 @@ from vipfast.data.options import ReadOptions
 from vipfast.data.readings import Readings
 from vipfast.data.tables.dropping import check_patterns
 from vipfast.data.tables.layouts import read_sheet
-from vipfast.data.tables.missing import blank_missing, warn_of_undeclared_codes
 from vipfast.data.tables.roles import sums
 from vipfast.data.tables.sheet import has_columns
 from vipfast.data.tables.sheet_readings import SheetReadings
 from vipfast.data.tables.site_files import are_site_files, named_by_file
 from vipfast.data.time.clock import warn_of_mixed_steps
 from vipfast.data.time.zones import is_fixed_offset
+from vipfast.data.usual_codes import blank_missing
 from vipfast.errors import VipfastError, some
 from vipfast.files import PathLike
 from vipfast.host.installation import needing_full_install
@@ -45,7 +45,6 @@ def read_survey(
         data = to_readings(tables, options, notes, Usual())
         if not data.ids:
             raise VipfastError("the data has no column of readings")
-        warn_of_undeclared_codes(data.values)
         warn_of_mixed_steps(data.values, data.ids, data.step_seconds)
         _settle_roles(data, tables, options)
         return data if graph is None and coords is None else _placed(data, graph, coords, options)

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 
 from vipfast.data.notes import repaired
 from vipfast.data.tables.sheet_readings import SheetReadings, mixed_rows
+from vipfast.data.usual_codes import undeclared_codes
 
 _AGREEMENT = 0.3  # of the readings' own variation
 _EXPLAINED = 0.95  # of the repeats, past which a column is taken to be their cause
@@ -35,6 +36,12 @@ def fill_grid(
         return values
 
     # Some cell was written twice.
+    for table in tables:
+        if len(codes := undeclared_codes(table.values)):
+            repaired(
+                f"{', '.join(f'{code:g}' for code in codes)} is a code, and enters no {repeats}"
+            )
+            table.values[np.isin(table.values, codes)] = np.nan
     counts = np.zeros(values.shape, np.int32)
     values[:] = 0
     for table, cell in zip(tables, cells, strict=True):

@@ -1,7 +1,7 @@
 """What every location read over a past period. It needs no network, and so no PyTorch."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,15 @@ from vipfast.baked.model import BakedModel, Floats
 from vipfast.data.feed import in_model_zone, record_columns, record_values
 from vipfast.data.readings import Readings
 from vipfast.errors import VipfastError, some, warn
-from vipfast.statistics.health.expected import Expected
-from vipfast.statistics.health.faults import describe_faults
-from vipfast.statistics.health.record import sound_readings
+from vipfast.health.faults import (
+    SWITCH,
+    Fault,
+    describe_faults,
+    leave_out,
+    second_opinion,
+    warn_of_faults,
+)
+from vipfast.health.record import moved_to, record_faults
 from vipfast.statistics.holidays import warn_beyond_holidays
 from vipfast.statistics.intervals import bounds_around, level_shares, unsurveyed_variance
 from vipfast.statistics.network_model import NetworkModel
@@ -48,40 +54,53 @@ class Piece:
 class Estimator:
     """It holds no more than a few times the data that it is given, and one piece of the result."""
 
-    def __init__(self, model: BakedModel, data: Readings) -> None:
+    def __init__(
+        self, model: BakedModel, data: Readings, faults: list[Fault] | None = None
+    ) -> None:
+        """Unless it is given the `faults`, whose columns are the model's places, it finds them."""
         require_statistics(model)
         self.model, self.statistics, self.data = model, NetworkModel.of(model), data
-        self.columns = record_columns(data, model, model.place_ids)
         self.times = in_model_zone(data.times, model).rename("time")
         self.seconds, step = wall_seconds(self.times), model.config.step_seconds
         self.slots = model.config.calendar.slots(self.seconds)
         self.recounts = Recounts(self.statistics, self.seconds, model.config.calendar)
-        sensors, panel = model.arrays["sensors"], self.statistics.panel
-        usual = model.profile(self.slots, sensors)
-        given = self.given(np.s_[:], sensors)
-        self.sound, faults = sound_readings(given, self.seconds, Expected.of(model))
-        self.faults = [fault for fault in faults if not fault.is_kept]
-        self.shifted = [fault for fault in faults if fault.is_kept]
-        self.pulse = panel.pulse(self.sound, usual, step)
+        sensors, columns = model.arrays["sensors"], record_columns(data, model, model.place_ids)
+        self.places = np.union1d(np.flatnonzero(columns >= 0), sensors)
+        self.readings = record_values(data, model, np.s_[:], columns[self.places])
+        if faults is None:
+            found = record_faults(self.readings, self.seconds, model, self.places)
+            faults = [moved_to(fault, self.places) for fault in found]
+        own = np.searchsorted(self.places, np.arange(model.config.places))
+        leave_out(self.readings, (moved_to(fault, own) for fault in faults))
+        self.faults, self.sound = faults, self.readings[:, own[sensors]]
+        # A sensor at another level speaks either for its own place or for the others, not both.
+        witnesses = record_values(data, model, np.s_[:], columns[sensors])
+        position = dict(zip(sensors.tolist(), range(len(sensors)), strict=True))
+        for fault in (fault for fault in faults if fault.column in position):
+            fault = replace(fault, column=position[fault.column])
+            leave_out(witnesses, [fault.reversed() if fault.kind == "level" else fault])
+        self.pulse = self.statistics.panel.pulse(
+            witnesses, model.profile(self.slots, sensors), step
+        )
         self._correct()
 
-    def given(self, rows: slice, places: NDArray[np.integer]) -> Floats:
-        return record_values(self.data, self.model, rows, self.columns[places])
+    def second_opinion(self) -> "Estimator | None":
+        """Return the estimator with every doubt settled the other way, if there is any."""
+        if not any(fault.is_doubtful for fault in self.faults):
+            return None
+        return Estimator(self.model, self.data, second_opinion(self.faults))
 
     def _correct(self) -> None:
         """Finds the locations that have readings and gaps, and what the first say of the second."""
-        n, rows, found = self.model.config.locations, len(self.times), []
-        inside, sensed = self.model.sensed
-        own_sensor = np.full(n, -1)
-        own_sensor[sensed] = inside
-        self.with_column = listed = np.flatnonzero(self.columns[:n] >= 0)
-        for block in np.array_split(listed, -(-len(listed) * rows // _PIECE_CELLS) or 1):
-            readings, sensor = self.given(np.s_[:], block), own_sensor[block]
-            readings[:, sensor >= 0] = self.sound[:, sensor[sensor >= 0]]
+        found, self.with_column = [], self.places[self.places < self.model.config.locations]
+        listed = np.arange(len(self.with_column))
+        for block in np.array_split(listed, -(-len(listed) * len(self.times) // _PIECE_CELLS) or 1):
+            readings = self.readings[:, block]
             missing = np.isnan(readings)
             partly = missing.any(0) & ~missing.all(0)
-            block, scale = block[partly], self.statistics.scale.at(block[partly])
-            expected = scale.moved(self._medians(np.s_[:], block), self.statistics.bias[block])
+            block = self.with_column[block[partly]]
+            medians, scale = self._medians(np.s_[:], block), self.statistics.scale.at(block)
+            expected = scale.moved(medians, self.statistics.bias[block])
             found.append((block, *self.recounts.corrections(readings[:, partly], expected, block)))
         self.corrected, self.changes, self.variances = map(np.hstack, zip(*found, strict=True))
 
@@ -89,26 +108,21 @@ class Estimator:
         usual = self.model.profile(self.slots[rows], locations)
         return self.statistics.medians(self.pulse, rows, usual, locations)
 
-    def warn_of_shifts(self) -> None:
-        if self.shifted:
-            faults = describe_faults(self.shifted, self.model.sensor_ids, self.times)
-            warn(f"{faults}. Those readings were used all the same; check the time zone")
-
     def warn_of_doubts(self) -> None:
         model = self.model
-        self.warn_of_shifts()
-        if self.faults:
-            faults = describe_faults(self.faults, model.sensor_ids, self.times)
-            warn(f"{faults}. Those readings stand as given, and inform no other location")
         if np.isnan(self.sound).all():
-            raise VipfastError("the data holds no sound reading of the model's sensors")
+            faults = describe_faults(self.faults, model.place_ids, self.times)
+            cause = f", with these {faults}. {SWITCH}" if faults else ""
+            raise VipfastError(f"the data holds no sound reading of the model's sensors{cause}")
+        warn_of_faults(self.faults, model.place_ids, self.times)
         if blind := int((self.pulse.evidence < 0.5).sum()):
             warn(
                 f"no sensor was read in or near {blind:,} of the {len(self.times):,} rows, so the "
                 "estimate there rests on the usual week"
             )
-        ended = np.isnan(self.given(np.s_[3 * len(self.times) // 4 :], model.arrays["sensors"]))
-        if names := np.array(model.sensor_ids, object)[ended.all(0)].tolist():
+        ended = np.isnan(self.sound[3 * len(self.times) // 4 :]).all(0)
+        ended &= ~np.isin(model.arrays["sensors"], [fault.column for fault in self.faults])
+        if names := np.array(model.sensor_ids, object)[ended].tolist():
             warn(
                 f"the last quarter of the data has no reading of the sensors {some(names)}; if one "
                 "has a new id, give --rename NEW=OLD"
@@ -141,7 +155,7 @@ class Estimator:
                 )
                 values = scale.moved(medians, self.statistics.bias).clip(*self.model.bounds)
                 is_given = np.zeros(medians.shape, bool)
-                given = self.given(rows, self.with_column)
+                given = self.readings[rows, : len(self.with_column)]
                 is_given[:, self.with_column] = ~np.isnan(given)
                 values[is_given] = given[~np.isnan(given)]
                 yield Piece(slice(first, last), rows, medians, values, is_given)

@@ -16,12 +16,10 @@ from vipfast.data.readings import Readings, require_readings
 from vipfast.errors import VipfastError, some, warn
 from vipfast.forecast.baselines import held_reading, scaled_profile
 from vipfast.forecast.metrics import ErrorTotals
-from vipfast.statistics.health.expected import Expected
-from vipfast.statistics.health.faults import describe_faults
-from vipfast.statistics.health.record import sound_readings
-from vipfast.statistics.health.survey import survey_faults
+from vipfast.health.faults import Fault, describe_faults, warn_of_faults
+from vipfast.health.record import record_faults, wild_gap
+from vipfast.health.survey import survey_faults
 from vipfast.statistics.intervals import check_level, has_intervals, intervals_of
-from vipfast.statistics.wild import WILD_GAP, WildCells, find_wild
 from vipfast.statistics.windows import ROW_CHOICES, rows_until, spread_out, window_ends
 
 # Each one's key in the scores, and its title. The second key is released, and so keeps its name.
@@ -54,25 +52,10 @@ class LabelledWindows:
             warn(f"not scored, for want of a column: {some(names)}")
             self.values[:, absent] = np.nan
         self.values[self.config.missing(self.values)] = np.nan
-        settings = model.training.settings or {}
-        wild = find_wild(self.values, float(settings.get("wild_gap", WILD_GAP)))
-        self.values[wild.rows, wild.columns] = np.nan
-        used = (wild.rows > self.ends[0] - self.config.history) & (wild.rows < stop)
-        if used.any():
-            in_data = WildCells(wild.rows[used], columns[wild.columns[used]])
-            warn(f"not scored: {in_data.describe(data)}")
-        self.faults = self._faults(model, np.s_[self.ends[0] + 1 - self.config.history : stop])
-        if self.faults:
-            warn(f"{self.faults}. Those readings were used and scored as given")
-
-    def _faults(self, model: BakedModel, rows: slice) -> str:
-        """The sensors', in words. An ONNX file has no profile to hold them against."""
-        readings, seconds = self.values[rows][:, self.sensors], self.seconds[rows]
-        if model.has_weights:
-            _, faults = sound_readings(readings, seconds, Expected.of(model))
-        else:
-            faults = survey_faults(readings, seconds, self.config.calendar)
-        return describe_faults(faults, model.sensor_ids, self.times[rows])
+        used = np.s_[self.ends[0] + 1 - self.config.history : stop]
+        faults = _faults(model, self.values[used], self.seconds[used])
+        warn_of_faults(faults, model.place_ids, self.times[used])
+        self.faults = describe_faults(faults, model.place_ids, self.times[used])
 
     def thinned(self, most: int) -> "LabelledWindows":
         return self._with(spread_out(self.ends, self.seconds, most))
@@ -96,6 +79,14 @@ class LabelledWindows:
             ends = self.ends[first : first + size, None]
             labels = self.values[ends + np.arange(1, config.horizon + 1), : config.locations]
             yield inputs[ends + np.arange(1 - config.history, 1)], self.seconds[ends[:, 0]], labels
+
+
+def _faults(model: BakedModel, readings: Floats, seconds: NDArray[np.int64]) -> list[Fault]:
+    """Find the faults, and leave them out in place. An ONNX file has no profile to go by."""
+    if model.has_weights or not model.checks_health:
+        return record_faults(readings, seconds, model, np.arange(model.config.places))
+    bounds = (model.config.lowest, model.config.highest) if model.training.bounds_given else None
+    return survey_faults(readings, seconds, model.config.calendar, bounds, wild_gap(model))
 
 
 def _row_range(model: BakedModel, times: pd.DatetimeIndex, rows: str) -> tuple[int, int]:

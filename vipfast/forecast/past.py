@@ -8,7 +8,7 @@ import pandas as pd
 from vipfast.baked.model import BakedModel, Floats
 from vipfast.data.feed import read_for_model
 from vipfast.data.readings import Readings
-from vipfast.errors import VipfastError
+from vipfast.errors import VipfastError, collecting_warnings
 from vipfast.forecast.estimation import Estimator, require_statistics
 from vipfast.forecast.totals import Totals
 from vipfast.statistics.intervals import check_level
@@ -35,6 +35,9 @@ class Past:
             raise VipfastError(f"expected a DataFrame of readings, not {type(record).__name__}")
         estimator = Estimator(model, record)
         self.source = estimator if totals is None else Totals(estimator, totals, per_day)
+        with collecting_warnings():  # the first opinion gives the same
+            other = None if level is None else estimator.second_opinion()
+            self.second_opinion = Totals(other, totals, per_day) if other and totals else other
         self.rows = len(self.source.covered if isinstance(self.source, Totals) else record.times)
         estimator.warn_of_doubts()
         self.columns = pd.Index(model.ids)
@@ -42,8 +45,17 @@ class Past:
             empty = pd.DataFrame(np.empty((0, len(model.ids))), columns=self.columns)
             self.columns = pd.concat([empty] * 3, axis=1, keys=list(_PARTS)).columns
 
-    def pieces(self, progress: bool) -> Iterator[pd.DataFrame]:
+    def _tables(self, progress: bool) -> Iterator[tuple[pd.DatetimeIndex, list[Floats]]]:
+        """Yield the source's tables, with intervals that hold the second opinion's too."""
+        others = self.second_opinion.tables(self.level, False) if self.second_opinion else None
         for times, parts in self.source.tables(self.level, progress):
+            if others:
+                _, (_, lower, upper) = next(others)
+                parts[1:] = np.minimum(parts[1], lower), np.maximum(parts[2], upper)
+            yield times, parts
+
+    def pieces(self, progress: bool) -> Iterator[pd.DataFrame]:
+        for times, parts in self._tables(progress):
             yield pd.DataFrame(np.hstack(parts), times, self.columns, copy=False)
 
     def table(self, progress: bool) -> pd.DataFrame:
@@ -51,7 +63,7 @@ class Past:
         kind = float if isinstance(self.source, Totals) else np.float32
         values: Floats = np.empty((self.rows, len(self.columns)), kind)
         filled, times = 0, []
-        for piece_times, parts in self.source.tables(self.level, progress):
+        for piece_times, parts in self._tables(progress):
             np.concatenate(parts, axis=1, out=values[filled : filled + len(piece_times)])
             filled += len(piece_times)
             times.append(piece_times)

@@ -10,9 +10,11 @@ from vipfast.baked.calendar import wall_seconds
 from vipfast.baked.model import BakedModel, Floats
 from vipfast.data.feed import Feed
 from vipfast.data.readings import Readings
-from vipfast.errors import warn
+from vipfast.errors import collecting_warnings, warn
 from vipfast.forecast.clock_changes import Window, make_window
-from vipfast.statistics.feed_checks import FeedChecks
+from vipfast.forecast.feed_warnings import FeedWarnings
+from vipfast.health.faults import Fault, leave_out, second_opinion, warn_of_faults
+from vipfast.health.window import WindowHealth
 from vipfast.statistics.intervals import check_level, intervals_of
 
 _KEPT_LEVELS = 4
@@ -26,7 +28,7 @@ class Predictor:
         self.model, self.backend = model, backend
         self.feed = Feed(model)
         self.intervals = lru_cache(_KEPT_LEVELS)(partial(intervals_of, model))
-        self.checks = FeedChecks(model)
+        self.warnings, self.health = FeedWarnings(model), WindowHealth(model, backend)
         self.noted: set[bool] = set()
 
     @cached_property
@@ -45,22 +47,41 @@ class Predictor:
         table = self.as_table(window, self.with_bounds(window, forecast, level))
         # Said once, since it holds for every window and would drown the other warnings.
         if (with_intervals := level is not None) not in self.noted:
-            if note := self.checks.unmeasured_note(with_intervals):
+            if note := self.warnings.unmeasured_note(with_intervals):
                 warn(note)
             self.noted.add(with_intervals)
         return table
 
     def window(self, values: Floats, times: pd.DatetimeIndex) -> Window:
-        seconds = wall_seconds(times)
-        self.checks.check(values, seconds, times)
-        return make_window(values, times, seconds, self.model, self.backend)
+        """Return the window to forecast from, without its faulty readings."""
+        seconds, missing = wall_seconds(times), self.model.config.missing(values)
+        self.warnings.warn(missing, seconds)
+        values = np.where(missing, np.nan, values) if missing.any() else values
+        faults = self.health.faults(values, seconds[: len(values)])
+        warn_of_faults(faults, self.warnings.ids, times)
+
+        def without(faults: list[Fault]) -> Window:
+            sound = values.copy() if faults else values
+            leave_out(sound, faults)
+            return make_window(sound, times, seconds, self.health)
+
+        if not any(fault.is_doubtful for fault in faults):
+            return without(faults)
+        with collecting_warnings():  # the window itself gives the same
+            other = without(second_opinion(faults))
+        return without(faults)._replace(second_opinion=other)
 
     def with_bounds(self, window: Window, forecast: Floats, level: float | None) -> list[Floats]:
         """The forecast, and with a `level` its lower and upper bounds. Each is (1, horizon, n)."""
-        parts = [forecast]
-        if level is not None:
-            parts += self.intervals(check_level(level)).around(window.values, window.last, forecast)
-        return [window.pick(part) for part in parts]
+        if level is None:
+            return [window.pick(forecast)]
+        intervals = self.intervals(check_level(level))
+        lower, upper = intervals.around(window.values, window.last, forecast)
+        if other := window.second_opinion:
+            inputs = other.values, other.last
+            bounds = intervals.around(*inputs, self.backend.run(*inputs))
+            lower, upper = np.minimum(lower, bounds[0]), np.maximum(upper, bounds[1])
+        return [window.pick(part) for part in (forecast, lower, upper)]
 
     def as_table(self, window: Window, parts: list[Floats]) -> pd.DataFrame:
         values, columns = parts[0], self.locations

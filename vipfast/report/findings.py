@@ -38,7 +38,7 @@ class Findings:
     model: BakedModel
     scores: dict[str, Any]
     available_windows: int
-    faults: str  # of the sensors
+    faults: str
     errors: NDArray[np.float64]  # each location's MAE
     positions: NDArray[np.float64] | None
     linked_sensors: NDArray[np.int64]

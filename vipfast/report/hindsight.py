@@ -7,11 +7,11 @@ import pandas as pd
 
 from vipfast.baked.model import BakedModel
 from vipfast.baked.subset import subset_of
+from vipfast.data.moments import some_columns
 from vipfast.data.readings import Readings
 from vipfast.errors import collecting_warnings
 from vipfast.forecast.evaluation import LabelledWindows
 from vipfast.forecast.past import Past
-from vipfast.statistics.moments import some_columns
 
 _MOST_LOCATIONS = 256
 

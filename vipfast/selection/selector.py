@@ -9,13 +9,13 @@ from torch import Tensor
 from vipfast.data.graph.layout import plane_positions
 from vipfast.data.readings import Readings
 from vipfast.errors import some, warn
+from vipfast.health.survey import unwell
 from vipfast.selection.genetic import Indices, evolve
 from vipfast.selection.greedy import Greedy, best_first
 from vipfast.selection.grid import one_per_cell
 from vipfast.selection.placement import Budget, place_in_order
 from vipfast.selection.request import Request
 from vipfast.selection.rules import Rules
-from vipfast.statistics.health.survey import unwell
 from vipfast.statistics.regression import LaggedRegression, nested_shortlists
 from vipfast.statistics.shortlist import Shortlist
 from vipfast.statistics.survey import Survey

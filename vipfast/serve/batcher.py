@@ -62,7 +62,7 @@ class Batcher:
                 values = np.concatenate([job.values for job in jobs])
                 last = np.concatenate([job.last for job in jobs])
             self.metrics.batches.observe(len(values))
-            self.metrics.count_readings(values, loaded.health.plausible)
+            self.metrics.count_readings(values, loaded.health)
             return loaded.backend.run(values, last)
         except Exception as error:  # or its requests would wait for ever
             return error

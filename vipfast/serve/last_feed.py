@@ -12,7 +12,7 @@ import numpy as np
 
 from vipfast.baked.calendar import parse_zone
 from vipfast.baked.model import Floats
-from vipfast.statistics.health.window import WindowHealth
+from vipfast.health.window import WindowHealth
 
 NAMED_SENSORS = 20  # for each fault, in the metrics and in the log
 

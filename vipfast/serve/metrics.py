@@ -9,9 +9,9 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from vipfast.baked.model import Floats
+from vipfast.health.window import WindowHealth
 from vipfast.host.installation import VERSION
 from vipfast.serve.last_feed import NAMED_SENSORS, LastFeed
-from vipfast.statistics.plausible import PlausibleRange
 
 _SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
 _WINDOWS = (1, 2, 4, 8, 16, 32, 64)
@@ -28,7 +28,7 @@ class Metrics:
         self.requests = counter("requests", "Answers given", "route", "status")
         self.readings = counter("readings", "Readings in the windows that were forecast")
         self.missing = counter("missing_readings", "Those that were NaN or a missing code")
-        self.implausible = counter("implausible_readings", "Those far outside their usual range")
+        self.implausible = counter("implausible_readings", "Those past their sensor's limits")
         self.reloads = counter("reloads", "Changes of the model file", "outcome")
         for outcome in ("loaded", "refused"):
             self.reloads.labels(outcome)
@@ -52,8 +52,9 @@ class Metrics:
         self.loaded_at.set_to_current_time()
         self.file_refused.set(0)
 
-    def count_readings(self, values: Floats, plausible: PlausibleRange) -> None:
-        missing, implausible = plausible.sort_out(values)
+    def count_readings(self, values: Floats, health: WindowHealth) -> None:
+        missing = health.model.config.missing(values)
+        implausible = health.impossible(values) & ~missing
         self.readings.inc(values.size)
         self.missing.inc(int(np.count_nonzero(missing)))
         self.implausible.inc(int(np.count_nonzero(implausible)))

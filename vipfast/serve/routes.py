@@ -96,7 +96,7 @@ class Routes:
             await self.reader_lanes.aside(table.size, table.read)
         window = table.window
         forecast = await self.batcher.forecast(loaded, window.values, window.last)
-        self._note_feed(request, window.values[0], window.last[0], table.instant)
+        self._note_feed(request, table.values, window.last[0], table.instant)
         answer = partial(self.tables.table_answer, window, forecast, table.warnings, question)
         return await self.lanes.by_size(question.work_bytes(), answer)
 

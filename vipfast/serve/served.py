@@ -9,8 +9,8 @@ from pathlib import Path
 from vipfast.api import Forecaster
 from vipfast.baked.contract import breach
 from vipfast.errors import VipfastError
+from vipfast.health.window import WindowHealth
 from vipfast.serve.metrics import Metrics
-from vipfast.statistics.health.window import WindowHealth
 
 _SETTLED_SECONDS = 3  # a file that changed more lately than this may be half copied
 _LONGEST_WAIT = 60  # seconds between tries
@@ -35,9 +35,9 @@ class Loaded:
         self.fingerprint = forecaster.fingerprint
         self.id_bytes = sum(len(name.encode(errors="replace")) for name in self.model.positions)
         try:
-            self.health = forecaster._predictor.checks.health
+            self.health = forecaster._predictor.health
         except VipfastError:  # a lean install, which reads no tables
-            self.health = WindowHealth(self.model)
+            self.health = WindowHealth(self.model, self.backend)
         forecaster.warm_up(self.batch_windows if forecaster.backend == "triton" else 1)
 
 

@@ -27,6 +27,7 @@ class PostedTable:
     Call `read_if_plain`, and then `read` if that returned False.
     """
 
+    values: Floats  # as they were sent
     window: Window
     warnings: list[str]
     instant: float | None  # of the last row, if the times have a zone
@@ -62,9 +63,9 @@ class PostedTable:
         return parse_json(self.body, rows, cells, Refusal(400, cause))
 
     def _take(self, values: Floats, times: pd.DatetimeIndex) -> None:
-        self.window = self.predictor.window(values, times)
+        self.values, self.window = values, self.predictor.window(values, times)
         self.instant = None if times.tz is None else times[len(values) - 1].timestamp()
-        checks, asked = self.predictor.checks, self.question.locations
+        checks, asked = self.predictor.warnings, self.question.locations
         # Every answer has the note, since each may go to another client.
         note = checks.unmeasured_note(self.question.level is not None)
         if note and (asked is None or np.isin(asked, checks.unmeasured).any()):

@@ -1,1 +1,1 @@
-"""What a survey says without a network: the profile, links, sensor health and intervals."""
+"""What a survey says without a network: the profile, links and intervals."""

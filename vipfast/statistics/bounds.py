@@ -8,8 +8,8 @@ import numpy as np
 from vipfast.baked.checks import LARGEST_BOUND
 from vipfast.baked.config import as_bounds
 from vipfast.baked.model import Floats
+from vipfast.data.moments import some_columns
 from vipfast.errors import VipfastError, warn
-from vipfast.statistics.moments import some_columns
 
 Bounds = tuple[float | None, float | None]
 _SAMPLE = 512  # locations
@@ -47,20 +47,19 @@ def describe_bounds(bounds: Bounds) -> str:
     return ",".join("none" if bound is None else f"{bound:.6g}" for bound in bounds)
 
 
-def settle_bounds(readings: Floats, given: Bounds | None) -> tuple[Bounds, int]:
-    """Clips `readings` to them in place, and says how many it moved."""
-    if given is None:
-        return (None if (readings < 0).any() else 0.0, None), 0
-    lowest, highest = as_bounds(*given)
-    slack = 1e-6 * max((abs(bound) for bound in given if bound is not None), default=0)
-    outside = np.count_nonzero((readings < lowest - slack) | (readings > highest + slack))
-    if 2 * outside > np.count_nonzero(~np.isnan(readings)):
+def require_mostly_within(readings: Floats, given: Bounds | None) -> None:
+    lowest, highest = as_bounds(*given or (None, None))
+    outside = np.count_nonzero((readings < lowest) | (readings > highest))
+    if given and 2 * outside > np.count_nonzero(~np.isnan(readings)):
         raise VipfastError(
             f"most readings lie outside --bounds {describe_bounds(given)}; they go from "
             f"{np.nanmin(readings):g} to {np.nanmax(readings):g}"
         )
-    readings.clip(lowest, highest, out=readings)
-    return given, int(outside)
+
+
+def settle_bounds(readings: Floats, given: Bounds | None) -> Bounds:
+    """Return the given bounds, or else a floor of 0 if no reading is negative."""
+    return given or (None if (readings < 0).any() else 0.0, None)
 
 
 def suggest_bounds(readings: Floats, bounds: Bounds) -> None:

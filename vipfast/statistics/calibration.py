@@ -1,5 +1,6 @@
 """Calibrating prediction intervals on a model's errors against real readings."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +10,10 @@ from vipfast.backends import open_backend
 from vipfast.backends.base import Options
 from vipfast.baked.model import BakedModel, Floats
 from vipfast.baked.schema import Arrays
+from vipfast.data.moments import some_columns
 from vipfast.host.cores import thread_count
 from vipfast.statistics.intervals import Conditions
 from vipfast.statistics.model_fit import tails_of
-from vipfast.statistics.moments import some_columns
 from vipfast.statistics.network_model import NetworkModel
 from vipfast.statistics.survey import Survey
 from vipfast.statistics.windows import spread_out
@@ -82,7 +83,10 @@ def _run(model: BakedModel, survey: Survey, statistics: NetworkModel) -> _Trial:
         return np.ascontiguousarray(readings[places])
 
     values, last = in_foresight(input_rows, sensors), survey.seconds[ends]
-    backend = open_backend("auto", model, Options(thread_count(None), "cpu"))
+    # Moved so, a quiet hour's readings may be negative.
+    backend = open_backend(
+        "auto", replace(model, checks_health=False), Options(thread_count(None), "cpu")
+    )
     forecast, conditions = backend.run(values, last), Conditions(model, statistics)
     errors = statistics.scale.departure(in_foresight(label_rows, np.s_[:]), forecast)
     is_read = np.broadcast_to(conditions.is_read(values), errors.shape)

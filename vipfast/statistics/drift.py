@@ -7,11 +7,10 @@ from numpy.typing import NDArray
 
 from vipfast.baked.calendar import DAY, Calendar
 from vipfast.baked.model import Floats
+from vipfast.baked.scale import Scale
 from vipfast.baked.schema import STATISTICAL_LINKS
-from vipfast.statistics.health.expected import Expected
-from vipfast.statistics.health.record import sound_readings
+from vipfast.health.levels import witnesses
 from vipfast.statistics.responses import fit_panel, fit_responses, weighed
-from vipfast.statistics.scale import Scale
 
 _FURTHEST = 1.5  # departures: from a seventh of the usual to three and a half times it
 _SMALL_DRIFT = 0.1  # the least that counts as the usual correction
@@ -33,8 +32,7 @@ class Drift:
         self.step, self.pulse, self.sureness = step, None, np.ones((len(readings), 1), np.float32)
         if not readings.size:
             return
-        expected = Expected.of_week(week, calendar, fit_panel(scale, readings, usual, step))
-        readings, _ = sound_readings(readings, seconds, expected)
+        readings = witnesses(readings, seconds, usual, scale, step)
         panel = fit_panel(scale, readings, usual, step)
         # A count is brought to the anchors' profile, which leans to the latest weeks, and not to
         # their mean over a survey of several seasons.

@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 
 from vipfast.baked.calendar import DAY
 from vipfast.baked.model import BakedModel, Floats
+from vipfast.baked.scale import Scale
 from vipfast.baked.schema import INTERVAL_LEVELS
 from vipfast.errors import VipfastError
 from vipfast.statistics.network_model import NetworkModel
-from vipfast.statistics.scale import Scale
 from vipfast.statistics.symmetric_intervals import SymmetricIntervals
 
 _SURPRISE_SHARE = 0.35  # of the noise's variance, which grows with the sensors' departures

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from vipfast.baked.scale import Scale
 from vipfast.statistics.model_fit import ModelFitter
 from vipfast.statistics.network_model import Responses
 from vipfast.statistics.pulse import consensus
-from vipfast.statistics.scale import Scale
 from vipfast.statistics.windows import spread_out
 
 _SHORT_MEANS = (1, 2, 4)  # steps; longer ones triple up to the whole history

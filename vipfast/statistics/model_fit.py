@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 from vipfast.baked.calendar import DAY, day_starts
 from vipfast.baked.model import Floats
 from vipfast.baked.schema import INTERVAL_LEVELS, STATISTICAL_LINKS
-from vipfast.statistics.health.expected import Expected
-from vipfast.statistics.health.record import sound_readings
-from vipfast.statistics.moments import column_blocks, some_columns
+from vipfast.data.moments import column_blocks, some_columns
+from vipfast.health.levels import witnesses
 from vipfast.statistics.network_model import NetworkModel, Responses, Uncertainty
 from vipfast.statistics.pulse import Pulse
 from vipfast.statistics.responses import fit_panel, fit_responses, weighed
@@ -32,6 +31,7 @@ _LEAST_RESTLESS = 0.02**2  # since counting noise can hide it
 # Of the measured locations' distances from the typical one. It errs on the wide side, since nobody
 # chose at random which to leave out.
 _UNLIKE_SHARE, _LEAST_UNLIKE = 0.8, 0.5
+BOTH_LEVELS = 0.75  # of a late change, so that an interval at 90 holds the old level and the new
 _SAMPLE = 512  # locations
 
 
@@ -43,9 +43,10 @@ class ModelFitter:
         rows, step = np.s_[: survey.train_end], survey.step_seconds
         usual, scale = survey.usual(rows, sensors), self.scale.at(sensors)
         readings = survey.counted(rows, sensors)
-        week = survey.profile.of(sensors).at(np.arange(len(survey.profile.basis)))
-        expected = Expected.of_week(week, survey.calendar, fit_panel(scale, readings, usual, step))
-        self.sensor_readings, _ = sound_readings(readings, survey.seconds[rows], expected)
+        if survey.checks_health:
+            profile = survey.profile.of(sensors).at(survey.calendar.slots(survey.seconds[rows]))
+            readings = witnesses(readings, survey.seconds[rows], profile, scale, step)
+        self.sensor_readings = readings
         self.panel = fit_panel(scale, self.sensor_readings, usual, step)
         self.pulse = self.panel.pulse(self.sensor_readings, usual, step)
         self.own_sensor = np.full(survey.locations, -1)
@@ -86,6 +87,7 @@ class ModelFitter:
         chance = day_error**2 * (1 + persistence) / (1 - persistence) / errors.days.clip(min=1)
         restless = _restlessness(_Errors(*(x[fair] for x in errors)))
         level_error = np.sqrt(chance + _SURVEY_SHARE * restless)
+        level_error = np.maximum(level_error, BOTH_LEVELS * self.survey.level_doubts)
         pooled = np.median(errors.bias[fair])
         # A profile of sparse counts is far from their mean, and by a different way at each place.
         between = (_BIAS_DEVIATION + pooled**2) ** 2

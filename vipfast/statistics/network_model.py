@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 
 from vipfast.baked.model import BakedModel, Floats
 from vipfast.baked.records import StatisticsRecord
+from vipfast.baked.scale import Scale
 from vipfast.baked.schema import Arrays
 from vipfast.statistics.pulse import Panel, Pulse
-from vipfast.statistics.scale import Scale
 
 
 @dataclass(frozen=True)

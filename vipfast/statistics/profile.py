@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from vipfast.baked.calendar import DAY, Calendar, slots_per_day
 from vipfast.baked.model import Floats
-from vipfast.statistics.moments import column_blocks, level_and_spread, some_columns
+from vipfast.data.moments import column_blocks, level_and_spread, some_columns
 from vipfast.statistics.short_counts import ShortCounts, counted_briefly
 from vipfast.statistics.weekly import Days, Smoothing
 

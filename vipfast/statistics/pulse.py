@@ -7,7 +7,7 @@ import numpy as np
 
 from vipfast.baked.calendar import DAY
 from vipfast.baked.model import Floats
-from vipfast.statistics.scale import Scale
+from vipfast.baked.scale import Scale
 
 # Deviations of the Gaussians that smooth a record, in steps.
 QUICK_SPANS = (3.0, 0.5)

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from vipfast.baked.calendar import DAY
 from vipfast.baked.model import Floats
-from vipfast.statistics.moments import column_blocks, some_columns
+from vipfast.baked.scale import Scale
+from vipfast.data.moments import column_blocks, some_columns
 from vipfast.statistics.network_model import Responses
 from vipfast.statistics.pulse import QUICK_SPANS, Panel, Pulse
-from vipfast.statistics.scale import Scale
 from vipfast.statistics.shortlist import Search
 
 # Some locations' (rows, locations) departures, which are 0 where missing, and their weights.

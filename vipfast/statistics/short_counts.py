@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from vipfast.baked.calendar import Calendar, day_starts
 from vipfast.baked.model import Floats
+from vipfast.baked.scale import Scale
+from vipfast.data.moments import can_halve, level_and_spread, some_columns
 from vipfast.statistics.drift import Drift
-from vipfast.statistics.moments import can_halve, level_and_spread, some_columns
-from vipfast.statistics.scale import Scale
 from vipfast.statistics.weekly import Days, Smoothing
 
 Indices = NDArray[np.intp]

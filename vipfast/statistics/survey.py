@@ -11,21 +11,21 @@ from numpy.typing import NDArray
 
 from vipfast.baked.calendar import DAY, Calendar, wall_seconds
 from vipfast.baked.model import Floats
+from vipfast.baked.scale import Scale
 from vipfast.data.graph.adjacency import normalised_adjacency
-from vipfast.data.readings import Readings
-from vipfast.errors import VipfastError
-from vipfast.statistics.bounds import Bounds, settle_bounds
-from vipfast.statistics.health.survey import survey_faults
-from vipfast.statistics.holidays import Holidays
-from vipfast.statistics.moments import (
+from vipfast.data.moments import (
     column_moments,
     overall_moments,
     scales_from_zero,
     some_columns,
 )
+from vipfast.data.readings import Readings
+from vipfast.errors import VipfastError
+from vipfast.health.faults import SWITCH, describe_faults
+from vipfast.health.survey import level_doubts, survey_faults
+from vipfast.statistics.bounds import Bounds, require_mostly_within, settle_bounds
+from vipfast.statistics.holidays import Holidays
 from vipfast.statistics.profile import Profile, ProfileFitter
-from vipfast.statistics.scale import Scale
-from vipfast.statistics.wild import find_wild
 from vipfast.statistics.windows import Split, window_ends
 
 _SCALE_FLOOR = 0.05  # of a location's spread, for one that follows its profile almost exactly
@@ -57,12 +57,12 @@ class Survey:
     """The training and validation rows. The test rows never enter.
 
     Attributes:
-        readings: (rows, n) in original units, NaN where missing, wild or at fault.
+        readings: (rows, n) in original units, NaN where missing or faulty.
         estimated: (rows, n), which of them nobody read. Only `update` has such.
         doubt: (n,) the share of such among the validation rows. A sensor with much is unwell now.
         digest: identifies the rows, clock and graph, for a checkpoint.
         bounds: as given, or else a floor of 0 if no reading is negative.
-        clipped: how many readings lay outside them, and were moved there.
+        level_doubts: (n,) the size of a late change of level, which may or may not last.
         level_variation: how much the whole network's level moves from day to day.
         season_reach: how far a season may move readings that cannot halve, and else 0.
         origin: (n,) what a change of level leaves in place, which is 0 for counts.
@@ -98,11 +98,16 @@ class Survey:
         self.seconds = wall_seconds(data.times[: split.validation_end])
         self.adjacency = normalised_adjacency(data.graph, self.locations)
         self.digest = self._digest()
-        self.wild = find_wild(readings, screening.wild_gap)
-        readings[self.wild.rows, self.wild.columns] = np.nan
-        is_checked = screening.check_health and estimated is None  # an update has checked its own
-        self.faults = survey_faults(readings, self.seconds, self.calendar) if is_checked else []
-        self.bounds, self.clipped = settle_bounds(readings, known.bounds)
+        self.checks_health, self.faults = screening.check_health, []
+        require_mostly_within(readings, known.bounds)
+        if self.checks_health and estimated is None:  # an update has checked its own
+            judged_by = self.seconds, self.calendar, known.bounds, screening.wild_gap
+            self.faults = survey_faults(readings, *judged_by)
+        if self.faults and np.isnan(readings[: split.train_end]).all():
+            faults = describe_faults(self.faults, data.ids, data.times)
+            raise VipfastError(f"the training rows hold no readings, with these {faults}. {SWITCH}")
+        self.level_doubts = level_doubts(self.faults, readings.shape)
+        self.bounds = settle_bounds(readings, known.bounds)
         self.never_negative = self.bounds[0] is not None and self.bounds[0] >= 0
 
         present, cut = ~np.isnan(readings), split.train_end
@@ -124,15 +129,20 @@ class Survey:
         self._fit_profile(fitter)
         self.level_variation = self._level_variation()
 
-    def with_validation_rows(self) -> "Survey":
-        """The same rows, all of them for training, with a profile and scales of their own."""
+    def with_validation_rows(self, profile: Profile | None = None) -> "Survey":
+        """The same rows, all of them for training, with scales and a profile of their own, or else
+        with this one."""
         whole = copy(self)
         whole.train_windows, whole.validation_windows = self.all_windows, self.all_windows[:0]
         whole._fit_profile(self._profiles.with_all_rows())
-        return whole
+        return whole.around(profile)
 
-    def around(self, profile: Profile) -> "Survey":
+    def around(self, profile: Profile | None) -> "Survey":
         """The same rows with another profile, from which each lacks its own day just as much."""
+        if not profile or all(
+            map(np.array_equal, vars(profile).values(), vars(self.profile).values())
+        ):
+            return self
         other, slots = copy(self), self.calendar.slots(self.seconds)
         usual = self.usual(np.s_[:], np.s_[:]) - self.profile.at(slots) + profile.at(slots)
         other.profile, other.seasonal_values = profile, (usual - profile.level) / profile.spread

@@ -1,4 +1,4 @@
-"""What a survey could not teach: recorded for `predict` to warn by."""
+"""What a survey could not teach: recorded for `predict` to judge and warn by."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,8 +6,8 @@ from numpy.typing import NDArray
 from vipfast.baked.calendar import DAY
 from vipfast.baked.model import Floats
 from vipfast.baked.records import SurveyRecord
-from vipfast.statistics.health.patterns import FEWEST_FLAT
-from vipfast.statistics.moments import some_columns
+from vipfast.baked.sensor_limits import FLAT_ROWS
+from vipfast.data.moments import some_columns
 from vipfast.statistics.survey import Survey
 
 _SAMPLE = 512  # locations
@@ -20,7 +20,7 @@ def survey_record(survey: Survey, sensors: NDArray[np.int32]) -> SurveyRecord:
         unmeasured=np.flatnonzero(first_rows(survey) < 0).tolist(),
         least=_as_json(np.fmin.reduce(values)),
         most=_as_json(np.fmax.reduce(values)),
-        flat=_as_json(_flat_shares(values, max(survey.history, FEWEST_FLAT))),
+        flat=_as_json(_flat_shares(values, max(survey.history, FLAT_ROWS))),
         unsurveyed_hours=unsurveyed_hours(survey),
     )
 

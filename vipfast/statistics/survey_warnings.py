@@ -5,11 +5,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from vipfast.baked.calendar import DAY, SATURDAY, SUNDAY, day_of_rows, day_starts, describe_hours
+from vipfast.data.moments import some_columns
 from vipfast.data.readings import Readings
 from vipfast.errors import some, warn
-from vipfast.statistics.bounds import describe_bounds, suggest_bounds
-from vipfast.statistics.health.survey import describe_survey_faults
-from vipfast.statistics.moments import some_columns
+from vipfast.health.faults import warn_of_faults
+from vipfast.statistics.bounds import suggest_bounds
 from vipfast.statistics.survey import Survey
 from vipfast.statistics.survey_record import first_rows, surveyed_days, unsurveyed_hours
 
@@ -18,13 +18,7 @@ _LIKE_A_SUNDAY, _UNLIKE_ITSELF = 0.6, 1.5  # times a day's own error, and a typi
 
 
 def warn_of_survey(survey: Survey, data: Readings, refits: bool) -> None:
-    if wild := survey.wild:
-        warn(f"left out {wild.describe(data)}. To keep such cells, use --set wild_gap=0")
-    if survey.faults:
-        warn(describe_survey_faults(survey.faults, data.ids, data.times))
-    if survey.clipped:
-        bounds = describe_bounds(survey.bounds)
-        warn(f"{survey.clipped:,} readings lie outside --bounds {bounds}, and were moved there")
+    warn_of_faults(survey.faults, data.ids, data.times)
     if survey.estimated is None:  # an update takes no options
         if survey.known.bounds is None:
             suggest_bounds(survey.readings, survey.bounds)

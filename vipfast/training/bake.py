@@ -12,6 +12,7 @@ from vipfast.baked.config import Config
 from vipfast.baked.model import BakedModel
 from vipfast.baked.records import TrainingRecord
 from vipfast.baked.schema import empty_arrays
+from vipfast.baked.sensor_limits import sensor_limits
 from vipfast.data.readings import Readings, reading_record
 from vipfast.model.architecture import INPUT_LIMIT
 from vipfast.model.attention import MaskedLayer, key_widths
@@ -70,7 +71,9 @@ def bake(trained: Trained, data: Readings, training: TrainingRecord) -> BakedMod
         tensors |= {f"layers.{index}.{name}": tensor for name, tensor in baked.items()}
     arrays = empty_arrays(config) | {name: _array(tensor) for name, tensor in tensors.items()}
     arrays |= profile.arrays() | _geography(data)
-    return BakedModel(config, arrays, list(data.ids), reading_record(data), training)
+    model = BakedModel(config, arrays, list(data.ids), reading_record(data), training)
+    arrays["sensor_limits"] = sensor_limits(model)
+    return model
 
 
 def _optional_parts(network: Network, sensors: Tensor, config: Config) -> dict[str, Tensor]:

@@ -15,7 +15,8 @@ from vipfast.baked.typed_json import from_json, to_json
 from vipfast.errors import VipfastError, warn
 from vipfast.files import PathLike, check_writable
 from vipfast.model.network import Masks
-from vipfast.statistics.profile import ProfileFitter
+from vipfast.statistics.profile import Profile, ProfileFitter
+from vipfast.statistics.survey import Survey
 from vipfast.training.guide import Guide
 from vipfast.training.old_checkpoints import FormerGuide, FormerProfiles, upgrade_checkpoint
 from vipfast.training.settings import Settings
@@ -50,9 +51,30 @@ class Checkpoint:
     def statistics(self) -> tuple[type[ProfileFitter], type[Guide]]:
         return (FormerProfiles, FormerGuide) if self._former else (ProfileFitter, Guide)
 
+    def require(self, recipe: dict[str, Any]) -> None:
+        """Refuse a stored fit that had another recipe."""
+        stored = self._stored[0]["recipe"] if self._stored else {}
+        wanted = json.loads(json.dumps(recipe))
+        if changed := [key for key, value in stored.items() if wanted.get(key) != value]:
+            raise VipfastError(
+                f"{self.path} comes from a fit with other {', '.join(changed)}; repeat that fit's "
+                "arguments, or delete the checkpoint to start again"
+            )
+
+    def as_begun(self, survey: Survey) -> Survey:
+        """Return the survey with the profile that the stored weights were trained against."""
+        if self._stored and survey.faults and not self._profile("profile"):
+            warn(f"{self.path} holds no profile, so the fit goes on without the faulty readings")
+            self._stored[0]["rescore"] = True
+        return survey.around(self._profile("profile"))
+
+    def _profile(self, prefix: str) -> Profile | None:
+        arrays = _group(self._stored[1], prefix) if self._stored else None
+        return Profile(**arrays) if arrays else None
+
     def save(self, trainer: Trainer, recipe: dict[str, Any]) -> None:
         groups = {"network": trainer.network.state_dict(), "masks": vars(trainer.masks)}
-        groups |= trainer.kept
+        groups |= trainer.kept | trainer.links
         if hidden_errors := trainer.objective.hidden_errors:
             groups["hidden_errors"] = {"sums": hidden_errors.sums}
         for name, parameter in trainer.network.named_parameters():
@@ -62,32 +84,32 @@ class Checkpoint:
             for group, tensors in groups.items()
             for name, tensor in tensors.items()
         }
+        profiles = {"profile": trainer.survey.profile, "refit_profile": trainer.refit_profile}
+        for group, profile in profiles.items():
+            arrays |= {
+                f"{group}/{name}": x for name, x in (vars(profile) if profile else {}).items()
+            }
         log = list(map(to_json, trainer.log))
         header: dict[str, Any] = {"recipe": recipe, "defaults": to_json(self.defaults), "log": log}
         header["former_statistics"] = self._former
         write_tensor_file(self.path, "checkpoint", FORMAT_VERSION, header, arrays)
 
-    def restore(self, trainer: Trainer, recipe: dict[str, Any]) -> None:
+    def restore(self, trainer: Trainer) -> None:
         """If there was a file to resume."""
         if not self._stored:
             return
+        trainer.refit_profile = self._profile("refit_profile")
         (header, arrays), self._stored = self._stored, None
-        wanted = json.loads(json.dumps(recipe))
-        if changed := [key for key, value in header["recipe"].items() if wanted.get(key) != value]:
-            raise VipfastError(
-                f"{self.path} comes from a fit with other {', '.join(changed)}; repeat that fit's "
-                "arguments, or delete the checkpoint to start again"
-            )
 
         def group(prefix: str) -> dict[str, Tensor]:
+            device = trainer.ranks.device
             return {
-                name.partition("/")[2]: torch.tensor(array, device=trainer.ranks.device)
-                for name, array in arrays.items()
-                if name.partition("/")[0] == prefix
+                name: torch.tensor(x, device=device) for name, x in _group(arrays, prefix).items()
             }
 
         trainer.network.load_state_dict(group("network"))
         trainer.kept = {name: group(name) for name in trainer.kept}
+        trainer.links = {name: links for name in ("links", "refit_links") if (links := group(name))}
         trainer.masks = Masks(**group("masks"))
         if hidden_errors := trainer.objective.hidden_errors:
             hidden_errors.sums = group("hidden_errors")["sums"]
@@ -96,3 +118,8 @@ class Checkpoint:
             trainer.optimiser.state[parameter] = group(f"optimiser.{name}")
         if header.get("rescore"):
             trainer.rescore_epochs()
+
+
+def _group(arrays: Arrays, prefix: str) -> Arrays:
+    parts = ((name.partition("/"), array) for name, array in arrays.items())
+    return {name: array for (group, _, name), array in parts if group == prefix}

@@ -59,7 +59,9 @@ class FitArguments:
     @staticmethod
     def among(keywords: Mapping[str, Any]) -> "FitArguments":
         own = {field.name: keywords[field.name] for field in fields(FitArguments)}
-        own["settings"] = own["settings"] or {}
+        own["settings"] = dict(own["settings"] or {})
+        if not keywords["check_health"]:
+            own["settings"]["check_health"] = False
         return FitArguments(**own)
 
     @property
@@ -143,6 +145,9 @@ def train(job: Job, saved: Checkpoint | None, progress: bool) -> Fitted:
         for name in ("preset", "seed", "history", "horizon"):
             recipe[name] = getattr(arguments, name)
         recipe |= asdict(job.request) | asdict(rows) | asdict(settings)
+        if saved:
+            saved.require(recipe)
+            survey = saved.as_begun(survey)
         selector = Selector(data, survey, job.request, settings.shift_rate > 0, rules)
         selector.make_room(selector.budget)
         trainer = Trainer(selector, settings, arguments.seed, ranks, guides)
@@ -172,7 +177,7 @@ def train(job: Job, saved: Checkpoint | None, progress: bool) -> Fitted:
     # Once a model has seen the validation rows, they no longer show its errors.
     before_refit = bake(validated, data, record) if trainer.refits else model
     model.arrays.update(statistics.arrays() | calibrate(before_refit, survey, statistics))
-    return Fitted(model, before_refit, survey)
+    return Fitted(replace(model, checks_health=settings.check_health), before_refit, survey)
 
 
 def survey_of(
@@ -202,7 +207,7 @@ def _run(
 ) -> None:
     ranks = trainer.ranks
     if saved:
-        saved.restore(trainer, recipe)
+        saved.restore(trainer)
         done = len(trainer.log)
         differs = ranks.agree(torch.tensor(done)) != done
         if ranks.total(differs.long()):

@@ -70,7 +70,6 @@ def upgrade_checkpoint(header: dict[str, Any], arrays: Arrays, version: int, pre
     began_in_format_1 = recipe.pop("format_1_defaults", version == 1)
     older = _FORMAT_1_DEFAULTS[preset] if began_in_format_1 else {}
     header["defaults"] = asdict(PRESETS[preset]) | _FORMAT_2_DEFAULTS[preset] | older
-    header["defaults"]["check_health"] = False
     header["former_statistics"] = True
     header["rescore"] = True  # its epochs were scored on other validation windows
     if not recipe["neighbours"]:  # such a bridge has no correction, and once stored an empty one

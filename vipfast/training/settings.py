@@ -7,10 +7,10 @@ from difflib import get_close_matches
 from typing import Any, get_type_hints
 
 from vipfast.errors import VipfastError
+from vipfast.health.impossible import WILD_GAP
 from vipfast.model.architecture import PAPER, WIDE_COMPACT, Architecture
 from vipfast.statistics.disturbance import ShiftRates
 from vipfast.statistics.survey import Survey
-from vipfast.statistics.wild import WILD_GAP
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Settings(Architecture):
     refresh_profile: bool = True  # last, refit the weights and profile with the validation rows
     location_scaling: bool = False  # if not seasonal, standardise each location by itself
     wild_gap: float = WILD_GAP  # how far beyond all others a reading is wild; 0 keeps every one
-    check_health: bool = True  # leave out the survey's faulty readings, and pass over their sites
+    check_health: bool = True  # leave out faulty readings, and pass over their sites
 
     pretrain_epochs: float = 0.0
     round_epochs: float = 0.03  # in a round, on average

@@ -18,6 +18,7 @@ from vipfast.host.sharing import torch_threads
 from vipfast.model.bridge import Links
 from vipfast.model.network import Masks, Network
 from vipfast.selection.selector import Selector
+from vipfast.statistics.profile import Profile
 from vipfast.statistics.windows import spread_out
 from vipfast.training.guide import Guide
 from vipfast.training.links import final_links, round_links
@@ -114,6 +115,9 @@ class Trainer:
         self.log: list[StageRecord] = []  # one entry per finished stage
         # "best" of the phase by validation, "average" of its steps, and "start" of final training.
         self.kept: dict[str, Weights] = {"best": {}, "average": {}, "start": {}}
+        # What the weights belong to, once it is worked out. A checkpoint holds these too.
+        self.links: dict[str, Weights] = {}
+        self.refit_profile: Profile | None = None
         self._round_links: tuple[Tensor, Links] | None = None  # and the sensors they are for
 
     def _candidates(self) -> int | None:
@@ -144,23 +148,26 @@ class Trainer:
 
     @cached_property
     def final_links(self) -> Links:
-        return final_links(self.guide, self.settings, self.ranks)
+        return self._links_of(self.guide, "links")
+
+    def _links_of(self, guide: Guide, name: str) -> Links:
+        if name not in self.links:
+            links = vars(final_links(guide, self.settings, self.ranks))
+            self.links[name] = {part: x for part, x in links.items() if part != "final"}
+        return Links(**self.links[name], final=bool(self.settings.neighbours))
 
     @cached_property
     def final_guide(self) -> Guide:
         """Of the rows that the result is trained on."""
         if not self.refits:
             return self.guide
-        return self.guides(
-            self.survey.with_validation_rows(), self.masks.sensors, self.ranks.device
-        )
+        whole = self.survey.with_validation_rows(self.refit_profile)
+        self.refit_profile = whole.profile
+        return self.guides(whole, self.masks.sensors, self.ranks.device)
 
     @cached_property
     def _refitted(self) -> Trained:
-        whole, links = (
-            self.final_guide.survey,
-            final_links(self.final_guide, self.settings, self.ranks),
-        )
+        whole, links = self.final_guide.survey, self._links_of(self.final_guide, "refit_links")
         return Trained(
             self.network, self.masks, links, TrainingSet(whole, self.settings, self.ranks.device)
         )

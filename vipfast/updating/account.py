@@ -30,7 +30,7 @@ class Check:
 
     @staticmethod
     def of(old: BakedModel, new: BakedModel, survey: Survey, fed: Floats) -> "Check":
-        """`fed` are the sensors' readings in the survey's rows, faults and all, as in service."""
+        """`fed` are the sensors' sound readings in the survey's rows, without any estimate."""
         most = _MOST_ERRORS // (survey.horizon * survey.locations)
         most = min(max(most, _FEWEST_WINDOWS), _MOST_WINDOWS)
         ends = spread_out(survey.validation_windows, survey.seconds, most)

@@ -7,15 +7,15 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.ndimage import binary_closing
 
-from vipfast.baked.calendar import DAY
+from vipfast.baked.calendar import DAY, wall_seconds
 from vipfast.baked.model import BakedModel, Floats
 from vipfast.data.feed import in_model_zone, record_columns, record_values
 from vipfast.data.readings import Readings, require_readings
 from vipfast.errors import VipfastError, some, warn
 from vipfast.forecast.estimation import Estimator
-from vipfast.statistics.health.faults import EVERY_SENSOR, Fault, leave_out
+from vipfast.health.record import moved_to, record_faults
 from vipfast.statistics.matrices import stored_graph
-from vipfast.statistics.survey import LONGEST_STEP_OVER
+from vipfast.statistics.survey import LONGEST_STEP_OVER, Survey
 from vipfast.statistics.windows import rows_until
 
 _RECENT = 16 * 7 * DAY  # earlier rows weigh little in a profile, so only their counts are kept
@@ -71,42 +71,39 @@ class Record:
                 "forget; give the whole survey with the readings since"
             )
 
-    def leave_out(self, faults: list[Fault]) -> None:
-        """Faults of the model's locations."""
-        values = self.data.values.astype(np.float32)
-        columns = np.append(self.columns, EVERY_SENSOR)
-        leave_out(values, [replace(fault, sensor=columns[fault.sensor]) for fault in faults])
-        self.data = replace(self.data, values=values)
-
-    def completed(self, surveyed: BakedModel) -> tuple[Readings, NDArray[np.bool_], Estimator]:
+    def completed(
+        self, surveyed: BakedModel, survey: Survey
+    ) -> tuple[Readings, NDArray[np.bool_], Estimator]:
         """The rows worth training on, and which of their cells are estimates by the statistics of
-        `surveyed`. A faulty sensor's readings give way to estimates too."""
-        estimator = Estimator(surveyed, replace(self.data, times=self.times.copy()))
-        sensors, kept = self.model.arrays["sensors"], self._worth_keeping()
-        blank = np.setdiff1d(
-            np.flatnonzero(np.isnan(self.survey.values).all(0)), estimator.corrected
-        )
+        `surveyed`. Faulty readings give way to estimates too."""
+        model, data = self.model, replace(self.data, times=self.times.copy())
+        later, places = np.s_[self.survey_rows :], np.flatnonzero(self.columns >= 0)
+        readings = record_values(data, model, later, self.columns[places])
+        found = record_faults(readings, wall_seconds(self.times[later]), surveyed, places)
+        faults = [moved_to(fault, places).later(self.survey_rows) for fault in found]
+        estimator = Estimator(surveyed, data, survey.faults + faults)
+        kept = self._worth_keeping(estimator)
+        blank = np.setdiff1d(np.flatnonzero(np.isnan(survey.readings).all(0)), estimator.corrected)
         values = np.empty((kept.sum(), len(self.model.ids)), np.float32)
         estimated, filled = np.empty(values.shape, bool), 0
         for piece in estimator.pieces(wanted=kept):
             rows, sound = np.arange(piece.rows.start, piece.rows.stop), estimator.sound[piece.rows]
             readings = np.where(piece.is_given, piece.values, np.nan)
-            later = rows >= self.survey_rows
-            readings[np.ix_(later, sensors)] = sound[later]
-            fills = np.isnan(readings) & (later & ~np.isnan(sound).all(1))[:, None]
+            is_known = (rows >= self.survey_rows) & ~np.isnan(sound).all(1)
+            fills = np.isnan(readings) & is_known[:, None]
             fills[:, blank] = False
             into = slice(filled, filled := filled + kept[rows].sum())
             values[into] = np.where(fills, piece.medians, readings)[kept[rows]]
             estimated[into] = fills[kept[rows]]
         return self._readings(values, kept), estimated, estimator
 
-    def _worth_keeping(self) -> NDArray[np.bool_]:
+    def _worth_keeping(self, estimator: Estimator) -> NDArray[np.bool_]:
         """The survey, the new counts and the latest weeks."""
-        step, config = self.model.config.step_seconds, self.model.config
-        others = np.delete(self.columns, self.model.arrays["sensors"])
-        counted = np.zeros(len(self.times), bool)
-        for column in others[others >= 0]:
-            counted |= ~config.missing(self.data.values[:, column])
+        step, others = (
+            self.model.config.step_seconds,
+            ~np.isin(estimator.places, self.model.arrays["sensors"]),
+        )
+        counted = np.asarray((~np.isnan(estimator.readings) & others).any(1))
         counted[: self.survey_rows] = counted[-max(_RECENT // step, _FEWEST_RECENT_ROWS) :] = True
         reach = np.ones(2 * LONGEST_STEP_OVER // step + 1, bool)
         return np.asarray(counted | binary_closing(counted, reach))

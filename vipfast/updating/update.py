@@ -10,11 +10,11 @@ from vipfast.baked.model import BakedModel
 from vipfast.data.readings import Readings
 from vipfast.errors import VipfastError, warn
 from vipfast.files import PathLike
+from vipfast.health.faults import warn_of_faults
 from vipfast.host.sharing import fair_share
 from vipfast.selection.request import make_request
-from vipfast.statistics.health.faults import describe_faults
 from vipfast.statistics.holidays import as_given
-from vipfast.statistics.model_fit import ModelFitter
+from vipfast.statistics.model_fit import BOTH_LEVELS, ModelFitter
 from vipfast.statistics.profile import Profile
 from vipfast.statistics.survey import Survey
 from vipfast.statistics.windows import Split, split_rows
@@ -52,16 +52,12 @@ def update_model(
     record, config = Record(old, data), old.config
     saved = Checkpoint(checkpoint, resume, arguments.preset, settings) if checkpoint else None
     rows = split_rows(record.survey_rows, (0.8, 0.2, 0), config.history, config.horizon)
-    survey = survey_of(record.survey, rows, arguments, settings).with_validation_rows()
-    if faults_left_out := [fault for fault in survey.faults if not fault.is_kept]:
-        record.leave_out(faults_left_out)
-        warn(f"left out of the survey: {describe_faults(faults_left_out, old.ids, record.times)}")
-    completed, estimated, estimator = record.completed(_with_statistics(old, survey))
+    # A survey that the fit took as it was is taken so again.
+    screening = replace(settings, check_health=settings.check_health and old.checks_health)
+    survey = survey_of(record.survey, rows, arguments, screening).with_validation_rows()
+    completed, estimated, estimator = record.completed(_with_statistics(old, survey), survey)
+    warn_of_faults(estimator.faults, old.ids, record.times)
     account: dict[str, str | None] = {}
-    estimator.warn_of_shifts()
-    if estimator.faults:
-        faults = describe_faults(estimator.faults, old.sensor_ids, record.times)
-        warn(f"learned nothing from these readings: {faults}")
 
     def kept(reason: str) -> Update:
         warn(f"kept the old model: {reason}")
@@ -85,10 +81,10 @@ def update_model(
     start, stop = (record.times[record.known_rows + row] for row in (read[-checked], read[-1]))
     split = Split(int((completed.times < start).sum()), int((completed.times <= stop).sum()))
     request = make_request(completed, config.sensors, "vip", old.sensor_ids, [])
-    brief = _shortened(settings, survey)
+    brief = replace(_shortened(settings, survey), check_health=old.checks_health)
     job = Job(completed, split, request, arguments, brief, estimated=estimated)
     fitted = train(job, saved, progress)
-    fed = estimator.given(np.s_[:], old.arrays["sensors"])[record.times.isin(completed.times)]
+    fed = estimator.sound[record.times.isin(completed.times)]
     check = Check.of(old, fitted.before_refit, fitted.survey, fed)
     account["checked"] = str(check)
     if not check.shows_gain:
@@ -101,6 +97,12 @@ def update_model(
     days = len(np.unique(estimator.seconds[record.known_rows + read] // DAY))
     later = completed.times > record.times[max(record.known_rows - 1, 0)]
     is_counted = (~estimated[later] & ~np.isnan(completed.values[later])).any(0)
+    # Only a new count settles which of two levels has lasted.
+    doubts, errors = (
+        BOTH_LEVELS * survey.level_doubts * ~is_counted,
+        new.arrays["statistics_level_error"],
+    )
+    np.maximum(errors, doubts, out=errors)
     is_counted[old.arrays["sensors"]] = False
     account = {
         "result": "a new model",

@@ -39,8 +39,46 @@ inline Rows steps_of(const Dims& d, Feature feature, Scratch& scratch) {
           kFeatures * kPanel};
 }
 
+// Drops the readings of a run's dead and stuck sensors, among the vector of them from `first` on.
+// This is `has_failed`, a vector at a time. Each sensor is flat at `value`, or else that is NaN.
+__attribute__((noinline)) inline void drop_failed(const PackedModel& model, const Request& request,
+                                                  const Run run, Index first, Vec value,
+                                                  Scratch& scratch) {
+  const Dims& d = model.dims;
+  const Index history = d.history, m = d.sensors;
+  const float* window = request.values + run.window * history * m;
+  auto row = [&](Index index) { return load(model.sensor_table.at(run.sensor, index) + first); };
+  auto is_same = [&](Index t) {
+    return load_first(window + t * m + run.sensor + first, run.count - first) == value;
+  };
+  const IntVec one = IntVec(splat(1.0f));
+  Vec count = {}, evidence = {};
+  for (Index t = larger(history - kEvidenceRows, 0); t < history; ++t) {
+    const Vec seasonal = load(steps_of(d, kSeasonal, scratch).at(t, first));
+    const IntVec same = is_same(t);
+    evidence += Vec(same & IntVec(abs(value - (row(kOffsetRow) + row(kSpreadRow) * seasonal))));
+    count += Vec(same & one);
+  }
+  const IntVec dead = (value == 0.0f) & (count >= float{kFlatRows}) &
+                      (evidence > row(model.limit_row(kDeadEvidence)));
+  IntVec failed = (value != 0.0f) &
+                  (count >= static_cast<float>(smaller(kStuckReadings, history))) &
+                  (evidence > row(model.limit_row(kStuckEvidence)));
+  const WindowReadings readings{window, static_cast<int>(history), static_cast<int>(m)};
+  if (any_above(Vec(dead & one), Vec{}) && !is_closed(readings, model.input_rules()))
+    failed |= dead;
+  failed &= value != d.highest;
+  for (Index t = 0; t < history; ++t) {
+    float *residual = steps_of(d, kResidual, scratch).at(t, first),
+          *flag = steps_of(d, kMissing, scratch).at(t, first);
+    const IntVec dropped = failed & is_same(t);
+    store(residual, Vec(~dropped & IntVec(load(residual))));
+    store(flag, Vec((dropped & one) | IntVec(load(flag))));
+  }
+}
+
 // r = clip((reading - offset - spread * s) / scale), where s is the seasonal value. This is
-// `scale_reading`, a vector at a time.
+// `write_reading`, a vector at a time.
 inline void read_run(const PackedModel& model, const Request& request, const Run run,
                      Scratch& scratch) {
   const Dims& d = model.dims;
@@ -54,17 +92,27 @@ inline void read_run(const PackedModel& model, const Request& request, const Run
   for (Index i = 0; i < run.count; i += kLanes) {
     auto row = [&](Index index) { return load(model.sensor_table.at(run.sensor, index) + i); };
     const Vec offset = row(kOffsetRow), spread = row(kSpreadRow), scale = row(kScaleRow);
-    const Vec limit = splat(d.input_limit);
+    const Vec lowest = row(model.limit_row(kLowest)), highest = row(model.limit_row(kHighest));
+    const Vec limit = splat(d.input_limit), infinity = splat(__builtin_inff());
+    Vec least = infinity, most = -infinity;  // of the latest rows' readings
     const float* readings = request.values + run.window * history * m + run.sensor + i;
     for (Index t = 0; t < history; ++t, readings += m) {
       ask_for(readings + 2 * kPanel);
       const Vec value = load_first(readings, run.count - i);
-      IntVec missing = value - value != 0.0f;  // NaN and the infinities
-      for (float code : d.missing_codes) missing |= value == code;
+      IntVec present = (value >= lowest) & (value <= highest);  // nor is NaN or an infinity
+      for (float code : d.missing_codes) present &= value != code;
       const Vec residual = (value - (offset + spread * load(seasonal.at(t, i)))) / scale;
-      store(residuals.at(t, i), Vec(~missing & IntVec(-max(-max(residual, -limit), -limit))));
-      store(flags.at(t, i), Vec(missing & IntVec(splat(1.0f))));
+      store(residuals.at(t, i), Vec(present & IntVec(-max(-max(residual, -limit), -limit))));
+      store(flags.at(t, i), Vec(~present & IntVec(splat(1.0f))));
+      if (t < history - kFlatRows) continue;
+      least = present ? min(least, value) : least;
+      most = present ? max(most, value) : most;
     }
+    const IntVec is_flat = least == most;
+    // The lanes past a ragged end hold zeros, which this leaves out.
+    const Vec in_run = load_first(reinterpret_cast<const float*>(&is_flat), run.count - i);
+    if (history >= kFlatRows && any_above(Vec(IntVec(in_run) & IntVec(splat(1.0f))), Vec{}))
+      drop_failed(model, request, run, i, IntVec(in_run) ? most : infinity - infinity, scratch);
   }
 }
 
@@ -79,7 +127,7 @@ inline void write_tokens(const PackedModel& model, const Tile& tile, const Run r
     const float* shared = scratch.calendar.tokens.data() + token * q;
     const float* embedding = model.sensor_table.at(
         run.sensor,
-        kProfileRows + d.rank() + (d.embedding_steps > 1 ? token * d.location_width : 0));
+        model.limit_row(kLimits) + (d.embedding_steps > 1 ? token * d.location_width : 0));
     const Rows features{scratch.features.data() + token * depth * kPanel, kPanel};
     if (d.value_hidden) apply<Relu>(model.value_hidden, features, run.vectors(), hidden);
     matmul(Factors<>{model.value_weight.data(), d.value_inputs(), value_end, value_end},

@@ -16,10 +16,10 @@ from vipfast.data.feed.local_time import in_model_zone, survey_tick
 from vipfast.data.feed.matching import sensor_columns
 from vipfast.data.readings import Readings
 from vipfast.data.tables.cells import cell_text
-from vipfast.data.tables.missing import blank_missing
 from vipfast.data.tables.time_columns import is_utc_name
 from vipfast.data.time.clock import make_clock
 from vipfast.data.time.jitter import is_just_off
+from vipfast.data.usual_codes import blank_missing
 
 _MOST_CELLS = 1 << 24  # the other columns may be copied too, which the reader avoids
 _YEARS = range(1701, 9999)

@@ -17,8 +17,8 @@ from vipfast.data.feed.known_header import last_tick
 from vipfast.data.options import as_names
 from vipfast.data.tables.cells import cell_text, plain_name, unescape_cell
 from vipfast.data.tables.dropping import matching_columns
-from vipfast.data.tables.missing import blank_missing
 from vipfast.data.tables.time_columns import is_time_name, is_utc_name
+from vipfast.data.usual_codes import blank_missing
 
 _HEADER = re.compile(rb"(?:sep=,\n)?([^\r\n]{1,4000000})\r?\n")  # the last few are kept
 _KEPT_HEADERS = 8

@@ -1,21 +1,19 @@
 """Warnings about a window that can be forecast, but whose forecast may mislead."""
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from vipfast.baked.calendar import DAY, SATURDAY, describe_hours
-from vipfast.baked.model import BakedModel, Floats
+from vipfast.baked.model import BakedModel
 from vipfast.errors import some, warn
-from vipfast.statistics.health.window import WindowHealth
 from vipfast.statistics.holidays import warn_beyond_holidays
 
 _HOUR = 3600
 
 
-class FeedChecks:
+class FeedWarnings:
     def __init__(self, model: BakedModel) -> None:
-        self.model, self.health = model, WindowHealth(model)
+        self.model, self.ids = model, model.sensor_ids
         survey = model.training.survey
         self.unmeasured = survey.unmeasured if survey else []
         self.unseen_hours = survey.unsurveyed_hours if survey else []
@@ -25,13 +23,11 @@ class FeedChecks:
         # A longer step's ticks move on the wall clock when the clocks change.
         self.tick = _into_hour(pd.Timestamp(until)) % step if until and not _HOUR % step else None
 
-    def check(self, window: Floats, seconds: NDArray[np.int64], times: pd.DatetimeIndex) -> None:
-        """`window` is (history, m). The times, also in wall-clock `seconds`, reach the horizon."""
-        if (missing := self.model.config.missing(window)).any():
+    def warn(self, missing: NDArray[np.bool_], seconds: NDArray[np.int64]) -> None:
+        """`missing` is (history, m). The wall-clock `seconds` reach the horizon."""
+        if missing.any():
             self._check_silence(missing)
-            window = np.where(missing, np.nan, window)
-        self.health.check(window, seconds[: len(window)], times)
-        self._check_times(int(seconds[len(window) - 1]), seconds[len(window) :])
+        self._check_times(int(seconds[len(missing) - 1]), seconds[len(missing) :])
 
     def unmeasured_note(self, with_intervals: bool) -> str | None:
         if not self.unmeasured:
@@ -43,7 +39,9 @@ class FeedChecks:
         )
 
     def _check_silence(self, missing: NDArray[np.bool_]) -> None:
-        names = self.health.names
+        def names(chosen: NDArray[np.bool_] | np.bool_) -> str:
+            return some([self.ids[index] for index in np.flatnonzero(chosen)])
+
         if missing[-1].all() and not missing.all():
             blank = int(missing[::-1].all(axis=1).argmin())
             rows = "row is" if blank == 1 else f"{blank} rows are"

@@ -1,6 +1,7 @@
 """Why some rows are far from what is expected. A fault is named only if undoing it leaves them
 much closer, and closer than the weather could, which moves all sensors alike."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,11 +9,10 @@ from numpy.typing import NDArray
 
 from vipfast.baked.calendar import DAY, SUNDAY
 from vipfast.baked.model import Floats
-from vipfast.statistics.health.expected import Expected
-from vipfast.statistics.health.faults import EVERY_SENSOR, Fault
-from vipfast.statistics.health.patterns import FEWEST_FLAT
+from vipfast.baked.sensor_limits import FLAT_ROWS
+from vipfast.health.expected import Expected
+from vipfast.health.faults import Fault, Indices
 
-Indices = NDArray[np.intp]
 _MOST_SUSPECTS, _MOST_TIMED = 16, 64  # sensors
 _LEVEL_APART, _LEVEL_ERRORS = 1.1, 3.0  # as a departure, about three times; and in usual errors
 _CROSSED_LEVELS_APART = 0.6  # each from the network, if the two have the same shape
@@ -31,10 +31,7 @@ ONCE, REPEATED = Proof(1.5, 0.4), Proof(0.6, 0.65)  # the second is for what mus
 
 
 class Diagnosis:
-    """Of (rows, m) `readings` at these wall-clock `seconds`. Faults span all of the rows.
-
-    `common` is the change that the whole network shares, unless these sensors are to tell it.
-    """
+    """Of (rows, m) `readings` at these wall-clock `seconds`. Faults span all of the rows."""
 
     def __init__(
         self,
@@ -42,7 +39,6 @@ class Diagnosis:
         seconds: NDArray[np.int64],
         expected: Expected,
         proof: Proof = ONCE,
-        common: float | None = None,
     ) -> None:
         self.readings, self.seconds, self.expected, self.proof = readings, seconds, expected, proof
         self.usual, self.present = expected.usual(seconds), ~np.isnan(readings)
@@ -51,7 +47,7 @@ class Diagnosis:
             self.departed[~self.present] = units[~self.present] = 0
         self.counts = self.present.sum(0)
         self.changes = self.departed.sum(0) / (units.sum(0) + 1e-30)
-        self.common = _middle(self.changes[self.counts > 0]) if common is None else common
+        self.common = _middle(self.changes[self.counts > 0])
         self.missed = np.abs(self.departed - self.common * units).sum(0)
         growth = 1 + max(self.common, 0) * expected.scale.by_ratio
         self.noise = expected.noise(self.usual.sum(0) / len(readings)) * (growth * self.counts)
@@ -62,26 +58,25 @@ class Diagnosis:
         step = self.expected.calendar.step_seconds
         suspects, faults = np.zeros(0, np.intp), []
         if len(self.readings) * step >= _SHORTEST_OWN:
-            enough = self.counts >= max(FEWEST_FLAT, _SHORTEST_OWN / step)
+            enough = self.counts >= max(FLAT_ROWS, _SHORTEST_OWN / step)
             misfit = self.missed / (self.noise + 1e-30) * enough
             count = min(int((misfit > self.proof.errors).sum()), _MOST_SUSPECTS)
             worst = np.argsort(-misfit)[: count + 1]  # the other of a crossed pair may be less so
             faults = self._crossed(worst[misfit[worst] > self.proof.errors / 2]) if count else []
             suspects = np.setdiff1d(worst[:count], [fault.sensor for fault in faults], True)
-        timed = np.flatnonzero(self.counts >= FEWEST_FLAT)[:_MOST_TIMED]
+        timed = np.flatnonzero(self.counts >= FLAT_ROWS)[:_MOST_TIMED]
         is_general = self.missed[timed].sum() > self.proof.errors * self.noise[timed].sum()
         if is_general and not faults and (hours := self._hours_fast(timed, together=True)[0]):
-            return [self._fault(EVERY_SENSOR, "clock", hours)]
+            return [self._fault(sensor, "clock", hours) for sensor in np.flatnonzero(self.counts)]
         return faults + self._of_their_own(suspects) if len(suspects) else faults
 
     def _of_their_own(self, suspects: Indices) -> list[Fault]:
         is_far = self.missed[suspects] > _LEVEL_ERRORS * self.noise[suspects]
         moved = is_far & (self._level_apart(suspects) > _LEVEL_APART)
-        faults = [self._fault(sensor, "level", self.factor(sensor)) for sensor in suspects[moved]]
-        if self.proof is REPEATED:  # a few rows cannot show one sensor's clock
-            own = zip(suspects[~moved], self._hours_fast(suspects[~moved], False), strict=True)
-            faults += [self._fault(sensor, "clock", hours) for sensor, hours in own if hours]
-        return faults
+        if self.proof is ONCE:  # a few rows cannot show one sensor's clock
+            return [self._fault(sensor, "level", self.factor(sensor)) for sensor in suspects[moved]]
+        own = zip(suspects[~moved], self._hours_fast(suspects[~moved], False), strict=True)
+        return [self._fault(sensor, "clock", hours) for sensor, hours in own if hours]
 
     def _fault(self, sensor: Any, kind: Any, detail: Any) -> Fault:
         return Fault(int(sensor), kind, 0, len(self.readings), float(detail))
@@ -152,20 +147,23 @@ class Diagnosis:
         has_ratio = self.expected.scale.by_ratio and usual > 0
         return float(1 + self.departed[:, sensor].sum() / usual) if has_ratio else np.nan
 
-    def is_unfinished(self) -> bool:
-        """Whether the last row has fallen far below those before it, at most sensors."""
+    def unfinished(self) -> list[Fault]:
+        """Return the last row's cells, if it has fallen far below those before at most sensors."""
         if not self.expected.scale.by_ratio or len(self.readings) <= _ROWS_BEFORE:
-            return False
-        rows = np.s_[-_ROWS_BEFORE - 1 :]
+            return []
+        rows, end = np.s_[-_ROWS_BEFORE - 1 :], len(self.readings)
         usual = self.usual[rows] * self.present[rows]
         *earlier, last = (self.departed[rows].sum(1) / (np.abs(usual.sum(1)) + 1e-30) + 1).tolist()
         if not 0 <= last < _UNFINISHED * (before := min(earlier)):
-            return False
+            return []
         due, read = before * usual[-1].clip(min=0), self.present[-1]
         short = (due - self.readings[-1])[read]
         noise = np.linalg.norm(self.expected.noise(due)[read])
         is_general = (short > (1 - _UNFINISHED) / 2 * due[read]).mean() > _MOST
-        return bool(is_general and short.sum() > _UNFINISHED_ERRORS * noise)
+        if not (is_general and short.sum() > _UNFINISHED_ERRORS * noise):
+            return []
+        columns = np.flatnonzero(read).tolist()
+        return [Fault(column, "unfinished", end - 1, end, is_doubtful=True) for column in columns]
 
 
 def _middle(changes: Floats) -> float:
@@ -177,7 +175,6 @@ def _middle(changes: Floats) -> float:
 
 
 def unfinished_row(readings: Floats, seconds: NDArray[np.int64], expected: Expected) -> list[Fault]:
-    rows = np.s_[-_ROWS_BEFORE - 1 :]
-    if not Diagnosis(readings[rows], seconds[rows], expected).is_unfinished():
-        return []
-    return [Fault(EVERY_SENSOR, "unfinished", len(readings) - 1, len(readings))]
+    rows, end = np.s_[-_ROWS_BEFORE - 1 :], len(readings)
+    found = Diagnosis(readings[rows], seconds[rows], expected).unfinished()
+    return [replace(fault, start=end - 1, stop=end) for fault in found]

@@ -1,0 +1,144 @@
+"""Faults with a shape of their own: one value for long, values that only rise, or a sum in one cell.
+
+The shape names a suspect. It is at fault only if it also lies far from what is expected.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from vipfast.baked.calendar import DAY
+from vipfast.baked.model import Floats
+from vipfast.baked.sensor_limits import FLAT_ROWS
+from vipfast.data.moments import column_blocks, some_columns
+from vipfast.health.faults import Fault, Indices, joined, runs
+
+# A column's usual reading in every row, and how far it usually is from that.
+Usual = Callable[[int], tuple[Floats, float]]
+FLICKER = 7 * DAY
+_SHORTEST_STUCK = DAY / 2  # at a value other than 0; a coarse gauge repeats itself for hours
+_LONGEST_FULL = 3 * DAY
+_MISSED = 20.0  # usual errors that a flat run must miss by, in all
+_CLOSED, _LONGEST_CLOSURE = 0.05, 7 * DAY  # the share of their usual that the others still read
+_WITNESSES = 64  # columns
+_SHORTEST_TOTAL, _FEWEST_RISES, _RISES_PER_RESET = 20 * 3600, 12, 8
+_RESET, _TOTAL_PEAKS = 0.25, 4.0  # of the reading before; and times the column's usual peak
+_SUM_PEAKS, _SUM_SHARE = 2.0, 0.3  # times its usual peak; and of what is usual over the gap
+
+
+def flat_runs(readings: Floats, step: int, usual_of: Usual) -> list[Fault]:
+    """Find dead and stuck columns, and closures. Gaps do not end a run."""
+    suspects = list(_flat_suspects(readings, step, usual_of))
+    if not suspects:
+        return []
+    # What some columns read together in each row, and what they usually do.
+    is_read = np.flatnonzero(~np.isnan(readings).all(0))
+    witnesses, network = (
+        is_read[some_columns(len(is_read), _WITNESSES)],
+        np.zeros((2, len(readings))),
+    )
+
+    def share_of(column: int) -> Floats:
+        both = np.abs([readings[:, column], usual_of(column)[0]])
+        return np.asarray(np.where(np.isnan(both[0]), 0, both) * (column in witnesses))
+
+    for column in witnesses:
+        network += share_of(column)
+    dead, closed = [], []
+    for column, rows, missed in sorted(suspects, key=lambda suspect: -len(suspect[1])):
+        value = float(readings[rows[0], column])
+        fault = Fault(column, "dead", int(rows[0]), int(rows[-1]) + 1, value)
+        own = share_of(column)[:, rows] if column in witnesses else np.zeros((2, len(rows)))
+        read, due = (network[:, rows] - own).sum(1)
+        is_alone = due <= 1e-6 * own.sum()
+        if value == 0 and not is_alone and read < _CLOSED * due:
+            is_brief = len(fault) * step <= _LONGEST_CLOSURE
+            closure = replace(fault, kind="closure", is_kept=is_brief, is_doubtful=True)
+            closed += [closure] * (missed > len(rows))  # a dry spell is no surprise in any one row
+        elif value != 0 or is_alone or missed * min(read / due, 1) > _MISSED:
+            dead.append(replace(fault, is_doubtful=value == 0 and bool(is_alone)))
+            network[:, rows] -= own  # so that the next to die is no closure
+    dead.sort(key=lambda fault: (fault.column, fault.start))
+    lasting = (fault for fault in dead if len(fault) * step >= DAY)
+    return [*joined(lasting, FLICKER / step), *(f for f in dead if len(f) * step < DAY), *closed]
+
+
+def _flat_suspects(
+    readings: Floats, step: int, usual_of: Usual
+) -> Iterator[tuple[int, Indices, float]]:
+    """Yield each run's column and rows, and by how many usual errors it misses in all."""
+    size = FLAT_ROWS // 2  # a run covers at least one whole stretch of half as many rows
+    for block in column_blocks(readings.shape[1]):
+        part = readings[: len(readings) // size * size, block]
+        stretches = part.reshape(-1, size, part.shape[1])
+        may_be_flat = (np.fmax.reduce(stretches, 1) == np.fmin.reduce(stretches, 1)).any(0)
+        for column in (block.start + np.flatnonzero(may_be_flat)).tolist():
+            rows = np.flatnonzero(~np.isnan(readings[:, column]))
+            values = readings[rows, column]
+            first, last = runs(values[1:] == values[:-1]).T
+            fewest = np.where(values[first] == 0, FLAT_ROWS, max(_SHORTEST_STUCK / step, FLAT_ROWS))
+            is_long = last - first + 1 >= fewest
+            # A gauge that is full comes back to its highest value again and again.
+            at_top = values == values.max()
+            if len(runs(at_top)) > 2:
+                is_long &= ~at_top[first] | ((rows[last] - rows[first]) * step > _LONGEST_FULL)
+            if not is_long.any():
+                continue
+            usual, error = usual_of(column)
+            so_far = np.append(0, np.cumsum(np.abs(values - usual[rows]), dtype=float))
+            for a, b in zip(first[is_long], last[is_long] + 1, strict=True):
+                missed = (so_far[b] - so_far[a]) / error if error else b - a
+                if missed > _MISSED:
+                    yield column, rows[a:b], float(missed)
+
+
+def running_totals(readings: Floats, step: int, peaks: Floats | None) -> list[Fault]:
+    """Find the stretches that fall only when they are reset, and rise far above the usual `peaks`,
+    or without those, above the column's other readings."""
+    found = []
+    for block in column_blocks(readings.shape[1]):
+        part = readings[:, block]
+        for column in block.start + np.flatnonzero((part[1:] > part[:-1]).sum(0) >= _FEWEST_RISES):
+            rows = np.flatnonzero(~np.isnan(readings[:, column]))
+            values = readings[rows, column]
+            rises, resets = values[1:] > values[:-1], values[1:] < _RESET * values[:-1]
+            spans = runs((values[1:] >= values[:-1]) | resets)
+            is_long = np.diff(rows[spans])[:, 0] * step >= _SHORTEST_TOTAL
+            for first, last in spans[is_long]:
+                if rises[first:last].sum() < max(
+                    _FEWEST_RISES, _RISES_PER_RESET * resets[first:last].sum()
+                ):
+                    continue
+                others, top = (
+                    np.delete(values, np.s_[first : last + 1]),
+                    values[first : last + 1].max(),
+                )
+                if peaks is not None:
+                    is_total = top > _TOTAL_PEAKS * peaks[column]
+                else:
+                    is_all = len(others) <= _FEWEST_RISES and last - first >= 2 * _FEWEST_RISES
+                    is_total = is_all or (
+                        len(others) and top > _TOTAL_PEAKS * np.quantile(others, 0.9)
+                    )
+                span = int(rows[first]), int(rows[last]) + 1
+                found += [Fault(int(column), "running total", *span)] * bool(is_total)
+    return found
+
+
+def accumulated(
+    readings: Floats, usual: Floats, peaks: Floats, step: int, first_column: int = 0
+) -> list[Fault]:
+    """Find the cells beside a gap that hold its sum, as after a backlog, or as daily totals do."""
+    found = []
+    for column in np.flatnonzero((readings > _SUM_PEAKS * peaks).any(0)):
+        rows = np.flatnonzero(~np.isnan(readings[:, column]))
+        edges, values = np.concatenate([[-1], rows, [len(readings)]]), readings[rows, column]
+        gaps = np.maximum(np.diff(edges)[:-1], np.diff(edges)[1:]).clip(max=DAY // step)
+        due = gaps * usual[:, column].mean()
+        is_sum = (gaps > 2) & (values > np.maximum(_SUM_PEAKS * peaks[column], _SUM_SHARE * due))
+        # A real surge has a neighbour that is high too.
+        high = np.pad(readings[:, column] > peaks[column], 1)
+        if len(sums := rows[is_sum & ~high[rows] & ~high[rows + 2]]):
+            found.append(Fault.at(first_column + column, "accumulated", sums, np.nan))
+    return found

@@ -1,0 +1,152 @@
+"""The faults in a live feed's window. This needs only NumPy, as a server may have no more."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vipfast.backends.base import Backend
+from vipfast.baked import sensor_limits as rule
+from vipfast.baked.model import BakedModel, Floats
+from vipfast.data.usual_codes import USUAL_CODES, are_signed
+from vipfast.health.diagnosis import Diagnosis
+from vipfast.health.expected import Expected
+from vipfast.health.faults import Fault, Indices, leave_out
+from vipfast.health.impossible import faults_at
+from vipfast.health.patterns import accumulated
+
+# The server's label for each kind of fault that it shows.
+_LABELS = {
+    "dead": "stuck",
+    **dict.fromkeys(("impossible", "running total", "accumulated"), "implausible"),
+}
+_LABELS |= {"unit": "level", "level": "level", "crossed": "crossed", "clock": "clock"}
+_TOTAL_PEAKS = 3.0  # times the survey's highest reading
+
+
+class WindowHealth:
+    """An ONNX file is slow to show its profile, and so has only the checks that seldom need it."""
+
+    def __init__(self, model: BakedModel, backend: Backend) -> None:
+        self.model, self.backend, survey = model, backend, model.training.survey
+        self.expected = Expected.of(model, model.arrays["sensors"]) if model.has_weights else None
+        limits = model.as_run().arrays["sensor_limits"]
+        self.lowest, self.highest, self.dead, self.stuck = limits.T.copy()
+        seen = np.array([survey.least, survey.most] if survey else [[np.nan]] * 2, np.float32)
+        self.least, self.most = np.broadcast_to(seen, (2, len(limits)))
+
+    def usual(self, seconds: NDArray[np.int64]) -> Floats:
+        """Return the (*seconds.shape, m) profile. An ONNX file shows it when it has no readings,
+        but for the sensors outside a subset, which get NaN."""
+        if self.expected:
+            return self.expected.usual(seconds)
+        config, (distinct, places) = self.model.config, np.unique(seconds, return_inverse=True)
+        nothing = np.full((len(distinct), config.history, config.sensors), np.nan, np.float32)
+        usual = np.full((len(distinct), config.places), np.nan, np.float32)
+        usual[:, : config.locations] = self.backend.run(nothing, distinct - config.step_seconds)[
+            :, 0
+        ]
+        return usual[:, self.model.arrays["sensors"]][places]
+
+    def impossible(self, values: Floats) -> NDArray[np.bool_]:
+        """Return which of (..., m) readings lie past their sensor's limits."""
+        return np.asarray((values < self.lowest) | (values > self.highest))
+
+    def faults(self, window: Floats, seconds: NDArray[np.int64]) -> list[Fault]:
+        """Judge a (history, m) window, with NaN where missing. It finds all that a backend drops."""
+        if not self.model.checks_health:
+            return []
+        window, faults = window.copy(), []
+        for check in (self._beyond_the_survey, self._flat, self._diagnosed):
+            found = check(window, seconds)
+            leave_out(window, found)
+            faults += found
+        return faults
+
+    def unwell(self, window: Floats, seconds: NDArray[np.int64]) -> dict[str, list[str]]:
+        """Return the ids of the sensors that have each of the server's labels."""
+        has: dict[str, set[int]] = {label: set() for label in _LABELS.values()}
+        for fault in self.faults(window, seconds):
+            has.get(_LABELS.get(fault.kind, ""), set()).add(fault.column)
+        has["silent"], ids = set(np.flatnonzero(np.isnan(window).all(0))), self.model.sensor_ids
+        return {label: [ids[i] for i in sorted(columns)] for label, columns in has.items()}
+
+    def _beyond_the_survey(self, window: Floats, seconds: NDArray[np.int64]) -> list[Fault]:
+        top, bottom, rows = np.fmax.reduce(window), np.fmin.reduce(window), len(window)
+        is_high, is_low = (
+            top > np.fmin(self.most, self.highest),
+            bottom < np.fmax(self.least, self.lowest),
+        )
+        if not (is_high | is_low).any():
+            return []
+        impossible, width = self.impossible(window), self.most - self.least
+        is_far = (window > self.most + width) | (window < self.least - 4 * width)
+        if (bottom < 0).any() and not (self.least < 0).any() and not are_signed(window):
+            is_far |= window < 0
+        impossible[is_far] |= np.isin(window[is_far], USUAL_CODES)
+        steps = np.diff(window, axis=0)
+        is_total = ((steps > 0).sum(0) >= rule.FLAT_ROWS) & ~(steps < 0).any(0)
+        is_total &= (top > self.highest) | (bottom > _TOTAL_PEAKS * self.most)
+        faults = [Fault(int(i), "running total", 0, rows) for i in np.flatnonzero(is_total)]
+        if self.expected and self.expected.scale.by_ratio and is_high.any():
+            usual, step = self.expected.usual(seconds), self.model.config.step_seconds
+            factors = window / self.expected.scale.unit(usual)
+            faults += self._other_unit(factors, is_high & ~is_total, self.expected.largest_rise)
+            faults += accumulated(np.where(impossible, np.nan, window), usual, self.most, step)
+        for fault in faults:
+            impossible[fault.cells] = False
+        return faults + faults_at(impossible, window)
+
+    def _other_unit(
+        self, factors: Floats, is_high: NDArray[np.bool_], largest: float
+    ) -> list[Fault]:
+        """Find the rows since most sensors began to read more than any real change would give."""
+        is_read = ~np.isnan(factors)
+        votes = np.where(is_high & (factors > largest), 1, -1 * is_read).sum(1)
+        since = np.cumsum(np.sign(votes)[::-1])[::-1]
+        if since.max() < 2:
+            return []
+        columns = np.flatnonzero(is_read[(start := int(since.argmax())) :].any(0))
+        sizes = np.nanmedian(factors[start:, columns], axis=0)
+        return [
+            Fault(int(i), "unit", start, len(factors), float(x))
+            for i, x in zip(columns, sizes, strict=True)
+        ]
+
+    def _flat(self, window: Floats, seconds: NDArray[np.int64]) -> list[Fault]:
+        """The rule of `Reference.faulty`."""
+        latest, recent = window[-rule.FLAT_ROWS :], np.s_[-rule.EVIDENCE_ROWS :]
+        value = np.fmax.reduce(latest)
+        is_flat = (value == np.fmin.reduce(latest)) & (value != self.model.bounds[1])
+        if len(window) < rule.FLAT_ROWS or not is_flat.any():
+            return []
+        same, is_zero = window == value, value == 0
+        fewest = np.where(is_zero, rule.FLAT_ROWS, min(rule.STUCK_READINGS, len(window)))
+        if not (is_flat := is_flat & (same[recent].sum(0) >= fewest)).any():
+            return []
+        evidence = (np.abs(value - self.usual(seconds[recent])) * same[recent]).sum(0)
+        votes = np.where(is_zero, 1, -rule.ALIVE_VOTES * ~np.isnan(value))
+        is_closed = votes[:: rule.witness_stride(len(votes))].sum() >= rule.CLOSED_VOTES
+        is_alone = bool((votes != 0).sum() == 1)
+        faults = []
+        for column in np.flatnonzero(
+            is_flat & (evidence > np.where(is_zero, self.dead, self.stuck))
+        ):
+            rows: Indices = np.flatnonzero(same[:, column])
+            fault = Fault.at(column, "dead", rows, value[column])
+            if is_zero[column] and is_closed:
+                fault = replace(fault, kind="closure", is_kept=True)
+            faults.append(
+                replace(fault, is_doubtful=bool(is_zero[column] and (is_closed or is_alone)))
+            )
+        return faults
+
+    def _diagnosed(self, window: Floats, seconds: NDArray[np.int64]) -> list[Fault]:
+        """A few rows cannot tell another level or another clock from a real change."""
+        if not self.expected:
+            return []
+        diagnosis = Diagnosis(window, seconds, self.expected)
+        return [
+            fault if fault.kind == "crossed" else replace(fault, is_kept=True, is_doubtful=True)
+            for fault in diagnosis.faults()
+        ] or diagnosis.unfinished()
