@@ -1,6 +1,7 @@
 """Warnings about a window that can be forecast, but whose forecast may mislead."""
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from vipfast.baked.calendar import DAY, SATURDAY, describe_hours

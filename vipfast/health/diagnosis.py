@@ -19,6 +19,7 @@ _CROSSED_LEVELS_APART = 0.6  # each from the network, if the two have the same s
 _SHORTEST_OWN = 6 * 3600  # to blame one sensor; an incident or a sunny afternoon lasts less
 _HOURS = np.array([hours for hours in range(-12, 13) if hours])
 _UNFINISHED, _UNFINISHED_ERRORS, _ROWS_BEFORE = 0.5, 2.5, 3
+_CLOUDBURST = 0.3  # of the rows before: as low as real readings fall in one step
 _MOST = 0.7  # of the sensors, which a fault of them all must show in
 
 
@@ -63,7 +64,7 @@ class Diagnosis:
             count = min(int((misfit > self.proof.errors).sum()), _MOST_SUSPECTS)
             worst = np.argsort(-misfit)[: count + 1]  # the other of a crossed pair may be less so
             faults = self._crossed(worst[misfit[worst] > self.proof.errors / 2]) if count else []
-            suspects = np.setdiff1d(worst[:count], [fault.sensor for fault in faults], True)
+            suspects = np.setdiff1d(worst[:count], [fault.column for fault in faults], True)
         timed = np.flatnonzero(self.counts >= FLAT_ROWS)[:_MOST_TIMED]
         is_general = self.missed[timed].sum() > self.proof.errors * self.noise[timed].sum()
         if is_general and not faults and (hours := self._hours_fast(timed, together=True)[0]):
@@ -72,7 +73,7 @@ class Diagnosis:
 
     def _of_their_own(self, suspects: Indices) -> list[Fault]:
         is_far = self.missed[suspects] > _LEVEL_ERRORS * self.noise[suspects]
-        moved = is_far & (self._level_apart(suspects) > _LEVEL_APART)
+        moved = is_far & (np.abs(self.apart(suspects)) > _LEVEL_APART)
         if self.proof is ONCE:  # a few rows cannot show one sensor's clock
             return [self._fault(sensor, "level", self.factor(sensor)) for sensor in suspects[moved]]
         own = zip(suspects[~moved], self._hours_fast(suspects[~moved], False), strict=True)
@@ -92,10 +93,10 @@ class Diagnosis:
             change = change.clip(-0.5, 1)
         return np.asarray(np.abs(departed - change * units).sum(-2))
 
-    def _level_apart(self, sensors: Indices) -> Floats:
-        """From the network's. It is 0 for a lone sensor."""
+    def apart(self, sensors: Indices) -> Floats:
+        """Return how far each one's level is from the network's. It is 0 for a lone sensor."""
         root = self.expected.scale.root
-        return np.asarray(np.abs(root(self.changes[sensors]) - root(np.float32(self.common))))
+        return np.asarray(root(self.changes[sensors]) - root(np.float32(self.common)))
 
     def _crossed(self, suspects: Indices) -> list[Fault]:
         usual = self.expected.scale.at(suspects).moved(self.usual[:, suspects], self.common)
@@ -104,22 +105,25 @@ class Diagnosis:
         closer = apart < apart.diagonal()[:, None]
         pairs = np.argwhere(closer & closer.T)
         pairs = pairs[pairs[:, 0] < pairs[:, 1]]
-        found: dict[int, int] = {}
+        found: dict[int, Fault] = {}
         for pair in suspects[pairs[np.argsort((apart + apart.T)[*pairs.T])]]:
-            if found.keys().isdisjoint(pair.tolist()) and self._are_crossed(pair):
-                found |= zip(pair.tolist(), pair[::-1].tolist(), strict=True)
-        return [self._fault(sensor, "crossed", other) for sensor, other in found.items()]
+            if found.keys().isdisjoint(pair.tolist()):
+                found |= {fault.column: fault for fault in self._if_crossed(pair)}
+        return list(found.values())
 
-    def _are_crossed(self, pair: Indices) -> bool:
-        """One that runs high beside one that runs low is common, so their shapes must tell too."""
+    def _if_crossed(self, pair: Indices) -> list[Fault]:
+        """One that runs high beside one that runs low is common, so only their shapes can prove it."""
         either = np.stack([self.usual[:, pair], self.usual[:, pair[::-1]]])
         own, swapped = self._left(pair, either, together=True)
         if not (swapped < self.proof.left * own).all():
-            return False
+            return []
         shapes = self._left(pair, either, together=False).sum(1)
         is_plain = shapes[0] > self.proof.errors / 2 * self.noise[pair].sum()
-        by_shape = is_plain and shapes[1] < self.proof.left * shapes[0]
-        return bool(by_shape or (self._level_apart(pair) > _CROSSED_LEVELS_APART).all())
+        faults = [self._fault(one, "crossed", other) for one, other in (pair, pair[::-1])]
+        if is_plain and shapes[1] < self.proof.left * shapes[0]:
+            return faults
+        are_apart = bool((np.abs(self.apart(pair)) > _CROSSED_LEVELS_APART).all())
+        return [fault.doubted() for fault in faults] * are_apart
 
     def _hours_fast(self, sensors: Indices, together: bool) -> NDArray[np.int64]:
         """0 unless another time fits far better than this one does, even as a day off."""
@@ -162,8 +166,9 @@ class Diagnosis:
         is_general = (short > (1 - _UNFINISHED) / 2 * due[read]).mean() > _MOST
         if not (is_general and short.sum() > _UNFINISHED_ERRORS * noise):
             return []
-        columns = np.flatnonzero(read).tolist()
-        return [Fault(column, "unfinished", end - 1, end, is_doubtful=True) for column in columns]
+        is_kept = last > _CLOUDBURST * before
+        fault = Fault(0, "unfinished", end - 1, end, is_kept=is_kept, is_doubtful=True)
+        return [replace(fault, column=column) for column in np.flatnonzero(read).tolist()]
 
 
 def _middle(changes: Floats) -> float:

@@ -84,7 +84,10 @@ class Expected:
             so_far = np.cumsum(~np.isnan(part), axis=0, dtype=np.int32)
             by_day = np.full((len(starts), per_day, part.shape[1]), np.nan, np.float32)
             by_day[day, slot] = np.where(so_far > _OUTDATED * so_far[-1], part, np.nan)
-            own = np.stack([median(by_day[kind_of_day == kind]) for kind in range(3)])
+            # Two of four Sundays may be faulty. Then the sound ones are nearer to a working day.
+            working = median(by_day[kind_of_day == 0])
+            middles = (middle_two(by_day[kind_of_day == kind]) for kind in (1, 2))
+            own = np.stack([working, *(np.minimum(np.fmax(working, a), b) for a, b in middles)])
             for rougher in (median(own), median(part), 0):
                 own = np.where(np.isnan(own), rougher, own)
             medians[..., block] = own
@@ -101,12 +104,15 @@ class Expected:
         return Expected(calendar, at_slots, scale, np.maximum(errors, 0.1 * scale.floor))
 
 
-def median(values: Floats) -> Floats:
-    """Return the median along the first axis, past any NaN. It is quicker than NumPy's own."""
-    if not len(values):
-        return np.full(values.shape[1:], np.nan, np.float32)
+def middle_two(values: Floats) -> tuple[Floats, Floats]:
+    """Return the two middle values along the first axis, past any NaN. They may be the same."""
+    values = values if len(values) else np.full((1, *values.shape[1:]), np.nan, np.float32)
     ordered, count = np.sort(values, axis=0), (~np.isnan(values)).sum(0, keepdims=True)
-    low, high = (
-        np.take_along_axis(ordered, k // 2, 0)[0] for k in ((count - 1).clip(min=0), count)
-    )
+    low, high = (np.take_along_axis(ordered, k // 2, 0) for k in ((count - 1).clip(min=0), count))
+    return low[0], high[0]
+
+
+def median(values: Floats) -> Floats:
+    """As `np.nanmedian` along the first axis, but quicker, and with no warning."""
+    low, high = middle_two(values)
     return np.asarray(low / 2 + high / 2)

@@ -58,6 +58,9 @@ class Fault:
         rows = None if self.rows is None else self.rows + by
         return replace(self, start=self.start + by, stop=self.stop + by, rows=rows)
 
+    def doubted(self) -> Fault:
+        return replace(self, is_kept=True, is_doubtful=True)
+
     def reversed(self) -> Fault:
         return replace(self, is_kept=not self.is_kept)
 
@@ -72,7 +75,7 @@ class Fault:
             "closure": "read 0 with the rest, as in a closure or an outage,",
             "running total": "only rose, as a running total does,",
             "accumulated": "gave the sum of many steps in one, such as a daily total,",
-            "unit": f"{level}, as in another unit,",
+            "unit": f"{level}, as if {'nearly dead or ' * (self.detail < 1)}in another unit,",
             "level": level,
             "clock": f"ran {abs(self.detail):g} h {'fast' if self.detail > 0 else 'slow'}",
             "unfinished": "fell with the rest, as in an unfinished row,",

@@ -7,13 +7,13 @@ from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from vipfast.baked.calendar import DAY
 from vipfast.baked.model import Floats
 from vipfast.baked.scale import Scale
 from vipfast.data.moments import column_blocks, some_columns
-from vipfast.health.expected import Expected, median
+from vipfast.health.expected import Expected, median, middle_two
 from vipfast.health.faults import Fault, joined, leave_out, runs
 from vipfast.health.patterns import FLICKER
 
@@ -22,9 +22,12 @@ _SAMPLE = 256  # columns
 _FEWEST_VOTES = 5  # rows
 _OWN_UNIT, _OWN_NOTHING = 20.0, 50.0  # times more than the network implies, and times less
 _NETWORK_NOTHING, _SHORTEST_NOTHING = 30.0, 3 * DAY  # a holiday may empty a city for less
+_DOUBTED = 0.45  # of the largest rise: three times the usual, for traffic
+_QUIET = 0.02  # of a typical location
 _CLEARLY = 3.0  # a factor that marks where such a stretch begins and ends
 _JUMP = 6.0  # daily swings, by which all gauges move in one step when °C becomes °F
-_CANNOT_HALVE = 4.0  # spreads between a gauge's level and 0
+_GAUGE_LEVEL = 4.0  # daily swings above 0, where counts have fewer
+_BUSY = 5.0  # times a column's floor, which is half of its mean
 _LEAST_CHANGE, _CHANGE_SCATTERS = 0.4, 4.0  # as a departure; and in those of a day from the last
 _CHANGE_DAYS = 10  # that the least change must last. One twice as large needs half as long
 _PEERS, _PARTS = 3, 4  # columns; and parts of a day, by which they are found
@@ -34,40 +37,70 @@ def changed_units(readings: Floats, seconds: NDArray[np.int64], expected: Expect
     """Find the stretches of a day or more that no real change could explain."""
     step, sample = expected.calendar.step_seconds, some_columns(readings.shape[1], _SAMPLE)
     usual, scale = expected.usual(seconds, sample), expected.scale
-    span, faults = max(DAY // step, _FEWEST_VOTES), _jumps(readings, usual, sample, step)
-    if faults or not scale.by_ratio:
-        return faults
+    swing = np.median(np.maximum(usual.std(0), expected.errors[sample]))
+    span = max(DAY // step, _FEWEST_VOTES)
+    is_gauge = not scale.by_ratio or np.median(usual.mean(0)) > _GAUGE_LEVEL * swing
+    if (
+        is_gauge
+        and swing
+        and (jumps := _jumps(readings, (readings[:, sample] - usual) / swing, step))
+    ):
+        # Speeds can fall at once, in a snowstorm.
+        return [
+            fault.doubted() if scale.by_ratio and fault.departure < 0 else fault for fault in jumps
+        ]
+    if not scale.by_ratio:
+        return []
 
-    def factors(columns: slice, usual: Floats) -> tuple[Floats, Floats]:
-        """For a rise, and for a fall. Quiet hours cannot show a fall, nor a quiet place a rise."""
-        values, floor = readings[:, columns], scale.floor[columns]
-        rise = values / (usual.clip(min=0) + np.maximum(floor, np.median(scale.floor) / 2))
-        return rise, values / np.where(usual > 5 * floor, usual, np.nan)
+    def factors(columns: slice, usual: Floats) -> Floats:
+        """Only busy hours show a factor."""
+        return np.asarray(
+            readings[:, columns] / np.where(usual > _BUSY * scale.floor[columns], usual, np.nan)
+        )
 
-    rise, fall = factors(sample, usual)
-    ordered = np.sort(rise, axis=1)  # of two columns, both must show it
-    middle = ((~np.isnan(rise)).sum(1, keepdims=True) - 1).clip(min=0) // 2
-    risen, fallen = np.take_along_axis(ordered, middle, 1), median(fall.T)[:, None]
-    all_high = _mostly(risen > expected.largest_rise, risen, span)
-    all_low = _mostly((fallen < 1 / _NETWORK_NOTHING) & (fallen > 0), fallen, span)
+    rise, fall = (
+        x[:, None] for x in middle_two(factors(sample, usual).T)
+    )  # both of two must show it
+    largest, faults = expected.largest_rise, []
+    all_high = _mostly(rise > largest, rise, span) | (rise > _CLEARLY * largest)
+    all_low = _mostly((fall < 1 / _NETWORK_NOTHING) & (fall > 0), fall, span)
+    all_odd = _mostly((rise > largest * _DOUBTED) | ((fall < 1 / largest) & (fall > 0)), rise, span)
     for block in column_blocks(readings.shape[1]):
-        rise, fall = factors(block, expected.usual(seconds, block))
-        high = all_high | _mostly(rise > _OWN_UNIT * np.fmax(risen, 1), rise, span)
-        low = all_low | _mostly(fall < np.fmin(fallen, 1) / _OWN_NOTHING, fall, span)
-        for is_low, core, factor in ((False, high, rise), (True, low, fall)):
-            is_clear = factor < 1 / _CLEARLY if is_low else factor > _CLEARLY
-            for column in np.flatnonzero(core.any(0)):
-                near = np.convolve(core[:, column], np.ones(span))[span // 2 :][: len(core)] > 0
-                for start, stop in runs(near):
-                    rows = start + np.flatnonzero(is_clear[start:stop, column])
-                    if len(rows) < _FEWEST_VOTES or (
-                        is_low and np.ptp(rows) * step < _SHORTEST_NOTHING
-                    ):
-                        continue
-                    found = Fault.at(
-                        block.start + column, "unit", rows, np.median(factor[rows, column])
-                    )
-                    faults.append(replace(found, rows=None, is_doubtful=is_low))
+        usual, floor = expected.usual(seconds, block), scale.floor[block]
+        factor, rises = factors(block, usual), readings[:, block] > _CLEARLY * (usual + floor)
+        falls, find = factor < 1 / _CLEARLY, partial(_stretches, factor, block.start, span)
+        # A place that read next to nothing may have been closed, or its counter dead.
+        has_risen = (factor > _OWN_UNIT * np.fmax(rise, 1)) & (
+            floor > _QUIET * np.median(scale.floor)
+        )
+        high = find(all_high | _mostly(has_risen, factor, span), rises)
+        found = [fault for fault in high if not fault.detail < largest * _DOUBTED]
+        if not (is_gauge and (readings[:, block] < 0).any()):  # or it is a frost
+            has_fallen = _mostly(factor < np.fmin(fall, 1) / _OWN_NOTHING, factor, span)
+            low = [f for f in find(all_low | has_fallen, falls) if f.detail < 1 / _NETWORK_NOTHING]
+            found += [
+                replace(f, is_doubtful=True) for f in low if len(f) * step >= _SHORTEST_NOTHING
+            ]
+        for fault in found:
+            rows, column = fault.cells
+            rises[rows, column - block.start] = falls[rows, column - block.start] = False
+        odd = find(np.broadcast_to(all_odd, factor.shape), rises | falls)
+        faults += found + [f.doubted() for f in odd if len(f) * step >= _SHORTEST_NOTHING]
+    return faults
+
+
+def _stretches(
+    factors: Floats, first_column: int, span: int, core: Flags, is_clear: Flags
+) -> list[Fault]:
+    """Return each stretch of `core` rows, with the clear readings that go on from it."""
+    faults = []
+    for column in np.flatnonzero(core.any(0)).tolist():
+        wider = core[:, column] | _mostly(is_clear[:, column], factors[:, column], span)
+        for start, stop in runs(maximum_filter1d(wider, 2 * span)):
+            rows = start + np.flatnonzero(is_clear[start:stop, column])
+            if len(rows) > 1 and core[start:stop, column].any():
+                fault = Fault.at(first_column + column, "unit", rows, median(factors[rows, column]))
+                faults.append(replace(fault, rows=None))
     return faults
 
 
@@ -79,21 +112,20 @@ def _mostly(flags: Flags, values: Floats, span: int) -> Flags:
     return np.asarray(uniform_filter1d(votes, span, axis=0, mode="constant") > 0.5 / span)
 
 
-def _jumps(readings: Floats, usual: Floats, sample: slice, step: int) -> list[Fault]:
-    """Find where gauges such as thermometers all leave their range in one step, and stay away."""
-    swing = np.median(usual.std(0))
-    if not swing or (usual.min() >= 0 and np.median(usual.mean(0)) < _CANNOT_HALVE * swing):
-        return []
-    off, faults = median((readings[:, sample] - usual).T) / swing, []
+def _jumps(readings: Floats, departures: Floats, step: int) -> list[Fault]:
+    """Find where gauges such as thermometers all leave their range in one step, and stay away.
+
+    `departures` are those of some columns, in daily swings.
+    """
+    off, faults = median(departures.T), []
     read = np.flatnonzero(~np.isnan(off))
     jumps = np.abs(np.diff(off, prepend=np.nan, append=np.nan)) > _JUMP
     for first, last in read[runs(np.abs(off[read]) > _JUMP / 2) - [0, 1]].tolist():
         is_bounded = (jumps[first] or first == read[0]) and (jumps[last + 1] or last == read[-1])
         if is_bounded and jumps[[first, last + 1]].any() and (last - first) * step >= DAY:
             columns = np.flatnonzero(~np.isnan(readings[first : last + 1]).all(0)).tolist()
-            faults += [
-                Fault(column, "unit", first, last + 1, is_doubtful=True) for column in columns
-            ]
+            jump = Fault(0, "unit", first, last + 1, departure=float(off[first]), is_doubtful=True)
+            faults += [replace(jump, column=column) for column in columns]
     return faults
 
 
@@ -161,24 +193,15 @@ def _changed_levels(
         moved = np.nan_to_num(np.hstack([steady[:, peers], network, 0 * network]))
         read = np.flatnonzero(~np.isnan(steady[:, column]) & ~np.isnan(steady[:, peers]).all(1))
         apart = (steady[:, column] - steady[:, column].clip(moved.min(1), moved.max(1)))[read]
-        found = []
         # A slow drift is dated from when it was half as large.
-        for first, stop in np.vstack([runs(sign * apart > least / 2) for sign in (1, -1)]):
-            sizes = np.abs(apart[first:stop]) / least
-            if sizes[sizes > 1].clip(max=_CLEARLY).sum() >= _CHANGE_DAYS:
-                size = np.median(steady[read[first:stop], column])
-                factor = (1 + size / 4) ** 4 if whole.by_ratio else np.nan
-                rows = int(edges[read[first]]), int(edges[read[stop - 1] + 1])
-                found.append(
-                    Fault(
-                        column,
-                        "level",
-                        *rows,
-                        float(factor),
-                        departure=float(size),
-                        is_kept=True,
-                        is_doubtful=True,
-                    )
-                )
-        faults += joined(sorted(found, key=lambda fault: fault.start), FLICKER / step)
+        for sign in (1, -1):
+            found = []
+            for first, stop in runs(sign * apart > least / 2):
+                sizes = sign * apart[first:stop] / least
+                if sizes[sizes > 1].clip(max=_CLEARLY).sum() >= _CHANGE_DAYS:
+                    size = float(np.median(steady[read[first:stop], column]))
+                    factor = (1 + size / 4) ** 4 if whole.by_ratio else np.nan
+                    rows = int(edges[read[first]]), int(edges[read[stop - 1] + 1])
+                    found.append(Fault(column, "level", *rows, factor, departure=size).doubted())
+            faults += joined(found, FLICKER / step)
     return faults

@@ -1,4 +1,4 @@
-"""Faults with a shape of their own: one value for long, values that only rise, or a sum in one cell.
+"""Faults with a shape of their own: one value for long, values that only rise, a sum in one cell.
 
 The shape names a suspect. It is at fault only if it also lies far from what is expected.
 """
@@ -24,6 +24,7 @@ _CLOSED, _LONGEST_CLOSURE = 0.05, 7 * DAY  # the share of their usual that the o
 _WITNESSES = 64  # columns
 _SHORTEST_TOTAL, _FEWEST_RISES, _RISES_PER_RESET = 20 * 3600, 12, 8
 _RESET, _TOTAL_PEAKS = 0.25, 4.0  # of the reading before; and times the column's usual peak
+_SUM_QUANTILE = 0.99  # of the readings beside no gap, which is a usual peak too
 _SUM_PEAKS, _SUM_SHARE = 2.0, 0.3  # times its usual peak; and of what is usual over the gap
 
 
@@ -134,11 +135,22 @@ def accumulated(
     for column in np.flatnonzero((readings > _SUM_PEAKS * peaks).any(0)):
         rows = np.flatnonzero(~np.isnan(readings[:, column]))
         edges, values = np.concatenate([[-1], rows, [len(readings)]]), readings[rows, column]
-        gaps = np.maximum(np.diff(edges)[:-1], np.diff(edges)[1:]).clip(max=DAY // step)
-        due = gaps * usual[:, column].mean()
-        is_sum = (gaps > 2) & (values > np.maximum(_SUM_PEAKS * peaks[column], _SUM_SHARE * due))
-        # A real surge has a neighbour that is high too.
-        high = np.pad(readings[:, column] > peaks[column], 1)
-        if len(sums := rows[is_sum & ~high[rows] & ~high[rows + 2]]):
-            found.append(Fault.at(first_column + column, "accumulated", sums, np.nan))
+        before, after = np.diff(edges)[:-1], np.diff(edges)[1:]
+        gaps, is_lone = (
+            np.maximum(before, after).clip(max=DAY // step),
+            np.minimum(before, after) > 2,
+        )
+        ordinary = max(peaks[column], np.quantile(values * (gaps <= 2), _SUM_QUANTILE))
+        due = gaps * min(usual[:, column].mean(), peaks[column] / 2)
+        padded = np.pad(np.nan_to_num(readings[:, column]), 1)
+        beside = np.maximum(padded[rows], padded[rows + 2])  # is high too, in a real surge
+        is_sum = (gaps > 2) & (
+            values > np.maximum(_SUM_PEAKS * beside.clip(min=ordinary), _SUM_SHARE * due)
+        )
+        if 3 * (is_sum & is_lone).sum() > max(
+            is_lone.sum(), 3
+        ):  # then so are the quiet days' totals
+            is_sum |= is_lone
+        if is_sum.any():
+            found.append(Fault.at(first_column + column, "accumulated", rows[is_sum], np.nan))
     return found

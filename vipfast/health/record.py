@@ -54,7 +54,7 @@ class Examination:
 def record_faults(
     readings: Floats, seconds: NDArray[np.int64], model: BakedModel, places: Indices
 ) -> list[Fault]:
-    """Judge the readings at a model's `places` by its profile, and leave the faults out in place."""
+    """Judge the readings at these `places` by the profile. Leave the faults out in place."""
     if not (model.checks_health and readings.size):
         return []
     expected, step, arrays = Expected.of(model, places), model.config.step_seconds, model.arrays
@@ -128,5 +128,10 @@ def crossed_or_off_the_clock(
     moved = Counter(
         hours for _, hours in {(f.column, f.detail) for f in faults if f.kind == "clock"}
     )
-    shared = {-1, 1, *(hours for hours, count in moved.items() if 2 * count > readings.shape[1])}
-    return [replace(f, is_kept=f.kind == "clock" and f.detail in shared) for f in faults]
+    shared = {hours for hours, count in moved.items() if 2 * count > readings.shape[1]}
+    return [
+        replace(fault, is_kept=True) if fault.kind == "clock" and fault.detail in shared else fault
+        for fault in faults
+        # One place's own habits can move by an hour.
+        if fault.kind != "clock" or fault.detail in shared or abs(fault.detail) > 1
+    ]

@@ -61,7 +61,7 @@ def survey_faults(
     is_read = ~np.isnan(readings)
     is_lonely = ~(is_read[1:] & is_read[:-1]).any(0)
     if not is_lonely.all():
-        peaks[is_lonely] = 2 * np.median(peaks[~is_lonely])
+        peaks[is_lonely] = np.median(peaks[~is_lonely])
     examination.hold_against(expected, peaks, None)
     first, last = is_read.argmax(0), len(readings) - is_read[::-1].argmax(0)
     faults = [fault for fault in examination.faults if fault.kind != "level"]
@@ -69,7 +69,9 @@ def survey_faults(
     for fault in (fault for fault in examination.faults if fault.kind == "level"):
         if fault.stop >= last[fault.column]:
             faults.append(fault)
-        elif fault.start <= first[fault.column]:
+        elif fault.start <= first[fault.column] and len(fault) < 2 * (
+            last[fault.column] - fault.stop
+        ):
             faults.append(fault.reversed())
     leave_out(readings, faults)
     return faults

@@ -21,6 +21,7 @@ _LABELS = {
     **dict.fromkeys(("impossible", "running total", "accumulated"), "implausible"),
 }
 _LABELS |= {"unit": "level", "level": "level", "crossed": "crossed", "clock": "clock"}
+_PEERS = 3  # sensors
 _TOTAL_PEAKS = 3.0  # times the survey's highest reading
 
 
@@ -53,7 +54,7 @@ class WindowHealth:
         return np.asarray((values < self.lowest) | (values > self.highest))
 
     def faults(self, window: Floats, seconds: NDArray[np.int64]) -> list[Fault]:
-        """Judge a (history, m) window, with NaN where missing. It finds all that a backend drops."""
+        """Judge a (history, m) window, NaN where missing. This finds all that `run` drops."""
         if not self.model.checks_health:
             return []
         window, faults = window.copy(), []
@@ -147,6 +148,18 @@ class WindowHealth:
             return []
         diagnosis = Diagnosis(window, seconds, self.expected)
         return [
-            fault if fault.kind == "crossed" else replace(fault, is_kept=True, is_doubtful=True)
+            fault if fault.kind == "crossed" else fault.doubted()
             for fault in diagnosis.faults()
+            if fault.kind == "clock" or not self._has_company(fault.column, diagnosis)
         ] or diagnosis.unfinished()
+
+    def _has_company(self, sensor: int, diagnosis: Diagnosis) -> bool:
+        """Whether a sensor that this one follows has gone half as far the same way."""
+        links, place = (
+            self.model.arrays.get("statistics_links"),
+            self.model.arrays["sensors"][sensor],
+        )
+        if links is None or place >= len(links) or links.shape[1] <= _PEERS:
+            return False
+        apart = diagnosis.apart(links[place, : _PEERS + 1])  # its own comes first
+        return bool((apart[1:] * apart[0] > apart[0] ** 2 / 2).any())
