@@ -49,7 +49,7 @@ VIPFAST_SHARED Slot calendar_slot(int64_t last, int steps, int step_seconds, con
 // reasons for these numbers.
 constexpr int kFlatRows = 6, kEvidenceRows = 12, kStuckReadings = 9;
 constexpr int kMostWitnesses = 64, kAliveVotes = 3, kClosedVotes = 2;
-enum Limit { kLowest, kHighest, kDeadEvidence, kStuckEvidence, kLimits };
+enum Limit { kLowest, kHighest, kCode, kDeadEvidence, kStuckEvidence, kLimits };
 
 struct InputRules {
   const float* missing_codes;
@@ -71,6 +71,7 @@ struct WindowReadings {
 VIPFAST_SHARED bool is_reading(float value, int sensor, const InputRules& rules) {
   const float* limits = rules.sensor_limits + int64_t{sensor} * kLimits;
   bool is = value >= limits[kLowest] && value <= limits[kHighest];  // nor is NaN or an infinity
+  is &= value != limits[kCode];
   for (int i = 0; i < rules.missing_code_count; ++i) is &= value != rules.missing_codes[i];
   return is;
 }

@@ -46,10 +46,11 @@ def calendar(g: Builder, config: Config) -> tuple[str, str]:
 def read_features(g: Builder, model: BakedModel, basis: str | None) -> Features:
     config, arrays = model.config, model.arrays
     sensors, limit = arrays["sensors"], np.float32(config.input_limit)
-    lowest, highest = arrays["sensor_limits"].T[:2]
+    lowest, highest, own_code = arrays["sensor_limits"].T[:3]
     present = g.And(g.GreaterOrEqual("values", lowest), g.LessOrEqual("values", highest))
-    for code in config.missing_codes:
-        present = g.And(present, g.Not(g.Equal("values", np.float32(code))))
+    for code in (own_code, *map(np.float32, config.missing_codes)):
+        if ((lowest <= code) & (code <= highest)).any():
+            present = g.And(present, g.Not(g.Equal("values", code)))
     usual, seasonal = g.constant(arrays["offset"][sensors]), None
     if basis:
         past = g.Slice(basis, [0], [config.history], [1])
@@ -66,7 +67,7 @@ def read_features(g: Builder, model: BakedModel, basis: str | None) -> Features:
 def _failed(g: Builder, model: BakedModel, present: str, departure: str) -> str:
     """Return which of the `present` readings are dead or stuck, as in `Reference.faulty`."""
     config, number = model.config, np.float32
-    dead, stuck = model.arrays["sensor_limits"].T[2:]
+    dead, stuck = model.arrays["sensor_limits"].T[3:]
 
     def last(x: str, rows: int) -> str:
         return g.Slice(x, [-rows], [config.history], [1]) if rows < config.history else x

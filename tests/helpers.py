@@ -133,10 +133,13 @@ def unchecked_triton(model, target=None, **options):
 
 
 def awkward_inputs(config, batch, seed=0):
-    """Random readings with NaN, an infinity, the missing codes and a dead sensor."""
+    """Random readings with NaN, an infinity, codes, and silent, dead and stuck sensors."""
     values, last = random_inputs(config, batch, seed, missing=0.1)
+    values[0, :, 1::5], values[0, -10:, 2::5], values[0, -7:, 3::7] = 0, 260, 0
+    if batch > 2:
+        values[1, :, 1:] = 0  # a closure
     flat = values.reshape(-1)
-    for place, special in enumerate([np.inf, *config.missing_codes]):
+    for place, special in enumerate([np.inf, -999, -1, 65535, *config.missing_codes]):
         flat[(7 * place + 3) % len(flat)] = special
     if batch > 1:
         values[-1, :, 0] = np.nan

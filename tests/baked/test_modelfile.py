@@ -32,7 +32,7 @@ def test_damaged_files_are_refused(compact_file, tmp_path):
         (whole[:-100], "cut short"),
         (whole[:-1] + bytes([whole[-1] ^ 1]), "checksum"),
         (whole.replace(b"road-03", b"road-33"), "checksum"),
-        (whole.replace(b'version\\":3', b'version\\":9'), "newer vipfast"),
+        (whole.replace(b'version\\":4', b'version\\":9'), "newer vipfast"),
     ]:
         (tmp_path / "bad.vip").write_bytes(content)
         with pytest.raises(VipfastError, match=message):

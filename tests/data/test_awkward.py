@@ -144,15 +144,17 @@ def test_refusals(text, message, read):
         read(text)
 
 
-@pytest.mark.parametrize("code", [-1, -200, -999, 0])
-def test_undeclared_codes_get_a_warning(code):
-    frame = pd.DataFrame(
-        {"a": 50 + np.arange(100.0) % 7}, pd.date_range("2024", periods=100, freq="1h")
+@pytest.mark.parametrize("code", [-1, -200, -999, 65535])
+@pytest.mark.parametrize("repeats", ["mean", "sum"])
+def test_an_undeclared_code_enters_no_mean_or_sum(code, repeats):
+    times = pd.date_range("2024", periods=100, freq="15min")
+    frame = pd.DataFrame({"a": 50 + np.arange(100.0) % 7}, times)
+    frame.iloc[21] = code
+    undeclared, declared = (
+        vipfast.read(frame, freq="1h", repeats=repeats, missing=codes) for codes in ((), code)
     )
-    assert vipfast.read(frame).notes.repairs == []
-    frame.iloc[20:40] = code
-    assert f"--missing {code}" in vipfast.read(frame).notes.repairs[0]
-    assert vipfast.read(frame, missing=code).notes.repairs == []
+    np.testing.assert_array_equal(undeclared.values, declared.values)
+    assert f"{code} is a code" in undeclared.notes.repairs[0]
 
 
 def test_compressed_files_may_not_expand_without_bound(read, monkeypatch):

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -32,9 +34,11 @@ def test_nothing_passes_the_bounds(tmp_path):
         model = quick_fit(vipfast.read(frame), 2, bounds=(0.1, 0.9))
     assert said == []
     model.save(tmp_path / "m.vip")
-    model.export(tmp_path / "m.onnx")
-    opened = [vipfast.load(tmp_path / "m.vip", name) for name in ("native", "torch", "onnx")]
-    opened += [vipfast.load(tmp_path / "m.onnx"), model.subset(["s5", "s0"])]
+    # Readings past the bounds push hardest, and only so are they used.
+    load = partial(vipfast.load, check_health=False)
+    (model := load(tmp_path / "m.vip")).export(tmp_path / "m.onnx")
+    opened = [load(tmp_path / "m.vip", name) for name in ("native", "torch", "onnx")]
+    opened += [load(tmp_path / "m.onnx"), model.subset(["s5", "s0"])]
     feeds, unsensed = (frame[-72:] + 0.4, frame[-84:-12] - 0.4), frame.columns.drop(model.sensors)
     with collecting_warnings():
         results = [[each.predict(feed[:-16]) for feed in feeds] for each in opened]
@@ -69,7 +73,9 @@ def test_without_a_floor_a_summer_s_model_follows_a_frost():
 
 def test_readings_outside_the_bounds():
     data = vipfast.read(car_parks())
-    with pytest.warns(VipfastWarning, match="readings lie outside --bounds none,0.8"):
+    with pytest.warns(
+        VipfastWarning, match=r"left out as faulty: .* an impossible value, such as 0\.8"
+    ):
         quick_fit(data, 2, UNTRAINED, bounds=(None, 0.8))
     with pytest.raises(VipfastError, match="most readings lie outside"):
         quick_fit(data, bounds=(10, 100))

@@ -84,18 +84,16 @@ def test_a_new_count_moves_its_location_and_narrows_its_interval(model, later):
     pd.testing.assert_series_equal(with_count["estimate"]["s5"], without["estimate"]["s5"])
 
 
-@pytest.mark.filterwarnings("ignore:some locations have long runs of 0")
-@pytest.mark.parametrize(("factor", "fault"), [(0, "was dead"), (2.5, "drifted"), (0.4, "drifted")])
-def test_a_faulty_sensor_misleads_no_other_location(factor, fault, model, later):
+@pytest.mark.parametrize(("factor", "verdict"), [(0, "left out"), (2.5, "kept"), (0.4, "kept")])
+def test_a_faulty_sensor_misleads_no_other_location(factor, verdict, model, later):
     fed = later[SENSORS].copy()
     fed.iloc[1200:, 0] *= factor
-    with pytest.warns(VipfastWarning, match=f"'s0' {fault}.* from 2024-03-(1[5-9]|2[01])"):
+    with pytest.warns(VipfastWarning, match=f"{verdict}.* 's0' .* from 2024-03-(1[5-9]|2[01])"):
         past = model.estimate(fed)
-    np.testing.assert_array_equal(past["s0"], fed["s0"])
+    assert past["s0"].sum() == pytest.approx((fed if factor else later)["s0"].sum(), rel=0.04)
     np.testing.assert_allclose(past[OTHERS][1200:].sum(), later[OTHERS][1200:].sum(), rtol=0.04)
 
 
-@pytest.mark.filterwarnings("ignore:some locations have long runs of 0")
 def test_a_closure_is_believed(model, later):
     fed = later[SENSORS].copy()
     fed[1200:1272] = 0
@@ -133,7 +131,6 @@ def test_errors_that_persist_do_not_average_out(model, later):
     assert week.iloc[-1] > 1.3 * week.iloc[2]
 
 
-@pytest.mark.filterwarnings("ignore:some locations have long runs of 0")
 def test_yearly_totals_of_sparse_counts():
     """A survey sees about 200 counts at each place, so 7% of error is beyond any method."""
     hours, errors, inside = np.arange(24 * (28 + 366)), [], []

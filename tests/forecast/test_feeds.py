@@ -10,6 +10,7 @@ from helpers import commuters, forecaster, quick_fit
 
 import vipfast
 from vipfast import VipfastError, VipfastWarning
+from vipfast.baked.upgrade import add_sensor_limits
 from vipfast.errors import collecting_warnings
 
 LEVELS = [300, 500, 400, 200, 900, 600]
@@ -84,24 +85,23 @@ def test_a_survey_s_offset_does_not_outlast_its_season(model):
 
 
 @pytest.mark.parametrize("recorded", [True, False])
-def test_implausible_and_stuck_sensors_are_named(recorded, model):
+def test_impossible_and_stuck_sensors_are_named(recorded, model):
     if not recorded:  # as in format 1
-        training = replace(model._model.training, survey=None)
-        model = forecaster(replace(model._model, training=training))
+        arrays = {k: x for k, x in model._model.arrays.items() if k != "sensor_limits"}
+        old = replace(
+            model._model, arrays=arrays, training=replace(model._model.training, survey=None)
+        )
+        add_sensor_limits(old)
+        model = forecaster(old)
     frame = hours("2024-02-14 12:00")
     assert predicted(model, frame)[1] == ""
     assert predicted(model, frame * 2)[1] == ""
     for wrong in (frame["s1"] * 60, frame["s1"] - 400):
-        assert "range from the sensors 's1', such" in predicted(model, frame.assign(s1=wrong))[1]
+        assert "left out as faulty: 's1'" in predicted(model, frame.assign(s1=wrong))[1]
     for value in (0, 170):
-        assert "sensors 's2' seem stuck" in predicted(model, frame.assign(s2=value))[1]
+        assert f"'s2' was dead or stuck at {value}" in predicted(model, frame.assign(s2=value))[1]
     with warnings.catch_warnings(action="error"):
         model.run(np.full((1, 12, 3), 1e6), frame.index[-1:])
-
-
-def test_a_sensor_stuck_at_a_usual_value(model):
-    evening = hours("2024-02-14 23:00")
-    assert "'s0' seem stuck" in predicted(model, evening.assign(s0=60))[1]
 
 
 def test_short_and_late_feeds(model):

@@ -12,7 +12,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import forecaster, interrupt_after, quick_fit, same_arrays
+from helpers import QUICK, forecaster, interrupt_after, quick_fit, same_arrays
 
 import vipfast
 from vipfast.baked.calendar import Calendar, wall_seconds
@@ -21,7 +21,9 @@ from vipfast.baked.contract import breach
 from vipfast.baked.tensorfile import read_tensor_file, write_tensor_file
 from vipfast.baked.typed_json import to_json
 from vipfast.errors import collecting_warnings
-from vipfast.training import fitting
+from vipfast.statistics.profile import ProfileFitter
+from vipfast.statistics.weekly import Smoothing
+from vipfast.training import fitting, trainer
 from vipfast.training import settings as presets
 from vipfast.updating.account import Check
 
@@ -31,7 +33,18 @@ COMPACT = [*WITHOUT_STATISTICS, "format-3-compact"]
 pytestmark = pytest.mark.filterwarnings("ignore:the model was fitted without a time zone")
 
 
+def opened(name, backend="auto"):
+    """Format 2 was kept with the -1 in `recent.csv` taken for a reading."""
+    return vipfast.load(KEPT / name, backend, check_health="format-2" not in name)
+
+
 def assert_forecasts(model, name, tolerance=1e-3):
+    if name.startswith("format-2") or "resumed" in name:
+        model = (
+            forecaster(replace(model._model, checks_health=False))
+            if model._model.checks_health
+            else model
+        )
     forecast = model.predict(pd.read_csv(KEPT / "recent.csv"))
     expected = pd.read_csv(KEPT / name, index_col=0, parse_dates=True)
     assert list(forecast.index) == list(expected.index)
@@ -51,23 +64,35 @@ def resume(checkpoint, settings, preset, folder):
 @pytest.mark.parametrize("name", [*COMPACT, "format-1-paper", "format-2-paper"])
 @pytest.mark.parametrize("backend", ["native", "torch", "onnx"])
 def test_a_model_still_gives_its_forecast(name, backend):
-    assert_forecasts(vipfast.load(KEPT / f"{name}.vip", backend), f"{name}.csv")
+    assert_forecasts(opened(f"{name}.vip", backend), f"{name}.csv")
 
 
 @pytest.mark.parametrize("name", COMPACT)
 def test_an_export_still_gives_its_forecast(name):
-    assert_forecasts(vipfast.load(KEPT / f"{name}.onnx"), f"{name}.csv")
+    assert_forecasts(opened(f"{name}.onnx"), f"{name}.csv")
 
 
 @pytest.mark.parametrize("name", COMPACT)
 def test_a_model_keeps_its_intervals_also_when_saved_again(name, tmp_path):
-    model = vipfast.load(KEPT / f"{name}.vip")
+    model = opened(f"{name}.vip")
     model.save(tmp_path / "again.vip")
     expected = pd.read_csv(KEPT / f"{name}-upper.csv", index_col=0)
-    for opened in (model, vipfast.load(tmp_path / "again.vip")):
-        upper = opened.predict(pd.read_csv(KEPT / "recent.csv"), level=90)["upper"]
+    for each in (model, vipfast.load(tmp_path / "again.vip", check_health="2" not in name)):
+        upper = each.predict(pd.read_csv(KEPT / "recent.csv"), level=90)["upper"]
         np.testing.assert_allclose(upper, expected, atol=1e-3)
     assert model._model.stored_format == int(name.split("-")[1])
+
+
+@pytest.mark.parametrize("name", [*COMPACT, "format-1-paper", "format-2-paper"])
+def test_an_older_model_drops_faulty_readings_and_no_others(name):
+    model, as_it_was = (vipfast.load(KEPT / f"{name}.vip", check_health=x) for x in (True, False))
+    feed = pd.read_csv(KEPT / "recent.csv", index_col=0)[model.sensors]
+    sound, last = feed.to_numpy()[None, :12], np.array(["2024-01-12T23"], "M8[s]")
+    np.testing.assert_array_equal(model.run(sound, last), as_it_was.run(sound, last))
+    for value in (0, -1, 65535):
+        faulty, blank = sound.copy(), sound.copy()
+        faulty[..., 0], blank[..., 0] = value, np.nan
+        np.testing.assert_array_equal(model.run(faulty, last), as_it_was.run(blank, last))
 
 
 def test_a_format_3_model_keeps_its_estimates_and_its_fingerprint():
@@ -132,6 +157,26 @@ def test_old_epochs_that_were_scored_on_easier_windows_do_not_win_by_it(tmp_path
     model, _ = resume(tmp_path / "easy", "settings-compact.json", "compact", tmp_path / "copy")
     assert model._model.training.best_epoch == 3
     assert_forecasts(model, "format-2-release.csv", tolerance=0.05)
+
+
+@pytest.mark.parametrize("stages", [3, 5])
+def test_a_checkpoint_outlives_a_change_of_the_statistics(stages, survey, tmp_path, monkeypatch):
+    settings = QUICK | {"final_epochs": 3}
+    whole = quick_fit(survey, settings=settings)
+    interrupt_after(monkeypatch, stages)
+    with pytest.raises(KeyboardInterrupt):
+        quick_fit(survey, settings=settings, checkpoint=tmp_path / "c")
+    stored = read_tensor_file(tmp_path / "c", "checkpoint", FORMAT_VERSION)[1]
+    monkeypatch.setattr(ProfileFitter, "first_smoothing", lambda _: Smoothing(outlier=3.0))
+    monkeypatch.setattr(trainer, "final_links", mock.Mock(wraps=trainer.final_links))
+    resumed = quick_fit(survey, settings=settings, checkpoint=tmp_path / "c", resume=True)
+    later = read_tensor_file(tmp_path / "c", "checkpoint", FORMAT_VERSION)[1]
+    held = [name for name in stored if name.split("/")[0].endswith(("profile", "links"))]
+    assert len(held) == (8 if stages == 3 else 16)
+    assert all(np.array_equal(stored[name], later[name]) for name in held)
+    assert trainer.final_links.call_count == (stages == 3)  # for the refit, if that had not begun
+    profiles = (model._model.arrays["profile_weights"] for model in (whole, resumed))
+    assert np.array_equal(*profiles) == (stages == 5)
 
 
 def test_a_checkpoint_outlives_a_change_of_the_defaults(survey, compact, tmp_path, monkeypatch):

@@ -154,7 +154,7 @@ def test_a_wild_reading_and_unfilled_last_rows_are_warned_of(city, recent):
     wild, unfilled = recent.copy(), recent.copy()
     wild.iloc[-1, 1], unfilled.iloc[-2:] = 99_999, np.nan
     for feed, expected in [
-        (wild, f"range from the sensors {recent.columns[1]!r}"),
+        (wild, f"left out as faulty: {recent.columns[1]!r}"),
         (unfilled, "the last 2 rows are empty"),
         (recent.tail(3), "reads 12 rows and got 3"),
     ]:

@@ -59,9 +59,8 @@ def test_without_the_refit_validation_rows_reach_no_weight(survey):
         quick_fit(data, survey.ids[:3], QUICK | {"refresh_profile": False})._model
         for data in (survey, replace(survey, values=values))
     )
-    assert all(
-        np.array_equal(first.arrays[k], second.arrays[k]) for k in forecast_arrays(first.config)
-    )
+    weights = forecast_arrays(first.config).keys() - {"sensor_limits"}
+    assert all(np.array_equal(first.arrays[k], second.arrays[k]) for k in weights)
 
 
 @pytest.mark.parametrize(("split", "advised"), [("0.6,0.2,0.2", True), ("0.8,0.2,0", False)])

@@ -12,6 +12,8 @@ import vipfast
 from vipfast import VipfastError, VipfastWarning
 from vipfast.baked.contract import breach
 from vipfast.cli import main
+from vipfast.errors import collecting_warnings
+from vipfast.forecast.estimation import Estimator
 from vipfast.updating import account, record
 from vipfast.updating.account import Check
 
@@ -82,16 +84,36 @@ def test_estimates_are_not_taken_for_counts(model, learned):
     assert (new["statistics_step_error"][3:] > 0.8 * old["statistics_step_error"][3:]).all()
 
 
-@pytest.mark.filterwarnings("ignore:some locations have long runs of 0")
-@pytest.mark.parametrize("factor", [0, 2.5])
-def test_it_learns_nothing_from_a_faulty_sensor(factor, model, learned, city, monkeypatch):
-    monkeypatch.setattr(Check, "shows_gain", True)  # the check feeds both models the fault
+@pytest.mark.parametrize(("factor", "verdict"), [(0, "left out"), (2.5, "kept")])
+def test_a_faulty_sensor_teaches_nothing_of_the_others(
+    factor, verdict, model, learned, city, monkeypatch
+):
+    monkeypatch.setattr(Check, "shows_gain", True)
     frame = known(city)
     frame.iloc[7 * WEEK :, 1] *= factor
-    with pytest.warns(VipfastWarning, match="learned nothing from these readings: 's1'"):
+    with pytest.warns(VipfastWarning, match=f"{verdict}.* 's1'"):
         result = updated(model, frame)
-    usual, sound = (x._model.arrays["profile_level"] for x in (result, learned))
-    np.testing.assert_allclose(usual, sound, rtol=0.03)
+    ratios = result._model.arrays["profile_level"] / learned._model.arrays["profile_level"]
+    np.testing.assert_allclose(np.delete(ratios, 1), 1, rtol=0.03)
+    assert ratios[1] > 1.3 if factor else ratios[1] == pytest.approx(1, rel=0.03)
+
+
+@pytest.mark.parametrize("fault", ["dead", "daily totals"])
+def test_a_faulty_recount_teaches_as_much_as_none(fault, model, learned, city):
+    frame, week = known(city), city["s4"][7 * WEEK : 8 * WEEK]
+    frame["s4"] = frame["s4"].fillna(0 * week if fault == "dead" else week.resample("D").sum())
+    with pytest.warns(VipfastWarning, match="left out as faulty: 's4'"):
+        assert same_arrays(updated(model, frame), learned)
+
+
+def test_a_count_shows_that_a_survey_s_zeros_were_a_dead_counter_s(city, monkeypatch):
+    monkeypatch.setattr(Check, "shows_gain", True)
+    frame, week = known(city), city["s4"][7 * WEEK : 8 * WEEK]
+    frame["s4"] = (0 * frame["s4"]).fillna(week)
+    with collecting_warnings():
+        model = quick_fit(vipfast.read(frame[:SURVEY]), SENSORS, SETTINGS, split=(0.8, 0.2, 0))
+        past = updated(model, frame).estimate(city[SENSORS][NOW:])
+    assert past["s4"].sum() == pytest.approx(city["s4"][NOW:].sum(), rel=0.1)
 
 
 @pytest.mark.seeds
@@ -117,7 +139,8 @@ def test_a_long_record_is_cut_to_its_counts_and_latest_weeks(model, city, monkey
     monkeypatch.setattr(Check, "shows_gain", True)  # of the 3 weeks, it would learn from only 1
     frame = known(city)
     frame.iloc[6 * WEEK : 6 * WEEK + 24, 3] = 100
-    kept = record.Record(model._model, vipfast.read(frame))._worth_keeping()
+    data = vipfast.read(frame)
+    kept = record.Record(model._model, data)._worth_keeping(Estimator(model._model, data, []))
     assert kept.sum() == SURVEY + 24 + 3 * WEEK
     assert (levels(updated(model, known(city))) / levels(model)).between(1.25, 1.65).all()
 

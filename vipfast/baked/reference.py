@@ -88,8 +88,8 @@ class InputReference:
         stays if most sensors end at 0, since the network may be closed, and so does the ceiling.
         """
         config = self.config
-        lowest, highest, dead, stuck = self.w["sensor_limits"].T
-        missing = missing | (values < lowest) | (values > highest)
+        lowest, highest, code, dead, stuck = self.w["sensor_limits"].T
+        missing = missing | (values < lowest) | (values > highest) | (values == code)
         if config.history < rule.FLAT_ROWS:
             return missing
         latest, recent = np.s_[:, -rule.FLAT_ROWS :], np.s_[:, -rule.EVIDENCE_ROWS :]

@@ -1,7 +1,8 @@
 """The limits by which every backend's input stage drops a faulty reading.
 
 `Reference.faulty` has the rule. The array `sensor_limits` has a row for each sensor: the lowest and
-the highest that it can read, and the evidence that it takes to call it dead, or stuck.
+the highest that it can read, a code that may lie between them, and the evidence that it takes to
+call the sensor dead, or stuck.
 """
 
 from typing import TYPE_CHECKING
@@ -25,7 +26,7 @@ ALIVE_VOTES, CLOSED_VOTES = (
 )  # against the 1 of a sensor at 0; and the lead that a closure needs
 
 _LARGEST = float(np.finfo(np.float32).max)
-NO_LIMITS = (-_LARGEST, _LARGEST, _LARGEST, _LARGEST)
+NO_LIMITS = (-_LARGEST, *[_LARGEST] * 4)
 _REACH = 9.0  # widths of the survey's range: a count may be ten times the highest that was seen
 _OVERFLOWS = np.array([9999, 32767, 65535, 99999, 999999, _LARGEST])
 _LEAST_REACH = 2.0  # the same, where such a code lies nearer
@@ -39,12 +40,12 @@ def witness_stride(sensors: int) -> int:
 
 
 def sensor_limits(model: "BakedModel") -> NDArray[np.float32]:
-    """Return the (m, 4) limits that suit what the model recorded of its survey."""
+    """Return the (m, 5) limits that suit what the model recorded of its survey."""
     survey, config = model.training.survey, model.config
-    assert survey
-    least, most, flat = np.array([survey.least, survey.most, survey.flat], float)  # None is NaN
+    seen = [survey.least, survey.most, survey.flat] if survey else [[None]] * 3
+    least, most, flat = np.array(seen, float)  # None becomes NaN
     if np.isnan(least).all():
-        return np.tile(np.float32(NO_LIMITS), (config.sensors, 1))
+        return np.tile(np.array(NO_LIMITS, np.float32), (config.sensors, 1))
     # A sensor that hardly varied, such as a quiet counter, may still read what others do.
     typical = min(np.nanmedian(most - least), model.deviation) or model.deviation
     width = np.maximum(most - least, typical)
@@ -60,11 +61,12 @@ def sensor_limits(model: "BakedModel") -> NDArray[np.float32]:
         slack = 1e-6 * np.abs(model.bounds)  # for a bound that float32 cannot hold
         lowest = np.maximum(lowest, model.bounds[0] - slack[0])
         highest = np.minimum(highest, model.bounds[1] + slack[1])
+    code = np.full(len(least), -1 if model.bounds[0] >= 0 else _LARGEST)
     errors = width / 8  # all that is known of an ONNX file
     if model.has_weights:
         errors = np.minimum(model.arrays["scale"], model.arrays["profile_spread"])
         errors = errors[model.arrays["sensors"]]
     dead = errors * np.where(least > 0, _DEAD_IF_NEVER_ZERO, _DEAD)
     stuck = errors * _STUCK * (1 + (flat / _OFTEN_FLAT) ** 2)
-    limits = np.nan_to_num(np.stack([lowest, highest, dead, stuck], 1), nan=_LARGEST)
+    limits = np.nan_to_num(np.stack([lowest, highest, code, dead, stuck], 1), nan=_LARGEST)
     return limits.clip(-_LARGEST, _LARGEST).astype(np.float32)

@@ -26,7 +26,7 @@ def trial_inputs(
     noise = rng.standard_normal(usual.shape) * arrays["scale"][arrays["sensors"]]
     values = (usual + noise).astype(np.float32)
     values[0, :, -1], values[-1, :, config.sensors // 2] = 0, 2 * usual[-1, 0, config.sensors // 2]
-    for code in (np.nan, *config.missing_codes):
+    for code in (np.nan, -1, *config.missing_codes):
         values[rng.random(values.shape) < 0.05] = code
     values[-1, -1, 0] = _WILD * (abs(usual[-1, -1, 0]) + model.deviation)
     return values, last

@@ -23,7 +23,8 @@ def are_signed(readings: NDArray[np.float32]) -> bool:
 
     Codes repeat one value, and a counter's glitch is a lone cell, or at one location.
     """
-    negative = readings < 0
+    if not (negative := readings < 0).any():
+        return False
     negative[negative] = ~np.isin(readings[negative], USUAL_CODES)
     values = readings[negative]
     if not len(values) or values.min() == values.max():

@@ -22,6 +22,7 @@ from vipfast.health.faults import (
     warn_of_faults,
 )
 from vipfast.health.record import moved_to, record_faults
+from vipfast.statistics.bounds import warn_below_the_floor
 from vipfast.statistics.holidays import warn_beyond_holidays
 from vipfast.statistics.intervals import bounds_around, level_shares, unsurveyed_variance
 from vipfast.statistics.network_model import NetworkModel
@@ -75,6 +76,7 @@ class Estimator:
         self.faults, self.sound = faults, self.readings[:, own[sensors]]
         # A sensor at another level speaks either for its own place or for the others, not both.
         witnesses = record_values(data, model, np.s_[:], columns[sensors])
+        warn_below_the_floor(model, witnesses)
         position = dict(zip(sensors.tolist(), range(len(sensors)), strict=True))
         for fault in (fault for fault in faults if fault.column in position):
             fault = replace(fault, column=position[fault.column])

@@ -15,6 +15,7 @@ from vipfast.forecast.clock_changes import Window, make_window
 from vipfast.forecast.feed_warnings import FeedWarnings
 from vipfast.health.faults import Fault, leave_out, second_opinion, warn_of_faults
 from vipfast.health.window import WindowHealth
+from vipfast.statistics.bounds import warn_below_the_floor
 from vipfast.statistics.intervals import check_level, intervals_of
 
 _KEPT_LEVELS = 4
@@ -57,6 +58,7 @@ class Predictor:
         seconds, missing = wall_seconds(times), self.model.config.missing(values)
         self.warnings.warn(missing, seconds)
         values = np.where(missing, np.nan, values) if missing.any() else values
+        warn_below_the_floor(self.model, values)
         faults = self.health.faults(values, seconds[: len(values)])
         warn_of_faults(faults, self.warnings.ids, times)
 

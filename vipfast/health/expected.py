@@ -14,8 +14,8 @@ from vipfast.baked.scale import Scale
 from vipfast.data.moments import can_halve, column_blocks, level_and_spread, scales_from_zero
 
 # Of a column's readings, the first that are passed over. So of two levels, the later is the usual
-# one once it has held for twelve days in four weeks.
-_OUTDATED = 0.15
+# one once it has held for eleven days in four weeks.
+_OUTDATED = 0.25
 _LARGEST_RISES = 7.0, 20.0
 
 
@@ -25,6 +25,7 @@ class Expected:
     at_slots: Callable[[NDArray[np.int64], Any], Floats]  # and at some of the columns
     scale: Scale
     errors: Floats  # how far each usually is from it, when it reads its mean
+    is_own: bool = False  # it comes from the very readings that are held against it
 
     def usual(self, seconds: NDArray[np.int64], columns: Any = np.s_[:]) -> Floats:
         """(*seconds.shape, columns)."""
@@ -81,9 +82,8 @@ class Expected:
         medians, errors = np.empty((3, per_day, n), np.float32), np.empty(n, np.float32)
         for block in column_blocks(n):
             part = readings[:, block]
-            so_far = np.cumsum(~np.isnan(part), axis=0, dtype=np.int32)
             by_day = np.full((len(starts), per_day, part.shape[1]), np.nan, np.float32)
-            by_day[day, slot] = np.where(so_far > _OUTDATED * so_far[-1], part, np.nan)
+            by_day[day, slot] = later_part(part)
             # Two of four Sundays may be faulty. Then the sound ones are nearer to a working day.
             working = median(by_day[kind_of_day == 0])
             middles = (middle_two(by_day[kind_of_day == kind]) for kind in (1, 2))
@@ -101,7 +101,13 @@ class Expected:
         level, spread = level_and_spread(table)
         level, spread = np.maximum(level, errors), np.maximum(spread, errors)  # for sparse counts
         scale = Scale.suiting(level, spread, can_halve(readings))
-        return Expected(calendar, at_slots, scale, np.maximum(errors, 0.1 * scale.floor))
+        return Expected(calendar, at_slots, scale, np.maximum(errors, 0.1 * scale.floor), True)
+
+
+def later_part(values: Floats) -> Floats:
+    """Return (rows, columns) values with NaN for each column's outdated ones."""
+    so_far = np.cumsum(~np.isnan(values), axis=0, dtype=np.int32)
+    return np.where(so_far > _OUTDATED * so_far[-1], values, np.nan)
 
 
 def middle_two(values: Floats) -> tuple[Floats, Floats]:

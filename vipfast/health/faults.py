@@ -124,6 +124,8 @@ def warn_of_faults(faults: list[Fault], ids: Sequence[str], times: pd.DatetimeIn
     if crossed := kinds.get("crossed"):
         one, other = ids[crossed.column], ids[int(crossed.detail)]
         advice += [f"to swap them back, give {rename_flags([f'{one}={other}', f'{other}={one}'])}"]
+    is_zero = any(f.kind in ("dead", "closure") and f.detail == 0 for f in faults)
+    advice += ["if 0 always means no reading, give --missing 0"] * is_zero
     advice += ["check the clock and --timezone"] * ("clock" in kinds)
     advice += ["give each step's own count"] * bool(kinds.keys() & {"running total", "accumulated"})
     warn(f"{describe_faults(faults, ids, times)}. {'; '.join(advice)}")

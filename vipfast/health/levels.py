@@ -1,19 +1,18 @@
 """Columns that read at another level for long: so far off that the unit has changed, or only so far
 that it may be real."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
+from scipy.ndimage import binary_closing, maximum_filter1d, uniform_filter1d
 
-from vipfast.baked.calendar import DAY
+from vipfast.baked.calendar import DAY, Calendar
 from vipfast.baked.model import Floats
 from vipfast.baked.scale import Scale
 from vipfast.data.moments import column_blocks, some_columns
-from vipfast.health.expected import Expected, median, middle_two
+from vipfast.health.expected import Expected, later_part, median, middle_two
 from vipfast.health.faults import Fault, joined, leave_out, runs
 from vipfast.health.patterns import FLICKER
 
@@ -30,6 +29,7 @@ _GAUGE_LEVEL = 4.0  # daily swings above 0, where counts have fewer
 _BUSY = 5.0  # times a column's floor, which is half of its mean
 _LEAST_CHANGE, _CHANGE_SCATTERS = 0.4, 4.0  # as a departure; and in those of a day from the last
 _CHANGE_DAYS = 10  # that the least change must last. One twice as large needs half as long
+_WEEKEND = np.ones(3)  # bridges two days, on which a change may not show
 _PEERS, _PARTS = 3, 4  # columns; and parts of a day, by which they are found
 
 
@@ -129,44 +129,28 @@ def _jumps(readings: Floats, departures: Floats, step: int) -> list[Fault]:
     return faults
 
 
+def witnesses(
+    readings: Floats, seconds: NDArray[np.int64], calendar: Calendar, week: Floats, scale: Scale
+) -> Floats:
+    """Return the readings that speak for other locations: those near their (slots, columns) week."""
+    expected = Expected(calendar, lambda slots, some: week[:, some][slots], scale, scale.floor)
+    readings = readings.copy()
+    leave_out(readings, map(Fault.reversed, changed_levels(readings, seconds, expected)))
+    return readings
+
+
 def changed_levels(readings: Floats, seconds: NDArray[np.int64], expected: Expected) -> list[Fault]:
     """Find the columns that have left their profile, and the ones that they move with, for days.
 
     That may be a fault, a change at that one place, or one in a region. So the readings are kept.
     """
-    return _changed_levels(
-        readings,
-        seconds,
-        partial(expected.usual, seconds),
-        expected.scale,
-        expected.calendar.step_seconds,
-    )
-
-
-def witnesses(
-    readings: Floats, seconds: NDArray[np.int64], usual: Floats, scale: Scale, step: int
-) -> Floats:
-    """Return the readings that speak for other locations: those at no changed level."""
-    readings = readings.copy()
-    faults = _changed_levels(readings, seconds, lambda block: usual[:, block], scale, step)
-    leave_out(readings, map(Fault.reversed, faults))
-    return readings
-
-
-def _changed_levels(
-    readings: Floats,
-    seconds: NDArray[np.int64],
-    usual_at: Callable[[slice], Floats],
-    whole: Scale,
-    step: int,
-) -> list[Fault]:
-    n = readings.shape[1]
+    step, whole, n = expected.calendar.step_seconds, expected.scale, readings.shape[1]
     part = max(DAY // _PARTS, step)
     starts = np.flatnonzero(np.diff(np.maximum.accumulate(seconds) // part, prepend=-np.inf))
     days = np.flatnonzero(np.diff(seconds[starts] // DAY, prepend=-np.inf))
     excess, units = np.empty((2, len(starts), n), np.float32)
     for block in column_blocks(n):
-        usual, scale = usual_at(block), whole.at(block)
+        usual, scale = expected.usual(seconds, block), whole.at(block)
         unit = scale.unit(usual) * ~np.isnan(readings[:, block])
         units[:, block] = np.add.reduceat(unit, starts)
         excess[:, block] = np.add.reduceat(
@@ -178,6 +162,8 @@ def _changed_levels(
         by_part = whole.root(excess / units)
         by_day = whole.root(np.add.reduceat(excess, days) / np.add.reduceat(units, days))
     network = median(by_day.T)[:, None] if n > 2 else np.zeros((len(days), 1), np.float32)
+    if expected.is_own:
+        by_day -= np.nan_to_num(_commoner_level(later_part(by_day - network)))
     own = by_day - (network if n > 2 else by_day[:, ::-1])
     scatter = np.nan_to_num(median(np.abs(np.diff(own, axis=0)).ravel()))
     least = max(_LEAST_CHANGE, _CHANGE_SCATTERS * float(scatter))
@@ -190,13 +176,16 @@ def _changed_levels(
     for column in np.flatnonzero(is_off.sum(0) > 2).tolist():
         likeness = moves[:, column] @ moves
         peers = [peer for peer in np.argsort(-likeness)[: _PEERS + 1] if peer != column][:_PEERS]
-        moved = np.nan_to_num(np.hstack([steady[:, peers], network, 0 * network]))
+        # A survey must learn a region's new level too.
+        company = steady[:, peers] * (not expected.is_own or n == 2)
+        moved = np.nan_to_num(np.hstack([company, network, 0 * network]))
         read = np.flatnonzero(~np.isnan(steady[:, column]) & ~np.isnan(steady[:, peers]).all(1))
         apart = (steady[:, column] - steady[:, column].clip(moved.min(1), moved.max(1)))[read]
         # A slow drift is dated from when it was half as large.
         for sign in (1, -1):
             found = []
-            for first, stop in runs(sign * apart > least / 2):
+            is_apart = sign * apart > least / 2
+            for first, stop in runs(is_apart | binary_closing(is_apart, _WEEKEND)):
                 sizes = sign * apart[first:stop] / least
                 if sizes[sizes > 1].clip(max=_CLEARLY).sum() >= _CHANGE_DAYS:
                     size = float(np.median(steady[read[first:stop], column]))
@@ -205,3 +194,12 @@ def _changed_levels(
                     found.append(Fault(column, "level", *rows, factor, departure=size).doubted())
             faults += joined(found, FLICKER / step)
     return faults
+
+
+def _commoner_level(by_day: Floats) -> Floats:
+    """Return the quartile that is nearer the median. Of two levels, the median may lie between."""
+    middle = median(by_day)
+    low, high = (
+        median(np.where(side, by_day, np.nan)) for side in (by_day <= middle, by_day >= middle)
+    )
+    return np.where(middle - low < high - middle, low, high)

@@ -91,7 +91,7 @@ def wild_gap(model: BakedModel) -> float:
 
 def lowest_reading(model: BakedModel) -> float | None:
     """Return the model's floor if that is sure, or None if the readings must show it."""
-    if model.training.bounds_given or (model.arrays["sensor_limits"][:, 0] >= 0).any():
+    if model.training.bounds_given or model.arrays["sensor_limits"][:, 0].max() >= 0:
         return model.bounds[0]
     least = np.array(model.training.survey.least if model.training.survey else -np.inf, np.float32)
     return -np.inf if ((least < 0) & ~np.isin(least, USUAL_CODES)).any() else None

@@ -1,5 +1,6 @@
 """The faults in a survey, which has no model yet and so is held against itself."""
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -14,8 +15,9 @@ from vipfast.health.impossible import WILD_GAP, past_bounds, wild_cells
 from vipfast.health.patterns import flat_runs, running_totals
 from vipfast.health.record import Examination, usual_peaks
 
-_NEARLY_ALL = 0.99
+_NEARLY_ALL, _SPARSE = 0.99, 0.9  # shares of zeros
 _UNWELL, _LATE = 0.1, 0.4  # of the rows
+_SETTLED = 6.5 * DAY  # a rise that has lasted less may be a festival
 _FEWEST_DAYS = 3  # before a location's own medians are worth comparing with
 
 
@@ -52,7 +54,10 @@ def survey_faults(
         examination.note(past_bounds(readings, *(as_bounds(*bounds) if bounds else (None, np.inf))))
     examination.note(running_totals(readings, step, None))
     examination.note(wild_cells(readings, gap))
-    examination.note(flat_runs(readings, step, usual_of))
+    # One that read only 0 may be closed for good, and then has no better readings to learn from.
+    is_zero = always_zero(readings) & ~(readings < 0).any()
+    flat = flat_runs(readings, step, usual_of)
+    examination.note([fault.doubted() if is_zero[fault.column] else fault for fault in flat])
     if seconds[-1] - seconds[0] < _FEWEST_DAYS * DAY or np.isnan(readings).all():
         return examination.faults
     expected = Expected.of_own(readings, seconds, calendar)
@@ -65,16 +70,35 @@ def survey_faults(
     examination.hold_against(expected, peaks, None)
     first, last = is_read.argmax(0), len(readings) - is_read[::-1].argmax(0)
     faults = [fault for fault in examination.faults if fault.kind != "level"]
-    # The level that goes on is the one to learn. A change that has passed was an incident.
     for fault in (fault for fault in examination.faults if fault.kind == "level"):
-        if fault.stop >= last[fault.column]:
-            faults.append(fault)
-        elif fault.start <= first[fault.column] and len(fault) < 2 * (
-            last[fault.column] - fault.stop
-        ):
-            faults.append(fault.reversed())
+        faults += _settled(fault, int(first[fault.column]), int(last[fault.column]), step)
     leave_out(readings, faults)
     return faults
+
+
+def _settled(fault: Fault, first: int, last: int, step: int) -> list[Fault]:
+    """Decide on a changed level, at a location that was read from row `first` to `last`.
+
+    The level that goes on is the one to learn. Roadworks and failing counters lower counts, and
+    end, so a late fall outweighs the weeks before only once it is the commoner level. A late rise
+    does so after a week. A change that has passed was an incident.
+    """
+    if fault.stop < last:
+        is_outdated = fault.start <= first and len(fault) < 2 * (last - fault.stop)
+        return [fault.reversed()] * (
+            is_outdated and fault.detail >= 0
+        )  # and not a mountain's frost
+    if fault.detail > 1 and len(fault) * step >= _SETTLED and fault.start > first:
+        return [
+            replace(fault, start=first, stop=fault.start, detail=1 / fault.detail, is_kept=False)
+        ]
+    return [fault]
+
+
+def always_zero(readings: Floats) -> NDArray[np.bool_]:
+    """Return which columns read hardly anything but 0, unless sparse counts are the rule."""
+    shares = (readings == 0).sum(0) / (~np.isnan(readings)).sum(0).clip(min=1)
+    return np.asarray((shares >= _NEARLY_ALL) & (np.median(shares) < _SPARSE))
 
 
 def level_doubts(faults: list[Fault], shape: tuple[int, ...]) -> Floats:

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from vipfast.backends.base import Backend
 from vipfast.baked import sensor_limits as rule
 from vipfast.baked.model import BakedModel, Floats
-from vipfast.data.usual_codes import USUAL_CODES, are_signed
+from vipfast.data.usual_codes import USUAL_CODES
 from vipfast.health.diagnosis import Diagnosis
-from vipfast.health.expected import Expected
+from vipfast.health.expected import Expected, median
 from vipfast.health.faults import Fault, Indices, leave_out
 from vipfast.health.impossible import faults_at
 from vipfast.health.patterns import accumulated
@@ -21,6 +21,7 @@ _LABELS = {
     **dict.fromkeys(("impossible", "running total", "accumulated"), "implausible"),
 }
 _LABELS |= {"unit": "level", "level": "level", "crossed": "crossed", "clock": "clock"}
+_CLEARLY = 2.0  # times the usual, from when on readings are in the other unit
 _PEERS = 3  # sensors
 _TOTAL_PEAKS = 3.0  # times the survey's highest reading
 
@@ -32,7 +33,7 @@ class WindowHealth:
         self.model, self.backend, survey = model, backend, model.training.survey
         self.expected = Expected.of(model, model.arrays["sensors"]) if model.has_weights else None
         limits = model.as_run().arrays["sensor_limits"]
-        self.lowest, self.highest, self.dead, self.stuck = limits.T.copy()
+        self.lowest, self.highest, self.code, self.dead, self.stuck = limits.T.copy()
         seen = np.array([survey.least, survey.most] if survey else [[np.nan]] * 2, np.float32)
         self.least, self.most = np.broadcast_to(seen, (2, len(limits)))
 
@@ -51,7 +52,7 @@ class WindowHealth:
 
     def impossible(self, values: Floats) -> NDArray[np.bool_]:
         """Return which of (..., m) readings lie past their sensor's limits."""
-        return np.asarray((values < self.lowest) | (values > self.highest))
+        return np.asarray((values < self.lowest) | (values > self.highest) | (values == self.code))
 
     def faults(self, window: Floats, seconds: NDArray[np.int64]) -> list[Fault]:
         """Judge a (history, m) window, NaN where missing. This finds all that `run` drops."""
@@ -74,16 +75,11 @@ class WindowHealth:
 
     def _beyond_the_survey(self, window: Floats, seconds: NDArray[np.int64]) -> list[Fault]:
         top, bottom, rows = np.fmax.reduce(window), np.fmin.reduce(window), len(window)
-        is_high, is_low = (
-            top > np.fmin(self.most, self.highest),
-            bottom < np.fmax(self.least, self.lowest),
-        )
-        if not (is_high | is_low).any():
+        is_high = top > np.fmin(self.most, self.highest)
+        if not (is_high | (bottom < np.fmax(self.least, self.lowest))).any():
             return []
         impossible, width = self.impossible(window), self.most - self.least
         is_far = (window > self.most + width) | (window < self.least - 4 * width)
-        if (bottom < 0).any() and not (self.least < 0).any() and not are_signed(window):
-            is_far |= window < 0
         impossible[is_far] |= np.isin(window[is_far], USUAL_CODES)
         steps = np.diff(window, axis=0)
         is_total = ((steps > 0).sum(0) >= rule.FLAT_ROWS) & ~(steps < 0).any(0)
@@ -91,27 +87,25 @@ class WindowHealth:
         faults = [Fault(int(i), "running total", 0, rows) for i in np.flatnonzero(is_total)]
         if self.expected and self.expected.scale.by_ratio and is_high.any():
             usual, step = self.expected.usual(seconds), self.model.config.step_seconds
-            factors = window / self.expected.scale.unit(usual)
-            faults += self._other_unit(factors, is_high & ~is_total, self.expected.largest_rise)
-            faults += accumulated(np.where(impossible, np.nan, window), usual, self.most, step)
+            others = np.where(is_total | np.isin(window, USUAL_CODES), np.nan, window)
+            factors = others / self.expected.scale.unit(usual)
+            faults += self._other_unit(others, factors, self.expected.largest_rise)
+            faults += accumulated(np.where(impossible, np.nan, others), usual, self.most, step)
         for fault in faults:
             impossible[fault.cells] = False
         return faults + faults_at(impossible, window)
 
-    def _other_unit(
-        self, factors: Floats, is_high: NDArray[np.bool_], largest: float
-    ) -> list[Fault]:
-        """Find the rows since most sensors began to read more than any real change would give."""
-        is_read = ~np.isnan(factors)
-        votes = np.where(is_high & (factors > largest), 1, -1 * is_read).sum(1)
-        since = np.cumsum(np.sign(votes)[::-1])[::-1]
-        if since.max() < 2:
-            return []
-        columns = np.flatnonzero(is_read[(start := int(since.argmax())) :].any(0))
-        sizes = np.nanmedian(factors[start:, columns], axis=0)
+    def _other_unit(self, window: Floats, factors: Floats, largest: float) -> list[Fault]:
+        """Find the rows since a sensor, or most of them, began to read more than a real change gives."""
+        is_read, is_sure = ~np.isnan(window), (factors > largest) & (window > self.most)
+        is_changed = (is_sure & (window > self.highest)).sum(0) > 2
+        if (2 * is_sure.sum(1) > is_read.sum(1)).sum() > 1:
+            is_changed = is_read.any(0)
+        votes = np.where(factors > _CLEARLY, 1, -1 * (window > 0))[:, is_changed].sum(1)
+        start = int(np.cumsum(votes[::-1])[::-1].argmax())
+        columns = np.flatnonzero(is_changed & is_read[start:].any(0)).tolist()
         return [
-            Fault(int(i), "unit", start, len(factors), float(x))
-            for i, x in zip(columns, sizes, strict=True)
+            Fault(i, "unit", start, len(window), float(median(factors[start:, i]))) for i in columns
         ]
 
     def _flat(self, window: Floats, seconds: NDArray[np.int64]) -> list[Fault]:

@@ -7,8 +7,9 @@ import numpy as np
 
 from vipfast.baked.checks import LARGEST_BOUND
 from vipfast.baked.config import as_bounds
-from vipfast.baked.model import Floats
+from vipfast.baked.model import BakedModel, Floats
 from vipfast.data.moments import some_columns
+from vipfast.data.usual_codes import are_signed
 from vipfast.errors import VipfastError, warn
 
 Bounds = tuple[float | None, float | None]
@@ -60,6 +61,14 @@ def require_mostly_within(readings: Floats, given: Bounds | None) -> None:
 def settle_bounds(readings: Floats, given: Bounds | None) -> Bounds:
     """Return the given bounds, or else a floor of 0 if no reading is negative."""
     return given or (None if (readings < 0).any() else 0.0, None)
+
+
+def warn_below_the_floor(model: BakedModel, readings: Floats) -> None:
+    """Warn of readings that seem to be negative for real, where the fit took 0 for a floor."""
+    if model.bounds[0] == 0 and not model.training.bounds_given and are_signed(readings):
+        warn(
+            "the readings go below the floor of 0; if they really can, fit with --bounds none,none"
+        )
 
 
 def suggest_bounds(readings: Floats, bounds: Bounds) -> None:

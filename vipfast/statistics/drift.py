@@ -32,7 +32,7 @@ class Drift:
         self.step, self.pulse, self.sureness = step, None, np.ones((len(readings), 1), np.float32)
         if not readings.size:
             return
-        readings = witnesses(readings, seconds, usual, scale, step)
+        readings = witnesses(readings, seconds, calendar, week, scale)
         panel = fit_panel(scale, readings, usual, step)
         # A count is brought to the anchors' profile, which leans to the latest weeks, and not to
         # their mean over a survey of several seasons.

@@ -44,8 +44,8 @@ class ModelFitter:
         usual, scale = survey.usual(rows, sensors), self.scale.at(sensors)
         readings = survey.counted(rows, sensors)
         if survey.checks_health:
-            profile = survey.profile.of(sensors).at(survey.calendar.slots(survey.seconds[rows]))
-            readings = witnesses(readings, survey.seconds[rows], profile, scale, step)
+            week = survey.profile.of(sensors).at(np.arange(len(survey.profile.basis)))
+            readings = witnesses(readings, survey.seconds[rows], survey.calendar, week, scale)
         self.sensor_readings = readings
         self.panel = fit_panel(scale, self.sensor_readings, usual, step)
         self.pulse = self.panel.pulse(self.sensor_readings, usual, step)

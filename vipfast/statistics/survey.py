@@ -22,7 +22,7 @@ from vipfast.data.moments import (
 from vipfast.data.readings import Readings
 from vipfast.errors import VipfastError
 from vipfast.health.faults import SWITCH, describe_faults
-from vipfast.health.survey import level_doubts, survey_faults
+from vipfast.health.survey import always_zero, level_doubts, survey_faults
 from vipfast.statistics.bounds import Bounds, require_mostly_within, settle_bounds
 from vipfast.statistics.holidays import Holidays
 from vipfast.statistics.profile import Profile, ProfileFitter
@@ -32,6 +32,7 @@ _SCALE_FLOOR = 0.05  # of a location's spread, for one that follows its profile 
 # Air pressure cannot halve, and a temperature's 0 means nothing. Their origin is put this many
 # spreads below the level.
 _ORIGIN_BELOW = 4.0
+_BUSY_QUANTILE = 0.9  # of the locations
 _VARIATION_LOCATIONS = 512
 LONGEST_STEP_OVER = 2 * DAY  # between two rows of a window
 
@@ -62,7 +63,7 @@ class Survey:
         doubt: (n,) the share of such among the validation rows. A sensor with much is unwell now.
         digest: identifies the rows, clock and graph, for a checkpoint.
         bounds: as given, or else a floor of 0 if no reading is negative.
-        level_doubts: (n,) the size of a late change of level, which may or may not last.
+        level_doubts: (n,) how far off a level may be, after a late change or with only zeros.
         level_variation: how much the whole network's level moves from day to day.
         season_reach: how far a season may move readings that cannot halve, and else 0.
         origin: (n,) what a change of level leaves in place, which is 0 for counts.
@@ -106,7 +107,6 @@ class Survey:
         if self.faults and np.isnan(readings[: split.train_end]).all():
             faults = describe_faults(self.faults, data.ids, data.times)
             raise VipfastError(f"the training rows hold no readings, with these {faults}. {SWITCH}")
-        self.level_doubts = level_doubts(self.faults, readings.shape)
         self.bounds = settle_bounds(readings, known.bounds)
         self.never_negative = self.bounds[0] is not None and self.bounds[0] >= 0
 
@@ -202,7 +202,11 @@ class Survey:
         residual /= self.residual_scale
         self.residual = np.nan_to_num(residual, copy=False)
         self.origin = np.zeros_like(level) if can_halve else level - _ORIGIN_BELOW * spread
-        self.scale = Scale.suiting(level, spread, can_halve)
+        # A location that read only 0 may have had a dead counter, and be as busy as any.
+        is_zero = always_zero(self.counted(np.s_[:], np.s_[:])) & self.checks_health & can_halve
+        self.scale = Scale.suiting(np.where(is_zero, np.median(level), level), spread, can_halve)
+        busy = self.scale.root(np.quantile(level, _BUSY_QUANTILE) / self.scale.floor)
+        self.level_doubts = np.where(is_zero, busy, level_doubts(self.faults, self.readings.shape))
 
     def _usual_errors(self, residual: Floats) -> Floats:
         short, spread = self.short, self.profile.spread

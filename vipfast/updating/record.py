@@ -13,7 +13,9 @@ from vipfast.data.feed import in_model_zone, record_columns, record_values
 from vipfast.data.readings import Readings, require_readings
 from vipfast.errors import VipfastError, some, warn
 from vipfast.forecast.estimation import Estimator
+from vipfast.health.faults import Fault, leave_out
 from vipfast.health.record import moved_to, record_faults
+from vipfast.health.survey import always_zero
 from vipfast.statistics.matrices import stored_graph
 from vipfast.statistics.survey import LONGEST_STEP_OVER, Survey
 from vipfast.statistics.windows import rows_until
@@ -37,6 +39,12 @@ class Record:
         surveyed = np.s_[: self.survey_rows]
         self.survey = self._readings(record_values(data, model, surveyed, self.columns), surveyed)
         self._require_the_survey()
+        # A count since the survey shows that its zeros there were a dead counter's.
+        zeros = np.flatnonzero(always_zero(self.survey.values) & model.checks_health)
+        since = record_values(data, model, np.s_[self.survey_rows :], self.columns[zeros])
+        dead = zeros[(since > 0).sum(0) > (since == 0).sum(0)].tolist()
+        self.faults = [Fault(column, "dead", 0, self.survey_rows, 0) for column in dead]
+        leave_out(self.survey.values, self.faults)
 
     def _readings(self, values: Floats, rows: slice | NDArray[np.bool_]) -> Readings:
         model, config = self.model, self.model.config
@@ -81,7 +89,7 @@ class Record:
         readings = record_values(data, model, later, self.columns[places])
         found = record_faults(readings, wall_seconds(self.times[later]), surveyed, places)
         faults = [moved_to(fault, places).later(self.survey_rows) for fault in found]
-        estimator = Estimator(surveyed, data, survey.faults + faults)
+        estimator = Estimator(surveyed, data, self.faults + survey.faults + faults)
         kept = self._worth_keeping(estimator)
         blank = np.setdiff1d(np.flatnonzero(np.isnan(survey.readings).all(0)), estimator.corrected)
         values = np.empty((kept.sum(), len(self.model.ids)), np.float32)

@@ -100,6 +100,7 @@ inline void read_run(const PackedModel& model, const Request& request, const Run
       ask_for(readings + 2 * kPanel);
       const Vec value = load_first(readings, run.count - i);
       IntVec present = (value >= lowest) & (value <= highest);  // nor is NaN or an infinity
+      present &= value != row(model.limit_row(kCode));
       for (float code : d.missing_codes) present &= value != code;
       const Vec residual = (value - (offset + spread * load(seasonal.at(t, i)))) / scale;
       store(residuals.at(t, i), Vec(present & IntVec(-max(-max(residual, -limit), -limit))));

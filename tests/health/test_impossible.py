@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 
 import vipfast
 from vipfast.cli import main
-from vipfast.statistics.wild import find_wild
 
 
 def counts(seed=0):
