@@ -1,139 +1,193 @@
-"""How often the check of sensors' health warns of real series as they are, and how many planted
-faults it names: in a feed's window, in a later record, and in a survey."""
+"""What a planted fault costs against leaving its cells blank, and what the check of health costs on
+real series as they are. Each set gives a survey of 28 days, and the faults go into the next 28."""
 
-import re
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 import vipfast
 from harness import short_survey
 from harness.options import table_parser
 from harness.record import show_table
+from harness.service import Service
 from harness.studies import DATA_SETS
-from vipfast.baked.calendar import DAY, Calendar, wall_seconds
-from vipfast.errors import collecting_warnings
-from vipfast.health.expected import Expected
-from vipfast.health.faults import EVERY_SENSOR, Fault
-from vipfast.health.record import sound_readings
-from vipfast.health.survey import survey_faults
+from vipfast.baked.calendar import DAY
+from vipfast.baked.model import Floats
 
-Values = NDArray[np.float32]
-_WINDOWS, _TRIALS, _FAULTY_DAYS = 3000, 100, 10
-# Each fault's kinds in a record, and its words in a feed's warning.
-FAULTS = {
-    "Dead at 0": (("dead",), "stuck|no reading"),
-    "Stuck": (("dead",), "stuck"),
-    "Running total": (("running total",), "running total"),
-    "Four times as much": (("level", "drifted"), "times its usual|far outside"),
-    "Crossed": (("crossed",), "crossed"),
-    "Clock 2 h fast": (("clock",), "another time"),
-    "A sixth of the last row": (("unfinished",), "unfinished"),
-}
+Plant = tuple[Any, Any]  # some cells, and what the fault puts there
+_WINDOWS = 120
+_QUICK = {"most_steps": 200, "final_epochs": 4, "sensor_rate": 0.5}
 
 
-def planted(fault: str, values: Values, rows: slice, pair: NDArray[np.intp], step: int) -> Values:
-    """At the first of the `pair` of columns, in these rows."""
-    values, one = values.copy(), pair[0]
-    own = values[rows, one]
-    if fault == "Crossed":
-        values[rows, pair] = values[rows, pair[::-1]]
-    elif fault == "Clock 2 h fast":
-        values[rows, one] = np.roll(values[:, one], 7200 // step)[rows]
-    elif fault == "A sixth of the last row":
-        values[-1] /= 6
-    else:
-        values[rows, one] = {
-            "Dead at 0": 0,
-            "Stuck": np.nanmedian(own),
-            "Running total": 1000 * np.nanmean(values) + np.nancumsum(own),
-            "Four times as much": 4 * own,
-        }[fault]
-    return values
+def spoiled(values: Floats, cells: Any, planted: Any) -> tuple[Floats, Floats]:
+    """Return the values with the fault, and with its cells blank."""
+    faulty, blank = values.copy(), values.copy()
+    faulty[cells], blank[cells] = planted, np.nan
+    return faulty, blank
 
 
-class Trials:
+def fit(survey: vipfast.Readings, sensors: Any = "10%", **keywords: Any) -> vipfast.Forecaster:
+    return vipfast.fit(survey, sensors, split=short_survey.SURVEY_SPLIT, progress=False, **keywords)
+
+
+class Costs:
     def __init__(self, data: vipfast.Readings) -> None:
-        self.data, self.step, self.rng = data, data.step_seconds, np.random.default_rng(0)
+        self.data, self.day = data, DAY // data.step_seconds
         self.survey, _ = short_survey.short_survey_of(data)
-        with collecting_warnings():
-            self.model = vipfast.fit(self.survey, split=short_survey.SURVEY_SPLIT, progress=False)
-        self.fed = data.values[:, pd.Index(data.ids).get_indexer(self.model.sensors)]
-        gaps = pd.Series(np.isnan(self.fed).any(1)).rolling(self.model.history).sum()
-        self.ends = 1 + np.flatnonzero((gaps == 0) & (gaps.index >= len(self.survey.times)))
+        self.model, rows = fit(self.survey), len(self.survey.times)
+        self.later = data.to_frame()[rows : 2 * rows]
+        self.fed = self.later[self.model.sensors].to_numpy()
+        self.ends = np.arange(self.model.history, rows - self.model.horizon)
+        others = self.later.drop(columns=self.model.sensors)
+        self.recounted = str(others.loc[:, others.notna().mean() > 0.9].mean().idxmax())
 
-    def said(self, window: Values, end: int, hours_fast: int = 0) -> str:
-        times = self.data.times[end - len(window) : end] + pd.Timedelta(hours=hours_fast)
-        with collecting_warnings() as warnings:
-            self.model.predict(pd.DataFrame(window, times, self.model.sensors))
-        return " ".join(text for text in warnings if "never measured" not in text)
+    def _windows(self, ends: Any) -> Floats:
+        return np.asarray(self.fed[ends[:, None] + np.arange(1 - self.model.history, 1)])
 
-    def warned(self) -> float:
-        ends = self.ends[:: max(len(self.ends) // _WINDOWS, 1)]
-        windows = ((self.fed[end - self.model.history : end], end) for end in ends)
-        return float(np.mean([bool(self.said(*window)) for window in windows]))
+    def _mae(self, forecast: Any, ends: Any) -> float:
+        labels = self.later.to_numpy()[ends[:, None] + np.arange(1, self.model.horizon + 1)]
+        return float(np.nanmean(np.abs(forecast - labels)))
 
-    def in_a_window(self, fault: str) -> bool:
-        """A feed has one clock, so that fault is planted at all of its sensors."""
-        end, pair = int(self.rng.choice(self.ends)), self.rng.permutation(self.fed.shape[1])[:2]
-        window = self.fed[end - self.model.history : end]
-        if fault == "Clock 2 h fast":
-            return FAULTS[fault][1] in self.said(window, end, 2)
-        said = self.said(planted(fault, window, np.s_[:], pair, self.step), end)
-        is_named = repr(self.model.sensors[pair[0]]) in said or "unfinished" in said
-        return is_named and bool(re.search(FAULTS[fault][1], said))
+    def in_a_window(self) -> dict[str, str]:
+        """At the first sensor, while it is busy. Nobody could tell that a quiet one is dead."""
+        model, times, windows = self.model, self.later.index, self._windows(self.ends)
+        is_busy = windows[..., 0].mean(1) > np.nanmedian(self.fed[:, 0])
+        usable = np.flatnonzero(is_busy & np.isfinite(windows).all((1, 2)))
+        ends = self.ends[np.random.default_rng(0).permutation(usable)[:_WINDOWS]]
+        windows, own, newest = self._windows(ends), np.s_[..., 0], np.s_[:, -1, 0]
+        faults: dict[str, Plant] = {
+            "Dead": (own, 0),
+            "Stuck": (own, np.nanquantile(self.fed[:, 0], 0.95).round()),
+            "A running total": (own, 50 * np.nanmax(self.fed) + windows[own].cumsum(1)),
+            "One -999": (newest, -999),
+            "One 65535": (newest, 65535),
+        }
 
-    def in_a_record(self, fault: str) -> bool:
-        length, expected = len(self.survey.times), Expected.of(self.model._model)
-        end = int(self.rng.choice(self.ends[self.ends >= min(2 * length, self.ends[-1] - 100)]))
-        seconds = wall_seconds(self.data.times[end - length : end])
-        values = self.fed[end - length : end]
-        return self._caught(fault, values, lambda x: sound_readings(x, seconds, expected)[1])
+        def cost(faulty: Floats, blank: Floats) -> str:
+            predicted = [
+                model.predict(pd.DataFrame(x, times[end + 1 - len(x) : end + 1], model.sensors))
+                for x, end in zip(faulty, ends, strict=True)
+            ]
+            ran, best = (model.run(x, times[ends]) for x in (faulty, blank))
+            ratios = (
+                self._mae(x, ends) / self._mae(best, ends) for x in (np.array(predicted), ran)
+            )
+            return " / ".join(f"{ratio:.2f}" for ratio in ratios)
 
-    def in_a_survey(self, fault: str) -> bool:
-        rows = len(self.survey.times) - self.rng.integers(DAY // self.step)
-        seconds, calendar = wall_seconds(self.survey.times[:rows]), Calendar(self.step)
-        values = self.survey.values[:rows]
-        return self._caught(fault, values, lambda x: survey_faults(x, seconds, calendar))
+        return {name: cost(*spoiled(windows, *plant)) for name, plant in faults.items()}
 
-    def _caught(self, fault: str, values: Values, check: Callable[[Values], list[Fault]]) -> bool:
-        """A running total is one all through. The other faults are in the last days."""
-        last_days = np.s_[-_FAULTY_DAYS * DAY // self.step :]
-        pair = self.rng.permutation(np.flatnonzero(np.nansum(values[last_days], 0) > 0))[:2]
-        rows = np.s_[:] if fault == "Running total" else last_days
-        found = check(planted(fault, values, rows, pair, self.step))
-        named = (pair[0], EVERY_SENSOR)
-        return any(each.kind in FAULTS[fault][0] and each.sensor in named for each in found)
+    def in_a_survey(self) -> dict[str, str]:
+        values, ends = self.survey.values, self.ends[::5]
+        some = np.random.default_rng(0).random(values.shape) < 0.08
+
+        def mae(readings: Floats) -> float:
+            fitted = fit(replace(self.survey, values=readings), self.model.sensors, settings=_QUICK)
+            return self._mae(fitted.run(self._windows(ends), self.later.index[ends]), ends)
+
+        faults: dict[str, Plant] = {"One -1": (np.s_[100, 5], -1), "8% of -999": (some, -999)}
+        pairs = {name: list(map(mae, spoiled(values, *plant))) for name, plant in faults.items()}
+        return {name: f"{faulty / blank:.2f}" for name, (faulty, blank) in pairs.items()}
+
+    def _moved(
+        self, record: pd.DataFrame, faults: dict[str, Plant], result: Callable[[pd.DataFrame], Any]
+    ) -> dict[str, str]:
+        """Return each fault's largest change to an entry of the result."""
+        changes = {}
+        for name, plant in faults.items():
+            tables = spoiled(record.to_numpy(), *plant)
+            faulty, blank = (result(pd.DataFrame(x, record.index, record.columns)) for x in tables)
+            changes[name] = f"{np.abs(faulty / blank - 1).max():.1%}"
+        return changes
+
+    def _totals(self, record: pd.DataFrame) -> Any:
+        return self.model.estimate(record, progress=False).sum()
+
+    def in_a_record(self) -> dict[str, str]:
+        fed, day = self.fed, self.day
+        days, noon = np.s_[10 * day : 16 * day], 10 * day + day // 2
+        backlog = np.s_[noon - 3 * day : noon + 1, 0]
+        faults: dict[str, Plant] = {
+            "Dead for 6 days": ((days, 0), 0),
+            "A running total for 6 days": ((days, 0), np.nancumsum(fed[days, 0])),
+            "-999 twice a day": (np.s_[noon :: day // 2 + 1, 0], -999),
+            "One 999999": ((noon, 0), 999999),
+            "3 days in one cell": (backlog, [*[np.nan] * 3 * day, np.nansum(fed[backlog])]),
+            "Every sensor at -1": (days, -1),
+            "Every sensor frozen": (days, np.nanmean(fed[noon - 2 : noon + 2], 0).round()),
+            "Every sensor times 60": (np.s_[14 * day :], 60 * fed[14 * day :]),
+        }
+        return self._moved(self.later[self.model.sensors], faults, self._totals)
+
+    def _recount(self) -> tuple[pd.DataFrame, dict[str, Plant]]:
+        """Return the record with a week's count at the busiest other location, and its faults."""
+        record, day = self.later[[*self.model.sensors, self.recounted]].copy(), self.day
+        record.iloc[: 7 * day, -1] = record.iloc[14 * day :, -1] = np.nan
+        week = np.s_[7 * day : 14 * day, -1]
+        counts, daily = record.to_numpy()[week], np.full((7, day), np.nan)
+        daily[:, 0] = np.nansum(counts.reshape(7, day), 1)
+        return record, {
+            "Dead": (week, 0),
+            "Daily totals": (week, daily.ravel()),
+            "Dies midway": (np.s_[10 * day : 14 * day, -1], 0),
+            "A running total": (week, np.nancumsum(counts)),
+        }
+
+    def in_a_recount(self) -> dict[str, str]:
+        return self._moved(*self._recount(), self._totals)
+
+    def in_an_update(self) -> dict[str, str]:
+        record, faults = self._recount()
+        ends, place = self.ends[::5], [self.data.ids.index(self.recounted)]
+
+        def forecast(since: pd.DataFrame) -> Any:
+            updated = self.model.update(
+                vipfast.read(pd.concat([self.survey.to_frame(), since])), False
+            )
+            return updated.run(self._windows(ends), self.later.index[ends]).mean((0, 1))[place]
+
+        return self._moved(record, dict(list(faults.items())[:2]), forecast)
+
+    def of_the_check(self) -> dict[str, str]:
+        models = self.model, fit(self.survey, check_health=False)
+        on, off = (Service(self.data, self.survey, model).scores() for model in models)
+        names = {"mae": "Forecasts, with updates", "past_mae": "Estimates"}
+        return {title: f"{on[name] / off[name]:.3f}" for name, title in names.items()}
+
+
+PARTS = {
+    "MAE of `predict` / `run`, with a sensor": Costs.in_a_window,
+    "MAE after a survey with": Costs.in_a_survey,
+    "A total, with a sensor's record": Costs.in_a_record,
+    "A total, with a week's new count": Costs.in_a_recount,
+    "The forecast there, after `update`": Costs.in_an_update,
+    "MAE with the check, over that without": Costs.of_the_check,
+}
 
 
 def read_set(path: Path) -> vipfast.Readings:
     """A folder's name, such as pems08, may be that of a known set."""
     known = DATA_SETS.get(path.resolve().parent.name)
     keywords = {"start": known.start, "freq": known.freq, "missing": known.missing} if known else {}
-    with collecting_warnings():
-        data = vipfast.read(path, **keywords)  # type: ignore[arg-type]
+    data = vipfast.read(path, **keywords)  # type: ignore[arg-type]
     return replace(data, values=np.where(data.values < 0, np.nan, data.values))
 
 
 def main() -> None:
     parser = table_parser(__doc__)
-    parser.add_argument("data", type=Path, nargs="+", help="each a set of five weeks or more")
-    arguments = parser.parse_args()
-    sets = [Trials(read_set(path)) for path in arguments.data]
-    rows = [["Windows that warn, as they are", *(f"{each.warned():.1%}" for each in sets)]]
-    for fault in FAULTS:
-        cells = []
-        for each in sets:
-            ways = each.in_a_window, each.in_a_record, each.in_a_survey
-            shares = (100 * np.mean([way(fault) for _ in range(_TRIALS)]) for way in ways)
-            cells.append(" / ".join(f"{share:.0f}" for share in shares))
-        rows.append([fault, *cells])
-    header = ["% named in a window / record / survey", *(path.name for path in arguments.data)]
-    show_table("health", header, rows, arguments.record)
+    parser.add_argument("data", type=Path, nargs="+", help="each a set of eight weeks or more")
+    arguments, rows = parser.parse_args(), []
+    warnings.simplefilter("ignore", vipfast.VipfastWarning)
+    sets = [Costs(read_set(path)) for path in arguments.data]
+    for title, measure in PARTS.items():
+        costs = list(map(measure, sets))
+        rows.append([f"**{title}**", *[""] * len(sets)])
+        rows += [[name, *(each[name] for each in costs)] for name in costs[0]]
+    show_table("health", ["", *(path.name for path in arguments.data)], rows, arguments.record)
 
 
 if __name__ == "__main__":

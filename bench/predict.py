@@ -10,18 +10,15 @@ import pandas as pd
 import vipfast
 from harness.options import table_parser
 from harness.record import figure, show_table
-from vipfast.baked.trial_inputs import trial_inputs
-from vipfast.statistics.plausible import PlausibleRange
+from vipfast.baked.calendar import wall_seconds
 
 _SECONDS, _FEWEST_CALLS = 5.0, 20
 
 
 def measure(path: Path) -> list[str]:
     model = vipfast.load(path)
-    values = trial_inputs(model._model, 1)[0]
-    values = np.where(np.isnan(values), np.nanmean(values), values)
-    plausible = PlausibleRange(model._model)  # or the warnings would be timed too
-    values = values.clip(plausible.lowest, plausible.highest)
+    baked, rng = model._model, np.random.default_rng(0)
+    sensors, calendar = baked.arrays["sensors"], baked.config.calendar
     step = pd.Timedelta(seconds=model._model.config.step_seconds)
     ran: list[float] = []
     predicted: list[float] = []
@@ -29,6 +26,9 @@ def measure(path: Path) -> list[str]:
         # A new frame each time, as a live feed builds it: its labels are equal, but not the same.
         last = pd.Timestamp("2025-01-06") + len(ran) % 1000 * step
         times = pd.date_range(end=last, periods=model.history, freq=step)
+        # Near the profile, or the warnings would be timed too.
+        usual = baked.profile(calendar.slots(wall_seconds(times)), sensors)[None]
+        values = (usual * rng.uniform(0.95, 1.05, usual.shape)).clip(min=0).astype(np.float32)
         frame = pd.DataFrame(values[0].astype(float), times, list(model.sensors))
         lasts = times[-1:].to_numpy("datetime64[s]")
         start = time.perf_counter()

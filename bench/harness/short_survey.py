@@ -108,7 +108,9 @@ def score(data: Readings, survey: Readings, model: Forecaster) -> dict[str, floa
     held = np.abs(inputs[:, -1] - labels[:, 0, sensed])
     first_step = np.abs(forecast - labels)[:, 0, sensed][~np.isnan(held)]
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "not scored")  # which holds only for the coverage
+        warnings.filterwarnings(
+            "ignore", "left out as faulty|kept, though in doubt"
+        )  # which holds only for the coverage
         coverage = model.evaluate(replace(data, values=values))["coverage"]
     totals = ErrorTotals(model.horizon, len(data.ids))
     totals.add(forecast, labels)

@@ -5,7 +5,6 @@ import pytest
 import vipfast
 from vipfast import VipfastError, VipfastWarning
 
-pytestmark = pytest.mark.filterwarnings("ignore:-1 lies apart")
 CSV = "time,007,10,b\n2024-03-01 00:00,1,0,2.5\n2024-03-01 00:05,,4,-1\n2024-03-01 00:10,7,8,9\n"
 VALUES = [[1, 0, 2.5], [np.nan, 4, -1], [7, 8, 9]]
 TIMES = pd.date_range("2024-03-01", periods=3, freq="5min")

@@ -1,6 +1,5 @@
-"""Each kind of fault, in a survey, in a later record and in a feed's window."""
+"""What is faulty in a later record or in a feed gives the result of a gap. What is real stays."""
 
-import json
 import re
 import shlex
 
@@ -8,185 +7,177 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import quick_fit
+from towns import DAY, SENSORS, planted, said_by, town
 
 import vipfast
-from vipfast.baked.calendar import Calendar, wall_seconds
 from vipfast.cli import main
-from vipfast.errors import collecting_warnings
-from vipfast.health.survey import survey_faults
 
-PEAKS = {"quay": (8, 500), "mall": (13, 300), "ring": (17, 900), "park": (15, 150)}
-PEAKS |= {"dock": (7, 200), "hill": (18, 400), "gate": (9, 700)}
-SENSORS, DAY = ["quay", "mall", "ring"], 24
+LATER = town("2025-03-03", 14, seed=1)
+WINDOW = town("2025-03-05", 1, seed=2)[SENSORS][6:18]
+FAULTS = ["dead", "stuck", "a code", "running total", "daily totals", "unit", "crossed", "clock"]
 
 
-def town(start="2025-02-03", days=28, seed=0):
-    times, rng = pd.date_range(start, periods=days * DAY, freq="h"), np.random.default_rng(seed)
-    busy = np.where(times.day_of_week < 5, 1, 0.5) * rng.lognormal(0, 0.08, days).repeat(DAY)
-    means = {
-        name: size * busy * (0.05 + np.exp(-(((times.hour - hour) / 2.5) ** 2)))
-        for name, (hour, size) in PEAKS.items()
-    }
-    return pd.DataFrame(
-        {name: rng.poisson(mean) for name, mean in means.items()}, times, dtype="f4"
-    )
-
-
-def planted(kind, frame, first):
-    frame, own = frame.copy(), frame["quay"]
-    faulty = {
-        "dead": 0 * own,
-        "stuck": 0 * own + 41,
-        "level": 5 * own,
-        "crossed": frame["ring"].copy(),
-        "clock": own.shift(3).bfill(),
-        "running total": 90_000 + own.cumsum(),
-    }
-    if kind == "crossed":
-        frame.loc[frame.index[first:], "ring"] = own[first:]
-    frame.loc[frame.index[first:], "quay"] = faulty[kind][first:]
+def blanked(frame, kind, first):
+    frame = frame.copy()
+    frame.loc[frame.index[first:], ["quay", "ring"] if kind == "crossed" else "quay"] = np.nan
     return frame
 
 
-def said_by(call, *arguments, **keywords):
-    with collecting_warnings() as said:
-        result = call(*arguments, **keywords)
-    return result, " | ".join(said)
+def totals(model, frame):
+    table, said = said_by(model.estimate, frame, 90, totals="week")
+    return table.iloc[-1], said
 
 
-def faults_of(frame):
-    values = frame.to_numpy("f4", copy=True)
-    return survey_faults(values, wall_seconds(frame.index), Calendar(3600)), values
+@pytest.mark.parametrize("kind", FAULTS)
+def test_a_sensor_s_fault_is_estimated_and_not_scored(kind, model):
+    faulty, blank = planted(kind, LATER, 7 * DAY), blanked(LATER, kind, 7 * DAY)
+    week, said = totals(model, faulty[SENSORS])
+    assert re.fullmatch("left out as faulty: '(quay|ring)' [^|]* to 2025-03-16[^|]*", said)
+    np.testing.assert_allclose(week, totals(model, blank[SENSORS])[0], rtol=0.01)
+    assert week["lower"]["quay"] < week["estimate"]["quay"] < week["upper"]["quay"]
+    scores = [said_by(model.evaluate, vipfast.read(x))[0]["mae"] for x in (faulty, blank)]
+    assert scores[0] == pytest.approx(scores[1], rel=0.01)
 
 
-@pytest.fixture(scope="module")
-def model():
-    fitted, said = said_by(quick_fit, vipfast.read(town()), SENSORS, split=(0.8, 0.2, 0))
-    assert said == ""
-    return fitted
+@pytest.mark.parametrize("kind", FAULTS[:-2])
+def test_a_faulty_count_elsewhere_is_as_good_as_none(kind, model):
+    count = planted(kind, LATER.assign(quay=LATER["gate"]), 0)["quay"][3 * DAY : 10 * DAY]
+    week, said = totals(model, LATER[SENSORS].assign(gate=count))
+    assert "left out as faulty: 'gate'" in said
+    np.testing.assert_allclose(week, totals(model, LATER[SENSORS])[0], rtol=0.01)
 
 
-@pytest.mark.parametrize(
-    ("kind", "words", "left_out"),
-    [
-        ("dead", "'quay' was dead or stuck at 0 from 2025-02-20 to 2025-03-02", "later"),
-        ("stuck", "'quay' was dead or stuck at 41 from 2025-02-20", "later"),
-        ("level", r"'quay' began to read [45](\.\d)? times as much on 2025-02-20", "earlier"),
-        ("crossed", "'quay' was crossed with 'ring' on 2025-02-20", "earlier"),
-        ("clock", r"'quay' moved its clock by \+3 h on 2025-02-20", "earlier"),
-    ],
-)
-def test_a_survey_s_fault_is_named_dated_and_left_out(kind, words, left_out):
-    frame = planted(kind, town(), 17 * DAY)
-    faults, values = faults_of(frame)
-    assert re.search(words, "; ".join(f.describe(list(frame), frame.index) for f in faults))
-    assert {fault.sensor for fault in faults} == ({0, 2} if kind == "crossed" else {0})
-    is_later = np.arange(len(frame)) >= 17 * DAY
-    assert (np.isnan(values[:, 0]) == (is_later == (left_out == "later"))).all()
+@pytest.mark.parametrize("factor", [0.1, 5])
+def test_a_count_at_another_level_is_believed(factor, model):
+    count = (factor * LATER["gate"][: 7 * DAY]).round()
+    week, said = totals(model, LATER[SENSORS].assign(gate=count))
+    assert (said, week["estimate"]["gate"] > LATER["gate"].sum() / 2) == ("", factor > 1)
 
 
-def test_a_festival_at_the_survey_s_end_does_not_replace_the_weeks_before():
-    (fault,), values = faults_of(planted("level", town(), 24 * DAY))
-    assert (fault.kind, fault.detail) == ("level", pytest.approx(5, rel=0.2))
-    assert np.isnan(values[:, 0]).tolist() == [False] * 24 * DAY + [True] * 4 * DAY
+def test_a_backlog_in_one_cell_is_left_out(model):
+    blank = LATER[SENSORS].copy()
+    blank.iloc[200:273, 0] = np.nan
+    late = blank.copy()
+    late.iloc[272, 0] = LATER["quay"][200:273].sum()
+    assert totals(model, late)[0].equals(totals(model, blank)[0])
 
 
-@pytest.mark.parametrize("reset", [False, True])
-def test_a_running_total_is_named_and_kept(reset):
-    frame = town()
-    frame["park"] = frame["park"].groupby(frame.index.date if reset else lambda _: 0).cumsum()
-    (fault,), values = faults_of(frame)
-    assert (fault.sensor, fault.kind, np.isnan(values).any()) == (3, "running total", False)
+@pytest.mark.parametrize("change", [lambda x: 0 * x - 1, lambda x: 0 * x + 41, lambda x: 12 * x])
+def test_a_fault_of_every_sensor_is_an_outage(change, model):
+    faulty, blank = LATER[SENSORS].copy(), LATER[SENSORS].copy()
+    faulty[9 * DAY :], blank[9 * DAY :] = change(faulty[9 * DAY :]), np.nan
+    np.testing.assert_allclose(totals(model, faulty)[0], totals(model, blank)[0], rtol=0.01)
+    forecasts = (said_by(model.predict, x, 90)[0] for x in (change(WINDOW), np.nan * WINDOW))
+    pd.testing.assert_frame_equal(*forecasts)
 
 
-def test_a_survey_s_unfinished_last_row_is_left_out():
-    frame = town()[: 25 * DAY + 15]
-    frame.iloc[-1] //= 5
-    (fault,), values = faults_of(frame)
-    assert (fault.kind, np.flatnonzero(np.isnan(values).all(1))) == ("unfinished", len(frame) - 1)
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_what_is_odd_but_sound_is_no_fault(seed):
-    frame, rng = town(seed=seed), np.random.default_rng(seed)
-    closed_on_mondays = frame.assign(mall=frame["mall"] * (frame.index.day_of_week != 0))
-    lockdown = frame.mul(np.where(np.arange(len(frame)) < 15 * DAY, 1, 0.3), axis=0).round()
-    sparse = pd.DataFrame(rng.poisson(0.3, (len(frame), 40)), frame.index)
-    shut = frame.mul(frame.index.day != 12, axis=0)
-    for sound in (frame, closed_on_mondays, lockdown, sparse, shut, frame - 300):
-        assert faults_of(sound)[0] == []
-
-
-def test_unwell_places_and_sums_get_a_sensor_last():
-    frame = planted("dead", town(), 20 * DAY).assign(ring=12)
-    with collecting_warnings() as said:
-        data = vipfast.read(frame.assign(everywhere=frame.sum(axis=1)))
-        fitted, plan = quick_fit(data, 5), vipfast.plan(data, [5, 7], progress=False)
-        unchecked = quick_fit(data, ["everywhere"], {"check_health": False, "final_epochs": 0})
-    assert fitted.sensors == ["mall", "park", "dock", "hill", "gate"]
-    assert set(plan["budgets"][1]["sensors"]) == set(fitted.sensors)
-    assert unchecked.sensors == ["everywhere"]
-    assert sum("'quay' was dead" in text and "'ring' was dead" in text for text in said) == 2
+def test_a_record_of_nothing_but_faults_is_refused_by_name(model):
+    with pytest.raises(vipfast.VipfastError, match=r"no sound reading.* stuck at 41"):
+        model.estimate(0 * LATER[SENSORS] + 41)
 
 
 @pytest.mark.seeds
-def test_after_a_change_the_profile_is_that_of_the_later_days():
-    frame = planted("crossed", town(), 17 * DAY)
-    fitted, _ = said_by(quick_fit, vipfast.read(frame), ["mall"], split=(0.8, 0.2, 0))
-    forecast = fitted.predict(town("2025-03-05", 1)[:12])
-    assert forecast["quay"].idxmax().hour == 17
-    assert 700 < forecast["quay"].max() < 1200
+def test_every_sensor_at_0_is_followed_in_an_interval_that_spans_an_outage_too(model):
+    shut, blank = LATER[SENSORS].copy(), LATER[SENSORS].copy()
+    shut[9 * DAY : 12 * DAY], blank[9 * DAY : 12 * DAY] = 0, np.nan
+    day, usual = (said_by(model.estimate, x, 90, totals="day")[0].iloc[10] for x in (shut, blank))
+    assert (day["estimate"] < 0.1 * usual["estimate"]).all()
+    np.testing.assert_array_equal(day["upper"], usual["upper"])
+    (band, said), (outage, _) = (said_by(model.predict, x * WINDOW, 90) for x in (0, np.nan))
+    assert "as in a closure" in said
+    assert band["forecast"].sum(axis=None) < outage["forecast"].sum(axis=None)
+    assert (band["upper"] >= outage["upper"]).all(axis=None)
 
 
-@pytest.mark.parametrize(
-    ("kind", "words"),
-    [
-        ("dead", "was dead or stuck at 0"),
-        ("level", r"read [456](\.\d)? times its usual"),
-        ("crossed", "was crossed with 'ring'"),
-        ("clock", "ran 3 h fast"),
-    ],
-)
-def test_a_later_record_s_fault_is_named_by_all_that_read_it(kind, words, model, tmp_path):
-    data = vipfast.read(planted(kind, town("2025-03-03", 14, seed=1), 7 * DAY))
-    for call in (model.evaluate, model.estimate):
-        assert re.search(f"'quay' {words} from 2025-03-10 to 2025-03-16", said_by(call, data)[1])
-    if kind == "dead":
-        said_by(model.report, data, tmp_path / "report.html")
-        assert "was dead or stuck at 0" in (tmp_path / "report.html").read_text()
-        model.export(tmp_path / "model.onnx")
-        assert words in said_by(vipfast.load(tmp_path / "model.onnx").evaluate, data)[1]
+@pytest.mark.parametrize("factor", [0.05, 0.3, 2, 4])
+def test_a_change_of_the_whole_network_stays(factor, model, model_file):
+    changed, as_it_is = LATER[SENSORS].copy(), vipfast.load(model_file, check_health=False)
+    changed[7 * DAY :] = np.random.default_rng(0).poisson(factor * changed[7 * DAY :])
+    ours, theirs = (totals(each, changed)[0]["estimate"] for each in (model, as_it_is))
+    np.testing.assert_allclose(ours, theirs, rtol=0.02)
+    forecasts = (said_by(each.predict, factor * WINDOW)[0] for each in (model, as_it_is))
+    pd.testing.assert_frame_equal(*forecasts)
+
+
+def test_one_sensor_s_new_level_stays_its_own_in_wider_intervals(model):
+    changed = planted("level", LATER, 7 * DAY)[SENSORS]
+    (week, said), (usual, _) = totals(model, changed), totals(model, LATER[SENSORS])
+    assert re.match(r"kept, though in doubt: 'quay' read [456](\.\d)? times its usual", said)
+    assert week["estimate"]["quay"] == changed["quay"][7 * DAY :].sum()
+    assert week["lower"]["quay"] < 1.2 * usual["estimate"]["quay"]
+    assert week["estimate"]["gate"] == pytest.approx(usual["estimate"]["gate"], rel=0.05)
+    assert week["upper"]["gate"] > usual["upper"]["gate"]
 
 
 def test_sensors_that_all_moved_their_clocks_still_inform_an_estimate(model):
-    frame = town("2025-03-03", 14, seed=1)[SENSORS]
-    busier, said = said_by(model.estimate, 1.5 * frame.shift(2).bfill())
-    assert "ran 2 h fast" in said
-    assert "used all the same" in said
-    assert busier["gate"].sum() > 1.2 * model.estimate(frame)["gate"].sum()
+    busier, said = said_by(model.estimate, 1.5 * LATER[SENSORS].shift(2).bfill())
+    assert re.match("kept, though in doubt: .* ran 2 h fast", said)
+    assert busier["gate"].sum() > 1.2 * model.estimate(LATER[SENSORS])["gate"].sum()
 
 
-def test_a_window_s_faults(model):
-    window = town("2025-03-05", 1, seed=2)[SENSORS][6:18]
-    since = "since 2025-03-05 06:00"
-    for sound in (window, 0.4 * window, 2 * window):
+def test_the_report_and_an_export_leave_a_fault_out_too(model, tmp_path):
+    data = vipfast.read(planted("dead", LATER, 7 * DAY))
+    said_by(model.report, data, tmp_path / "report.html")
+    assert "was dead or stuck at 0" in (tmp_path / "report.html").read_text()
+    model.export(tmp_path / "model.onnx")
+    exported = vipfast.load(tmp_path / "model.onnx")
+    scores = [said_by(each.evaluate, data)[0]["mae"] for each in (model, exported)]
+    assert scores[1] == pytest.approx(scores[0], rel=1e-3)
+    assert "'quay' was dead" in said_by(exported.predict, planted("dead", WINDOW, 0))[1]
+
+
+@pytest.mark.parametrize("kind", ["dead", "stuck", "a code", "running total", "unit", "crossed"])
+def test_a_window_s_fault_gives_the_forecast_and_interval_of_a_gap(kind, model):
+    band, said = said_by(model.predict, planted(kind, WINDOW, 0), 90)
+    assert re.fullmatch("left out as faulty: '(quay|ring)' [^|]*2025-03-05 06:00[^|]*", said)
+    pd.testing.assert_frame_equal(band, said_by(model.predict, blanked(WINDOW, kind, 0), 90)[0])
+
+
+def test_a_window_s_doubts(model):
+    for sound in (WINDOW, 0.4 * WINDOW, 2 * WINDOW):
         assert said_by(model.predict, sound)[1] == ""
-    for kind, words in {
-        "dead": f"'quay' seem stuck, with one value {since}",
-        "running total": f"'quay' only rose {since}",
-        "crossed": f"crossed with '(quay|ring)' {since}",
-    }.items():
-        assert re.search(words, said_by(model.predict, planted(kind, window, 0))[1])
-    said = said_by(model.predict, window.assign(ring=window["ring"] / 8))[1]
-    assert re.search(rf"'ring' read 0.1\d times its usual {since}", said)
-    assert "clock ran 2 h slow" in said_by(model.predict, window.shift(-2, freq="h"))[1]
-    window.iloc[-1] /= 5
-    assert "the last row, of 17:00, looks unfinished" in said_by(model.predict, window)[1]
+    said = said_by(model.predict, WINDOW.assign(ring=WINDOW["ring"] / 8))[1]
+    assert re.match(r"kept, though in doubt: 'ring' read 0.1\d times its usual", said)
+    assert re.match("kept.* ran 2 h slow", said_by(model.predict, WINDOW.shift(-2, freq="h"))[1])
+    for share, verdict in {0.15: "left out", 0.35: "kept"}.items():
+        fallen = WINDOW.mul([1] * 11 + [share], axis=0)
+        assert re.match(f"{verdict}.* unfinished row", said_by(model.predict, fallen)[1])
+
+
+@pytest.mark.parametrize("command", ["predict", "estimate", "evaluate"])
+def test_one_switch_takes_readings_as_they_are(command, model_file, tmp_path, capsys):
+    planted("stuck", LATER, 7 * DAY).to_csv(tmp_path / "data.csv")
+    printed = []
+    for flags in ([], ["--no-check-health"]):
+        assert main([command, str(model_file), str(tmp_path / "data.csv"), *flags]) == 0
+        printed.append(capsys.readouterr())
+    assert [each.err.count("left out as faulty") for each in printed] == [1, 0]
+    assert printed[0].out != printed[1].out
+
+
+def test_the_switch_reaches_an_export_and_no_saved_model(model, model_file, tmp_path):
+    as_it_is = vipfast.load(model_file, check_health=False)
+    inputs = planted("dead", WINDOW, 0).to_numpy()[None], WINDOW.index[-1:]
+    as_it_is.save(tmp_path / "m.vip")
+    np.testing.assert_array_equal(vipfast.load(tmp_path / "m.vip").run(*inputs), model.run(*inputs))
+    main(["export", str(model_file), "--out", str(tmp_path / "m.onnx"), "--no-check-health"])
+    exported = vipfast.load(tmp_path / "m.onnx").run(*inputs)
+    np.testing.assert_allclose(exported, as_it_is.run(*inputs), atol=0.02)
+    assert np.abs(exported - model.run(*inputs)).max() > 1
+    model.export(tmp_path / "m.onnx")
+    with pytest.raises(vipfast.VipfastError, match="drops faulty readings by itself"):
+        vipfast.load(tmp_path / "m.onnx", check_health=False)
+
+
+def test_a_region_s_pollution_is_no_fault(real_data):
+    frame = pd.read_csv(real_data / "field/china_pm25.csv", index_col=0, parse_dates=True)
+    fitted, _ = said_by(quick_fit, vipfast.read(frame[: 28 * DAY]), 7, split=(0.8, 0.2, 0))
+    assert "times its usual" not in said_by(fitted.estimate, frame[28 * DAY :][fitted.sensors])[1]
 
 
 @pytest.mark.parametrize("fault", ["crossed", "replaced", "replaced in a long table"])
 def test_following_the_advice_gives_the_sound_forecast(fault, model, tmp_path, capsys):
-    window = town("2025-03-05", 1, seed=2)[SENSORS][6:18].rename_axis("time")
+    window = WINDOW.rename_axis("time")
     wrong = window.rename(columns={"mall": "mall (B)"})
     if fault == "crossed":
         wrong = planted("crossed", window, 0)
@@ -201,32 +192,3 @@ def test_following_the_advice_gives_the_sound_forecast(fault, model, tmp_path, c
         main(["predict", *paths, *shlex.split(" ".join(advice))])
         printed.append(capsys.readouterr())
     assert printed[2] == printed[0] != printed[1]
-
-
-@pytest.mark.seeds
-def test_hours_that_were_never_surveyed():
-    frame = town()
-    with collecting_warnings() as said:
-        fitted = quick_fit(vipfast.read(frame.between_time("06:00", "19:00")), SENSORS)
-    assert "no readings from 20:00 to 06:00" in " ".join(said)
-    later = town("2025-03-05", 2, seed=3)
-    band, said = said_by(fitted.predict, later[6:18], level=90)
-    assert "no readings from 20:00 to 06:00" in said
-    night = later[20:30]
-    assert ((band["lower"][2:] <= night) & (night <= band["upper"][2:])).all(axis=None)
-    assert (band["lower"]["hill"][:2] > 0.4 * later["hill"][18:20]).all()
-    assert "20:00" not in said_by(fitted.predict, later[:7])[1]
-
-
-def test_inspect_lists_the_faults(tmp_path, capsys):
-    planted("dead", town(), 17 * DAY).to_csv(tmp_path / "survey.csv")
-    main(["inspect", str(tmp_path / "survey.csv"), "--json"])
-    (fault,) = json.loads(capsys.readouterr().out)["faults"]
-    assert (fault["id"], fault["kind"], fault["first"]) == ("quay", "dead", "2025-02-20T00:00:00")
-
-
-def test_dublin_s_failing_counters_are_named(real_data):
-    frame = pd.read_csv(real_data / "field/dublin_footfall.csv", index_col=0, parse_dates=True)
-    zeros = (frame == 0).rolling(7 * DAY).sum().eq(7 * DAY).any()
-    assert zeros.sum() > 3
-    assert set(np.flatnonzero(zeros)) <= {fault.sensor for fault in faults_of(frame)[0]}

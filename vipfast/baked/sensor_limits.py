@@ -39,8 +39,11 @@ def witness_stride(sensors: int) -> int:
     return -(-sensors // MOST_WITNESSES)
 
 
-def sensor_limits(model: "BakedModel") -> NDArray[np.float32]:
-    """Return the (m, 5) limits that suit what the model recorded of its survey."""
+def sensor_limits(model: "BakedModel", sees_profile: bool = False) -> NDArray[np.float32]:
+    """Return the (m, 5) limits that suit what the model recorded of its survey.
+
+    Unless the model is seasonal, a backend cannot see the profile, nor so tell a quiet night.
+    """
     survey, config = model.training.survey, model.config
     seen = [survey.least, survey.most, survey.flat] if survey else [[None]] * 3
     least, most, flat = np.array(seen, float)  # None becomes NaN
@@ -66,7 +69,8 @@ def sensor_limits(model: "BakedModel") -> NDArray[np.float32]:
     if model.has_weights:
         errors = np.minimum(model.arrays["scale"], model.arrays["profile_spread"])
         errors = errors[model.arrays["sensors"]]
-    dead = errors * np.where(least > 0, _DEAD_IF_NEVER_ZERO, _DEAD)
+    if_ever_zero = _DEAD if config.seasonal or sees_profile else np.inf
+    dead = errors * np.where(least > 0, _DEAD_IF_NEVER_ZERO, if_ever_zero)
     stuck = errors * _STUCK * (1 + (flat / _OFTEN_FLAT) ** 2)
     limits = np.nan_to_num(np.stack([lowest, highest, code, dead, stuck], 1), nan=_LARGEST)
     return limits.clip(-_LARGEST, _LARGEST).astype(np.float32)

@@ -59,6 +59,8 @@ def _guessed_survey(model: BakedModel) -> SurveyRecord:
         sensors = model.arrays["sensors"][part]
         usual, reach = model.profile(week, sensors), _USUAL_ERRORS * model.arrays["scale"][sensors]
         ranges[:, part] = usual.min(0) - reach, usual.max(0) + reach
+    if (2 * ranges[0] < ranges[1]).any():  # they can halve, and so are taken for counts
+        ranges = ranges.round()
     return SurveyRecord([], [], ranges[0].tolist(), ranges[1].tolist(), [_UNKNOWN_FLAT_SHARE] * m)
 
 

@@ -62,3 +62,9 @@ def scales_from_zero(level: Floats, spread: Floats) -> bool:
     """Whether readings that are never negative can halve, as counts, concentrations and speeds can.
     Air pressure cannot."""
     return bool(np.median(level / spread) <= _FURTHEST_FROM_ZERO)
+
+
+def are_counts(readings: Floats) -> bool:
+    """Whether the readings are whole numbers, and not just zeros."""
+    sample = np.nan_to_num(readings[:, some_columns(readings.shape[1], _BLOCK)])
+    return bool(sample.any() and not (sample % 1).any())

@@ -112,7 +112,7 @@ class Diagnosis:
         return list(found.values())
 
     def _if_crossed(self, pair: Indices) -> list[Fault]:
-        """One that runs high beside one that runs low is common, so only their shapes can prove it."""
+        """One that runs high beside one that runs low is common, so only shapes can prove it."""
         either = np.stack([self.usual[:, pair], self.usual[:, pair[::-1]]])
         own, swapped = self._left(pair, either, together=True)
         if not (swapped < self.proof.left * own).all():

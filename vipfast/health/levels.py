@@ -11,7 +11,7 @@ from scipy.ndimage import binary_closing, maximum_filter1d, uniform_filter1d
 from vipfast.baked.calendar import DAY, Calendar
 from vipfast.baked.model import Floats
 from vipfast.baked.scale import Scale
-from vipfast.data.moments import column_blocks, some_columns
+from vipfast.data.moments import are_counts, column_blocks, some_columns
 from vipfast.health.expected import Expected, later_part, median, middle_two
 from vipfast.health.faults import Fault, joined, leave_out, runs
 from vipfast.health.patterns import FLICKER
@@ -21,6 +21,7 @@ _SAMPLE = 256  # columns
 _FEWEST_VOTES = 5  # rows
 _OWN_UNIT, _OWN_NOTHING = 20.0, 50.0  # times more than the network implies, and times less
 _NETWORK_NOTHING, _SHORTEST_NOTHING = 30.0, 3 * DAY  # a holiday may empty a city for less
+_FEWEST_COUNTED = 5  # in a busy row; of fewer, 0 or ten times as many is chance
 _DOUBTED = 0.45  # of the largest rise: three times the usual, for traffic
 _QUIET = 0.02  # of a typical location
 _CLEARLY = 3.0  # a factor that marks where such a stretch begins and ends
@@ -52,11 +53,12 @@ def changed_units(readings: Floats, seconds: NDArray[np.int64], expected: Expect
     if not scale.by_ratio:
         return []
 
+    fewest = _FEWEST_COUNTED * are_counts(readings)
+
     def factors(columns: slice, usual: Floats) -> Floats:
         """Only busy hours show a factor."""
-        return np.asarray(
-            readings[:, columns] / np.where(usual > _BUSY * scale.floor[columns], usual, np.nan)
-        )
+        is_busy = usual > np.maximum(_BUSY * scale.floor[columns], fewest)
+        return np.asarray(readings[:, columns] / np.where(is_busy, usual, np.nan))
 
     rise, fall = (
         x[:, None] for x in middle_two(factors(sample, usual).T)
@@ -120,7 +122,7 @@ def _jumps(readings: Floats, departures: Floats, step: int) -> list[Fault]:
     off, faults = median(departures.T), []
     read = np.flatnonzero(~np.isnan(off))
     jumps = np.abs(np.diff(off, prepend=np.nan, append=np.nan)) > _JUMP
-    for first, last in read[runs(np.abs(off[read]) > _JUMP / 2) - [0, 1]].tolist():
+    for first, last in read[runs(np.abs(off[read]) > _JUMP / 2) - np.array([0, 1])].tolist():
         is_bounded = (jumps[first] or first == read[0]) and (jumps[last + 1] or last == read[-1])
         if is_bounded and jumps[[first, last + 1]].any() and (last - first) * step >= DAY:
             columns = np.flatnonzero(~np.isnan(readings[first : last + 1]).all(0)).tolist()
@@ -132,7 +134,7 @@ def _jumps(readings: Floats, departures: Floats, step: int) -> list[Fault]:
 def witnesses(
     readings: Floats, seconds: NDArray[np.int64], calendar: Calendar, week: Floats, scale: Scale
 ) -> Floats:
-    """Return the readings that speak for other locations: those near their (slots, columns) week."""
+    """Return the readings that speak for others: those near their (slots, columns) `week`."""
     expected = Expected(calendar, lambda slots, some: week[:, some][slots], scale, scale.floor)
     readings = readings.copy()
     leave_out(readings, map(Fault.reversed, changed_levels(readings, seconds, expected)))

@@ -51,14 +51,17 @@ def flat_runs(readings: Floats, step: int, usual_of: Usual) -> list[Fault]:
         value = float(readings[rows[0], column])
         fault = Fault(column, "dead", int(rows[0]), int(rows[-1]) + 1, value)
         own = share_of(column)[:, rows] if column in witnesses else np.zeros((2, len(rows)))
-        read, due = (network[:, rows] - own).sum(1)
-        is_alone = due <= 1e-6 * own.sum()
-        if value == 0 and not is_alone and read < _CLOSED * due:
+        read, due = network[:, rows] - own
+        is_read = due > 1e-6 * own.max() + 1e-30  # by any other column
+        is_alone = value == 0 and not is_read.any()
+        # A 0 says little while the others read little too.
+        others = np.divide(read, due, np.ones(len(rows)), where=is_read & (value == 0)).clip(max=1)
+        if value == 0 and not is_alone and read.sum() < _CLOSED * due.sum():
             is_brief = len(fault) * step <= _LONGEST_CLOSURE
             closure = replace(fault, kind="closure", is_kept=is_brief, is_doubtful=True)
-            closed += [closure] * (missed > len(rows))  # a dry spell is no surprise in any one row
-        elif value != 0 or is_alone or missed * min(read / due, 1) > _MISSED:
-            dead.append(replace(fault, is_doubtful=value == 0 and bool(is_alone)))
+            closed += [closure] * bool(missed.mean() > 1)  # no row of a dry spell is a surprise
+        elif missed @ others > _MISSED:
+            dead.append(replace(fault, is_doubtful=is_alone))
             network[:, rows] -= own  # so that the next to die is no closure
     dead.sort(key=lambda fault: (fault.column, fault.start))
     lasting = (fault for fault in dead if len(fault) * step >= DAY)
@@ -67,8 +70,10 @@ def flat_runs(readings: Floats, step: int, usual_of: Usual) -> list[Fault]:
 
 def _flat_suspects(
     readings: Floats, step: int, usual_of: Usual
-) -> Iterator[tuple[int, Indices, float]]:
-    """Yield each run's column and rows, and by how many usual errors it misses in all."""
+) -> Iterator[tuple[int, Indices, Floats]]:
+    """Yield each run's column and rows, and by how many usual errors it misses in each."""
+    sample = readings[:, some_columns(readings.shape[1], _WITNESSES)]
+    is_sparse = 2 * (sample == 0).sum() > (~np.isnan(sample)).sum()
     size = FLAT_ROWS // 2  # a run covers at least one whole stretch of half as many rows
     for block in column_blocks(readings.shape[1]):
         part = readings[: len(readings) // size * size, block]
@@ -87,11 +92,13 @@ def _flat_suspects(
             if not is_long.any():
                 continue
             usual, error = usual_of(column)
-            so_far = np.append(0, np.cumsum(np.abs(values - usual[rows]), dtype=float))
-            for a, b in zip(first[is_long], last[is_long] + 1, strict=True):
-                missed = (so_far[b] - so_far[a]) / error if error else b - a
-                if missed > _MISSED:
-                    yield column, rows[a:b], float(missed)
+            if is_sparse and error and values.any():  # rain comes in showers, if at all
+                error = max(error, np.abs(values[values != 0]).mean())
+            missed = np.abs(values - usual[rows]) / error if error else np.ones_like(values)
+            so_far = np.append(0, np.cumsum(missed, dtype=float))
+            is_long &= so_far[last + 1] - so_far[first] > _MISSED
+            for start, stop in zip(first[is_long], last[is_long] + 1, strict=True):
+                yield column, rows[start:stop], missed[start:stop]
 
 
 def running_totals(readings: Floats, step: int, peaks: Floats | None) -> list[Fault]:

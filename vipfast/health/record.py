@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from vipfast.baked.calendar import DAY, day_starts
 from vipfast.baked.model import BakedModel, Floats
 from vipfast.baked.sensor_limits import FLAT_ROWS
-from vipfast.data.moments import column_blocks
+from vipfast.data.moments import are_counts, column_blocks
 from vipfast.data.usual_codes import USUAL_CODES
 from vipfast.health.diagnosis import REPEATED, Diagnosis, unfinished_row
 from vipfast.health.expected import Expected
@@ -62,10 +62,7 @@ def record_faults(
     peaks = usual_peaks(expected, errors)
     if survey := model.training.survey:  # a typical location's profile says little of those
         peaks[np.isin(places, survey.unmeasured)] = peaks.max()
-    # Sparse counts cannot miss by less than 1.
-    errors = errors.clip(
-        min=bool(np.nansum(readings[:, :256]) and not np.nansum(readings[:, :256] % 1))
-    )
+    errors = errors.clip(min=are_counts(readings))  # sparse counts cannot miss by less than 1
 
     @lru_cache(128)
     def usual_of(column: int) -> tuple[Floats, float]:

@@ -44,7 +44,8 @@ def survey_faults(
             hours
         ]
         distinct, counts = np.unique(values, return_counts=True)
-        if counts.max() >= _NEARLY_ALL * len(values) and len(distinct) < 3:
+        is_constant = counts.max() >= _NEARLY_ALL * len(values)
+        if is_constant and (distinct[counts.argmax()] or is_zero[column] or len(distinct) == 1):
             return usual, 0.0
         # Sparse counts cannot miss by less than 1.
         return usual, float(max(np.abs(values - usual[present]).mean(), np.diff(distinct).min()))

@@ -34,6 +34,8 @@ class WindowHealth:
         self.expected = Expected.of(model, model.arrays["sensors"]) if model.has_weights else None
         limits = model.as_run().arrays["sensor_limits"]
         self.lowest, self.highest, self.code, self.dead, self.stuck = limits.T.copy()
+        if self.expected and not model.config.seasonal:
+            self.dead = np.fmin(self.dead, rule.sensor_limits(model, sees_profile=True)[:, 3])
         seen = np.array([survey.least, survey.most] if survey else [[np.nan]] * 2, np.float32)
         self.least, self.most = np.broadcast_to(seen, (2, len(limits)))
 
@@ -96,7 +98,7 @@ class WindowHealth:
         return faults + faults_at(impossible, window)
 
     def _other_unit(self, window: Floats, factors: Floats, largest: float) -> list[Fault]:
-        """Find the rows since a sensor, or most of them, began to read more than a real change gives."""
+        """Find the rows since a sensor, or most of them, began to read impossibly much."""
         is_read, is_sure = ~np.isnan(window), (factors > largest) & (window > self.most)
         is_changed = (is_sure & (window > self.highest)).sum(0) > 2
         if (2 * is_sure.sum(1) > is_read.sum(1)).sum() > 1:
