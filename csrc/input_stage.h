@@ -45,7 +45,7 @@ VIPFAST_SHARED Slot calendar_slot(int64_t last, int steps, int step_seconds, con
   return slot;
 }
 
-// `Reference.faulty` has the rule for faulty readings, and vipfast/baked/sensor_limits.py the
+// `Reference.with_failed` has the rule for faulty readings, and vipfast/baked/sensor_limits.py the
 // reasons for these numbers.
 constexpr int kFlatRows = 6, kEvidenceRows = 12, kStuckReadings = 9;
 constexpr int kMostWitnesses = 64, kAliveVotes = 3, kClosedVotes = 2;

@@ -65,7 +65,7 @@ def read_features(g: Builder, model: BakedModel, basis: str | None) -> Features:
 
 
 def _failed(g: Builder, model: BakedModel, present: str, departure: str) -> str:
-    """Return which of the `present` readings are dead or stuck, as in `Reference.faulty`."""
+    """Return which of the `present` readings are dead or stuck, as in `Reference.with_failed`."""
     config, number = model.config, np.float32
     dead, stuck = model.arrays["sensor_limits"].T[3:]
 

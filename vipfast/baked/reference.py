@@ -62,10 +62,13 @@ class InputReference:
         """From (batch, history, m) readings to (batch, m, history, 3): r, a missing flag, and s.
 
         s = profile_basis[slot] @ profile_weights[sensor], or 0 if not seasonal
-        r = clip((reading - offset - profile_spread * s) / scale), or 0 if missing or `faulty`
+        r = clip((reading - offset - profile_spread * s) / scale), or 0 if missing
+
+        A reading past its sensor's limits counts as missing, and so do those of `with_failed`.
         """
         config, w = self.config, self.w
-        missing = ~values.isfinite()
+        lowest, highest, own_code = w["sensor_limits"].T[:3]
+        missing = (values.clamp(lowest, highest) != values) | (values == own_code)  # NaN too
         for code in config.missing_codes:
             missing = missing | (values == code)
         values = values.to(self.dtype)  # only now, so that codes compare in the readings' own type
@@ -74,28 +77,29 @@ class InputReference:
             basis = w["profile_basis"][slots[:, : config.history]]
             seasonal_values = basis @ w["sensor_profile_weights"].T
         departure = values - w["sensor_offset"] - w["sensor_profile_spread"] * seasonal_values
-        missing = self.faulty(values, missing, departure)
+        if config.history >= rule.FLAT_ROWS:
+            missing = self.with_failed(values, missing, departure)
         residual = departure / w["sensor_scale"]
         residual = residual.clamp(-config.input_limit, config.input_limit).masked_fill(missing, 0)
         features = torch.stack([residual, missing.to(values.dtype), seasonal_values], -1)
         return features.transpose(1, 2)
 
-    def faulty(self, values: Tensor, missing: Tensor, departure: Tensor) -> Tensor:
-        """Return `missing`, with the readings that are impossible, dead or stuck added to it.
+    def with_failed(self, values: Tensor, missing: Tensor, departure: Tensor) -> Tensor:
+        """Return `missing`, with the readings of dead and stuck sensors added to it.
 
         A sensor is flat if its latest rows hold one value. All of its readings of that value are
         dropped, if enough of them together lie further from the profile than its limit. But a 0
         stays if most sensors end at 0, since the network may be closed, and so does the ceiling.
         """
-        config = self.config
-        lowest, highest, code, dead, stuck = self.w["sensor_limits"].T
-        missing = missing | (values < lowest) | (values > highest) | (values == code)
-        if config.history < rule.FLAT_ROWS:
-            return missing
+        config, (dead, stuck) = self.config, self.w["sensor_limits"].T[3:]
         latest, recent = np.s_[:, -rule.FLAT_ROWS :], np.s_[:, -rule.EVIDENCE_ROWS :]
-        value = values[latest].masked_fill(missing[latest], -torch.inf).amax(1, keepdim=True)
+        readings, is_missing = values[latest], missing[latest]
+        value = readings.masked_fill(is_missing, -torch.inf).amax(1, keepdim=True)
+        is_flat = value == readings.masked_fill(is_missing, torch.inf).amin(1, keepdim=True)
+        # Only to save time. On a GPU, or in a compiled graph, asking would cost more.
+        if values.is_cpu and not torch.compiler.is_compiling() and not is_flat.any():
+            return missing
         same, is_zero = (values == value) & ~missing, value == 0
-        is_flat = (same | missing)[latest].all(1, keepdim=True)
         fewest = torch.where(is_zero, rule.FLAT_ROWS, min(rule.STUCK_READINGS, config.history))
         is_long = same[recent].sum(1, keepdim=True) >= fewest
         evidence = departure.abs().masked_fill(~same, 0)[recent].sum(1, keepdim=True)

@@ -1,6 +1,6 @@
 """The limits by which every backend's input stage drops a faulty reading.
 
-`Reference.faulty` has the rule. The array `sensor_limits` has a row for each sensor: the lowest and
+`Reference.with_failed` has the rule. The array `sensor_limits` has a row for each sensor: the lowest and
 the highest that it can read, a code that may lie between them, and the evidence that it takes to
 call the sensor dead, or stuck.
 """

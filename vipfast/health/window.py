@@ -111,7 +111,7 @@ class WindowHealth:
         ]
 
     def _flat(self, window: Floats, seconds: NDArray[np.int64]) -> list[Fault]:
-        """The rule of `Reference.faulty`."""
+        """The rule of `Reference.with_failed`."""
         latest, recent = window[-rule.FLAT_ROWS :], np.s_[-rule.EVIDENCE_ROWS :]
         value = np.fmax.reduce(latest)
         is_flat = (value == np.fmin.reduce(latest)) & (value != self.model.bounds[1])
