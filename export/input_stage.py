@@ -60,7 +60,7 @@ def read_features(g: Builder, model: BakedModel, basis: str | None) -> Features:
     if config.history >= rule.FLAT_ROWS and model.checks_health:
         present = g.Xor(present, _failed(g, model, present, departure))
     residual = g.Div(g.Where(present, departure, np.float32(0)), arrays["scale"][sensors])
-    flags = g.Cast(g.Not(present), to=TensorProto.FLOAT)
+    flags = g.Where(present, np.float32(0), np.float32(1))
     return Features(g.Clip(residual, -limit, limit), flags, seasonal, usual)
 
 

@@ -87,9 +87,12 @@ def test_a_survey_s_offset_does_not_outlast_its_season(model):
 @pytest.mark.parametrize("recorded", [True, False])
 def test_impossible_and_stuck_sensors_are_named(recorded, model):
     if not recorded:  # as in format 1
-        arrays = {k: x for k, x in model._model.arrays.items() if k != "sensor_limits"}
+        arrays = model._model.arrays.copy()
         old = replace(
-            model._model, arrays=arrays, training=replace(model._model.training, survey=None)
+            model._model,
+            arrays=arrays,
+            stored_format=1,
+            training=replace(model._model.training, survey=None),
         )
         add_sensor_limits(old)
         model = forecaster(old)

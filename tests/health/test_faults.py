@@ -62,13 +62,19 @@ def test_a_backlog_in_one_cell_is_left_out(model):
     assert totals(model, late)[0].equals(totals(model, blank)[0])
 
 
-@pytest.mark.parametrize("change", [lambda x: 0 * x - 1, lambda x: 0 * x + 41, lambda x: 12 * x])
+@pytest.mark.parametrize("change", [lambda x: 0 * x - 1, lambda x: 0 * x + 41, lambda x: 12.5 * x])
 def test_a_fault_of_every_sensor_is_an_outage(change, model):
     faulty, blank = LATER[SENSORS].copy(), LATER[SENSORS].copy()
     faulty[9 * DAY :], blank[9 * DAY :] = change(faulty[9 * DAY :]), np.nan
     np.testing.assert_allclose(totals(model, faulty)[0], totals(model, blank)[0], rtol=0.01)
     forecasts = (said_by(model.predict, x, 90)[0] for x in (change(WINDOW), np.nan * WINDOW))
     pd.testing.assert_frame_equal(*forecasts)
+
+
+def test_counts_that_become_rates_for_an_hour_are_left_out(model):
+    rates, blank = LATER[SENSORS].copy(), LATER[SENSORS].copy()
+    rates[9 * DAY :], blank[9 * DAY :] = 4 * rates[9 * DAY :], np.nan
+    np.testing.assert_allclose(totals(model, rates)[0], totals(model, blank)[0], rtol=0.01)
 
 
 def test_a_record_of_nothing_but_faults_is_refused_by_name(model):

@@ -84,8 +84,6 @@ def _check_training(training: TrainingRecord, config: Config) -> None:
 def check_arrays(model: BakedModel) -> None:
     config, arrays = model.config, model.arrays
     table = forecast_arrays(config)
-    if model.stored_format < 4:  # they are worked out from the arrays that have passed
-        del table["sensor_limits"]
     for group in optional_arrays(config, edges=len(arrays.get("graph_edges", ()))):
         if group.keys() & arrays.keys():
             table |= group

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from vipfast.baked.config import FORMAT_VERSION, Config
 from vipfast.baked.records import ReadingRecord, TrainingRecord
 from vipfast.baked.schema import Arrays, layer_arrays
-from vipfast.baked.sensor_limits import NO_LIMITS
+from vipfast.baked.sensor_limits import no_limits
 from vipfast.baked.typed_json import from_json, to_json
 
 Floats = NDArray[np.float32]
@@ -52,7 +52,7 @@ class BakedModel:
         """Return the model that a backend is to run: without limits, unless it checks health."""
         if self.checks_health:
             return self
-        limits = np.tile(np.array(NO_LIMITS, np.float32), (self.config.sensors, 1))
+        limits = no_limits(self.config.sensors)
         return replace(self, arrays=self.arrays | {"sensor_limits": limits})
 
     @cached_property

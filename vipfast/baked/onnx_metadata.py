@@ -14,7 +14,7 @@ from vipfast.baked.config import FORMAT_VERSION
 from vipfast.baked.contract import as_json_texts, contract
 from vipfast.baked.model import FINGERPRINT_DIGITS, BakedModel
 from vipfast.baked.modelfile import from_header, header_of
-from vipfast.baked.sensor_limits import NO_LIMITS
+from vipfast.baked.sensor_limits import no_limits
 from vipfast.baked.upgrade import Header, add_sensor_limits, upgraded_header
 from vipfast.errors import VipfastError
 from vipfast.files import PathLike, existing_file
@@ -97,9 +97,9 @@ def described_model(metadata: Mapping[str, str], path: PathLike) -> BakedModel:
         require(len(sensors) == model.config.sensors, "the list of sensors has the wrong length")
         place = {name: position for position, name in enumerate(ids)}
         model.arrays["sensors"] = np.array([place[name] for name in sensors], np.int32)
-        if "sensor_limits" in header:
-            limits = np.array(header["sensor_limits"], np.float32)
-            model.arrays["sensor_limits"] = limits.reshape(len(sensors), len(NO_LIMITS))
+        limits = no_limits(len(sensors))
+        limits[:] = header["sensor_limits"] or limits
+        model.arrays["sensor_limits"] = limits
         add_sensor_limits(model)
         fingerprint = _fingerprint(metadata, path)
     except FAULTS as error:
@@ -107,7 +107,7 @@ def described_model(metadata: Mapping[str, str], path: PathLike) -> BakedModel:
     return replace(
         model,
         exported_fingerprint=fingerprint,
-        checks_health=bool(header.get("checks_health", True)),
+        checks_health=bool(header["checks_health"]),
     )
 
 

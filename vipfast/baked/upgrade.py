@@ -9,7 +9,7 @@ from vipfast.baked.config import Config
 from vipfast.baked.model import BakedModel
 from vipfast.baked.records import SurveyRecord
 from vipfast.baked.schema import INTERVAL_SIGNS, Arrays, empty_arrays
-from vipfast.baked.sensor_limits import sensor_limits
+from vipfast.baked.sensor_limits import no_limits, sensor_limits
 
 Header = dict[str, Any]
 _USUAL_ERRORS = 3.0  # about how far a survey's readings go beyond their profile
@@ -28,12 +28,16 @@ def upgraded_header(header: Header, version: int) -> Header:
         # The input MLP and an export's checksums came during format 2.
         config = {"value_hidden": 0} | header["config"]
         header = {"data_files": None} | header | {"config": config}
+    if version < 4:
+        header = header | {"sensor_limits": None, "checks_health": True}  # an export's
     if header["config"].get("never_negative"):  # the only bound that there was
         header = header | {"config": header["config"] | {"lowest": 0.0}}
     return header
 
 
 def upgraded_arrays(arrays: Arrays, config: Config, version: int) -> Arrays:
+    if version < 4:  # until `add_sensor_limits` has checked arrays to work from
+        arrays = arrays | {"sensor_limits": no_limits(len(arrays["sensors"]))}
     if version < 3:  # what a format lacked is turned off in its config
         arrays = empty_arrays(config) | arrays
     if version < 3 and "interval_quantiles" in arrays:
@@ -45,7 +49,7 @@ def upgraded_arrays(arrays: Arrays, config: Config, version: int) -> Arrays:
 
 def add_sensor_limits(model: BakedModel) -> None:
     """Give a model from before format 4 the limits that a fit would."""
-    if "sensor_limits" not in model.arrays:
+    if model.stored_format < 4:
         training = replace(model.training, survey=model.training.survey or _guessed_survey(model))
         model.arrays["sensor_limits"] = sensor_limits(replace(model, training=training))
 

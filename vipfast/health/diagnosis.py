@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from vipfast.baked.calendar import DAY, SUNDAY
 from vipfast.baked.model import Floats
 from vipfast.baked.sensor_limits import FLAT_ROWS
-from vipfast.health.expected import Expected
+from vipfast.health.expected import Expected, Seconds
 from vipfast.health.faults import Fault, Indices
 
 _MOST_SUSPECTS, _MOST_TIMED = 16, 64  # sensors
@@ -37,7 +37,7 @@ class Diagnosis:
     def __init__(
         self,
         readings: Floats,
-        seconds: NDArray[np.int64],
+        seconds: Seconds,
         expected: Expected,
         proof: Proof = ONCE,
     ) -> None:
@@ -179,7 +179,7 @@ def _middle(changes: Floats) -> float:
     return float(min(ordered[(len(ordered) - 1) // 2], ordered[len(ordered) // 2], key=abs))
 
 
-def unfinished_row(readings: Floats, seconds: NDArray[np.int64], expected: Expected) -> list[Fault]:
+def unfinished_row(readings: Floats, seconds: Seconds, expected: Expected) -> list[Fault]:
     rows, end = np.s_[-_ROWS_BEFORE - 1 :], len(readings)
     found = Diagnosis(readings[rows], seconds[rows], expected).unfinished()
     return [replace(fault, start=end - 1, stop=end) for fault in found]

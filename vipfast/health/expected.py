@@ -13,6 +13,7 @@ from vipfast.baked.model import BakedModel, Floats
 from vipfast.baked.scale import Scale
 from vipfast.data.moments import can_halve, column_blocks, level_and_spread, scales_from_zero
 
+Seconds = NDArray[np.int64]
 # Of a column's readings, the first that are passed over. So of two levels, the later is the usual
 # one once it has held for eleven days in four weeks.
 _OUTDATED = 0.25
@@ -27,7 +28,7 @@ class Expected:
     errors: Floats  # how far each usually is from it, when it reads its mean
     is_own: bool = False  # it comes from the very readings that are held against it
 
-    def usual(self, seconds: NDArray[np.int64], columns: Any = np.s_[:]) -> Floats:
+    def usual(self, seconds: Seconds, columns: Any = np.s_[:]) -> Floats:
         """(*seconds.shape, columns)."""
         return self.at_slots(self.calendar.slots(seconds), columns)
 
@@ -69,7 +70,7 @@ class Expected:
         return Expected(model.config.calendar, at_slots, scale, errors)
 
     @staticmethod
-    def of_own(readings: Floats, seconds: NDArray[np.int64], calendar: Calendar) -> "Expected":
+    def of_own(readings: Floats, seconds: Seconds, calendar: Calendar) -> "Expected":
         """By each column's own medians, for a working day, a Saturday and a Sunday."""
         step, starts, n = calendar.step_seconds, day_starts(seconds), readings.shape[1]
         per_day, day, slot = (
@@ -83,9 +84,9 @@ class Expected:
         for block in column_blocks(n):
             part = readings[:, block]
             by_day = np.full((len(starts), per_day, part.shape[1]), np.nan, np.float32)
-            by_day[day, slot] = later_part(part)
+            by_day[day, slot] = part
             # Two of four Sundays may be faulty. Then the sound ones are nearer to a working day.
-            working = median(by_day[kind_of_day == 0])
+            working = median(later_part(by_day[kind_of_day == 0]))
             middles = (middle_two(by_day[kind_of_day == kind]) for kind in (1, 2))
             own = np.stack([working, *(np.minimum(np.fmax(working, a), b) for a, b in middles)])
             for rougher in (median(own), median(part), 0):
@@ -105,7 +106,7 @@ class Expected:
 
 
 def later_part(values: Floats) -> Floats:
-    """Return (rows, columns) values with NaN for each column's outdated ones."""
+    """Return the values with NaN for the outdated ones, along the first axis."""
     so_far = np.cumsum(~np.isnan(values), axis=0, dtype=np.int32)
     return np.where(so_far > _OUTDATED * so_far[-1], values, np.nan)
 

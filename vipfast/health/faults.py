@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Indices = NDArray[np.intp]
+Flags = NDArray[np.bool_]
 Kind = Literal[
     "impossible", "dead", "closure", "running total", "accumulated",
     "unit", "level", "crossed", "clock", "unfinished",

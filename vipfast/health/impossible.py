@@ -10,9 +10,8 @@ from numpy.typing import NDArray
 from vipfast.baked.model import Floats
 from vipfast.data.moments import column_blocks, some_columns
 from vipfast.data.usual_codes import USUAL_CODES, are_signed
-from vipfast.health.faults import Fault
+from vipfast.health.faults import Fault, Flags
 
-Flags = NDArray[np.bool_]
 WILD_GAP = 10.0
 _SURGE_GAP = 5.0  # times that gap, up to which readings that rise and fall are taken as real
 _CODE_GAP = 2.0  # is enough for one of the usual codes

@@ -74,16 +74,19 @@ def _flat_suspects(
     """Yield each run's column and rows, and by how many usual errors it misses in each."""
     sample = readings[:, some_columns(readings.shape[1], _WITNESSES)]
     is_sparse = 2 * (sample == 0).sum() > (~np.isnan(sample)).sum()
-    size = FLAT_ROWS // 2  # a run covers at least one whole stretch of half as many rows
+    fewest_stuck = int(max(_SHORTEST_STUCK / step, FLAT_ROWS))
+    half = fewest_stuck // 2
     for block in column_blocks(readings.shape[1]):
-        part = readings[: len(readings) // size * size, block]
-        stretches = part.reshape(-1, size, part.shape[1])
+        part = readings[:, block]
+        # A run covers at least one whole stretch of half as many rows.
+        stretches = part[: len(part) // half * half].reshape(-1, half, part.shape[1])
         may_be_flat = (np.fmax.reduce(stretches, 1) == np.fmin.reduce(stretches, 1)).any(0)
+        may_be_flat |= (part == 0).sum(0) >= FLAT_ROWS
         for column in (block.start + np.flatnonzero(may_be_flat)).tolist():
             rows = np.flatnonzero(~np.isnan(readings[:, column]))
             values = readings[rows, column]
             first, last = runs(values[1:] == values[:-1]).T
-            fewest = np.where(values[first] == 0, FLAT_ROWS, max(_SHORTEST_STUCK / step, FLAT_ROWS))
+            fewest = np.where(values[first] == 0, FLAT_ROWS, fewest_stuck)
             is_long = last - first + 1 >= fewest
             # A gauge that is full comes back to its highest value again and again.
             at_top = values == values.max()
@@ -105,9 +108,13 @@ def running_totals(readings: Floats, step: int, peaks: Floats | None) -> list[Fa
     """Find the stretches that fall only when they are reset, and rise far above the usual `peaks`,
     or without those, above the column's other readings."""
     found = []
-    for block in column_blocks(readings.shape[1]):
-        part = readings[:, block]
-        for column in block.start + np.flatnonzero((part[1:] > part[:-1]).sum(0) >= _FEWEST_RISES):
+    for block in column_blocks(readings.shape[1] if len(readings) > _FEWEST_RISES else 0):
+        before, after = readings[:-1, block], readings[1:, block]
+        # Such a stretch covers at least one of these, which are half as long.
+        halves = np.arange(0, len(after), max(_SHORTEST_TOTAL // step // 2, 1))
+        falls = np.logical_or.reduceat((after < before) & (after >= _RESET * before), halves)
+        may_rise = (np.logical_or.reduceat(after > before, halves) & ~falls).any(0)
+        for column in block.start + np.flatnonzero(may_rise):
             rows = np.flatnonzero(~np.isnan(readings[:, column]))
             values = readings[rows, column]
             rises, resets = values[1:] > values[:-1], values[1:] < _RESET * values[:-1]

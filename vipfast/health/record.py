@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
 
 from vipfast.baked.calendar import DAY, day_starts
 from vipfast.baked.model import BakedModel, Floats
@@ -14,11 +13,12 @@ from vipfast.baked.sensor_limits import FLAT_ROWS
 from vipfast.data.moments import are_counts, column_blocks
 from vipfast.data.usual_codes import USUAL_CODES
 from vipfast.health.diagnosis import REPEATED, Diagnosis, unfinished_row
-from vipfast.health.expected import Expected
+from vipfast.health.expected import Expected, Seconds
 from vipfast.health.faults import Fault, Indices, joined, leave_out
 from vipfast.health.impossible import WILD_GAP, past_bounds, wild_cells
-from vipfast.health.levels import changed_levels, changed_units
+from vipfast.health.levels import changed_levels
 from vipfast.health.patterns import FLICKER, accumulated, flat_runs, running_totals
+from vipfast.health.units import changed_units
 
 _FEWEST_DAYS = 4  # on which a diagnosis must be the same; a long weekend has three
 
@@ -26,7 +26,7 @@ _FEWEST_DAYS = 4  # on which a diagnosis must be the same; a long weekend has th
 class Examination:
     """Collects the faults of (rows, columns) `readings`, and leaves them out in place."""
 
-    def __init__(self, readings: Floats, seconds: NDArray[np.int64]) -> None:
+    def __init__(self, readings: Floats, seconds: Seconds) -> None:
         self.readings, self.seconds = readings, seconds
         self.faults: list[Fault] = []
 
@@ -41,7 +41,7 @@ class Examination:
             usual = expected.usual(seconds, block)
             self.note(accumulated(readings[:, block], usual, peaks[block], step, block.start))
         self.note(changed_units(readings, seconds, expected))
-        checks: list[Callable[[Floats, NDArray[np.int64], Expected], list[Fault]]]
+        checks: list[Callable[[Floats, Seconds, Expected], list[Fault]]]
         checks = [crossed_or_off_the_clock, changed_levels, unfinished_row]
         for check in checks:
             if compared is None:
@@ -52,7 +52,7 @@ class Examination:
 
 
 def record_faults(
-    readings: Floats, seconds: NDArray[np.int64], model: BakedModel, places: Indices
+    readings: Floats, seconds: Seconds, model: BakedModel, places: Indices
 ) -> list[Fault]:
     """Judge the readings at these `places` by the profile. Leave the faults out in place."""
     if not (model.checks_health and readings.size):
@@ -100,9 +100,7 @@ def moved_to(fault: Fault, columns: Indices) -> Fault:
     return replace(fault, column=int(columns[fault.column]), detail=detail)
 
 
-def crossed_or_off_the_clock(
-    readings: Floats, seconds: NDArray[np.int64], expected: Expected
-) -> list[Fault]:
+def crossed_or_off_the_clock(readings: Floats, seconds: Seconds, expected: Expected) -> list[Fault]:
     """Each day has its own diagnosis. Those count that come again and again."""
     step = expected.calendar.step_seconds
     days_at_once = -(-FLAT_ROWS * step // DAY)

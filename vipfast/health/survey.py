@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from vipfast.baked.calendar import DAY, SATURDAY, Calendar
 from vipfast.baked.config import as_bounds
 from vipfast.baked.model import Floats
-from vipfast.health.expected import Expected
+from vipfast.health.expected import Expected, Seconds
 from vipfast.health.faults import Fault, leave_out
 from vipfast.health.impossible import WILD_GAP, past_bounds, wild_cells
 from vipfast.health.patterns import flat_runs, running_totals
@@ -23,7 +23,7 @@ _FEWEST_DAYS = 3  # before a location's own medians are worth comparing with
 
 def survey_faults(
     readings: Floats,
-    seconds: NDArray[np.int64],
+    seconds: Seconds,
     calendar: Calendar,
     bounds: tuple[float | None, float | None] | None = None,
     gap: float = WILD_GAP,

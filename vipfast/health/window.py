@@ -10,7 +10,7 @@ from vipfast.baked import sensor_limits as rule
 from vipfast.baked.model import BakedModel, Floats
 from vipfast.data.usual_codes import USUAL_CODES
 from vipfast.health.diagnosis import Diagnosis
-from vipfast.health.expected import Expected, median
+from vipfast.health.expected import Expected, Seconds, median
 from vipfast.health.faults import Fault, Indices, leave_out
 from vipfast.health.impossible import faults_at
 from vipfast.health.patterns import accumulated
@@ -39,7 +39,7 @@ class WindowHealth:
         seen = np.array([survey.least, survey.most] if survey else [[np.nan]] * 2, np.float32)
         self.least, self.most = np.broadcast_to(seen, (2, len(limits)))
 
-    def usual(self, seconds: NDArray[np.int64]) -> Floats:
+    def usual(self, seconds: Seconds) -> Floats:
         """Return the (*seconds.shape, m) profile. An ONNX file shows it when it has no readings,
         but for the sensors outside a subset, which get NaN."""
         if self.expected:
@@ -56,7 +56,7 @@ class WindowHealth:
         """Return which of (..., m) readings lie past their sensor's limits."""
         return np.asarray((values < self.lowest) | (values > self.highest) | (values == self.code))
 
-    def faults(self, window: Floats, seconds: NDArray[np.int64]) -> list[Fault]:
+    def faults(self, window: Floats, seconds: Seconds) -> list[Fault]:
         """Judge a (history, m) window, NaN where missing. This finds all that `run` drops."""
         if not self.model.checks_health:
             return []
@@ -67,7 +67,7 @@ class WindowHealth:
             faults += found
         return faults
 
-    def unwell(self, window: Floats, seconds: NDArray[np.int64]) -> dict[str, list[str]]:
+    def unwell(self, window: Floats, seconds: Seconds) -> dict[str, list[str]]:
         """Return the ids of the sensors that have each of the server's labels."""
         has: dict[str, set[int]] = {label: set() for label in _LABELS.values()}
         for fault in self.faults(window, seconds):
@@ -75,7 +75,7 @@ class WindowHealth:
         has["silent"], ids = set(np.flatnonzero(np.isnan(window).all(0))), self.model.sensor_ids
         return {label: [ids[i] for i in sorted(columns)] for label, columns in has.items()}
 
-    def _beyond_the_survey(self, window: Floats, seconds: NDArray[np.int64]) -> list[Fault]:
+    def _beyond_the_survey(self, window: Floats, seconds: Seconds) -> list[Fault]:
         top, bottom, rows = np.fmax.reduce(window), np.fmin.reduce(window), len(window)
         is_high = top > np.fmin(self.most, self.highest)
         if not (is_high | (bottom < np.fmax(self.least, self.lowest))).any():
@@ -110,7 +110,7 @@ class WindowHealth:
             Fault(i, "unit", start, len(window), float(median(factors[start:, i]))) for i in columns
         ]
 
-    def _flat(self, window: Floats, seconds: NDArray[np.int64]) -> list[Fault]:
+    def _flat(self, window: Floats, seconds: Seconds) -> list[Fault]:
         """The rule of `Reference.with_failed`."""
         latest, recent = window[-rule.FLAT_ROWS :], np.s_[-rule.EVIDENCE_ROWS :]
         value = np.fmax.reduce(latest)
@@ -138,7 +138,7 @@ class WindowHealth:
             )
         return faults
 
-    def _diagnosed(self, window: Floats, seconds: NDArray[np.int64]) -> list[Fault]:
+    def _diagnosed(self, window: Floats, seconds: Seconds) -> list[Fault]:
         """A few rows cannot tell another level or another clock from a real change."""
         if not self.expected:
             return []
