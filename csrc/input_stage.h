@@ -49,12 +49,12 @@ VIPFAST_SHARED Slot calendar_slot(int64_t last, int steps, int step_seconds, con
 // reasons for these numbers.
 constexpr int kFlatRows = 6, kEvidenceRows = 12, kStuckReadings = 9;
 constexpr int kMostWitnesses = 64, kAliveVotes = 3, kClosedVotes = 2;
-enum Limit { kLowest, kHighest, kCode, kDeadEvidence, kStuckEvidence, kLimits };
+enum Limit { kLowest, kHighest, kCode, kDeadEvidence, kStuckEvidence, kFull, kLimits };
 
 struct InputRules {
   const float* missing_codes;
   int missing_code_count;
-  float limit, ceiling;
+  float limit;
   const float* sensor_limits;  // [sensor][kLimits]
 };
 
@@ -122,7 +122,7 @@ VIPFAST_SHARED bool has_failed(float value, const WindowReadings& window, int se
     ++count;
   }
   const float* limits = rules.sensor_limits + int64_t{sensor} * kLimits;
-  if (value == rules.ceiling) return false;
+  if (value == limits[kFull]) return false;
   if (value == 0.0f) return count >= kFlatRows && evidence > limits[kDeadEvidence];
   return count >= fewest_stuck && evidence > limits[kStuckEvidence];
 }

@@ -30,8 +30,7 @@ inline TokenTables token_tables(const pybind11::object& config, const pybind11::
   t.rank = config.attr("seasonal").cast<bool>() ? size("profile_rank") : 0;
   t.own_path = config.attr("own_path").cast<bool>();
   t.rules = {floats("missing_codes"), static_cast<int>(pybind11::len(config.attr("missing_codes"))),
-             config.attr("input_limit").cast<float>(),
-             config.attr("bounds")[pybind11::int_(1)].cast<float>(), floats("sensor_limits")};
+             config.attr("input_limit").cast<float>(), floats("sensor_limits")};
   t.sensor_locations = integers("sensors");
   const pybind11::object calendar = config.attr("calendar");
   const size_t days =

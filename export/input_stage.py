@@ -67,7 +67,7 @@ def read_features(g: Builder, model: BakedModel, basis: str | None) -> Features:
 def _failed(g: Builder, model: BakedModel, present: str, departure: str) -> str:
     """Return which of the `present` readings are dead or stuck, as in `Reference.with_failed`."""
     config, number = model.config, np.float32
-    dead, stuck = model.arrays["sensor_limits"].T[3:]
+    dead, stuck, full = model.arrays["sensor_limits"].T[3:]
 
     def last(x: str, rows: int) -> str:
         return g.Slice(x, [-rows], [config.history], [1]) if rows < config.history else x
@@ -90,8 +90,8 @@ def _failed(g: Builder, model: BakedModel, present: str, departure: str) -> str:
 
     is_far = g.Greater(evidence, g.Where(is_zero, dead, stuck))
     failed = g.And(g.And(g.Equal(least, value), g.GreaterOrEqual(count, fewest)), is_far)
-    if config.highest is not None:
-        failed = g.And(failed, g.Not(g.Equal(value, number(config.highest))))
+    if (full < np.finfo(number).max).any():
+        failed = g.And(failed, g.Not(g.Equal(value, full)))
     return g.And(same, failed)
 
 

@@ -204,7 +204,7 @@ class Forecaster:
         """What every location read at the frame's times, from the readings before and after each.
 
         Args:
-            frame: the sensors' columns, and any other location's. Readings come back as they are.
+            frame: the sensors' columns, and any other location's. Sound readings stay as they are.
             level: such as 90, for the groups of columns "estimate", "lower" and "upper".
             totals: "day", "week", "month" or "year", for a row for each such period.
             per_day: divide each total by its days. By year, that is the AADT of traffic counts.

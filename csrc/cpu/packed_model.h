@@ -139,7 +139,7 @@ struct PackedModel {
   Index sensed_before(Index location) const;
   InputRules input_rules() const {
     return {dims.missing_codes.data(), static_cast<int>(dims.missing_codes.size()),
-            dims.input_limit, dims.highest, sensor_limits.data()};
+            dims.input_limit, sensor_limits.data()};
   }
   Index limit_row(Limit limit) const { return kProfileRows + dims.rank() + limit; }
   Index network_gain_row() const { return kProfileRows + dims.rank(); }

@@ -107,7 +107,7 @@ bool token_stage_fills_its_outputs(const Dims& d, const Case& model, const Input
                            narrow(d.rank()),
                            d.own_path,
                            {d.missing_codes.data(), narrow(d.missing_codes.size()), d.input_limit,
-                            d.highest, table("sensor_limits")},
+                            table("sensor_limits")},
                            d.days_off(),
                            model.integers("sensors").data,
                            table("offset"),

@@ -139,6 +139,72 @@ def test_a_window_s_fault_gives_the_forecast_and_interval_of_a_gap(kind, model):
     pd.testing.assert_frame_equal(band, said_by(model.predict, blanked(WINDOW, kind, 0), 90)[0])
 
 
+def test_a_mild_morning_after_a_winter_s_survey_is_no_running_total():
+    winter = vipfast.read(town() / 150 - 8 + np.random.default_rng(0).normal(0, 1, (28 * DAY, 7)))
+    fitted, _ = said_by(quick_fit, winter, SENSORS)
+    morning = (0 * WINDOW).add(np.linspace(8, 12, 12), axis=0)
+    assert "left out" not in said_by(fitted.predict, morning)[1]
+
+
+@pytest.mark.seeds
+def test_a_lone_sensor_at_0_is_dead_in_an_interval_that_spans_a_closure(model):
+    blank = np.nan * WINDOW
+    (band, _), (outage, _) = (said_by(model.predict, x, 90) for x in (blank.assign(quay=0), blank))
+    assert band["forecast"].equals(outage["forecast"])
+    assert band["lower"].sum(axis=None) < outage["lower"].sum(axis=None)
+
+
+def test_an_export_scores_both_sides_of_a_changed_level(model, tmp_path):
+    data = vipfast.read(planted("level", town("2025-03-03", 28, seed=1), 20 * DAY))
+    model.export(tmp_path / "m.onnx")
+    scores = [
+        said_by(x.evaluate, data)[0]["mae"] for x in (model, vipfast.load(tmp_path / "m.onnx"))
+    ]
+    assert scores[1] == pytest.approx(scores[0], rel=1e-3)
+
+
+def test_a_car_park_that_is_full_all_day_is_not_stuck():
+    room = town().quantile(0.85).round()
+    fitted, _ = said_by(quick_fit, vipfast.read(town().clip(upper=room, axis=1)), SENSORS)
+    full = WINDOW.clip(upper=room[SENSORS], axis=1).assign(quay=room["quay"])
+    assert "left out" not in said_by(fitted.predict, full)[1]
+    assert "stuck" in said_by(fitted.predict, full.assign(quay=room["quay"] - 1))[1]
+
+
+def test_a_sensor_in_another_unit_is_left_out_at_any_hour(model):
+    for end in range(12, 36):
+        window = planted("unit", LATER[SENSORS][end - 12 : end], 0)
+        assert said_by(model.predict, window)[1].startswith("left out as faulty: 'quay'")
+
+
+@pytest.mark.parametrize("kind", ["sparse", "signed"])
+def test_another_unit_is_found_without_busy_hours(kind):
+    def readings(frame):
+        rng = np.random.default_rng(len(frame))
+        return 0 * frame + (
+            rng.poisson(frame / 400) if kind == "sparse" else rng.normal(2, 5, frame.shape)
+        )
+
+    fitted, _ = said_by(quick_fit, vipfast.read(readings(town())), SENSORS)
+    faulty, blank = readings(LATER), readings(LATER)
+    faulty.loc["2025-03-09":, "ring"] *= 60
+    blank.loc["2025-03-09":, "ring"] = np.nan
+    assert totals(fitted, faulty)[0].equals(totals(fitted, blank)[0])
+
+
+@pytest.mark.parametrize("value", [65535, 1234567])
+def test_an_overflow_is_found_in_a_single_row(value, model):
+    row = LATER[200:201]
+    faulty, blank = (said_by(model.estimate, row.assign(quay=x))[0] for x in (value, np.nan))
+    assert faulty.equals(blank)
+
+
+def test_a_day_s_festival_stays(model):
+    busy = LATER.copy()
+    busy.loc["2025-03-14"] *= 4
+    assert said_by(model.estimate, busy)[0].sum(axis=None) == busy.sum(axis=None)
+
+
 def test_a_window_s_doubts(model):
     for sound in (WINDOW, 0.4 * WINDOW, 2 * WINDOW):
         assert said_by(model.predict, sound)[1] == ""

@@ -75,6 +75,7 @@ def _check_training(training: TrainingRecord, config: Config) -> None:
     if survey := training.survey:
         lengths = {len(survey.least), len(survey.most), len(survey.flat)}
         require(lengths == {config.sensors}, "the survey's record does not suit the sensors")
+        require(all(0 <= i < config.sensors for i in survey.full), "a sensor is out of range")
         require(set(survey.weekdays) <= set(range(7)), "a weekday is out of range")
         require(set(survey.unsurveyed_hours) <= set(range(24)), "an hour is out of range")
         in_range = all(0 <= index < config.locations for index in survey.unmeasured)

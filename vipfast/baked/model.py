@@ -34,7 +34,7 @@ class BakedModel:
     stored_format: int = FORMAT_VERSION  # of the file that it came from
     outside_ids: list[str] = field(default_factory=list)  # of a subset's outside sensors
     exported_fingerprint: str | None = None  # of the weights, if they stay in an ONNX graph
-    checks_health: bool = True  # or else it takes readings as they are. No file holds this
+    checks_health: bool = True  # or else it takes readings as they are. Only an export holds this
 
     @cached_property
     def fingerprint(self) -> str:

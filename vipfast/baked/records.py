@@ -61,6 +61,7 @@ class SurveyRecord:
     most: list[float | None]
     flat: list[float | None]  # the share of its windows that held one value all through
     unsurveyed_hours: list[int] = field(default_factory=list)  # of the day
+    full: list[int] = field(default_factory=list)  # sensors that often rested at their `most`
 
 
 @dataclass(frozen=True)

@@ -89,9 +89,9 @@ class InputReference:
 
         A sensor is flat if its latest rows hold one value. All of its readings of that value are
         dropped, if enough of them together lie further from the profile than its limit. But a 0
-        stays if most sensors end at 0, since the network may be closed, and so does the ceiling.
+        stays if most sensors end at 0, since the network may be closed, and so does a full gauge.
         """
-        config, (dead, stuck) = self.config, self.w["sensor_limits"].T[3:]
+        config, (dead, stuck, full) = self.config, self.w["sensor_limits"].T[3:]
         latest, recent = np.s_[:, -rule.FLAT_ROWS :], np.s_[:, -rule.EVIDENCE_ROWS :]
         readings, is_missing = values[latest], missing[latest]
         value = readings.masked_fill(is_missing, -torch.inf).amax(1, keepdim=True)
@@ -106,7 +106,7 @@ class InputReference:
         is_far = evidence > torch.where(is_zero, dead, stuck)
         votes = torch.where(is_zero, 1, -rule.ALIVE_VOTES * value.isfinite())
         lead = votes[..., :: rule.witness_stride(config.sensors)].sum(2, keepdim=True)
-        is_real = (is_zero & (lead >= rule.CLOSED_VOTES)) | (value == config.bounds[1])
+        is_real = (is_zero & (lead >= rule.CLOSED_VOTES)) | (value == full)
         return missing | (same & is_flat & is_long & is_far & ~is_real)
 
     def embed(self, features: Tensor, slots: Tensor) -> Tensor:

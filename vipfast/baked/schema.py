@@ -17,7 +17,7 @@ INTERVAL_LEVELS = (50, 68, 80, 90, 95, 98, 99)  # percent; others are interpolat
 STATISTICAL_LINKS = 8  # sensors that a location follows in the statistical model
 GROWTH_RANK, INTERVAL_SIGNS = 2, 8  # of the symmetric intervals that formats 1 and 2 had
 TYPICAL_LEVEL, TYPICAL_DEVIATION = 200.0, 50.0  # of the readings that suit a random model
-_RANDOM_LIMITS = np.array([-90, 3000, -1, 600, 300], np.float32)
+_RANDOM_LIMITS = np.array([[-90, 3000, -1, 600, 300, 260], [9, 300, 0, 60, 30, 0]], np.float32)
 
 
 class Array(NamedTuple):
@@ -41,7 +41,7 @@ def forecast_arrays(config: Config) -> dict[str, Array]:
     output_sizes = np.repeat([1, gain_size], [config.horizon, config.level_gain])
     return {
         "sensors": _indices((m,), below=places),
-        "sensor_limits": Array((m, 5), _RANDOM_LIMITS, 0.1 * _RANDOM_LIMITS.clip(min=0), "sensor"),
+        "sensor_limits": Array((m, 6), _RANDOM_LIMITS[0], _RANDOM_LIMITS[1], "sensor"),
         "offset": level,
         "scale": spread,
         "profile_level": level,

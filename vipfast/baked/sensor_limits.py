@@ -1,8 +1,8 @@
 """The limits by which every backend's input stage drops a faulty reading.
 
 The array `sensor_limits` has a row for each sensor: the lowest and the highest that it can read, a
-code that may lie between them, and the evidence that it takes to call the sensor dead, or stuck.
-`Reference.with_failed` has the rule for the last two.
+code that may lie between them, the evidence that it takes to call the sensor dead or stuck, and the
+value at which it is full. `Reference.with_failed` has the rule for the last three.
 """
 
 from typing import TYPE_CHECKING
@@ -31,7 +31,7 @@ _OFTEN_FLAT = 0.01  # a share of the survey's windows, at which `_STUCK` doubles
 
 
 def no_limits(sensors: int) -> NDArray[np.float32]:
-    return np.tile(np.array([-_LARGEST, *[_LARGEST] * 4], np.float32), (sensors, 1))
+    return np.tile(np.array([-_LARGEST, *[_LARGEST] * 5], np.float32), (sensors, 1))
 
 
 def witness_stride(sensors: int) -> int:
@@ -39,7 +39,7 @@ def witness_stride(sensors: int) -> int:
 
 
 def sensor_limits(model: "BakedModel", sees_profile: bool = False) -> NDArray[np.float32]:
-    """Return the (m, 5) limits that suit what the model recorded of its survey.
+    """Return the (m, 6) limits that suit what the model recorded of its survey.
 
     Unless the model is seasonal, a backend cannot see the profile, nor so tell a quiet night.
     """
@@ -72,5 +72,7 @@ def sensor_limits(model: "BakedModel", sees_profile: bool = False) -> NDArray[np
     if_ever_zero = _DEAD if config.seasonal or sees_profile else np.inf
     dead = errors * np.where(least > 0, _DEAD_IF_NEVER_ZERO, if_ever_zero)
     stuck = errors * _STUCK * (1 + (flat / _OFTEN_FLAT) ** 2)
-    limits = np.nan_to_num(np.stack([lowest, highest, code, dead, stuck], 1), nan=_LARGEST)
+    is_full = np.isin(np.arange(len(most)), survey.full if survey else [])
+    full = np.where(is_full, most, model.bounds[1])
+    limits = np.nan_to_num(np.stack([lowest, highest, code, dead, stuck, full], 1), nan=_LARGEST)
     return limits.clip(-_LARGEST, _LARGEST).astype(np.float32)

@@ -1,5 +1,7 @@
 """Filling the grid of times and ids, and what to do when a cell is given more than once."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -36,12 +38,7 @@ def fill_grid(
         return values
 
     # Some cell was written twice.
-    for table in tables:
-        if len(codes := undeclared_codes(table.values)):
-            repaired(
-                f"{', '.join(f'{code:g}' for code in codes)} is a code, and enters no {repeats}"
-            )
-            table.values[np.isin(table.values, codes)] = np.nan
+    _blank_repeated_codes(tables, cells, values.shape)
     counts = np.zeros(values.shape, np.int32)
     values[:] = 0
     for table, cell in zip(tables, cells, strict=True):
@@ -72,6 +69,21 @@ def fill_grid(
             message += ", and --repeats sum would add them up"
     repaired(message)
     return values
+
+
+def _blank_repeated_codes(
+    tables: list[SheetReadings], cells: list[Any], shape: tuple[int, ...]
+) -> None:
+    """Blank the undeclared codes that would enter a mean or a sum, where nobody could find them."""
+    found = [undeclared_codes(table.values) for table in tables]
+    if not len(codes := np.unique(np.concatenate(found))):
+        return
+    counts = np.zeros(shape, np.int32)
+    for table, cell in zip(tables, cells, strict=True):
+        np.add.at(counts, cell, ~np.isnan(table.values))
+    for table, cell, own in zip(tables, cells, found, strict=True):
+        table.values[np.isin(table.values, own) & (counts[cell] > 1)] = np.nan
+    repaired(f"{', '.join(f'{code:g}' for code in codes)} is a code, and enters no mean or sum")
 
 
 def _whole_sums(

@@ -80,7 +80,10 @@ class Estimator:
         position = dict(zip(sensors.tolist(), range(len(sensors)), strict=True))
         for fault in (fault for fault in faults if fault.column in position):
             fault = replace(fault, column=position[fault.column])
-            leave_out(witnesses, [fault.reversed() if fault.kind == "level" else fault])
+            leave_out(
+                witnesses,
+                [fault.reversed() if fault.kind == "level" and fault.is_doubtful else fault],
+            )
         self.pulse = self.statistics.panel.pulse(
             witnesses, model.profile(self.slots, sensors), step
         )

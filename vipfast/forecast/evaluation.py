@@ -16,7 +16,7 @@ from vipfast.data.readings import Readings, require_readings
 from vipfast.errors import VipfastError, some, warn
 from vipfast.forecast.baselines import held_reading, scaled_profile
 from vipfast.forecast.metrics import ErrorTotals
-from vipfast.health.faults import Fault, describe_faults, warn_of_faults
+from vipfast.health.faults import Fault, describe_faults, leave_out, warn_of_faults
 from vipfast.health.record import record_faults, wild_gap
 from vipfast.health.survey import survey_faults
 from vipfast.statistics.intervals import check_level, has_intervals, intervals_of
@@ -86,7 +86,10 @@ def _faults(model: BakedModel, readings: Floats, seconds: NDArray[np.int64]) -> 
     if model.has_weights or not model.checks_health:
         return record_faults(readings, seconds, model, np.arange(model.config.places))
     bounds = (model.config.lowest, model.config.highest) if model.training.bounds_given else None
-    return survey_faults(readings, seconds, model.config.calendar, bounds, wild_gap(model))
+    found = survey_faults(readings.copy(), seconds, model.config.calendar, bounds, wild_gap(model))
+    faults = [fault for fault in found if fault.kind != "level"]  # those only say what to learn
+    leave_out(readings, faults)
+    return faults
 
 
 def _row_range(model: BakedModel, times: pd.DatetimeIndex, rows: str) -> tuple[int, int]:

@@ -19,6 +19,7 @@ from vipfast.statistics.bounds import warn_below_the_floor
 from vipfast.statistics.intervals import check_level, intervals_of
 
 _KEPT_LEVELS = 4
+_HAIR = 1e-30
 PARTS = ("forecast", "lower", "upper")
 
 
@@ -71,6 +72,10 @@ class Predictor:
             return without(faults)
         with collecting_warnings():  # the window itself gives the same
             other = without(second_opinion(faults))
+        # A backend would drop a lone sensor's zeros again, unless they differ by a hair.
+        other = other._replace(
+            values=other.values + _HAIR * np.arange(len(values), dtype=np.float32)[:, None]
+        )
         return without(faults)._replace(second_opinion=other)
 
     def with_bounds(self, window: Window, forecast: Floats, level: float | None) -> list[Floats]:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from vipfast.baked.calendar import DAY, SUNDAY
 from vipfast.baked.model import Floats
 from vipfast.baked.sensor_limits import FLAT_ROWS
+from vipfast.data.moments import are_counts
 from vipfast.health.expected import Expected, Seconds
 from vipfast.health.faults import Fault, Indices
 
@@ -20,6 +21,7 @@ _SHORTEST_OWN = 6 * 3600  # to blame one sensor; an incident or a sunny afternoo
 _HOURS = np.array([hours for hours in range(-12, 13) if hours])
 _UNFINISHED, _UNFINISHED_ERRORS, _ROWS_BEFORE = 0.5, 2.5, 3
 _CLOUDBURST = 0.3  # of the rows before: as low as real readings fall in one step
+_SURGE, _FEWEST_COUNTED = 4.0, 20  # a shower ends as abruptly, and a few counts do by chance
 _MOST = 0.7  # of the sensors, which a fault of them all must show in
 
 
@@ -164,6 +166,8 @@ class Diagnosis:
         short = (due - self.readings[-1])[read]
         noise = np.linalg.norm(self.expected.noise(due)[read])
         is_general = (short > (1 - _UNFINISHED) / 2 * due[read]).mean() > _MOST
+        if before > _SURGE or (due.sum() < _FEWEST_COUNTED and are_counts(self.readings)):
+            return []
         if not (is_general and short.sum() > _UNFINISHED_ERRORS * noise):
             return []
         is_kept = last > _CLOUDBURST * before

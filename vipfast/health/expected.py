@@ -17,6 +17,7 @@ Seconds = NDArray[np.int64]
 # Of a column's readings, the first that are passed over. So of two levels, the later is the usual
 # one once it has held for eleven days in four weeks.
 _OUTDATED = 0.25
+OWN_RISE = 20.0  # times what the network implies, past which one column is in another unit
 _LARGEST_RISES = 7.0, 20.0
 
 

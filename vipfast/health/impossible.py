@@ -36,13 +36,24 @@ def past_bounds(readings: Floats, lowest: float | None, highest: float) -> list[
     return faults_at((readings < lowest - slack[0]) | (readings > highest + slack[1]), readings)
 
 
-def wild_cells(readings: Floats, gap: float, peaks: Floats | None = None) -> list[Fault]:
+def wild_cells(
+    readings: Floats, gap: float, usual: tuple[Floats, Floats] | None = None
+) -> list[Fault]:
     """Find the cells that are `gap` times as far from their location's median as the next nearer
-    one, as a typical location's readings go, and as the `peaks` that a model expects there."""
+    one, and as a typical location's readings go. A model gives its `usual` levels and peaks."""
     typical, faults = _typical_reach(readings), []
-    for block in column_blocks(readings.shape[1] if gap and typical else 0):
-        reach = typical if peaks is None else np.maximum(peaks[block], typical)
-        faults += faults_at(_wild(readings[:, block], reach, gap), readings[:, block], block.start)
+    for block in column_blocks(readings.shape[1] if gap and (typical or usual) else 0):
+        part, reach = readings[:, block], np.asarray(typical)
+        is_code = np.isin(part, USUAL_CODES)
+        if usual:
+            level, peaks = (each[block] for each in usual)
+            distances, reach = (
+                np.nan_to_num(np.abs(part - level.astype(float))),
+                np.maximum(peaks - level, typical),
+            )
+        else:
+            distances = _distances(part, is_code)
+        faults += faults_at(_wild(part, distances, is_code, reach, gap), part, block.start)
     return faults
 
 
@@ -64,13 +75,13 @@ def _typical_reach(readings: Floats) -> float:
     return float(np.quantile(reaches, 0.5, method="lower")) if reaches else 0.0
 
 
-def _wild(readings: Floats, reach: float | Floats, gap: float) -> Flags:
-    is_code = np.isin(readings, USUAL_CODES)
-    distances = _distances(readings, is_code)
+def _wild(
+    readings: Floats, distances: NDArray[np.float64], is_code: Flags, reach: Floats, gap: float
+) -> Flags:
     if (distances.max(0) <= np.where(is_code.any(0), _CODE_GAP, gap) * reach).all():
         return np.zeros(readings.shape, bool)
-    ordered = np.maximum(np.sort(distances * ~is_code, axis=0), reach)
-    beyond = np.arange(len(readings) - 1, 0, -1)[:, None]  # cells past each gap
+    ordered = np.maximum(np.pad(np.sort(distances * ~is_code, axis=0), [(1, 0), (0, 0)]), reach)
+    beyond = np.arange(len(readings), 0, -1)[:, None]  # cells past each gap
     few = beyond <= np.ceil(_MOST_WILD * (~np.isnan(readings)).sum(0))
     gaps = (few | (ordered[1:] == ordered[-1])) & (ordered[1:] > gap * ordered[:-1])
     furthest_real = np.minimum(

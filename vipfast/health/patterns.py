@@ -12,7 +12,7 @@ from vipfast.baked.calendar import DAY
 from vipfast.baked.model import Floats
 from vipfast.baked.sensor_limits import FLAT_ROWS
 from vipfast.data.moments import column_blocks, some_columns
-from vipfast.health.faults import Fault, Indices, joined, runs
+from vipfast.health.faults import Fault, Flags, Indices, joined, runs
 
 # A column's usual reading in every row, and how far it usually is from that.
 Usual = Callable[[int], tuple[Floats, float]]
@@ -88,10 +88,9 @@ def _flat_suspects(
             first, last = runs(values[1:] == values[:-1]).T
             fewest = np.where(values[first] == 0, FLAT_ROWS, fewest_stuck)
             is_long = last - first + 1 >= fewest
-            # A gauge that is full comes back to its highest value again and again.
-            at_top = values == values.max()
-            if len(runs(at_top)) > 2:
-                is_long &= ~at_top[first] | ((rows[last] - rows[first]) * step > _LONGEST_FULL)
+            if are_often_full(values):
+                is_brief = (rows[last] - rows[first]) * step <= _LONGEST_FULL
+                is_long &= ~(is_brief & (values[first] == values.max()))
             if not is_long.any():
                 continue
             usual, error = usual_of(column)
@@ -102,6 +101,12 @@ def _flat_suspects(
             is_long &= so_far[last + 1] - so_far[first] > _MISSED
             for start, stop in zip(first[is_long], last[is_long] + 1, strict=True):
                 yield column, rows[start:stop], missed[start:stop]
+
+
+def are_often_full(readings: Floats) -> Flags:
+    """Return which columns come back to their highest value again and again, and rest there."""
+    at_top = readings == np.fmax.reduce(readings)
+    return np.asarray((~at_top[:-2] & at_top[1:-1] & at_top[2:]).sum(0) > 2)
 
 
 def running_totals(readings: Floats, step: int, peaks: Floats | None) -> list[Fault]:

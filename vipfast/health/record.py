@@ -71,7 +71,9 @@ def record_faults(
     examination = Examination(readings, seconds)
     examination.note(past_bounds(readings, lowest_reading(model), model.bounds[1]))
     examination.note(running_totals(readings, step, peaks))
-    examination.note(wild_cells(readings, wild_gap(model), peaks - arrays["profile_level"][places]))
+    examination.note(
+        wild_cells(readings, wild_gap(model), (arrays["profile_level"][places], peaks))
+    )
     examination.note(flat_runs(readings, step, usual_of))
     examination.hold_against(expected, peaks, np.flatnonzero(np.isin(places, arrays["sensors"])))
     return examination.faults

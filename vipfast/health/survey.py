@@ -84,15 +84,12 @@ def _settled(fault: Fault, first: int, last: int, step: int) -> list[Fault]:
     end, so a late fall outweighs the weeks before only once it is the commoner level. A late rise
     does so after a week. A change that has passed was an incident.
     """
+    outdated = replace(fault, is_kept=False, is_doubtful=False)
     if fault.stop < last:
-        is_outdated = fault.start <= first and len(fault) < 2 * (last - fault.stop)
-        return [fault.reversed()] * (
-            is_outdated and fault.detail >= 0
-        )  # and not a mountain's frost
+        has_ended = fault.start <= first and len(fault) < 2 * (last - fault.stop)
+        return [outdated] * (has_ended and fault.detail >= 0)  # and not a mountain's frost
     if fault.detail > 1 and len(fault) * step >= _SETTLED and fault.start > first:
-        return [
-            replace(fault, start=first, stop=fault.start, detail=1 / fault.detail, is_kept=False)
-        ]
+        return [replace(outdated, start=first, stop=fault.start, detail=1 / fault.detail)]
     return [fault]
 
 

@@ -9,15 +9,15 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from vipfast.baked.calendar import DAY
 from vipfast.baked.model import Floats
 from vipfast.data.moments import are_counts, column_blocks, some_columns
-from vipfast.health.expected import Expected, Seconds, median, middle_two
+from vipfast.health.expected import OWN_RISE, Expected, Seconds, median, middle_two
 from vipfast.health.faults import Fault, Flags, runs
 
 _SAMPLE = 256  # columns that speak for the network
 _FEWEST_VOTES = 5  # rows
 _BUSY, _FEWEST_COUNTED = 5.0, 5  # times a column's floor, so half its mean; and counts in a row
 _QUIET = 0.02  # of a typical location. One below that may have been closed, or its counter dead
-_OWN_RISE, _OWN_FALL = 20.0, 1 / 50  # against what the network implies
-_NETWORK_FALL, _SHORTEST_FALL = 1 / 30, 3 * DAY  # a holiday may empty a city for less
+_OWN_FALL = 1 / 50  # of what the network implies
+_NETWORK_FALL, _LASTING = 1 / 30, 3 * DAY  # a holiday may empty a city for less
 _DOUBTED = 0.45  # of the network's largest rise: three times the usual, for traffic
 _LEAST_MULTIPLE = 4  # quarters of an hour
 _CLEARLY = 3.0  # a factor that marks where such a stretch begins and ends
@@ -31,9 +31,11 @@ def changed_units(readings: Floats, seconds: Seconds, expected: Expected) -> lis
     swing = np.median(np.maximum(usual.std(0), expected.errors[sample]))
     is_gauge = not scale.by_ratio or np.median(usual.mean(0)) > _GAUGE_LEVEL * swing
     jumps = _jumps(readings, (readings[:, sample] - usual) / swing, step) if is_gauge else []
-    if jumps or not scale.by_ratio:  # speeds can fall at once, in a snowstorm
+    if jumps:  # speeds can fall at once, in a snowstorm
         return [f.doubted() if scale.by_ratio and f.departure < 0 else f for f in jumps]
     fewest, span = _FEWEST_COUNTED * are_counts(readings), max(DAY // step, _FEWEST_VOTES)
+    if not scale.by_ratio or np.median(usual.max(0)) < fewest:
+        return _magnified(readings, seconds, expected, span)
 
     def factors(columns: slice, usual: Floats) -> Floats:
         """Return the readings over what is usual, in the busy rows. Quiet ones show no factor."""
@@ -51,10 +53,11 @@ def changed_units(readings: Floats, seconds: Seconds, expected: Expected) -> lis
     is_known, faults = scale.floor > _QUIET * np.median(scale.floor), []
     for block in column_blocks(readings.shape[1]):
         factor = factors(block, usual := expected.usual(seconds, block))
-        high = _mostly((factor > _OWN_RISE * np.fmax(rise, 1)) & is_known[block], factor, span)
+        high = _mostly((factor > OWN_RISE * np.fmax(rise, 1)) & is_known[block], factor, span)
         low = _mostly((factor < _OWN_FALL * np.fmin(fall, 1)) & ~np.isnan(fall), factor, span)
         is_high = readings[:, block] > _CLEARLY * (usual + scale.floor[block])
-        is_high |= is_multiple & ~np.isnan(readings[:, block])
+        is_shared = is_multiple | (all_high & is_high.any(1, keepdims=True))
+        is_high |= is_shared & ~np.isnan(readings[:, block])
         is_low = (factor < 1 / _CLEARLY) & ~(is_gauge & (readings[:, block] < 0).any())  # a frost
         found = [
             fault
@@ -62,13 +65,13 @@ def changed_units(readings: Floats, seconds: Seconds, expected: Expected) -> lis
             if not fault.detail < _DOUBTED * largest or is_multiple[fault.cells[0]].mean() > 0.5
         ]
         for fault in _stretches(all_low | low, is_low, factor, span):
-            if fault.detail < _NETWORK_FALL and len(fault) * step >= _SHORTEST_FALL:
+            if fault.detail < _NETWORK_FALL and len(fault) * step >= _LASTING:
                 found.append(replace(fault, is_doubtful=True))
         is_odd = is_high | is_low
         for fault in found:
             is_odd[fault.cells] = False
         odd = _stretches(np.broadcast_to(all_odd, is_odd.shape), is_odd, factor, span)
-        found += [fault.doubted() for fault in odd if len(fault) * step >= _SHORTEST_FALL]
+        found += [fault.doubted() for fault in odd if len(fault) * step >= _LASTING]
         faults += [replace(fault, column=block.start + fault.column) for fault in found]
     return faults
 
@@ -82,11 +85,29 @@ def _mostly(flags: Flags, values: Floats, span: int) -> Flags:
 
 
 def _multiplied(counts: Floats, span: int) -> Flags:
-    """Return the (rows, 1) in which all counts have a new common factor, as rates for an hour do."""
+    """Return the (rows, 1) in which all counts have a new common factor, as hourly rates do."""
     by_row = np.gcd.reduce(np.nan_to_num(counts).clip(0, 1e9).astype(np.int64), axis=1)
     factors = np.gcd.reduceat(by_row, np.arange(0, len(counts), span))
     is_new = factors >= _LEAST_MULTIPLE * factors.min(initial=10**9, where=factors > 0)
+    is_new &= is_new[-1] or is_new.sum() >= _LASTING / DAY
     return np.asarray(is_new.repeat(span)[: len(counts), None])
+
+
+def _magnified(readings: Floats, seconds: Seconds, expected: Expected, span: int) -> list[Fault]:
+    """Find the columns whose readings are far too large for days. This needs no busy rows."""
+    sizes, faults = np.empty((-(-len(readings) // span), readings.shape[1]), np.float32), []
+    for block in column_blocks(readings.shape[1]):
+        starts, usual = np.arange(0, len(readings), span), expected.usual(seconds, block)
+        missed = np.abs(readings[:, block] - usual)
+        ordinary = np.add.reduceat(~np.isnan(missed), starts, dtype=np.float32) + 1e-30
+        ordinary *= usual.std(0) + np.maximum(expected.errors[block], are_counts(readings) / 2)
+        sizes[:, block] = np.add.reduceat(np.nan_to_num(missed), starts) / ordinary
+    sizes /= middle_two(sizes.T)[0].clip(min=1)[:, None]
+    for column in np.flatnonzero((sizes > OWN_RISE).any(0)).tolist():
+        for first, stop in runs(sizes[:, column] > _CLEARLY).tolist():
+            if (sizes[first:stop, column] > OWN_RISE).sum() >= _LASTING / DAY:
+                faults.append(Fault(column, "unit", first * span, min(stop * span, len(readings))))
+    return faults
 
 
 def _stretches(core: Flags, is_clear: Flags, factors: Floats, span: int) -> Iterator[Fault]:

@@ -10,7 +10,7 @@ from vipfast.baked import sensor_limits as rule
 from vipfast.baked.model import BakedModel, Floats
 from vipfast.data.usual_codes import USUAL_CODES
 from vipfast.health.diagnosis import Diagnosis
-from vipfast.health.expected import Expected, Seconds, median
+from vipfast.health.expected import OWN_RISE, Expected, Seconds, median
 from vipfast.health.faults import Fault, Indices, leave_out
 from vipfast.health.impossible import faults_at
 from vipfast.health.patterns import accumulated
@@ -33,7 +33,7 @@ class WindowHealth:
         self.model, self.backend, survey = model, backend, model.training.survey
         self.expected = Expected.of(model, model.arrays["sensors"]) if model.has_weights else None
         limits = model.as_run().arrays["sensor_limits"]
-        self.lowest, self.highest, self.code, self.dead, self.stuck = limits.T.copy()
+        self.lowest, self.highest, self.code, self.dead, self.stuck, self.full = limits.T.copy()
         if self.expected and not model.config.seasonal:
             self.dead = np.fmin(self.dead, rule.sensor_limits(model, sees_profile=True)[:, 3])
         seen = np.array([survey.least, survey.most] if survey else [[np.nan]] * 2, np.float32)
@@ -85,14 +85,21 @@ class WindowHealth:
         impossible[is_far] |= np.isin(window[is_far], USUAL_CODES)
         steps = np.diff(window, axis=0)
         is_total = ((steps > 0).sum(0) >= rule.FLAT_ROWS) & ~(steps < 0).any(0)
-        is_total &= (top > self.highest) | (bottom > _TOTAL_PEAKS * self.most)
+        is_total &= (top > self.highest) | (
+            (bottom > _TOTAL_PEAKS * self.most) & (self.lowest >= 0)
+        )
         faults = [Fault(int(i), "running total", 0, rows) for i in np.flatnonzero(is_total)]
-        if self.expected and self.expected.scale.by_ratio and is_high.any():
+        others = np.where(is_total | np.isin(window, USUAL_CODES), np.nan, window)
+        if self.expected and self.expected.scale.by_ratio:
             usual, step = self.expected.usual(seconds), self.model.config.step_seconds
-            others = np.where(is_total | np.isin(window, USUAL_CODES), np.nan, window)
-            factors = others / self.expected.scale.unit(usual)
-            faults += self._other_unit(others, factors, self.expected.largest_rise)
+            faults += self._other_unit(
+                others, others / self.expected.scale.unit(usual), self.expected.largest_rise
+            )
+            leave_out(others, faults)
             faults += accumulated(np.where(impossible, np.nan, others), usual, self.most, step)
+        else:
+            columns = np.flatnonzero((others > self.highest).sum(0) > 2).tolist()
+            faults += [Fault(column, "unit", 0, rows) for column in columns]
         for fault in faults:
             impossible[fault.cells] = False
         return faults + faults_at(impossible, window)
@@ -100,7 +107,7 @@ class WindowHealth:
     def _other_unit(self, window: Floats, factors: Floats, largest: float) -> list[Fault]:
         """Find the rows since a sensor, or most of them, began to read impossibly much."""
         is_read, is_sure = ~np.isnan(window), (factors > largest) & (window > self.most)
-        is_changed = (is_sure & (window > self.highest)).sum(0) > 2
+        is_changed = (is_sure & ((window > self.highest) | (factors > OWN_RISE))).sum(0) > 1
         if (2 * is_sure.sum(1) > is_read.sum(1)).sum() > 1:
             is_changed = is_read.any(0)
         votes = np.where(factors > _CLEARLY, 1, -1 * (window > 0))[:, is_changed].sum(1)
@@ -114,7 +121,7 @@ class WindowHealth:
         """The rule of `Reference.with_failed`."""
         latest, recent = window[-rule.FLAT_ROWS :], np.s_[-rule.EVIDENCE_ROWS :]
         value = np.fmax.reduce(latest)
-        is_flat = (value == np.fmin.reduce(latest)) & (value != self.model.bounds[1])
+        is_flat = (value == np.fmin.reduce(latest)) & (value != self.full)
         if len(window) < rule.FLAT_ROWS or not is_flat.any():
             return []
         same, is_zero = window == value, value == 0
@@ -122,13 +129,18 @@ class WindowHealth:
         if not (is_flat := is_flat & (same[recent].sum(0) >= fewest)).any():
             return []
         evidence = (np.abs(value - self.usual(seconds[recent])) * same[recent]).sum(0)
+        is_far = evidence > np.where(is_zero, self.dead, self.stuck)
+        if self.expected and not self.model.config.seasonal:  # a backend goes by the offset
+            offset = self.model.arrays["offset"][self.model.arrays["sensors"]]
+            by_offset = np.abs(value - offset) * same[recent].sum(0)
+            is_far |= by_offset > np.where(
+                is_zero, self.model.arrays["sensor_limits"][:, 3], self.stuck
+            )
         votes = np.where(is_zero, 1, -rule.ALIVE_VOTES * ~np.isnan(value))
         is_closed = votes[:: rule.witness_stride(len(votes))].sum() >= rule.CLOSED_VOTES
         is_alone = bool((votes != 0).sum() == 1)
         faults = []
-        for column in np.flatnonzero(
-            is_flat & (evidence > np.where(is_zero, self.dead, self.stuck))
-        ):
+        for column in np.flatnonzero(is_flat & is_far):
             rows: Indices = np.flatnonzero(same[:, column])
             fault = Fault.at(column, "dead", rows, value[column])
             if is_zero[column] and is_closed:
@@ -144,7 +156,7 @@ class WindowHealth:
             return []
         diagnosis = Diagnosis(window, seconds, self.expected)
         return [
-            fault if fault.kind == "crossed" else fault.doubted()
+            fault if fault.kind == "crossed" or fault.detail > OWN_RISE else fault.doubted()
             for fault in diagnosis.faults()
             if fault.kind == "clock" or not self._has_company(fault.column, diagnosis)
         ] or diagnosis.unfinished()

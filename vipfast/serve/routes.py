@@ -98,6 +98,8 @@ class Routes:
         forecast = await self.batcher.forecast(loaded, window.values, window.last)
         self._note_feed(request, table.values, window.last[0], table.instant)
         answer = partial(self.tables.table_answer, window, forecast, table.warnings, question)
+        if question.level and window.second_opinion:  # which takes another forecast
+            return await self.lanes.aside(question.work_bytes(), answer)
         return await self.lanes.by_size(question.work_bytes(), answer)
 
     async def metadata(self, request: Request) -> Response:

@@ -8,6 +8,7 @@ from vipfast.baked.model import Floats
 from vipfast.baked.records import SurveyRecord
 from vipfast.baked.sensor_limits import FLAT_ROWS
 from vipfast.data.moments import some_columns
+from vipfast.health.patterns import are_often_full
 from vipfast.statistics.survey import Survey
 
 _SAMPLE = 512  # locations
@@ -22,6 +23,7 @@ def survey_record(survey: Survey, sensors: NDArray[np.int32]) -> SurveyRecord:
         most=_as_json(np.fmax.reduce(values)),
         flat=_as_json(_flat_shares(values, max(survey.history, FLAT_ROWS))),
         unsurveyed_hours=unsurveyed_hours(survey),
+        full=np.flatnonzero(are_often_full(values)).tolist(),
     )
 
 
@@ -57,4 +59,6 @@ def _flat_shares(values: Floats, steps: int) -> Floats:
 
 
 def _as_json(numbers: Floats) -> list[float | None]:
-    return [None if np.isnan(number) else float(f"{number:.7g}") for number in numbers.tolist()]
+    return [
+        None if np.isnan(number) else float(str(np.float32(number))) for number in numbers.tolist()
+    ]

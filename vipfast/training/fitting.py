@@ -177,7 +177,10 @@ def train(job: Job, saved: Checkpoint | None, progress: bool) -> Fitted:
     # Once a model has seen the validation rows, they no longer show its errors.
     before_refit = bake(validated, data, record) if trainer.refits else model
     model.arrays.update(statistics.arrays() | calibrate(before_refit, survey, statistics))
-    return Fitted(replace(model, checks_health=settings.check_health), before_refit, survey)
+    model, before_refit = (
+        replace(x, checks_health=settings.check_health) for x in (model, before_refit)
+    )
+    return Fitted(model, before_refit, survey)
 
 
 def survey_of(

@@ -28,7 +28,7 @@ _ENOUGH = 0.75  # of the survey's length, and of its locations
 class Record:
     """`data` as the model's survey was: in its order of locations, on its clock, with its graph."""
 
-    def __init__(self, model: BakedModel, data: Readings) -> None:
+    def __init__(self, model: BakedModel, data: Readings, checks_survey: bool = True) -> None:
         require_readings(data)
         self.model, self.data, self.columns = model, data, record_columns(data, model, model.ids)
         if others := sorted(set(data.ids).difference(model.ids)):
@@ -40,7 +40,7 @@ class Record:
         self.survey = self._readings(record_values(data, model, surveyed, self.columns), surveyed)
         self._require_the_survey()
         # A count since the survey shows that its zeros there were a dead counter's.
-        zeros = np.flatnonzero(always_zero(self.survey.values) & model.checks_health)
+        zeros = np.flatnonzero(always_zero(self.survey.values) & checks_survey)
         since = record_values(data, model, np.s_[self.survey_rows :], self.columns[zeros])
         dead = zeros[(since > 0).sum(0) > (since == 0).sum(0)].tolist()
         self.faults = [Fault(column, "dead", 0, self.survey_rows, 0) for column in dead]

@@ -49,11 +49,11 @@ def update_model(
     progress: bool = False,
 ) -> Update:
     arguments, settings = _inherited(old, device)
-    record, config = Record(old, data), old.config
-    saved = Checkpoint(checkpoint, resume, arguments.preset, settings) if checkpoint else None
-    rows = split_rows(record.survey_rows, (0.8, 0.2, 0), config.history, config.horizon)
     # A survey that the fit took as it was is taken so again.
     screening = replace(settings, check_health=settings.check_health and old.checks_health)
+    record, config = Record(old, data, screening.check_health), old.config
+    saved = Checkpoint(checkpoint, resume, arguments.preset, settings) if checkpoint else None
+    rows = split_rows(record.survey_rows, (0.8, 0.2, 0), config.history, config.horizon)
     survey = survey_of(record.survey, rows, arguments, screening).with_validation_rows()
     completed, estimated, estimator = record.completed(_with_statistics(old, survey), survey)
     warn_of_faults(estimator.faults, old.ids, record.times)

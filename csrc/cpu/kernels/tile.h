@@ -67,7 +67,7 @@ __attribute__((noinline)) inline void drop_failed(const PackedModel& model, cons
   const WindowReadings readings{window, static_cast<int>(history), static_cast<int>(m)};
   if (any_above(Vec(dead & one), Vec{}) && !is_closed(readings, model.input_rules()))
     failed |= dead;
-  failed &= value != d.highest;
+  failed &= value != row(model.limit_row(kFull));
   for (Index t = 0; t < history; ++t) {
     float *residual = steps_of(d, kResidual, scratch).at(t, first),
           *flag = steps_of(d, kMissing, scratch).at(t, first);
