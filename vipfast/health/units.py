@@ -43,7 +43,10 @@ def changed_units(readings: Floats, seconds: Seconds, expected: Expected) -> lis
         return np.asarray(readings[:, columns] / np.where(is_busy, usual, np.nan))
 
     # The network's factor. Of two columns, both must show it.
-    rise, fall = (x[:, None] for x in middle_two(factors(sample, usual).T))
+    by_column = factors(sample, usual)
+    rise, fall = (x[:, None] for x in middle_two(by_column.T))
+    busy, read = ((~np.isnan(x)).sum(1) for x in (by_column, readings[:, sample]))
+    rise[busy < read.clip(max=2)] = np.nan
     fall, largest = np.where(fall > 0, fall, np.nan), expected.largest_rise
     all_high = _mostly(rise > largest, rise, span) | (rise > _CLEARLY * largest)
     is_multiple = _multiplied(readings[:, sample] * bool(fewest), span)
