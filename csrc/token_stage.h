@@ -102,13 +102,13 @@ VIPFAST_SHARED void write_reading(const TokenTables& t, const TokenBatch& batch,
   const int64_t sequence = int64_t{window} * t.sensors + sensor;
   float* features = batch.features + (sequence * t.history + step) * kFeatures;
   features[0] = residual;
-  features[1] = !present;
+  features[1] = present ? 0.0f : 1.0f;
   features[2] = seasonal;
   if (!t.own_path) return;
   float* recent = batch.recent + sequence * (t.history + 2);
   recent[step] = residual;
   if (step < t.history - 1) return;
-  recent[t.history] = present;
+  recent[t.history] = present ? 1.0f : 0.0f;
   recent[t.history + 1] = present ? base + t.scale[location] * residual : 0.0f;
 }
 

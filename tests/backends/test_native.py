@@ -1,4 +1,5 @@
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -85,7 +86,7 @@ def test_a_batch_larger_than_one_pass():
 
 
 def test_a_wild_reading_leaves_the_forecast_finite():
-    model = random_model("paper", 30)
+    model = replace(random_model("paper", 30), checks_health=False).as_run()  # or it is dropped
     values, last = random_inputs(model.config, 1)
     values[0, 3, 1] = 3e38
     assert error_of(forecaster(model), model, values, last) < TOLERANCE

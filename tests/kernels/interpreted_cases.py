@@ -1,6 +1,7 @@
 """Run by test_interpreter.py in a process of their own, with TRITON_INTERPRET=1."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -160,7 +161,7 @@ def test_long_sequences(changes):
 
 @pytest.mark.parametrize("preset", ["compact", "paper"])
 def test_fp16_holds_its_tolerance_with_a_reading_1000_times_too_large(preset):
-    model = random_model(preset, 20)
+    model = replace(random_model(preset, 20), checks_health=False).as_run()  # or it is dropped
     values, last = random_inputs(model.config, 1, missing=0)
     values[0, 5] *= 1000
     error = error_of(unchecked_triton(model, precision="fp16"), model, values, last)

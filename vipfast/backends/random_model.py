@@ -48,11 +48,14 @@ def random_model(
         **arch.baked_sizes(changes.get("history", 12)),
     )
     config = replace(config, **changes)
-    arrays = {name: _drawn(array, rng) for name, array in forecast_arrays(config).items()}
+    table = forecast_arrays(config)
+    limits = table.pop("sensor_limits")  # drawn last, so that they change no seed's weights
+    arrays = {name: _drawn(array, rng) for name, array in table.items()}
     arrays["sensors"] = np.sort(rng.choice(locations, m, replace=False)).astype(np.int32)
     arrays["link_offsets"] = np.concatenate([[0], np.cumsum(degrees)]).astype(np.int32)
     # Anywhere in the table, which is the worst case for a cache.
     arrays["link_sensors"] = rng.integers(m, size=config.links, dtype=np.int32)
+    arrays["sensor_limits"] = _drawn(limits, rng)
     training = TrainingRecord(preset, random_weights=True, deviation=TYPICAL_DEVIATION)
     return BakedModel(config, arrays, [str(i) for i in range(locations)], training=training)
 
