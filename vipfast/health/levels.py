@@ -14,7 +14,7 @@ from vipfast.health.expected import Expected, Seconds, later_part, median
 from vipfast.health.faults import Fault, Indices, joined, leave_out, runs
 from vipfast.health.patterns import FLICKER
 
-_LEAST_CHANGE, _SCATTERS = 0.4, 4.0  # as a departure; and in usual steps from one day to the next
+_LEAST_CHANGE, _SCATTERS = 0.4, 5.0  # as a departure; and in usual steps from one day to the next
 _LASTING, _FEWEST_DAYS = 10, 4  # days, for the least change. One twice as large needs half as long
 _SUDDEN = 0.7  # of a change
 _WEEKEND = np.ones(3)  # bridges two days, on which a change may not show

@@ -42,7 +42,7 @@ class ModelFitter:
         self.survey, self.sensors, self.scale = survey, sensors, survey.scale
         rows, step = np.s_[: survey.train_end], survey.step_seconds
         usual, scale = survey.usual(rows, sensors), self.scale.at(sensors)
-        readings = survey.counted(rows, sensors)
+        readings = np.ascontiguousarray(survey.counted(rows, sensors))
         if survey.checks_health:
             week = survey.profile.of(sensors).at(np.arange(len(survey.profile.basis)))
             readings = witnesses(readings, survey.seconds[rows], survey.calendar, week, scale)
