@@ -433,9 +433,10 @@ def _load_export(path: Path, backend: str, options: Options, check_health: bool)
             ".vip file"
         )
     from vipfast.backends.onnx_runtime import OnnxBackend
+    from vipfast.baked.onnx_metadata import drops_faulty_readings
 
     opened = OnnxBackend(path, options)
-    if not check_health and opened.model.checks_health and opened.model.stored_format > 3:
+    if not check_health and drops_faulty_readings(opened.model):
         raise VipfastError(
             f"the graph in {path} drops faulty readings by itself; use the .vip file, or export "
             "that again with --no-check-health"

@@ -144,6 +144,7 @@ def test_a_mild_morning_after_a_winter_s_survey_is_no_running_total():
     fitted, _ = said_by(quick_fit, winter, SENSORS)
     morning = (0 * WINDOW).add(np.linspace(8, 12, 12), axis=0)
     assert "left out" not in said_by(fitted.predict, morning)[1]
+    assert re.match("kept.* in another unit", said_by(fitted.predict, 32 + 1.8 * morning)[1])
 
 
 @pytest.mark.seeds

@@ -111,6 +111,11 @@ def described_model(metadata: Mapping[str, str], path: PathLike) -> BakedModel:
     )
 
 
+def drops_faulty_readings(exported: BakedModel) -> bool:
+    """Whether an export's graph does so by itself."""
+    return exported.checks_health and exported.stored_format >= 4
+
+
 def _fingerprint(metadata: Mapping[str, str], path: PathLike) -> str:
     """An export that does not state its model's has that of its own bytes."""
     if "fingerprint" not in metadata:

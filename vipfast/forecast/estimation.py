@@ -74,20 +74,22 @@ class Estimator:
         own = np.searchsorted(self.places, np.arange(model.config.places))
         leave_out(self.readings, (moved_to(fault, own) for fault in faults))
         self.faults, self.sound = faults, self.readings[:, own[sensors]]
-        # A sensor at another level speaks either for its own place or for the others, not both.
         witnesses = record_values(data, model, np.s_[:], columns[sensors])
         warn_below_the_floor(model, witnesses)
-        position = dict(zip(sensors.tolist(), range(len(sensors)), strict=True))
-        for fault in (fault for fault in faults if fault.column in position):
-            fault = replace(fault, column=position[fault.column])
-            leave_out(
-                witnesses,
-                [fault.reversed() if fault.kind == "level" and fault.is_doubtful else fault],
-            )
-        self.pulse = self.statistics.panel.pulse(
-            witnesses, model.profile(self.slots, sensors), step
-        )
+        leave_out(witnesses, self._among_witnesses())
+        usual = model.profile(self.slots, sensors)
+        self.pulse = self.statistics.panel.pulse(witnesses, usual, step)
         self._correct()
+
+    def _among_witnesses(self) -> Iterator[Fault]:
+        """Yield the sensors' faults, by their position, as they bear on the other locations.
+
+        A sensor at another level speaks either for its own place or for the others, and not both.
+        """
+        position = {place: i for i, place in enumerate(self.model.arrays["sensors"].tolist())}
+        for fault in (fault for fault in self.faults if fault.column in position):
+            fault = replace(fault, column=position[fault.column])
+            yield fault.reversed() if fault.kind == "level" and fault.is_doubtful else fault
 
     def second_opinion(self) -> "Estimator | None":
         """Return the estimator with every doubt settled the other way, if there is any."""

@@ -59,7 +59,7 @@ def record_faults(
         return []
     expected, step, arrays = Expected.of(model, places), model.config.step_seconds, model.arrays
     errors = np.minimum(arrays["scale"], arrays["profile_spread"])[places]
-    peaks = usual_peaks(expected, errors)
+    levels, peaks = arrays["profile_level"][places], usual_peaks(expected, errors)
     if survey := model.training.survey:  # a typical location's profile says little of those
         peaks[np.isin(places, survey.unmeasured)] = peaks.max()
     errors = errors.clip(min=are_counts(readings))  # sparse counts cannot miss by less than 1
@@ -71,9 +71,7 @@ def record_faults(
     examination = Examination(readings, seconds)
     examination.note(past_bounds(readings, lowest_reading(model), model.bounds[1]))
     examination.note(running_totals(readings, step, peaks))
-    examination.note(
-        wild_cells(readings, wild_gap(model), (arrays["profile_level"][places], peaks))
-    )
+    examination.note(wild_cells(readings, wild_gap(model), (levels, peaks)))
     examination.note(flat_runs(readings, step, usual_of))
     examination.hold_against(expected, peaks, np.flatnonzero(np.isin(places, arrays["sensors"])))
     return examination.faults
@@ -92,7 +90,8 @@ def lowest_reading(model: BakedModel) -> float | None:
     """Return the model's floor if that is sure, or None if the readings must show it."""
     if model.training.bounds_given or model.arrays["sensor_limits"][:, 0].max() >= 0:
         return model.bounds[0]
-    least = np.array(model.training.survey.least if model.training.survey else -np.inf, np.float32)
+    survey = model.training.survey
+    least = np.array(survey.least if survey else model.bounds[0], np.float32)
     return -np.inf if ((least < 0) & ~np.isin(least, USUAL_CODES)).any() else None
 
 
@@ -108,23 +107,19 @@ def crossed_or_off_the_clock(readings: Floats, seconds: Seconds, expected: Expec
     days_at_once = -(-FLAT_ROWS * step // DAY)
     starts, alike = day_starts(seconds)[::days_at_once].tolist(), defaultdict(list)
     for start, stop in zip(starts, [*starts[1:], len(readings)], strict=True):
-        for fault in Diagnosis(
-            readings[start:stop], seconds[start:stop], expected, REPEATED
-        ).faults():
-            alike[fault.column, fault.kind, fault.detail].append(
-                replace(fault, start=start, stop=stop)
-            )
+        day = Diagnosis(readings[start:stop], seconds[start:stop], expected, REPEATED)
+        for fault in (replace(fault, start=start, stop=stop) for fault in day.faults()):
+            alike[fault.column, fault.kind, fault.detail].append(fault)
+    fewest = max(_FEWEST_DAYS / days_at_once, 2)
     faults = [
         whole
         for days in alike.values()
         for whole in joined(days, FLICKER / step)
-        if sum(whole.start <= day.start < whole.stop for day in days)
-        >= max(_FEWEST_DAYS / days_at_once, 2)
+        if sum(whole.start <= day.start < whole.stop for day in days) >= fewest
     ]
     # If the clocks changed, or most sensors moved alike, the other locations have moved too.
-    moved = Counter(
-        hours for _, hours in {(f.column, f.detail) for f in faults if f.kind == "clock"}
-    )
+    clocks = {(fault.column, fault.detail) for fault in faults if fault.kind == "clock"}
+    moved = Counter(hours for _, hours in clocks)
     shared = {hours for hours, count in moved.items() if 2 * count > readings.shape[1]}
     return [
         replace(fault, is_kept=True) if fault.kind == "clock" and fault.detail in shared else fault

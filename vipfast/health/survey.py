@@ -40,9 +40,8 @@ def survey_faults(
         """By means, which a counter that was dead for most of the survey leaves above 0."""
         present = ~np.isnan(readings[:, column])
         when, values = hours[present], readings[present, column]
-        usual = (np.bincount(when, values, 168) / np.bincount(when, minlength=168).clip(min=1))[
-            hours
-        ]
+        week = np.bincount(when, values, 168) / np.bincount(when, minlength=168).clip(min=1)
+        usual = week[hours]
         distinct, counts = np.unique(values, return_counts=True)
         is_constant = counts.max() >= _NEARLY_ALL * len(values)
         if is_constant and (distinct[counts.argmax()] or is_zero[column] or len(distinct) == 1):

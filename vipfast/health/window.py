@@ -22,6 +22,7 @@ _LABELS = {
 }
 _LABELS |= {"unit": "level", "level": "level", "crossed": "crossed", "clock": "clock"}
 _CLEARLY = 2.0  # times the usual, from when on readings are in the other unit
+_ODD_WIDTHS = 3.0  # of the survey's range, above it
 _PEERS = 3  # sensors
 _TOTAL_PEAKS = 3.0  # times the survey's highest reading
 
@@ -85,16 +86,14 @@ class WindowHealth:
         impossible[is_far] |= np.isin(window[is_far], USUAL_CODES)
         steps = np.diff(window, axis=0)
         is_total = ((steps > 0).sum(0) >= rule.FLAT_ROWS) & ~(steps < 0).any(0)
-        is_total &= (top > self.highest) | (
-            (bottom > _TOTAL_PEAKS * self.most) & (self.lowest >= 0)
-        )
+        is_count = self.lowest >= 0
+        is_total &= (top > self.highest) | (is_count & (bottom > _TOTAL_PEAKS * self.most))
         faults = [Fault(int(i), "running total", 0, rows) for i in np.flatnonzero(is_total)]
         others = np.where(is_total | np.isin(window, USUAL_CODES), np.nan, window)
         if self.expected and self.expected.scale.by_ratio:
             usual, step = self.expected.usual(seconds), self.model.config.step_seconds
-            faults += self._other_unit(
-                others, others / self.expected.scale.unit(usual), self.expected.largest_rise
-            )
+            factors = others / self.expected.scale.unit(usual)
+            faults += self._other_unit(others, factors, self.expected.largest_rise)
             leave_out(others, faults)
             faults += accumulated(np.where(impossible, np.nan, others), usual, self.most, step)
         else:
@@ -102,7 +101,11 @@ class WindowHealth:
             faults += [Fault(column, "unit", 0, rows) for column in columns]
         for fault in faults:
             impossible[fault.cells] = False
-        return faults + faults_at(impossible, window)
+        faults += faults_at(impossible, window)
+        # Degrees Fahrenheit lie so far out, and so may a heat wave.
+        is_odd = 2 * (others > self.most + _ODD_WIDTHS * width).sum(0) > rows
+        odd = np.setdiff1d(np.flatnonzero(is_odd), [fault.column for fault in faults]).tolist()
+        return faults + [Fault(column, "unit", 0, rows).doubted() for column in odd]
 
     def _other_unit(self, window: Floats, factors: Floats, largest: float) -> list[Fault]:
         """Find the rows since a sensor, or most of them, began to read impossibly much."""
