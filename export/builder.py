@@ -37,6 +37,13 @@ class Builder:
         self.nodes.append(helper.make_node(operator, names, [output], f"to_{output}", **attributes))
         return output
 
+    def split(self, x: str, sizes: list[int], axis: int) -> list[str]:
+        """Cut `x` into parts of these sizes along an axis."""
+        self.node("Split", x, sizes, axis=axis)
+        outputs = self.nodes[-1].output
+        outputs.extend(self._fresh("Split") for _ in sizes[1:])
+        return list(outputs)
+
     def stack(
         self,
         body: Callable[..., str],

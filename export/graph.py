@@ -10,24 +10,21 @@ from vipfast.export.attention import Form, Layers
 from vipfast.export.bridge import bridge
 from vipfast.export.builder import Builder
 from vipfast.export.head import decode, follow_own_readings
-from vipfast.export.input_stage import calendar, embed, read_features
+from vipfast.export.input_stage import embed, read_features, week_slots
 
 
 def build_graph(model: BakedModel, form: Form) -> Builder:
     """Reads `values` and `last`, and writes `forecast`."""
     g, config = Builder(), model.config
     m, tokens, q = config.sensors, config.tokens, config.width
-    weekday, of_day = calendar(g, config)
-    basis = None
-    if config.seasonal:
-        slots = g.Add(g.Mul(weekday, config.slots_per_day), of_day)
-        basis = g.Gather(model.arrays["profile_basis"], slots)
+    slots = week_slots(g, config)
+    basis = g.Gather(model.arrays["profile_basis"], slots) if config.seasonal else None
 
     # The fused operator puts its sequences on an axis of a CUDA grid, which stops at 65,535. A
     # temporal layer has one for each sensor of each window.
     temporal, spatial = Layers(g, model, replace(form, fused=False)), Layers(g, model, form)
     features = read_features(g, model, basis)
-    x = g.Reshape(embed(g, model, features, weekday, of_day), [-1, q])
+    x = g.Reshape(embed(g, model, features, slots), [-1, q])
     for index in range(config.temporal_layers):
         x = temporal.layer(index, x, tokens, m)
     if config.spatial_layers:

@@ -28,8 +28,7 @@ def decode(g: Builder, model: BakedModel, bridged: str, network: str, basis: str
     x = g.Gemm(arrays["output_weight"].T, x, arrays["output_bias"][:, None], transB=1)
     residual = g.Transpose(g.Reshape(x, [config.outputs, config.locations, -1]), perm=[2, 0, 1])
     if config.level_gain:
-        gain = g.Slice(residual, [config.horizon], [config.outputs], [1])
-        residual = g.Slice(residual, [0], [config.horizon], [1])
+        residual, gain = g.split(residual, [config.horizon, 1], axis=1)
         usual = g.Add(usual, g.Mul(gain, g.Sub(usual, arrays["gain_origin"].T)))
     return g.Add(g.Mul(residual, model.at_locations("scale")), usual)
 
@@ -40,10 +39,9 @@ def _add_location_terms(g: Builder, model: BakedModel, bridged: str, network: st
     embedding, gain = arrays["location_embedding"], arrays["network_gain"]
     table = np.hstack([embedding, np.ones((config.locations, 1), np.float32), gain])
     fixed = np.vstack([arrays["context_weight"][: embedding.shape[1]], arrays["context_bias"]])
-    by_window = g.Reshape(network, [1, -1, config.head_width])
-    weights = g.Mul(fixed[:, None], g.Expand(np.float32(1), g.Shape(by_window)))
-    if config.network_term:
-        weights = g.Concat(weights, by_window, axis=0)
+    rows = np.arange(table.shape[1])[:, None, None]
+    padded = np.pad(fixed, [(0, gain.shape[1]), (0, 0)])[:, None]
+    weights = g.Where(rows < len(fixed), padded, g.Reshape(network, [1, -1, config.head_width]))
     return g.Gemm(table, g.Reshape(weights, [table.shape[1], -1]), bridged)
 
 
@@ -55,7 +53,7 @@ def follow_own_readings(g: Builder, model: BakedModel, forecast: str, features: 
         features = features._replace(
             **{
                 name: g.Gather(getattr(features, name), inside, axis=-1)
-                for name in ("residual", "missing", "usual")
+                for name in ("residual", "present", "usual")
             }
         )
 
@@ -64,8 +62,8 @@ def follow_own_readings(g: Builder, model: BakedModel, forecast: str, features: 
 
     departures = g.Mul(features.residual, arrays["scale"][sensed])
     held = last_step(g.Add(features.usual, departures))
-    present = g.Sub(np.float32(1), last_step(features.missing))
+    share = g.Where(last_step(features.present), arrays["hold_share"][:, None], np.float32(0))
     own = g.Gather(forecast, sensed, axis=2)
-    own = g.Add(own, g.Mul(g.Mul(present, arrays["hold_share"][:, None]), g.Sub(held, own)))
+    own = g.Add(own, g.Mul(share, g.Sub(held, own)))
     own = g.Add(own, g.MatMul(arrays["skip_weight"].T, departures))
     return g.ScatterElements(forecast, g.Expand(sensed, g.Shape(own)), own, axis=2)

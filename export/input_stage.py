@@ -16,16 +16,16 @@ _WEEK = 7 * DAY
 
 
 class Features(NamedTuple):
-    """Each is (batch, history, m), as in `Reference.features`."""
+    """Each is (batch, history, m). `present` is the opposite of `Reference.features`' flag."""
 
     residual: str
-    missing: str
+    present: str
     seasonal: str | None
     usual: str  # the profile, or only the (m,) offsets if not seasonal
 
 
-def calendar(g: Builder, config: Config) -> tuple[str, str]:
-    """(batch, history + horizon) weekdays and slots of the day, in integers throughout."""
+def week_slots(g: Builder, config: Config) -> str:
+    """Return the (batch, history + horizon) slots of the week, in integers throughout."""
     # Some runtimes divide integers in float32. A rough quotient still removes whole weeks, and
     # what is left is small enough to be exact.
     last = g.Unsqueeze("last", [1])
@@ -33,6 +33,8 @@ def calendar(g: Builder, config: Config) -> tuple[str, str]:
     steps = np.arange(1 - config.history, config.horizon + 1, dtype=np.int64)
     weeks_on, offsets = np.divmod(steps * config.step_seconds + EPOCH_WEEKDAY * DAY, _WEEK)
     since_a_monday = g.Add(g.Sub(last, g.Mul(weeks, _WEEK)), offsets + 2 * _WEEK)
+    if not config.holidays and DAY % config.step_seconds == 0:  # four nodes fewer
+        return g.Div(g.Mod(since_a_monday, _WEEK), config.step_seconds)
     days = g.Div(since_a_monday, DAY)
     weekday = g.Mod(days, 7)
     if config.holidays:
@@ -40,7 +42,8 @@ def calendar(g: Builder, config: Config) -> tuple[str, str]:
         mondays = 7 * (weeks_on - 2) - EPOCH_WEEKDAY - config.calendar.first_day
         place = g.Add(g.Add(g.Mul(weeks, 7), mondays), days)
         weekday = g.Max(weekday, g.Gather(table, g.Clip(place, 0, len(table) - 1)))
-    return weekday, g.Div(g.Mod(since_a_monday, DAY), config.step_seconds)
+    of_day = g.Div(g.Mod(since_a_monday, DAY), config.step_seconds)
+    return g.Add(g.Mul(weekday, config.slots_per_day), of_day)
 
 
 def read_features(g: Builder, model: BakedModel, basis: str | None) -> Features:
@@ -60,8 +63,7 @@ def read_features(g: Builder, model: BakedModel, basis: str | None) -> Features:
     if config.history >= rule.FLAT_ROWS and model.checks_health:
         present = g.Xor(present, _failed(g, model, present, departure))
     residual = g.Div(g.Where(present, departure, np.float32(0)), arrays["scale"][sensors])
-    flags = g.Where(present, np.float32(0), np.float32(1))
-    return Features(g.Clip(residual, -limit, limit), flags, seasonal, usual)
+    return Features(g.Clip(residual, -limit, limit), present, seasonal, usual)
 
 
 def _failed(g: Builder, model: BakedModel, present: str, departure: str) -> str:
@@ -95,16 +97,17 @@ def _failed(g: Builder, model: BakedModel, present: str, departure: str) -> str:
     return g.And(same, failed)
 
 
-def embed(g: Builder, model: BakedModel, features: Features, weekday: str, of_day: str) -> str:
+def embed(g: Builder, model: BakedModel, features: Features, slots: str) -> str:
     """Eq. 1 and 2: (batch, m, tokens, q) tokens."""
     config, arrays = model.config, model.arrays
-    used = [feature for feature in features[:FEATURES] if feature]
-    stacked = g.Concat(*(g.Unsqueeze(feature, [3]) for feature in used), axis=3)
-    stacked = g.Transpose(stacked, perm=[0, 2, 1, 3])
+    missing = g.Where(features.present, np.float32(0), np.float32(1))
+    used = [feature for feature in (features.residual, missing, features.seasonal) if feature]
+    stacked = g.Concat(*used, axis=2)
     if config.padding:
-        stacked = g.Pad(stacked, [0, 0, config.padding, 0, 0, 0, 0, 0])
+        stacked = g.Pad(stacked, [0, config.padding, 0, 0, 0, 0])
     depth = config.token_steps * len(used)
-    by_token = g.Reshape(stacked, [-1, config.sensors, config.tokens, depth])
+    by_token = g.Reshape(stacked, [-1, config.tokens, depth, config.sensors])
+    by_token = g.Transpose(by_token, perm=[0, 3, 1, 2])
 
     # Each part is padded to the full width, so that adding them stands in for concatenating.
     widths = (config.value_width, config.location_width, config.time_width, config.weekday_width)
@@ -112,11 +115,6 @@ def embed(g: Builder, model: BakedModel, features: Features, weekday: str, of_da
     def widened(name: str, part: int) -> NDArray[np.float32]:
         sides = sum(widths[:part]), sum(widths[part + 1 :])
         return np.pad(arrays[name], [(0, 0)] * (arrays[name].ndim - 1) + [sides])
-
-    def at_last_steps(x: str) -> str:
-        first = config.token_steps - 1 - config.padding
-        steps = np.arange(first, config.history, config.token_steps)
-        return g.Gather(x, steps, axis=1)
 
     def on_used_features(weight: NDArray[np.float32]) -> str:
         by_step = weight.reshape(config.token_steps, FEATURES, -1)
@@ -127,7 +125,8 @@ def embed(g: Builder, model: BakedModel, features: Features, weekday: str, of_da
         tokens = g.MatMul(g.Relu(hidden), widened("value_weight", 0))
     else:
         tokens = on_used_features(widened("value_weight", 0))
-    by_hour = g.Gather(widened("time_of_day", 2), at_last_steps(of_day))
-    by_time = g.Add(by_hour, g.Gather(widened("weekday", 3), at_last_steps(weekday)))
-    by_time = g.Unsqueeze(g.Add(by_time, arrays["position"]), [1])
-    return g.Add(g.Add(tokens, widened("sensor_embedding", 1)), by_time)
+    by_slot = widened("weekday", 3)[:, None] + widened("time_of_day", 2)
+    first = config.token_steps - 1 - config.padding
+    last_steps = np.arange(first, config.history, config.token_steps)
+    by_time = g.Gather(by_slot.reshape(-1, config.width), g.Gather(slots, last_steps[None], axis=1))
+    return g.Add(g.Add(tokens, widened("sensor_embedding", 1) + arrays["position"]), by_time)
