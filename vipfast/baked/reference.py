@@ -21,9 +21,10 @@ _SHORT_SEQUENCE = 32  # up to here, plain products beat the CPU's fused attentio
 _VALUE_ALIGNMENT = 8  # fused attention on a GPU needs widths that are multiples of this
 _INPUT_TABLES = (
     *("profile_basis", "value_hidden_weight", "value_hidden_bias", "value_weight"),
-    *("sensor_embedding", "time_of_day", "weekday", "position", "sensor_limits"),
+    *("sensor_embedding", "time_of_day", "weekday", "position"),
 )
 _SENSOR_TABLES = ("offset", "scale", "profile_spread", "profile_weights")
+_LIMITS = ("lowest", "highest", "own_code", "dead", "stuck", "full")  # of `sensor_limits`
 
 
 class InputReference:
@@ -39,6 +40,7 @@ class InputReference:
         self.w: dict[str, Tensor] = {}
         arrays = model.arrays
         self._add({name: arrays[name] for name in _INPUT_TABLES})
+        self._add(dict(zip(_LIMITS, arrays["sensor_limits"].T.copy(), strict=True)))
         self._add({"days_off": model.config.calendar.days_off})
         self._add({f"sensor_{name}": arrays[name][arrays["sensors"]] for name in _SENSOR_TABLES})
 
@@ -67,8 +69,8 @@ class InputReference:
         A reading past its sensor's limits counts as missing, and so do those of `with_failed`.
         """
         config, w = self.config, self.w
-        lowest, highest, own_code = w["sensor_limits"].T[:3]
-        missing = (values.clamp(lowest, highest) != values) | (values == own_code)  # NaN too
+        is_outside = values.clamp(w["lowest"], w["highest"]) != values  # NaN too
+        missing = is_outside | (values == w["own_code"])
         for code in config.missing_codes:
             missing = missing | (values == code)
         values = values.to(self.dtype)  # only now, so that codes compare in the readings' own type
@@ -91,7 +93,7 @@ class InputReference:
         dropped, if enough of them together lie further from the profile than its limit. But a 0
         stays if most sensors end at 0, since the network may be closed, and so does a full gauge.
         """
-        config, (dead, stuck, full) = self.config, self.w["sensor_limits"].T[3:]
+        config, w = self.config, self.w
         latest, recent = np.s_[:, -rule.FLAT_ROWS :], np.s_[:, -rule.EVIDENCE_ROWS :]
         readings, is_missing = values[latest], missing[latest]
         value = readings.masked_fill(is_missing, -torch.inf).amax(1, keepdim=True)
@@ -103,10 +105,10 @@ class InputReference:
         fewest = torch.where(is_zero, rule.FLAT_ROWS, min(rule.STUCK_READINGS, config.history))
         is_long = same[recent].sum(1, keepdim=True) >= fewest
         evidence = departure.abs().masked_fill(~same, 0)[recent].sum(1, keepdim=True)
-        is_far = evidence > torch.where(is_zero, dead, stuck)
+        is_far = evidence > torch.where(is_zero, w["dead"], w["stuck"])
         votes = torch.where(is_zero, 1, -rule.ALIVE_VOTES * value.isfinite())
         lead = votes[..., :: rule.witness_stride(config.sensors)].sum(2, keepdim=True)
-        is_real = (is_zero & (lead >= rule.CLOSED_VOTES)) | (value == full)
+        is_real = (is_zero & (lead >= rule.CLOSED_VOTES)) | (value == w["full"])
         return missing | (same & is_flat & is_long & is_far & ~is_real)
 
     def embed(self, features: Tensor, slots: Tensor) -> Tensor:
