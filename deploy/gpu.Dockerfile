@@ -1,6 +1,8 @@
 # The full install with the GPU backend. It needs driver 580 or later. From the root of a checkout:
 #   docker build -f deploy/gpu.Dockerfile -t vipfast-gpu .
-#   docker run --gpus all -p 127.0.0.1:8000:8000 -v "$PWD/models:/models:ro" vipfast-gpu
+#   docker run --gpus all -p 127.0.0.1:8000:8000 -v "$PWD/models:/models:ro" \
+#     -v "$HOME/.vipfast:/secrets:ro" --group-add "$(id -g)" vipfast-gpu
+# docs/deploying.md makes the token in ~/.vipfast.
 # Ubuntu removes old versions of its packages, so they cannot be pinned.
 # hadolint global ignore=DL3008
 FROM nvidia/cuda:13.0.1-devel-ubuntu24.04 AS build
@@ -24,4 +26,4 @@ USER 10001:10001
 EXPOSE 8000
 HEALTHCHECK --start-period=5m CMD ["python", "-c", "import urllib.request as r; r.urlopen('http://127.0.0.1:8000/v2/health/ready')"]
 ENTRYPOINT ["vipfast", "serve", "--host", "0.0.0.0", "--backend", "triton"]
-CMD ["/models/model.vip"]
+CMD ["/models/model.vip", "--token-file", "/secrets/token"]

@@ -11,6 +11,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -28,10 +29,11 @@ from clients import (
 from helpers import forecaster, run_python
 
 from harness.servers import LOOPBACK, vipfast_server
-from vipfast import VipfastWarning
+from vipfast import VipfastError
 from vipfast.backends.random_model import random_inputs, random_model
 from vipfast.cli import main
 from vipfast.serve import server as server_module
+from vipfast.serve.token import Token
 
 INFER = "/v2/models/m/infer"
 MODEL = random_model("compact", 170)
@@ -185,7 +187,7 @@ for moment in range(60):
     assert set(run_python(script, path).stdout.split()) == {"refused", "170"}
 
 
-def test_a_changed_token_is_taken_up_and_an_unfit_one_is_not(path, tmp_path):
+def test_a_changed_token_is_taken_up_and_a_removed_one_is_withdrawn(path, tmp_path):
     def accepted():
         return [x for x in "ab" if ask(server, "/v2", authorization=f"Bearer {x}").status == 200]
 
@@ -195,8 +197,22 @@ def test_a_changed_token_is_taken_up_and_an_unfit_one_is_not(path, tmp_path):
         token.write_text("b\n")
         eventually(lambda: accepted() == ["b"])
         token.unlink()
-        eventually(lambda: "kept the old token: cannot read" in server.log())
-        assert (accepted(), ask(server, "/v2").status) == (["b"], 401)
+        eventually(lambda: "until there is a token: cannot read" in server.log())
+        assert (accepted(), ask(server, "/v2/health/live").status) == ([], 200)
+        reply = ask(server, "/v2")
+        assert (reply.status, "token file" in reply.json()["error"]) == (503, True)
+        token.write_text("a")
+        eventually(lambda: accepted() == ["a"])
+
+
+def test_a_token_outlasts_each_rewriting_of_its_file(tmp_path, monkeypatch):
+    (file := tmp_path / "token").write_text("a")
+    token = Token(file)
+    for now, text in [(1, ""), (2, ""), (3, "a"), (60, ""), (61, "b")]:
+        monkeypatch.setattr("vipfast.serve.token.time", SimpleNamespace(monotonic=now.__float__))
+        file.write_text(text)
+        token.refresh()
+        assert not token.is_withdrawn
 
 
 def test_sigterm_finishes_what_is_in_flight(path):
@@ -292,10 +308,39 @@ def test_bad_arguments_get_a_short_error(path, tmp_path, capsys):
             assert cause in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(
-    ("host", "token", "warns"),
-    [("0.0.0.0", None, True), ("::", None, True), ("0.0.0.0", b"x", False), ("::1", None, False)],
-)
-def test_another_address_without_a_token_gets_a_warning(host, token, warns, recwarn):
-    server_module.warn_if_exposed(host, token)
-    assert [w.category for w in recwarn] == [VipfastWarning] * warns
+@pytest.fixture
+def bound(monkeypatch):
+    """The hosts that the server would have bound. It stops there, so none is ever listened on."""
+
+    def instead(address):
+        hosts.append(address.host)
+        raise VipfastError("stopped before binding")
+
+    hosts = []
+    monkeypatch.setattr(server_module, "_bind", instead)
+    return hosts
+
+
+@pytest.mark.parametrize("host", ["0.0.0.0", "0", "::", "192.0.2.1", "::ffff:192.0.2.1"])
+def test_another_address_needs_a_token_or_no_token(host, bound, tmp_path, capsys):
+    (path := tmp_path / "m.vip").write_text("loading this would give another error")
+    (tmp_path / "token").write_text("a")
+    command = ["serve", str(path), "--host", host]
+    assert (main(command), bound) == (1, [])
+    assert re.search("--token-file.*--no-token", capsys.readouterr().err)
+    main([*command, "--no-token"])
+    main([*command, "--token-file", str(tmp_path / "token")])
+    assert len(bound) == 2
+    assert "warning" not in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("host", ["127.0.0.1", "127.0.0.2", "::1", "localhost"])
+def test_loopback_needs_no_token(host, bound, path):
+    main(["serve", str(path), "--host", host])
+    assert len(bound) == 1
+
+
+def test_a_token_and_no_token_exclude_each_other(bound, path, capsys):
+    with pytest.raises(SystemExit):
+        main(["serve", str(path), "--no-token", "--token-file", "token"])
+    assert "not allowed with" in capsys.readouterr().err

@@ -27,7 +27,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--name", help="its name under /v2/models (default: the file's)")
     add("--host", default="127.0.0.1", help="the address to listen on (default: 127.0.0.1)")
     add("--port", type=int, default=8000, help="default: 8000; 0 takes a free one")
-    add("--token-file", metavar="FILE", help="holds the bearer token that requests must send")
+    either = parser.add_mutually_exclusive_group().add_argument
+    either("--token-file", metavar="FILE", help="holds the bearer token that requests must send")
+    either("--no-token", action="store_true", help="answer anyone, also beyond loopback")
     add("--access-log", action="store_true", help="print a line of JSON for each request")
     add_backend_options(parser)
     add = parser.add_argument_group("limits").add_argument
@@ -46,8 +48,10 @@ def run(arguments: argparse.Namespace) -> None:
     token = None if arguments.token_file is None else Token(Path(arguments.token_file))
     limits = Limits(**{field: getattr(arguments, field) for field, _, _ in _LIMITS.values()})
     with needing("the server's packages", "vipfast with its serve extra: pip install '.[serve]'"):
-        from vipfast.serve.server import serve
-    address = arguments.host, arguments.port
+        from vipfast.serve.server import check_exposure, resolve, serve
+    address = resolve(arguments.host, arguments.port)
+    if token is None and not arguments.no_token:
+        check_exposure(address.host)
     serve(
         path,
         partial(load_forecaster, arguments),

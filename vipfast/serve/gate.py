@@ -75,6 +75,8 @@ class Gate:
     def _check_token(self, scope: Scope) -> None:
         if self.token is None or scope["path"] in OPEN_PATHS:
             return
+        if self.token.is_withdrawn:
+            raise Refusal(503, "this server's token file is gone or unfit; its log says more")
         if not self.token.is_in(Headers(scope=scope).get("authorization", "")):
             raise Refusal(401, "send this server's token as: Authorization: Bearer TOKEN")
 

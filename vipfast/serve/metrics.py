@@ -41,15 +41,17 @@ class Metrics:
         self.batches = histogram("vipfast_batch_windows", "Windows run together", buckets=_WINDOWS)
         self.queued = gauge("vipfast_queued_requests", "Forecasts in flight")
         self.loaded_at = gauge("vipfast_model_loaded_timestamp_seconds", "When it was loaded")
+        self.written_at = gauge("vipfast_model_file_timestamp_seconds", "When its file was written")
         self.file_refused = gauge("vipfast_model_file_refused", "1 while the file is not served")
         self.connections = gauge("vipfast_open_connections", "Connections of clients")
         self.model = Info("vipfast_model", "The model that answers", registry=registry)
         self.feeds = _FeedMetrics()
         registry.register(self.feeds)
 
-    def show_model(self, fingerprint: str, backend: str) -> None:
+    def show_model(self, fingerprint: str, backend: str, written_at: float) -> None:
         self.model.info({"fingerprint": fingerprint, "backend": backend, "version": VERSION})
         self.loaded_at.set_to_current_time()
+        self.written_at.set(written_at)
         self.file_refused.set(0)
 
     def count_readings(self, values: Floats, health: WindowHealth) -> None:

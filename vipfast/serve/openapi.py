@@ -22,7 +22,7 @@ _ERRORS = {
     "413": "The body, the batch or the answer is over its limit",
     "415": "The body's type or encoding is unknown",
     "501": "A lean install cannot read tables",
-    "503": "The queue is full",
+    "503": "The queue is full, or the token's file is gone or unfit",
 }
 
 

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from vipfast.api import Forecaster
 from vipfast.baked.contract import breach
@@ -39,6 +40,13 @@ class Loaded:
         except VipfastError:  # a lean install, which reads no tables
             self.health = WindowHealth(self.model, self.backend)
         forecaster.warm_up(self.batch_windows if forecaster.backend == "triton" else 1)
+
+
+class _Stamp(NamedTuple):
+    inode: int
+    size: int
+    written_ns: int
+    changed_ns: int
 
 
 @dataclass
@@ -90,7 +98,8 @@ class Served:
 
     def _take(self, loaded: Loaded) -> None:
         self.current, self.change = loaded, None
-        self.metrics.show_model(loaded.fingerprint, loaded.backend.name)
+        written_at = self.seen.written_ns / 1e9 if self.seen else time.time()
+        self.metrics.show_model(loaded.fingerprint, loaded.backend.name, written_at)
 
     def _refuse(self, change: _Change, cause: str) -> None:
         if not change.was_refused:
@@ -99,9 +108,9 @@ class Served:
             self.metrics.reloads.labels("refused").inc()
             self.metrics.file_refused.set(1)
 
-    def _stamp(self) -> tuple[int, ...] | None:
+    def _stamp(self) -> _Stamp | None:
         try:
             status = self.path.stat()
         except OSError:
             return None
-        return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+        return _Stamp(status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)

@@ -13,7 +13,7 @@ from contextlib import asynccontextmanager
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import uvicorn
 from starlette.applications import Starlette
@@ -22,12 +22,13 @@ from starlette.middleware import Middleware
 from starlette.responses import Response
 
 from vipfast.api import Forecaster
-from vipfast.errors import VipfastError, warn
+from vipfast.errors import VipfastError
 from vipfast.host.memory import release_freed_memory
 from vipfast.serve.access_log import AccessLog
 from vipfast.serve.connections import Connection, Connections
 from vipfast.serve.gate import Gate, error_answer
 from vipfast.serve.limits import BODY_SECONDS, IDLE_SECONDS, Limits
+from vipfast.serve.log import start_log
 from vipfast.serve.metrics import Metrics
 from vipfast.serve.routes import Routes
 from vipfast.serve.served import Served
@@ -40,21 +41,47 @@ _log = logging.getLogger("vipfast")
 Chore = Callable[[], Coroutine[None, None, None]]  # runs for as long as the server does
 
 
+class Address(NamedTuple):
+    """Resolved once, so that what is bound is what was checked."""
+
+    family: socket.AddressFamily
+    bound: tuple[Any, ...]
+
+    @property
+    def host(self) -> str:
+        return self.bound[0]
+
+
+def resolve(host: str, port: int) -> Address:
+    try:
+        family, _, _, _, bound = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
+    except (OSError, UnicodeError) as error:
+        raise _cannot_listen((host, port), error) from None
+    return Address(family, bound)
+
+
+def check_exposure(host: str) -> None:
+    """Refuses a numeric address that other machines may reach."""
+    if not ipaddress.ip_address(host).is_loopback:
+        raise VipfastError(
+            f"anyone who can reach {host} could use this server; "
+            "give it a --token-file, or --no-token to allow that"
+        )
+
+
 def serve(
     path: Path,
     load: Callable[[], Forecaster],
     name: str,
-    address: tuple[str, int],
+    address: Address,
     token: Token | None,
     limits: Limits,
     logs_access: bool,
 ) -> None:
     """Returns after SIGTERM, once the requests in flight have their answers."""
-    _log.addHandler(logging.StreamHandler())
-    _log.setLevel(logging.INFO)
-    with _bind(*address) as listener:  # first, since loading may take long
+    with _bind(address) as listener:  # first, since loading may take long
+        start_log()
         host, port = listener.getsockname()[:2]
-        warn_if_exposed(host, token)
         metrics = Metrics()
         served = Served(path, load, limits.batch, metrics)
         connections = Connections(metrics)
@@ -68,7 +95,7 @@ def serve(
             http=cast(Any, partial(Connection, connections)),
             timeout_keep_alive=IDLE_SECONDS,
             ws="none",
-            log_level="warning",
+            log_config=None,
             access_log=False,
             proxy_headers=False,
             server_header=False,
@@ -98,33 +125,26 @@ def _share_the_cores(backend: str) -> None:
         threadpool_limits(1, "blas")
 
 
-def warn_if_exposed(address: str, token: Token | None) -> None:
-    if token is None and not ipaddress.ip_address(address).is_loopback:
-        warn(f"anyone who can reach {address} can use this server; give it a --token-file")
-
-
-def _bind(host: str, port: int) -> socket.socket:
+def _bind(address: Address) -> socket.socket:
     try:
-        found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
-        family, kind, protocol, _, address = found[0]
-        listener = socket.socket(family, kind, protocol)
+        listener = socket.socket(address.family, socket.SOCK_STREAM, socket.IPPROTO_TCP)
         listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        listener.bind(address)
-    except (OSError, UnicodeError) as error:
-        raise _cannot_listen((host, port), error) from None
+        listener.bind(address.bound)
+    except OSError as error:
+        raise _cannot_listen(address.bound, error) from None
     return listener
 
 
-def _listen(listener: socket.socket, address: tuple[str, int]) -> None:
+def _listen(listener: socket.socket, address: Address) -> None:
     try:
         listener.listen(_BACKLOG)
     except OSError as error:  # another server took the port while the model loaded
-        raise _cannot_listen(address, error) from None
+        raise _cannot_listen(address.bound, error) from None
 
 
-def _cannot_listen(address: tuple[str, int], error: Exception) -> VipfastError:
+def _cannot_listen(address: tuple[Any, ...], error: Exception) -> VipfastError:
     cause = getattr(error, "strerror", None) or error
-    host, port = address
+    host, port = address[:2]
     return VipfastError(f"cannot listen on {host}:{port}: {cause}; see --host and --port")
 
 
