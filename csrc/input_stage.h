@@ -13,8 +13,7 @@ namespace vipfast {
 
 constexpr int64_t kDay = 86400;
 constexpr int kEpochWeekday = 3;  // 1970-01-01 was a Thursday, and Monday is 0
-constexpr int kSunday = 6;
-constexpr int kFeatures = 3;  // scaled residual, missing flag, seasonal value
+constexpr int kFeatures = 3;      // scaled residual, missing flag, seasonal value
 
 struct Slot {
   int weekday;
@@ -25,22 +24,23 @@ VIPFAST_SHARED int slots_per_day(int step_seconds) {
   return static_cast<int>((kDay + step_seconds - 1) / step_seconds);
 }
 
-// For so many `days` from `first_day` on, the table is not 0 on a holiday.
-struct DaysOff {
+// For so many `days` from `first_day` on, what to add to the day of the week, as on a holiday.
+struct DayShifts {
   const int32_t* table;
   int first_day, days;
 };
 
 // The slot that lies `steps` after the wall-clock time `last`. In range for every int64.
-VIPFAST_SHARED Slot calendar_slot(int64_t last, int steps, int step_seconds, const DaysOff& off) {
+VIPFAST_SHARED Slot calendar_slot(int64_t last, int steps, int step_seconds,
+                                  const DayShifts& shifts) {
   constexpr int64_t kWeek = 7 * kDay;
   const int64_t shifted = last % kWeek + int64_t{steps} * step_seconds + kEpochWeekday * kDay;
   const int of_week = static_cast<int>((shifted % kWeek + kWeek) % kWeek);
   Slot slot{of_week / static_cast<int>(kDay), of_week % static_cast<int>(kDay) / step_seconds};
-  if (off.days) {
+  if (shifts.days) {
     const int64_t monday = 7 * (last / kWeek + (shifted - of_week) / kWeek) - kEpochWeekday;
-    const int64_t day = monday + slot.weekday - off.first_day;
-    if (day >= 0 && day < off.days && off.table[day]) slot.weekday = kSunday;
+    const int64_t day = monday + slot.weekday - shifts.first_day;
+    if (day >= 0 && day < shifts.days) slot.weekday += shifts.table[day];
   }
   return slot;
 }

@@ -34,9 +34,9 @@ inline TokenTables token_tables(const pybind11::object& config, const pybind11::
   t.sensor_locations = integers("sensors");
   const pybind11::object calendar = config.attr("calendar");
   const size_t days =
-      pybind11::len(config.attr("holidays")) ? pybind11::len(calendar.attr("days_off")) : 0;
-  t.days_off = {integers("days_off"), calendar.attr("first_day").cast<int>(),
-                static_cast<int>(days)};
+      calendar.attr("has_shifts").cast<bool>() ? pybind11::len(calendar.attr("day_shifts")) : 0;
+  t.day_shifts = {integers("day_shifts"), calendar.attr("first_day").cast<int>(),
+                  static_cast<int>(days)};
   return t;
 }
 

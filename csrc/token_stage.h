@@ -14,7 +14,7 @@ struct TokenTables {
   int rank;          // 0 unless seasonal
   bool own_path;
   InputRules rules;
-  DaysOff days_off;
+  DayShifts day_shifts;
   const int32_t* sensor_locations;
   const float *offset, *scale, *profile_spread, *profile_basis, *profile_weights;
   const float *value_hidden_weight, *value_hidden_bias;
@@ -58,7 +58,7 @@ VIPFAST_SHARED TokenThread token_thread(const TokenTables& t, int block, int ind
 }
 
 VIPFAST_SHARED Slot slot_of(const TokenTables& t, const TokenBatch& batch, int window, int step) {
-  return calendar_slot(batch.last[window], step + 1 - t.history, t.step_seconds, t.days_off);
+  return calendar_slot(batch.last[window], step + 1 - t.history, t.step_seconds, t.day_shifts);
 }
 
 VIPFAST_SHARED int week_slot(const TokenTables& t, Slot slot) {

@@ -33,15 +33,15 @@ def week_slots(g: Builder, config: Config) -> str:
     steps = np.arange(1 - config.history, config.horizon + 1, dtype=np.int64)
     weeks_on, offsets = np.divmod(steps * config.step_seconds + EPOCH_WEEKDAY * DAY, _WEEK)
     since_a_monday = g.Add(g.Sub(last, g.Mul(weeks, _WEEK)), offsets + 2 * _WEEK)
-    if not config.holidays and DAY % config.step_seconds == 0:  # four nodes fewer
+    if not config.calendar.has_shifts and DAY % config.step_seconds == 0:  # four nodes fewer
         return g.Div(g.Mod(since_a_monday, _WEEK), config.step_seconds)
     days = g.Div(since_a_monday, DAY)
     weekday = g.Mod(days, 7)
-    if config.holidays:
-        table = config.calendar.days_off.astype(np.int64)
+    if config.calendar.has_shifts:
+        table = config.calendar.day_shifts.astype(np.int64)
         mondays = 7 * (weeks_on - 2) - EPOCH_WEEKDAY - config.calendar.first_day
         place = g.Add(g.Add(g.Mul(weeks, 7), mondays), days)
-        weekday = g.Max(weekday, g.Gather(table, g.Clip(place, 0, len(table) - 1)))
+        weekday = g.Add(weekday, g.Gather(table, g.Clip(place, 0, len(table) - 1)))
     of_day = g.Div(g.Mod(since_a_monday, DAY), config.step_seconds)
     return g.Add(g.Mul(weekday, config.slots_per_day), of_day)
 

@@ -62,7 +62,7 @@ class DeviceModel:
         shared["sensor_at"] = np.full(config.places, -1, np.int32)
         shared["sensor_at"][arrays["sensors"]] = np.arange(config.sensors)
         shared["missing_codes"] = np.array(config.missing_codes, np.float32)
-        shared["days_off"] = config.calendar.days_off
+        shared["day_shifts"] = config.calendar.day_shifts
         self.narrow = config.width <= _NARROW
         self.weights = {
             name: self._upload(a, storage if name in _LARGE_IF_WIDE and not self.narrow else None)

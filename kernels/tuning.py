@@ -55,7 +55,9 @@ def quickest_target(model: BakedModel, device: torch.device, storage: torch.dtyp
 
 def _cache_file(model: BakedModel, device: torch.device, storage: torch.dtype) -> Path:
     """Beside Triton's compiled kernels. Models of the same sizes share it."""
-    sizes = replace(model.config, links=0, missing_codes=(), holidays=())
+    sizes = replace(
+        model.config, links=0, missing_codes=(), holidays=(), weekend=None, worked_days=None
+    )
     facts = torch.cuda.get_device_name(device), triton.__version__, VERSION, storage, sizes
     name = hashlib.sha256(repr(facts).encode()).hexdigest()
     return Path(triton.knobs.cache.dir, "vipfast", name)

@@ -17,7 +17,7 @@ import numpy as np
 
 from vipfast.backends import open_backend
 from vipfast.backends.base import ONNX_ADVICE, Backend, DeviceBackend, Options, needing
-from vipfast.backends.filling import check_out, fill, is_tensor
+from vipfast.backends.filling import check_out, fill, is_tensor, unmasked
 from vipfast.backends.picked import PickedLocations
 from vipfast.baked.model import BakedModel
 from vipfast.baked.modelfile import is_export, load_model, save_model
@@ -30,6 +30,7 @@ from vipfast.host.cores import thread_count
 from vipfast.host.devices import first_rank, torch_device
 from vipfast.host.installation import needing_full_install
 from vipfast.selection.methods import METHODS as METHODS
+from vipfast.training.limits import check_limits
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -99,7 +100,7 @@ class Forecaster:
         """Forecast a batch of windows.
 
         Args:
-            values: (batch, history, m) readings in original units, NaN where missing.
+            values: (batch, history, m) readings in original units, NaN or masked where missing.
             last: (batch,) datetime64, the local wall-clock time of each window's last row.
             out: a float32 array or tensor of the result's shape, to fill and return.
 
@@ -113,7 +114,7 @@ class Forecaster:
             if on_device:
                 values = values.detach().float().contiguous()
             else:
-                values = np.ascontiguousarray(values, np.float32)
+                values = np.ascontiguousarray(unmasked(values), np.float32)
         except (TypeError, ValueError, RuntimeError) as error:
             raise VipfastError(f"values must be an array of numbers: {error}") from None
         if values.shape[1:] != self._window_shape:
@@ -206,7 +207,7 @@ class Forecaster:
         Args:
             frame: the sensors' columns, and any other location's. Sound readings stay as they are.
             level: such as 90, for the groups of columns "estimate", "lower" and "upper".
-            totals: "day", "week", "month" or "year", for a row for each such period.
+            totals: "day", "week", "month" or "year", for a row for each whole one; or "all".
             per_day: divide each total by its days. By year, that is the AADT of traffic counts.
             progress: show a progress bar on standard error, if it takes over a second.
         """
@@ -270,6 +271,12 @@ class Forecaster:
             raise VipfastError("this model came from an ONNX file; load its .vip file instead")
         return self._model
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the model and what was asked of its backend. The other process opens its own."""
+        if not self._model.has_weights:
+            return Forecaster, (self._model, self._backend)
+        return _opened, (self._model, *self._opened_with())
+
     def __repr__(self) -> str:
         config = self._model.config
         return (
@@ -319,7 +326,7 @@ def fit(
             as {"north": {"ids": ["a", "b", "c"], "least": 1, "most": 2}}.
         holidays: a country or region such as "IE" or "DE-NW", a list of dates, or a file of them.
         bounds: the lowest and the highest that a reading can be, or None for either. Without
-            them, a survey with no negative reading has the floor 0.
+            them, a floor of 0 and a ceiling are found from the survey.
         device: "cpu", "cuda" or "cuda:N".
         settings: overrides of the preset, as `--set` takes them.
         check_health: False takes the readings as they are, and so does the result, as with `load`.
@@ -328,6 +335,7 @@ def fit(
         progress: show a progress bar, and a closing note, on standard error.
     """
     given = locals()
+    check_limits(settings or {})
     with needing_full_install():
         from vipfast.training.fitting import FitArguments, fit_model
 
@@ -382,6 +390,7 @@ def plan(
     most useful first, which `fit` takes as its `sensors`.
     """
     given = locals()
+    check_limits(settings or {})
     with needing_full_install():
         from vipfast.planning.planner import make_plan
         from vipfast.training.fitting import FitArguments

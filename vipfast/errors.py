@@ -1,5 +1,6 @@
 """The exceptions and warnings that vipfast raises for faults a user can fix."""
 
+import re
 import shlex
 import warnings
 from collections.abc import Iterable, Iterator
@@ -7,17 +8,27 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+_CONTROL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]")
 
 
 class VipfastError(Exception):
     """A fault in the input, the settings or the machine's set-up."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 class VipfastWarning(UserWarning):
     """Something was repaired or replaced, and the work went on."""
 
 
+def printable(text: str) -> str:
+    """Spell out the characters that a terminal would obey, but for tabs and the ends of lines."""
+    return _CONTROL.sub(lambda found: f"\\x{ord(found[0]):02x}", text)
+
+
 def warn(message: str) -> None:
+    message = printable(message)
     if (collected := _collected.get()) is not None:
         collected.append(message)
     else:

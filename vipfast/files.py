@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 
 from vipfast.errors import VipfastError
+from vipfast.file_kinds import Kind, kind_by_ending, require_same_kind
 
 PathLike = str | os.PathLike[str]
 _STAGING_PREFIX = ".vipfast-staging-"
@@ -17,9 +18,9 @@ _STAGING_PREFIX = ".vipfast-staging-"
 
 @contextmanager
 def staging_folder(path: Path) -> Iterator[Path]:
-    """A scratch folder beside `path`, so that a rename can publish from it."""
+    """A scratch folder beside `path`, or beside what it links to, for a rename to publish from."""
     try:
-        with _scratch(path.parent, partial(Path.mkdir, mode=0o700)) as folder:
+        with _scratch(_target(path).parent, partial(Path.mkdir, mode=0o700)) as folder:
             (folder / "files").mkdir()
             yield folder / "files"
     except OSError as error:
@@ -81,25 +82,51 @@ def _flush(path: Path) -> None:
         os.fsync(file.fileno())
 
 
-def publish(staged: Path, path: Path) -> None:
+def _target(path: Path) -> Path:
+    return Path(os.path.realpath(path))
+
+
+def publish(staged: Path, path: Path, like: Path | None = None) -> None:
+    """Replace `path`, or what it links to. Its mode and owner stay, or become those of `like`."""
+    path = _target(path)
+    with suppress(FileNotFoundError):
+        old = (like or path).stat()
+        for owner in (-1, old.st_uid):
+            with suppress(OSError):  # only root may give a file away
+                os.chown(staged, owner, old.st_gid)
+        with suppress(PermissionError):  # some file systems have no modes
+            staged.chmod(stat.S_IMODE(old.st_mode))
     _flush(staged)
     os.replace(staged, path)
 
 
-def write_atomically(path: PathLike, content: bytes) -> None:
+def write_atomically(path: PathLike, content: bytes, like: Path | None = None) -> None:
     path = Path(path)
     with staging_folder(path) as folder:
         (folder / "staged").write_bytes(content)
-        publish(folder / "staged", path)
+        publish(folder / "staged", path, like)
 
 
 def check_writable(path: PathLike) -> None:
-    """Fail now rather than after long work."""
+    """Refuse now, and not after long work, a path at which no file can be put."""
     path = Path(path)
     if path.is_dir():
         raise VipfastError(f"cannot write {path}: it is a folder; give a file name")
+    if path.exists() and not path.is_file():
+        raise VipfastError(f"cannot write {path}: it is a device or a pipe; give a file name")
     with staging_folder(path):
         pass
+
+
+def output_kind(path: PathLike, *kinds: Kind) -> Kind:
+    """Return which of `kinds` to write at `path`. Refuse a name, or a file there, of another."""
+    path = Path(path)
+    check_writable(path)
+    kind = kind_by_ending(path, *kinds)
+    if path.exists():
+        with suppress(PermissionError):  # what cannot be read is taken for what its name says
+            require_same_kind(path, kind)
+    return kind
 
 
 def existing_file(path: PathLike) -> Path:

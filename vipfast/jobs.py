@@ -10,9 +10,11 @@ from vipfast.api import Forecaster
 from vipfast.baked.model import BakedModel
 from vipfast.baked.modelfile import save_model
 from vipfast.data.readings import Readings
-from vipfast.files import PathLike
+from vipfast.errors import VipfastError
+from vipfast.files import PathLike, output_kind, publish, staging_folder, write_atomically
 from vipfast.host.devices import first_rank
 from vipfast.host.installation import needing_full_install
+from vipfast.training.limits import check_limits
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,21 +22,23 @@ if TYPE_CHECKING:
 
 def fit_to_file(
     data: Readings,
-    sensors: str | Sequence[str] | Forecaster,
+    sensors: str | Sequence[str],
     select: str,
     keywords: Mapping[str, Any],
     path: PathLike,
     resume: bool,
 ) -> BakedModel:
-    """`fit` for the command, with a checkpoint beside `path`. `sensors` may be another model's."""
+    """Run `fit` for the command, with a checkpoint beside `path`."""
+    check_limits(keywords["settings"])
     with needing_full_install():
+        from vipfast.statistics.holidays import resolve_holidays
+
+        resolve_holidays(
+            keywords["holidays"], data, is_settled=True
+        )  # before PyTorch's slow import
         from vipfast.training.fitting import FitArguments, fit_model
-        from vipfast.training.same_sensors import warn_of_other_options
 
     arguments, checkpoint = FitArguments.among(keywords), Path(f"{path}.checkpoint")
-    if isinstance(sensors, Forecaster):
-        warn_of_other_options(sensors._model, data, arguments)
-        sensors = sensors.sensors
     model = fit_model(data, sensors, select, arguments, checkpoint, resume, progress=True)
     if first_rank():
         save_model(model, path)
@@ -42,20 +46,61 @@ def fit_to_file(
     return model
 
 
+def inherit_from(
+    old: Forecaster, paths: Sequence[str], reading: dict[str, Any], given: dict[str, Any]
+) -> tuple[Readings, dict[str, Any]]:
+    """Return a new survey and the keywords of its fit, with the old options where none is given."""
+    with needing_full_install():
+        from vipfast.data.feed import read_as_surveyed
+        from vipfast.training.same_sensors import inherited_keywords, placed_as
+
+    data = read_as_surveyed(paths, old._model, reading)
+    return placed_as(old._model, data), inherited_keywords(old._model, given)
+
+
+class Deployed:
+    """The model file that an update is to replace, as it was when the update began."""
+
+    def __init__(self, path: PathLike) -> None:
+        self.path, self.previous = Path(path), Path(f"{path}.previous")
+        output_kind(self.previous, "model")
+        self.content = self._read()
+
+    def _read(self) -> bytes | None:
+        try:
+            return self.path.read_bytes() if self.path.exists() else None
+        except OSError as error:
+            raise VipfastError(f"cannot read {self.path}: {error.strerror}") from None
+
+    def replace(self, model: BakedModel) -> None:
+        """Save the model, and keep the old one beside it. Refuse if another has taken its place."""
+        with staging_folder(self.path) as folder:
+            save_model(model, staged := folder / "model.vip")
+            if self.content and self.content == self._read() != staged.read_bytes():
+                write_atomically(self.previous, self.content, like=self.path)
+            if self._read() not in (self.content, None):
+                raise VipfastError(
+                    f"{self.path} was replaced while the update ran, and stays as it is now; run "
+                    "the update again"
+                )
+            publish(staged, self.path)
+
+
 def update_to_file(
-    model: Forecaster, data: Readings, source: PathLike, path: PathLike, resume: bool, device: str
+    model: Forecaster, data: Readings, source: PathLike, deployed: Deployed, device: str
 ) -> str | None:
-    """`update` for the command, with a checkpoint beside `path`. Returns its account."""
+    """Run `update` for the command, with a checkpoint beside the model. Return its account."""
     with needing_full_install():
         from vipfast.updating.update import update_model
 
-    checkpoint = Path(f"{path}.checkpoint")
-    update = update_model(model._model, data, device, checkpoint, resume, progress=True)
+    checkpoint = Path(f"{deployed.path}.checkpoint")
+    update = update_model(model._model, data, device, checkpoint, progress=True)
     if not first_rank():
         return None
-    if update.model is not model._model or Path(path).resolve() != Path(source).resolve():
-        save_model(update.model, path)
-    checkpoint.unlink(missing_ok=True)
+    if update.model is not model._model or deployed.path.resolve() != Path(source).resolve():
+        deployed.replace(update.model)
+    if update.has_trained:
+        checkpoint.unlink(missing_ok=True)
     return str(update)
 
 

@@ -18,13 +18,11 @@ Dims read_dims(const ModelSource& source) {
 #undef READ
   for (double keys : source.config("key_widths")) d.key_widths.push_back(keys);
   for (double code : source.config("missing_codes")) d.missing_codes.push_back(code);
-  const std::vector<double> bounds = source.config("bounds"), holidays = source.config("holidays");
+  const std::vector<double> bounds = source.config("bounds"), shifts = source.config("day_shifts");
   d.lowest = static_cast<float>(bounds.at(0)), d.highest = static_cast<float>(bounds.at(1));
-  if (holidays.empty()) return d;
-  const auto [first, last] = std::minmax_element(holidays.begin(), holidays.end());
-  d.first_holiday = static_cast<int>(*first);
-  d.is_holiday.resize(static_cast<size_t>(*last - *first) + 1);
-  for (double day : holidays) d.is_holiday[static_cast<size_t>(day - *first)] = 1;
+  if (shifts.empty()) return d;
+  d.first_shifted_day = static_cast<int>(shifts[0]);
+  d.shift_of_day.assign(shifts.begin() + 1, shifts.end());
   return d;
 }
 

@@ -27,11 +27,11 @@ struct Dims {
   bool seasonal, own_path, network_term, level_gain;
   std::vector<float> missing_codes;
   float input_limit, lowest, highest;
-  std::vector<int32_t> is_holiday;  // for each day from `first_holiday` to the last
-  int first_holiday = 0;
+  std::vector<int32_t> shift_of_day;  // from `first_shifted_day` on
+  int first_shifted_day = 0;
 
-  DaysOff days_off() const {
-    return {is_holiday.data(), first_holiday, static_cast<int>(is_holiday.size())};
+  DayShifts day_shifts() const {
+    return {shift_of_day.data(), first_shifted_day, static_cast<int>(shift_of_day.size())};
   }
   Index width() const { return value_width + location_width + time_width + weekday_width; }
   Index heads() const { return static_cast<Index>(key_widths.size()); }

@@ -18,7 +18,7 @@ void Calendar::update(const PackedModel& model, int64_t time) {
   std::copy_n(model.position.data(), d.tokens() * q, tokens.data());
   for (Index t = 0; t < steps; ++t) {
     const Slot slot =
-        calendar_slot(last, static_cast<int>(t + 1 - d.history), d.step_seconds, d.days_off());
+        calendar_slot(last, static_cast<int>(t + 1 - d.history), d.step_seconds, d.day_shifts());
     const float* week_row =
         model.profile_basis.data() + (slot.weekday * slots + slot.of_day) * rank;
     for (Index r = 0; r < rank; r += kRankChunk)

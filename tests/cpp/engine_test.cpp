@@ -108,7 +108,7 @@ bool token_stage_fills_its_outputs(const Dims& d, const Case& model, const Input
                            d.own_path,
                            {d.missing_codes.data(), narrow(d.missing_codes.size()), d.input_limit,
                             table("sensor_limits")},
-                           d.days_off(),
+                           d.day_shifts(),
                            model.integers("sensors").data,
                            table("offset"),
                            table("scale"),

@@ -47,6 +47,7 @@ def ragged_model(rng, many_sensors):
         key_widths=tuple(between(0, values) for _ in range(heads)),
         lowest=[None, 0.0, 150.0][between(0, 2)],
         highest=[None, 260.0][between(0, 1)],
+        weekend=(4, 5)[: between(1, 2)],
         holidays=tuple(range(12_000, 12_400, 2)[: 200 * between(0, 1)]),
         missing_codes=(-1.0,),
     )
@@ -65,7 +66,10 @@ def case(number):
     last = rng.choice([-(2**63), 2**63 - 1, rng.integers(11_990 * DAY, 12_410 * DAY)], len(values))
     in_range = np.where(np.abs(last / 2**62) > 1, last % (7 * DAY), last)
     forecast = exact_forecast(model, values, in_range).astype(np.float32)
-    sizes = asdict(model.config) | {"bounds": model.config.bounds}
+    sizes = asdict(model.config) | {
+        "bounds": model.config.bounds,
+        "day_shifts": model.config.day_shifts,
+    }
     config = {f"config.{k}": np.array(v, float, ndmin=1) for k, v in sizes.items()}
     return config | model.arrays | {"values": values, "last": last, "forecast": forecast}
 

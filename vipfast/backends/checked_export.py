@@ -13,7 +13,7 @@ from vipfast.baked.trial_inputs import trial_inputs
 from vipfast.errors import VipfastError
 from vipfast.export.attention import Form
 from vipfast.export.onnx_file import write_onnx
-from vipfast.files import check_writable, publish, staging_folder
+from vipfast.files import output_kind, publish, staging_folder
 from vipfast.host.cores import thread_count
 
 _CHECK_WINDOWS = 8
@@ -24,11 +24,11 @@ def export_onnx(model: BakedModel, path: Path, form: Form) -> float:
     """Returns the largest difference from the model, in standard deviations."""
     if form.precision not in TOLERANCE:
         raise VipfastError(f"unknown precision {form.precision!r}; choose fp32 or fp16")
-    check_writable(path)
-    model = model.as_run()
+    output_kind(path, "ONNX")
+    model, target = model.as_run(), path.resolve()  # its data files go beside it
     with staging_folder(path) as folder:
         with np.errstate(over="ignore"):  # a weight too large for fp16 fails the check below
-            files = write_onnx(model, form, folder / path.name)
+            files = write_onnx(model, form, folder / target.name)
         difference = _difference(model, files[-1])
         if not difference <= TOLERANCE[form.precision]:
             advice = "export it in fp32" if form.precision == "fp16" else "please report this"
@@ -37,7 +37,7 @@ def export_onnx(model: BakedModel, path: Path, form: Form) -> float:
                 f"{TOLERANCE[form.precision]:.0e} is allowed, so no file was written; {advice}"
             )
         for file in files:
-            publish(file, path.with_name(file.name))
+            publish(file, target.with_name(file.name), like=target)
     return difference
 
 

@@ -46,3 +46,12 @@ def _can_take_writes(out: Any, values: Any) -> bool:
     if is_tensor(out) or is_tensor(values):
         return False
     return out.flags.c_contiguous and out.flags.aligned and not np.may_share_memory(out, values)
+
+
+def unmasked(values: Any) -> Any:
+    """Return the values with NaN under any mask, which NumPy's conversions would drop."""
+    if type(values) is np.ndarray:
+        return values
+    if isinstance(values, list | tuple) and values and not np.isscalar(values[0]):
+        return list(map(unmasked, values))
+    return values.astype(np.float32).filled(np.nan) if hasattr(values, "filled") else values

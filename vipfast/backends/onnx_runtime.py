@@ -27,6 +27,7 @@ class OnnxBackend:
     name = "onnx"
 
     def __init__(self, path: Path, options: Options) -> None:
+        self.path, self.options = Path(path).resolve(), options
         self.gpu = gpu_index(options.device or "cpu")
         try:
             has_checksum = check_graph_file(existing_file(path))
@@ -44,6 +45,10 @@ class OnnxBackend:
             raise VipfastError(f"the metadata of {path} does not match its graph")
         self.detail = f"ONNX Runtime {ort.__version__}, {self.session.get_providers()[0]}"
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A session cannot be pickled, so the other process opens the file again."""
+        return _reopened, (self.path, self.options, self.model.fingerprint)
+
     def run(self, values: Any, last: Any, out: Any = None) -> Any:
         if out is not None:
             return self.run_bound(values, last, "cpu", 0, out)
@@ -60,6 +65,13 @@ class OnnxBackend:
         binding.bind_output("forecast", device, index, *memory)
         self.session.run_with_iobinding(binding)
         return binding.copy_outputs_to_cpu()[0] if out is None else out
+
+
+def _reopened(path: Path, options: Options, fingerprint: str) -> OnnxBackend:
+    backend = OnnxBackend(path, options)
+    if backend.model.fingerprint != fingerprint:
+        raise VipfastError(f"{path} now holds another model than the one that was pickled")
+    return backend
 
 
 def open_onnx(model: BakedModel, options: Options, fused: bool = False) -> OnnxBackend:

@@ -21,15 +21,16 @@ class TorchBackend:
     def __init__(self, model: BakedModel, options: Options) -> None:
         self.device = torch_device(options.device or "cpu")
         self.threads = default_torch_threads() if options.threads_by_default else options.threads
-        with exact_products(self.device):
+        with torch_threads(self.threads), exact_products(self.device):
             self.forward = Reference(model, self.device).forward
         self.detail = f"PyTorch {torch.__version__} on {self.device}"
 
     def run(self, values: Any, last: Any, out: Any = None) -> Any:
-        forecast = self.run_on_device(torch.tensor(values, device=self.device), last)
-        if out is None:
-            return forecast.cpu().numpy()
-        torch.from_numpy(out).copy_(forecast)
+        with torch_threads(self.threads):
+            forecast = self.run_on_device(torch.tensor(values, device=self.device), last)
+            if out is None:
+                return forecast.cpu().numpy()
+            torch.from_numpy(out).copy_(forecast)
         return out
 
     def run_on_device(self, values: Any, last: Any, out: Any = None) -> Any:

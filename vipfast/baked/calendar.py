@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 DAY = 86_400
 SHORTEST_STEP = 60
 EPOCH_WEEKDAY = 3  # 1970-01-01 was a Thursday, and Monday is 0
-SATURDAY, SUNDAY = 5, 6
+SUNDAY = 6
+WEEKEND, LONGEST_WEEKEND = (5, SUNDAY), 3
 UTC_OFFSET = re.compile(r"(?:UTC)?([+-])(\d\d):?(\d\d)")
 HOLIDAY_LIMITS = (-25_567, 193_944)  # the years 1900 to 2500, which keeps their table small
 
@@ -73,29 +74,59 @@ def day_of_rows(starts: NDArray[np.intp], rows: int) -> NDArray[np.intp]:
 
 @dataclass(frozen=True)
 class Calendar:
-    """A holiday counts as a Sunday. Days are counted from 1970-01-01, and `holidays` rise."""
+    """Which day of the week each date counts as. Dates are counted from 1970-01-01, and rise.
+
+    A holiday counts as the day of rest, which is the last of the `weekend`. A weekend day that is
+    worked, to make up for a holiday, counts as a day in the middle of the working week.
+    """
 
     step_seconds: int
     holidays: tuple[int, ...] = ()
+    weekend: tuple[int, ...] = WEEKEND
+    worked_days: tuple[int, ...] = ()
+
+    @property
+    def rest_day(self) -> int:
+        return self.weekend[-1]
 
     @property
     def first_day(self) -> int:
-        """Of `days_off`."""
-        return self.holidays[0] - 1 if self.holidays else 0
+        """The date of the first entry of `day_shifts`."""
+        return min(self.holidays[:1] + self.worked_days[:1], default=1) - 1
 
     @cached_property
-    def days_off(self) -> NDArray[np.int32]:
-        """SUNDAY on each holiday, and else 0. Both ends are 0, and stand for all days beyond."""
-        places = np.array(self.holidays, int) - self.first_day
-        table = np.zeros(places.max(initial=-1) + 2, np.int32)
-        table[places] = SUNDAY
+    def day_shifts(self) -> NDArray[np.int32]:
+        """What to add to each date's day of the week. Both ends are 0, as are all dates beyond."""
+        last = max(self.holidays[-1:] + self.worked_days[-1:], default=-1)
+        table = np.zeros(last + 2 - self.first_day, np.int32)
+        midweek = next(day for day in (1, 2, 3, 0) if day not in self.weekend)
+        for dates, weekday in ((self.worked_days, midweek), (self.holidays, self.rest_day)):
+            days = np.array(dates, int)
+            table[days - self.first_day] = weekday - (days + EPOCH_WEEKDAY) % 7
         return table
+
+    @property
+    def has_shifts(self) -> bool:
+        return bool(self.holidays or self.worked_days)
 
     def weekdays(self, days: NDArray[np.int64]) -> NDArray[np.int64]:
         weekdays = (days + EPOCH_WEEKDAY) % 7
-        if not self.holidays:
+        if not self.has_shifts:
             return weekdays
-        return np.maximum(weekdays, self.days_off.take(days - self.first_day, mode="clip"))
+        return weekdays + self.day_shifts.take(days - self.first_day, mode="clip")
+
+    def are_off(self, days: NDArray[np.int64]) -> NDArray[np.bool_]:
+        """Return which dates are weekend days or holidays."""
+        return self.is_weekend[self.weekdays(days)]
+
+    @cached_property
+    def is_weekend(self) -> NDArray[np.bool_]:
+        """For each day of the week."""
+        return np.isin(np.arange(7), self.weekend)
+
+    def on_the_rest_day(self, seconds: NDArray[np.int64]) -> NDArray[np.int64]:
+        """Return the same times of day, on the day of rest of their week."""
+        return seconds + (self.rest_day - (seconds // DAY + EPOCH_WEEKDAY) % 7) * DAY
 
     def slots(self, seconds: NDArray[np.int64]) -> NDArray[np.int64]:
         """Steps since Monday 00:00, with each day starting a new slot."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from vipfast.baked.calendar import DAY, HOLIDAY_LIMITS, SHORTEST_STEP
+from vipfast.baked.calendar import DAY, HOLIDAY_LIMITS, LONGEST_WEEKEND, SHORTEST_STEP
 from vipfast.baked.config import Config
 from vipfast.baked.model import BakedModel
 from vipfast.baked.records import TrainingRecord
@@ -51,8 +51,12 @@ def _check_config(config: Config) -> None:
     given = [bound for bound in (config.lowest, config.highest) if bound is not None]
     in_range = all(abs(bound) <= LARGEST_BOUND for bound in given)
     require(in_range and config.bounds[0] < config.bounds[1], "the bounds are out of range")
-    days = [HOLIDAY_LIMITS[0] - 1, *config.holidays, HOLIDAY_LIMITS[1]]
-    require(all(a < b for a, b in pairwise(days)), "the holidays are out of range or order")
+    calendar = config.calendar
+    for listed in (calendar.holidays, calendar.worked_days):
+        days = [HOLIDAY_LIMITS[0] - 1, *listed, HOLIDAY_LIMITS[1]]
+        require(all(a < b for a, b in pairwise(days)), "the holidays are out of range or order")
+    is_weekend = len(calendar.weekend) <= LONGEST_WEEKEND and set(calendar.weekend) < set(range(7))
+    require(is_weekend, "the weekend is out of range")
 
 
 def _check_training(training: TrainingRecord, config: Config) -> None:
@@ -78,7 +82,7 @@ def _check_training(training: TrainingRecord, config: Config) -> None:
         require(all(0 <= i < config.sensors for i in survey.full), "a sensor is out of range")
         require(set(survey.weekdays) <= set(range(7)), "a weekday is out of range")
         require(set(survey.unsurveyed_hours) <= set(range(24)), "an hour is out of range")
-        in_range = all(0 <= index < config.locations for index in survey.unmeasured)
+        in_range = all(0 <= i < config.locations for i in (*survey.unmeasured, *survey.late))
         require(in_range, "an unmeasured location is out of range")
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from vipfast.baked.calendar import Calendar, slots_per_day
+from vipfast.baked.calendar import WEEKEND, Calendar, slots_per_day
 
 FORMAT_VERSION = 4  # of model files, exports and checkpoints
 NORM_EPSILON = 1e-5
@@ -56,11 +56,21 @@ class Config:
     outside_sensors: int = 0  # of a subset: those that stand at none of its locations
     lowest: float | None = None  # that a forecast can be
     highest: float | None = None
-    holidays: tuple[int, ...] = ()  # as in `Calendar`
+    # As in `Calendar`. None is its default, and leaves an older model's fingerprint as it was.
+    holidays: tuple[int, ...] = ()
+    weekend: tuple[int, ...] | None = None
+    worked_days: tuple[int, ...] | None = None
 
     @cached_property
     def calendar(self) -> Calendar:
-        return Calendar(self.step_seconds, self.holidays)
+        days = self.holidays, self.weekend or WEEKEND, self.worked_days or ()
+        return Calendar(self.step_seconds, *days)
+
+    @property
+    def day_shifts(self) -> list[int]:
+        """The calendar's first day and then its table, for the C++ engine. Empty if all are 0."""
+        calendar = self.calendar
+        return [calendar.first_day, *calendar.day_shifts.tolist()] if calendar.has_shifts else []
 
     @property
     def bounds(self) -> tuple[float, float]:

@@ -10,7 +10,7 @@ from vipfast.baked.tensorfile import is_tensor_file, read_tensor_file, write_ten
 from vipfast.baked.typed_json import from_json, to_json
 from vipfast.baked.upgrade import add_sensor_limits, upgraded_arrays, upgraded_header
 from vipfast.errors import VipfastError
-from vipfast.files import PathLike, existing_file
+from vipfast.files import PathLike, existing_file, output_kind
 
 
 def is_export(path: PathLike) -> bool:
@@ -34,6 +34,7 @@ def from_header(header: dict[str, Any], ids: Any, version: int) -> BakedModel:
 
 
 def save_model(model: BakedModel, path: PathLike) -> None:
+    output_kind(path, "model")
     header = header_of(model) | {"ids": model.place_ids}
     write_tensor_file(path, "model", FORMAT_VERSION, header, model.arrays)
 

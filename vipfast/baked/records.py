@@ -31,6 +31,8 @@ class ReadingRecord:
     numbering: tuple[str, int, int] | None = None  # of numbered periods, across or in a column
     time_column: str | None = None
     timezone_given: bool | None = None
+    stamped_at_end: bool | None = None  # of each step, as hours 1 to 24 are
+    on_wall_clock: bool | None = None  # steps of over an hour keep their times when clocks change
     opening: int | None = None  # a checksum of the first rows of a survey without timestamps
 
 
@@ -62,6 +64,7 @@ class SurveyRecord:
     flat: list[float | None]  # the share of its windows that held one value all through
     unsurveyed_hours: list[int] = field(default_factory=list)  # of the day
     full: list[int] = field(default_factory=list)  # sensors that often rested at their `most`
+    late: list[int] = field(default_factory=list)  # locations whose test rows were learned too
 
 
 @dataclass(frozen=True)
@@ -82,6 +85,7 @@ class TrainingRecord:
 
     preset: str | None = None
     seed: int | None = None
+    split: tuple[float, ...] | None = None
     select: str | None = None  # the method that chose the sensors, or "given"
     settings: dict[str, bool | float | str] | None = None
     random_weights: bool | None = None
@@ -93,7 +97,7 @@ class TrainingRecord:
     train_until: str | None = None
     validation_until: str | None = None
     survey_from: str | None = None
-    survey_until: str | None = None  # only after an update, which moves the two above
+    survey_until: str | None = None  # if not `validation_until`: after an update, or a late count
     survey: SurveyRecord | None = None
     stages: list[StageRecord] = field(default_factory=list)
     best_epoch: int | None = None  # of final training, from 1; 0 if there was none

@@ -41,7 +41,7 @@ class InputReference:
         arrays = model.arrays
         self._add({name: arrays[name] for name in _INPUT_TABLES})
         self._add(dict(zip(_LIMITS, arrays["sensor_limits"].T.copy(), strict=True)))
-        self._add({"days_off": model.config.calendar.days_off})
+        self._add({"day_shifts": model.config.calendar.day_shifts})
         self._add({f"sensor_{name}": arrays[name][arrays["sensors"]] for name in _SENSOR_TABLES})
 
     def _add(self, arrays: dict[str, NDArray[Any]]) -> None:
@@ -50,14 +50,14 @@ class InputReference:
             self.w[name] = torch.tensor(array, dtype=dtype, device=self.device)
 
     def calendar(self, last: Tensor) -> Tensor:
-        """(batch, history + horizon) week slots. A holiday takes those of a Sunday."""
+        """(batch, history + horizon) week slots. A holiday takes those of the day of rest."""
         config = self.config
         steps = torch.arange(1 - config.history, config.horizon + 1, device=last.device)
         seconds = last[:, None] + steps * config.step_seconds
         weekday = (seconds // DAY + EPOCH_WEEKDAY) % 7
-        if config.holidays:
-            table, day = self.w["days_off"], seconds // DAY - config.calendar.first_day
-            weekday = weekday.maximum(table[day.clamp(0, len(table) - 1)])
+        if config.calendar.has_shifts:
+            table, day = self.w["day_shifts"], seconds // DAY - config.calendar.first_day
+            weekday = weekday + table[day.clamp(0, len(table) - 1)]
         return weekday * config.slots_per_day + seconds % DAY // config.step_seconds
 
     def features(self, values: Tensor, slots: Tensor) -> Tensor:

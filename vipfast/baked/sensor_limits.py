@@ -60,7 +60,8 @@ def sensor_limits(model: "BakedModel", sees_profile: bool = False) -> NDArray[np
     if model.training.bounds_given or not may_freeze:
         slack = 1e-6 * np.abs(model.bounds)  # for a bound that float32 cannot hold
         lowest = np.maximum(lowest, model.bounds[0] - slack[0])
-        highest = np.fmin(highest, model.bounds[1] + slack[1])
+        if model.training.bounds_given:  # a ceiling that was only found may be raised
+            highest = np.fmin(highest, model.bounds[1] + slack[1])
     # One code can be picked out of the range. The range must end before any other.
     needs_minus_1 = (lowest < -1) & (model.bounds[0] >= 0)
     code = np.where(needs_minus_1, -1, _OVERFLOWS[first_above])

@@ -63,7 +63,8 @@ def subset_of(model: BakedModel, locations: Indices) -> BakedModel:
             for name in [name for name in part.arrays if name.startswith("interval_")]:
                 del part.arrays[name]
         warn(f"the survey never measured {names}, so {outcome}")
-    training = replace(training, survey=replace(survey, unmeasured=unmeasured))
+    late = np.flatnonzero(np.isin(locations, survey.late)).tolist()
+    training = replace(training, survey=replace(survey, unmeasured=unmeasured, late=late))
     return replace(part, training=training)
 
 

@@ -20,7 +20,12 @@ _SIGNS_OF_DAMAGE = SafetensorError, ValueError, TypeError, KeyError, AttributeEr
 
 
 def write_tensor_file(
-    path: PathLike, kind: str, version: int, header: dict[str, Any], arrays: Mapping[str, Any]
+    path: PathLike,
+    kind: str,
+    version: int,
+    header: dict[str, Any],
+    arrays: Mapping[str, Any],
+    like: Path | None = None,
 ) -> None:
     ordered = {name: np.asarray(array, order="C") for name, array in arrays.items()}
     envelope = {
@@ -29,7 +34,7 @@ def write_tensor_file(
         "crc32": _checksum(header, ordered),
         "header": header,
     }
-    write_atomically(path, save(ordered, {_KEY: json.dumps(envelope, separators=(",", ":"))}))
+    write_atomically(path, save(ordered, {_KEY: json.dumps(envelope, separators=(",", ":"))}), like)
 
 
 def is_tensor_file(path: PathLike) -> bool:

@@ -16,12 +16,13 @@ def trial_inputs(
     """Plausible readings with gaps, missing codes, one wild value, and a dead and a stuck sensor.
 
     The first window ends on a Friday at 23:59, so that its forecast crosses into the weekend. If
-    the model has holidays, the second crosses into one of them.
+    the model has holidays, the second crosses into one of them, and the third into a worked day.
     """
     config, arrays, rng = model.config, model.arrays, np.random.default_rng(seed)
     last = _SATURDAY_MIDNIGHT - 60 + np.append(0, rng.integers(7 * DAY, size=batch - 1))
-    if config.holidays:
-        last[1:2] = rng.choice(config.holidays) * DAY - 60
+    for window, days in enumerate((config.holidays, config.worked_days), 1):
+        if days:
+            last[window : window + 1] = rng.choice(days) * DAY - 60
     usual = model.profile(config.calendar.window_slots(last, config.history, 0), arrays["sensors"])
     noise = rng.standard_normal(usual.shape) * arrays["scale"][arrays["sensors"]]
     values = (usual + noise).astype(np.float32)

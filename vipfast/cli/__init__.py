@@ -28,6 +28,7 @@ from vipfast.cli import (
     serve,
     update,
 )
+from vipfast.errors import printable
 from vipfast.host.installation import needing_full_install
 
 _COMMANDS = (
@@ -59,7 +60,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 class _Results:
-    """Standard output, with an error that names it."""
+    """Standard output, without terminal escapes, and with an error that names it."""
 
     def __init__(self, stream: TextIO | None) -> None:
         self.stream = stream
@@ -68,7 +69,7 @@ class _Results:
         if self.stream is None:
             raise VipfastError("cannot write to standard output: it is closed")
         try:
-            self.stream.write(text)
+            self.stream.write(printable(text))
             self.stream.flush()
         except UnicodeEncodeError as error:
             raise VipfastError(

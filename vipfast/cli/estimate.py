@@ -13,7 +13,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("data", metavar="DATA", nargs="+", help="the sensors' record, and any other counts")
     add("--out", metavar="FILE", help="CSV or Parquet (default: standard output)")
     add("--level", type=float, help="add an interval, such as 90, in a long table")
-    add("--totals", choices=("day", "week", "month", "year"), help="add up each such period")
+    add(
+        "--totals",
+        choices=("day", "week", "month", "year", "all"),
+        help="add up each whole such period, or all rows",
+    )
     add("--per-day", action="store_true", help="divide each total by its days, as for an AADT")
     add_health_option(parser)
     add_reading_options(parser)
@@ -23,7 +27,7 @@ def run(arguments: argparse.Namespace) -> None:
     from vipfast.data.table_files import csv_pieces, write_pieces
 
     if arguments.out:
-        check_output(arguments.out, [arguments.model, *arguments.data])
+        check_output(arguments.out, [arguments.model, *arguments.data], "CSV", "Parquet")
     model = load(arguments.model, device="cpu", check_health=arguments.check_health)
     data = model_data(arguments, model, model._model.place_ids)
     pieces = estimate_in_pieces(model, data, arguments.level, arguments.totals, arguments.per_day)

@@ -7,6 +7,7 @@ from vipfast import Forecaster, VipfastError, load, read
 from vipfast.api import METHODS, advise_on_deployment
 from vipfast.cli.inspect import describe_model, print_description
 from vipfast.cli.options import (
+    TRAINING_DEFAULTS,
     add_reading_options,
     add_training_options,
     check_output,
@@ -16,7 +17,7 @@ from vipfast.cli.options import (
 from vipfast.cli.plan import planned_sensors
 from vipfast.host.cores import sleep_while_waiting
 from vipfast.host.devices import first_rank
-from vipfast.jobs import fit_to_file
+from vipfast.jobs import fit_to_file, inherit_from
 
 
 class _Default(str):
@@ -30,7 +31,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--sensors", default=_Default("10%"), help="a count or a percentage (default: 10%%)")
     add("--select", default="vip", choices=METHODS, help="how to choose the sensors")
     add("--plan", metavar="FILE", help="take the budget --sensors from this `plan --json`")
-    add("--sensors-of", metavar="MODEL", help="fit anew on its sensors; see also `update`")
+    add(
+        "--sensors-of",
+        metavar="MODEL",
+        help="fit anew with its sensors and options; see also `update`",
+    )
     add("--resume", action="store_true", help="continue from MODEL.checkpoint")
     add_training_options(parser)
     add_reading_options(parser)
@@ -39,14 +44,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     sleep_while_waiting()
     tables = arguments.graph, arguments.coords, arguments.plan, arguments.regions
-    check_output(arguments.out, [*arguments.data, *tables, arguments.holidays])
+    check_output(arguments.out, [*arguments.data, *tables, arguments.holidays], "model")
     sensors, keywords = _sensors(arguments), training_keywords(arguments)
-    data = read(arguments.data, **reading_keywords(arguments))
+    if isinstance(sensors, Forecaster):
+        data, keywords = inherit_from(
+            sensors, arguments.data, reading_keywords(arguments), keywords
+        )
+        sensors = sensors.sensors
+    else:
+        data = read(arguments.data, **reading_keywords(arguments))
     print(f"read {data}", file=sys.stderr)
+    keywords = TRAINING_DEFAULTS | keywords
     model = fit_to_file(data, sensors, arguments.select, keywords, arguments.out, arguments.resume)
     if first_rank():
         print_description(describe_model(arguments.out, model))
-        advise_on_deployment(arguments.split)
+        advise_on_deployment(keywords["split"])
 
 
 def _sensors(arguments: argparse.Namespace) -> str | list[str] | Forecaster:
@@ -57,7 +69,7 @@ def _sensors(arguments: argparse.Namespace) -> str | list[str] | Forecaster:
     if arguments.sensors_of:
         print(
             "--sensors-of fits a new model to a new survey. To learn from the sensors' later "
-            "readings and from new counts, with the old options, use `vipfast update`.",
+            "readings and from new counts, use `vipfast update`.",
             file=sys.stderr,
         )
         return load(arguments.sensors_of)

@@ -2,8 +2,10 @@
 
 import argparse
 import json
+import re
 import textwrap
 import warnings
+from calendar import day_name
 from collections import defaultdict
 from typing import Any
 
@@ -57,8 +59,9 @@ def _write_sensors(models: list[BakedModel], path: str, inputs: list[str]) -> No
 
     if len(models) != 1:
         raise VipfastError("--sensors-out takes exactly one model")
-    check_output(path, inputs)
-    as_text = sensors_geojson if path.lower().endswith("json") else sensors_csv
+    as_text = (
+        sensors_csv if check_output(path, inputs, "CSV", "GeoJSON") == "CSV" else sensors_geojson
+    )
     write_atomically(path, as_text(models[0]).encode())
 
 
@@ -88,6 +91,7 @@ def describe_model(path: str, model: BakedModel) -> dict[str, Any]:
             "dates": len(config.holidays),
             **dict(zip(("from", "until"), training.holiday_years, strict=True)),
         },
+        "weekend": config.weekend and [day_name[day] for day in config.weekend],
         "validation_mae": training.validation_mae,
         "best_epoch": training.best_epoch,
         "train_until": training.train_until,
@@ -187,7 +191,7 @@ def _coverage_lines(coverage: list[dict[str, Any]]) -> list[str]:
     lines = []
     for entry in listed:
         span = f"{entry['first'][:10]} to {entry['last'][:10]}" if entry["first"] else "never"
-        lines.append(f"{entry['percent']:5.1f}%  {span:24}  {entry['id']}")
+        lines.append(f"{entry['percent']:5.1f}%  {span:24}  {_text(entry['id'])}")
     more = len(coverage) - len(listed)
     return [*lines, f"and {more} more; see --json"] if more else lines
 
@@ -210,4 +214,4 @@ def _text(value: Any) -> str:
         return " ".join(f"{key}={_text(item)}" for key, item in value.items())
     if isinstance(value, list):
         return ", ".join(map(_text, value))
-    return f"{round(value, 4):.12g}" if isinstance(value, float) else str(value)
+    return f"{round(value, 4):.12g}" if isinstance(value, float) else re.sub(r"\s", " ", str(value))

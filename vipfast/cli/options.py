@@ -3,18 +3,20 @@
 import argparse
 import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from vipfast import Forecaster, Readings, VipfastError, load
 from vipfast.backends import BACKENDS, PRECISIONS
 from vipfast.baked.subset import id_list
-from vipfast.files import check_writable
+from vipfast.file_kinds import Kind
+from vipfast.files import output_kind
 
-_TRAINING_KEYWORDS = (
-    *("preset", "seed", "split", "history", "horizon", "keep", "exclude", "device"),
-    *("min_distance", "regions", "holidays", "bounds", "check_health"),
-)
+# The flags themselves have no defaults, since one that is left out may be inherited.
+TRAINING_DEFAULTS: dict[str, Any] = {
+    **{"preset": "compact", "seed": 0, "split": (0.6, 0.2, 0.2), "history": 12, "horizon": 12},
+    **dict.fromkeys(("min_distance", "regions", "holidays", "bounds")),
+    **{"keep": [], "exclude": [], "device": "cpu", "check_health": True},
+}
 _READ_KEYWORDS = (
     *("graph", "coords", "start", "freq", "missing"),
     *("time", "id", "value", "where", "channel", "timezone", "dayfirst"),
@@ -37,17 +39,20 @@ def key_value(text: str) -> tuple[str, str]:
 
 
 def training_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
-    keywords = {name: getattr(arguments, name) for name in _TRAINING_KEYWORDS}
-    return keywords | {"settings": dict(arguments.set)}
+    """Return those that were given."""
+    keywords = {name: getattr(arguments, name) for name in TRAINING_DEFAULTS}
+    return {name: value for name, value in keywords.items() if value is not None} | {
+        "settings": dict(arguments.set)
+    }
 
 
 def add_training_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--preset", default="compact", choices=("compact", "paper"))
-    add("--split", type=numbers, default=[0.6, 0.2, 0.2], help="default: 0.6,0.2,0.2")
-    add("--history", type=int, default=12, help="steps in (default: 12)")
-    add("--horizon", type=int, default=12, help="steps out (default: 12)")
-    add("--seed", type=int, default=0)
+    add("--preset", choices=("compact", "paper"), help="default: compact")
+    add("--split", type=numbers, help="default: 0.6,0.2,0.2")
+    add("--history", type=int, help="steps in (default: 12)")
+    add("--horizon", type=int, help="steps out (default: 12)")
+    add("--seed", type=int, help="default: 0")
     add("--device", default="cpu", help="cpu, cuda or cuda:N")
     about = "override a setting of the preset, such as final_epochs=5"
     add("--set", metavar="KEY=VALUE", type=key_value, action="append", default=[], help=about)
@@ -56,7 +61,7 @@ def add_training_options(parser: argparse.ArgumentParser) -> None:
         add(option, metavar="IDS", type=id_list, action="extend", default=[], help=about)
     add("--min-distance", metavar="KM", type=float, help="between any two sensors; needs --coords")
     add("--regions", metavar="FILE", help="a table of id, region, and its least and most sensors")
-    add("--holidays", metavar="REGION|FILE", help="such as IE or DE-NW, or a file of dates")
+    add("--holidays", metavar="REGION|FILE", help="such as IE or DE-NW, a file of dates, or none")
     add("--bounds", metavar="LOW,HIGH", help="of the readings, such as 0,100; none is no bound")
     add_health_option(parser)
 
@@ -157,8 +162,8 @@ def model_data(
     return read_for_model(arguments.data, model._model, wanted, given)
 
 
-def check_output(path: str, inputs: Sequence[str | None]) -> None:
-    """Refuse, before any work, an output that cannot be written or that would replace an input."""
-    check_writable(path)
-    if any(Path(path).resolve() == Path(source).resolve() for source in inputs if source):
+def check_output(path: str, inputs: Sequence[str | None], *kinds: Kind) -> Kind:
+    """Return which of `kinds` to write. Refuse, before any work, to replace an input."""
+    if any(os.path.realpath(path) == os.path.realpath(source) for source in inputs if source):
         raise VipfastError(f"{path} is also an input; choose another name for the output")
+    return output_kind(path, *kinds)

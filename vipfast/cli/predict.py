@@ -23,8 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from vipfast.data.csv_output import flat_table, to_csv
 
-    if arguments.out:
-        check_output(arguments.out, [arguments.model, *arguments.data, arguments.locations])
+    inputs = [arguments.model, *arguments.data, arguments.locations]
+    kind = arguments.out and check_output(arguments.out, inputs, "CSV", "Parquet")
     model = load_forecaster(arguments)
     data = model_data(arguments, model, model.sensors, is_live=True)
     if arguments.locations is not None:
@@ -32,7 +32,7 @@ def run(arguments: argparse.Namespace) -> None:
     forecast = flat_table(model.predict(data, arguments.level))
     if not arguments.out:
         print(to_csv(forecast), end="")
-    elif arguments.out.lower().endswith((".parquet", ".pq")):
+    elif kind == "Parquet":
         write_atomically(arguments.out, forecast.to_parquet())
     else:
         write_atomically(arguments.out, to_csv(forecast).encode())

@@ -5,7 +5,7 @@ import argparse
 from vipfast.api import load
 from vipfast.cli.options import add_health_option, add_reading_options, check_output, model_data
 from vipfast.host.cores import sleep_while_waiting
-from vipfast.jobs import update_to_file
+from vipfast.jobs import Deployed, update_to_file
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("model", metavar="MODEL")
     add("data", metavar="DATA", nargs="+", help="the survey, and all readings since")
     add("--out", metavar="MODEL", required=True, help="the file to write; it may be the same")
-    add("--resume", action="store_true", help="continue from MODEL.checkpoint")
+    add("--resume", action="store_true", help="not needed: an update resumes by itself")
     add("--device", default="cpu", help="to train on: cpu, cuda or cuda:N")
     add_health_option(parser)
     add_reading_options(parser)
@@ -21,9 +21,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     sleep_while_waiting()
-    check_output(arguments.out, arguments.data)
+    check_output(arguments.out, arguments.data, "model")
+    deployed = Deployed(arguments.out)  # first, as another model may arrive at any time
     model = load(arguments.model, device="cpu", check_health=arguments.check_health)
     data = model_data(arguments, model, model._model.place_ids)
-    out, resume = arguments.out, arguments.resume
-    if account := update_to_file(model, data, arguments.model, out, resume, arguments.device):
+    if account := update_to_file(model, data, arguments.model, deployed, arguments.device):
         print(account)

@@ -17,6 +17,8 @@ from vipfast.data.tables.sheet_readings import SheetReadings
 from vipfast.data.time.clock import (
     NoTimestamps,
     are_finer,
+    can_follow_wall_clock,
+    far_strays,
     make_clock,
     parse_step,
     regular_clock,
@@ -45,6 +47,8 @@ class Grid:
     zone: str | None
     order: Order | None
     coarsened: bool = False
+    stamped_at_end: bool = False
+    on_wall_clock: bool = False
 
 
 @dataclass(frozen=True)
@@ -79,19 +83,38 @@ def assemble(tables: list[SheetReadings], options: ReadOptions, usual: Usual) ->
     timed = [_seconds(*each, zone) for each in zip(tables, labels, stamps, strict=True)]
     seconds = np.concatenate([distinct for distinct, _ in timed])
     table_ends = np.cumsum([len(distinct) for distinct, _ in timed])
-    # Days are not all as long, and go by the wall clock.
-    if options.is_live and step is None and usual.step and usual.step != DAY:
+
+    def leave_out(is_stray: NDArray[np.bool_]) -> None:
+        strays = np.split(is_stray, table_ends[:-1])
+        for table, (_, codes), own in zip(tables, timed, strays, strict=True):
+            table.values[own[codes]] = np.nan
+
+    if options.is_live and (is_stray := far_strays(seconds)[0]).any():
+        repaired(f"left out {is_stray.sum()} rows whose times lie months from the others")
+        leave_out(is_stray)
+        seconds = np.where(is_stray, seconds[~is_stray].max(), seconds)
+    # Days are not all as long, and go by the wall clock. So may other long steps.
+    offsets = np.concatenate(
+        [s.wall - x[: len(s.wall)] for s, (x, _) in zip(stamps, timed, strict=True)]
+    )
+    is_long = usual.step == DAY or (can_follow_wall_clock(usual.step or 0) and np.ptp(offsets))
+    if options.is_live and step is None and usual.step and not is_long:
         counts = np.concatenate([np.bincount(codes, minlength=len(x)) for x, codes in timed])
         if steadied := nearest_ticks(seconds, counts, usual.step, usual.tick):
             (seconds, is_stray), step = steadied, usual.step
-            strays = np.split(is_stray, table_ends[:-1])
-            for table, (_, codes), own in zip(tables, timed, strays, strict=True):
-                table.values[own[codes]] = np.nan
+            leave_out(is_stray)
     step = step or _step_shown(seconds, usual.step)
     if step is None:
         raise VipfastError("a single time does not show the step; give it with --freq")
     finer = options.freq is not None and are_finer(seconds, step)
-    times, places = regular_clock(seconds, step, zone, finer)
+    at_end = options.stamped_at_end
+    if at_end is None:
+        at_end = any(_ends_at_24(x.values, s) for x, s in zip(labels, stamps, strict=True))
+    if finer and at_end:  # a row belongs to the longer step in which its own begins
+        seconds = seconds - (usual_step(seconds) or 0)
+    times, places, on_wall_clock = regular_clock(seconds, step, zone, finer)
+    is_local = finer or all(np.isnan(s.offset).all() for s in stamps)
+    on_wall_clock = bool(zone) and can_follow_wall_clock(step) and (on_wall_clock or is_local)
     if absent := len(times) - len(np.unique(places)):
         repaired(f"{absent} of {len(times)} times have no row; their readings count as missing")
     by_table = np.split(places.astype(np.int32), table_ends)
@@ -100,7 +123,13 @@ def assemble(tables: list[SheetReadings], options: ReadOptions, usual: Usual) ->
     _check_size(tables, times, len(ids), step)
     order = next((s.order for s in stamps if s.order), options.date_order)
     values = fill_grid(tables, rows, times, ids, options.repeats)
-    return Grid(values, times, ids, step, zone, order, finer)
+    return Grid(values, times, ids, step, zone, order, finer, at_end, on_wall_clock)
+
+
+def _ends_at_24(written: pd.Index, stamps: Stamps) -> bool:
+    """Return whether every midnight is written as the end of its day."""
+    midnights = written[stamps.wall % DAY == 0].astype(str)
+    return len(midnights) > 0 and bool(midnights.str.contains(r"(?<![\d:-])24[:.h]00").all())
 
 
 def _any_readable(labels: list[Labels], options: ReadOptions) -> bool:
@@ -170,6 +199,8 @@ def _seconds(
     blank = np.zeros(len(wall), bool)
     if table.per_row > 1:
         blank = np.bincount(codes, ~np.isnan(table.values[:, 0]), len(wall)) == 0
+    # So has one whose long steps go by the wall clock.
+    blank |= can_follow_wall_clock(np.diff(np.unique(wall)).min(initial=DAY))
     for instants, second_time in ((first, False), (second, True)):
         own = stamps.zone or zone
         instants[naive] = wall[naive] - offsets_in_zone(wall[naive], own, second_time, blank[naive])

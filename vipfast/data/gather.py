@@ -1,6 +1,7 @@
 """The steps of a read: open the files, read each sheet, put them on a clock, add the graph."""
 
 import zlib
+from collections.abc import Collection
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -16,7 +17,7 @@ from vipfast.data.readings import Readings
 from vipfast.data.tables.dropping import check_patterns
 from vipfast.data.tables.layouts import read_sheet
 from vipfast.data.tables.roles import sums
-from vipfast.data.tables.sheet import has_columns
+from vipfast.data.tables.sheet import Sheet, has_columns
 from vipfast.data.tables.sheet_readings import SheetReadings
 from vipfast.data.tables.site_files import are_site_files, named_by_file
 from vipfast.data.time.clock import warn_of_mixed_steps
@@ -35,19 +36,30 @@ def read_survey(
     with taking_notes() as notes:
         sheets = open_sheets(source, options)
         check_patterns(sheets, options.drop)
-        tables = [read_sheet(sheet, options, None) for sheet in sheets]
-        if tables[1:] and (spare := _spare_elsewhere(tables, notes)):
-            alike = replace(options, roles=spare | dict(options.roles))
-            tables = [read_sheet(sheet, alike, None) for sheet in sheets]
-        if are_site_files(tables):
-            options = replace(options, named_by_file=True)
-            tables = [named_by_file(table, options) for table in tables]
-        data = to_readings(tables, options, notes, Usual())
-        if not data.ids:
-            raise VipfastError("the data has no column of readings")
-        warn_of_mixed_steps(data.values, data.ids, data.step_seconds)
-        _settle_roles(data, tables, options)
-        return data if graph is None and coords is None else _placed(data, graph, coords, options)
+        return survey_in(sheets, options, notes, (graph, coords))
+
+
+def survey_in(
+    sheets: list[Sheet],
+    options: ReadOptions,
+    notes: Notes,
+    geography: tuple[Any, Any],
+    may_lack: Collection[str] = (),
+) -> Readings:
+    """Read the sheets as one survey. It `may_lack` some columns that the options speak of."""
+    tables = [read_sheet(sheet, options, None) for sheet in sheets]
+    if tables[1:] and (spare := _spare_elsewhere(tables, notes)):
+        alike = replace(options, roles=spare | dict(options.roles))
+        tables = [read_sheet(sheet, alike, None) for sheet in sheets]
+    if are_site_files(tables):
+        options = replace(options, named_by_file=True)
+        tables = [named_by_file(table, options) for table in tables]
+    data = to_readings(tables, options, notes, Usual())
+    if not data.ids:
+        raise VipfastError("the data has no column of readings")
+    warn_of_mixed_steps(data.values, data.ids, data.step_seconds)
+    _settle_roles(data, tables, options, may_lack)
+    return data if all(x is None for x in geography) else _placed(data, *geography, options)
 
 
 def _placed(data: Readings, graph: Any, coords: Any, options: ReadOptions) -> Readings:
@@ -70,13 +82,15 @@ def _spare_elsewhere(tables: list[SheetReadings], notes: Notes) -> dict[str, str
     return {name: role for name, role in roles.items() if role in ("key", "calendar")}
 
 
-def _settle_roles(data: Readings, tables: list[SheetReadings], options: ReadOptions) -> None:
+def _settle_roles(
+    data: Readings, tables: list[SheetReadings], options: ReadOptions, may_lack: Collection[str]
+) -> None:
     unknown = [old for old in options.rename if not any(old in t.old_ids for t in tables)]
     for name, role in options.roles.items():
         cast([name], role, "it was given")
         if name not in data.ids and not any(has_columns(t.sheet, name) for t in tables):
             unknown.append(name)
-    if unknown:
+    if unknown := [name for name in unknown if name not in may_lack]:
         raise VipfastError(f"the data has no {some(unknown)}, for --rename or --role")
     for column, reason in sums(data.ids, data.values).items():
         if (name := data.ids[column]) not in options.roles:
@@ -124,6 +138,8 @@ def to_readings(
         roles=dict(options.roles),
         named_by_file=options.named_by_file,
         coarsened=grid.coarsened,
+        stamped_at_end=grid.stamped_at_end or None,
+        on_wall_clock=grid.on_wall_clock or None,
     )
     remembered = asdict(record) | {"freq": None, "missing": options.missing}
     return Readings(grid.values, grid.times, grid.ids, grid.step, options=remembered, notes=notes)

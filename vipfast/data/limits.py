@@ -19,6 +19,7 @@ SMALL_BYTES, MOST_EXPANSION, MOST_EXPANDED_BYTES = 1 << 28, 200, 1 << 34
 ROW_BYTES, NUMBER_BYTES = 24, 6
 
 _cells_allowed = ContextVar("cells_allowed", default=MOST_CELLS)
+_bytes_allowed: ContextVar[tuple[int, str] | None] = ContextVar("bytes_allowed", default=None)
 _CELLS_PER_ROW = 16  # a row of the clock takes about as much memory
 
 
@@ -30,6 +31,16 @@ def at_most_cells(cells: int) -> Iterator[None]:
         yield
     finally:
         _cells_allowed.reset(token)
+
+
+@contextmanager
+def at_most_bytes(size: int, purpose: str) -> Iterator[None]:
+    """Limit the files that this thread opens, packed or unpacked, for a table that is small."""
+    token = _bytes_allowed.set((size, purpose))
+    try:
+        yield
+    finally:
+        _bytes_allowed.reset(token)
 
 
 def most_rows() -> int:
@@ -46,6 +57,8 @@ def check_shape(rows: int, columns: int, subject: object) -> None:
 
 
 def check_expansion(packed: int, unpacked: int, subject: object) -> None:
+    if (allowed := _bytes_allowed.get()) and max(packed, unpacked) > allowed[0]:
+        raise VipfastError(f"{subject} holds over {allowed[0]:,} bytes, the limit for {allowed[1]}")
     limit = min(max(SMALL_BYTES, MOST_EXPANSION * packed), MOST_EXPANDED_BYTES)
     if unpacked > limit:
         raise VipfastError(

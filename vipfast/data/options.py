@@ -40,6 +40,7 @@ class ReadOptions:
     yearfirst: bool | None = None
     numbering: tuple[str, int, int] | None = None
     named_by_file: bool = False
+    stamped_at_end: bool | None = None  # None if the times must show it
     is_live: bool = False  # a forecast goes on without a bad cell, where a survey is refused
 
     def __post_init__(self) -> None:

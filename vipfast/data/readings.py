@@ -42,6 +42,10 @@ class Readings:
     options: dict[str, Any] = field(default_factory=dict)
     notes: Notes = field(default_factory=Notes)
 
+    def __post_init__(self) -> None:
+        if hasattr(self.values, "mask"):
+            object.__setattr__(self, "values", np.ma.filled(self.values.astype("f4"), np.nan))
+
     @property
     def _sums(self) -> list[int]:
         """The locations that only add up others."""

@@ -12,15 +12,15 @@ from pyarrow import csv, parquet
 
 from vipfast.data.csv_output import flat_table, interval_parts, to_csv
 from vipfast.data.tables.cells import escape_cell
-from vipfast.files import PathLike, publish, staging_folder
+from vipfast.files import PathLike, output_kind, publish, staging_folder
 
 
 def write_pieces(path: PathLike, pieces: Iterable[pd.DataFrame]) -> None:
     """A failed write leaves the previous file whole."""
-    path = Path(path)
+    path, kind = Path(path), output_kind(path, "CSV", "Parquet")
     with staging_folder(path) as folder:
         with (folder / "staged").open("wb") as file:
-            if path.suffix.lower() in (".parquet", ".pq"):
+            if kind == "Parquet":
                 tables = (pa.Table.from_pandas(flat_table(piece)) for piece in pieces)
                 first = next(tables)
                 with parquet.ParquetWriter(file, first.schema, use_dictionary=["id"]) as writer:

@@ -8,11 +8,12 @@ import pandas as pd
 from numpy.typing import NDArray
 from tqdm import tqdm
 
-from vipfast.baked.calendar import describe_hours, wall_seconds
+from vipfast.baked.calendar import wall_seconds
 from vipfast.baked.model import BakedModel, Floats
-from vipfast.data.feed import in_model_zone, record_columns, record_values
+from vipfast.data.feed import local_times, record_columns, record_values
 from vipfast.data.readings import Readings
 from vipfast.errors import VipfastError, some, warn
+from vipfast.forecast.periods import day_clock
 from vipfast.health.faults import (
     SWITCH,
     Fault,
@@ -22,11 +23,12 @@ from vipfast.health.faults import (
     warn_of_faults,
 )
 from vipfast.health.record import moved_to, record_faults
-from vipfast.statistics.bounds import warn_below_the_floor
+from vipfast.statistics.bounds import require_above_the_floor, require_below_the_ceiling
 from vipfast.statistics.holidays import warn_beyond_holidays
-from vipfast.statistics.intervals import bounds_around, level_shares, unsurveyed_variance
+from vipfast.statistics.intervals import bounds_around, level_shares
 from vipfast.statistics.network_model import NetworkModel
 from vipfast.statistics.recounts import Recounts
+from vipfast.statistics.unsurveyed import Unsurveyed
 
 _PIECE_CELLS = 1 << 21
 
@@ -56,26 +58,34 @@ class Estimator:
     """It holds no more than a few times the data that it is given, and one piece of the result."""
 
     def __init__(
-        self, model: BakedModel, data: Readings, faults: list[Fault] | None = None
+        self,
+        model: BakedModel,
+        data: Readings,
+        faults: list[Fault] | None = None,
+        given: slice = slice(0, None),
     ) -> None:
-        """Unless it is given the `faults`, whose columns are the model's places, it finds them."""
+        """Unless it is given the `faults`, whose columns are the model's places, it finds them
+        in the `given` rows. Any others only complete a period."""
         require_statistics(model)
         self.model, self.statistics, self.data = model, NetworkModel.of(model), data
-        self.times = in_model_zone(data.times, model).rename("time")
+        self.given = given
+        self.times = local_times(data, model).rename("time")
         self.seconds, step = wall_seconds(self.times), model.config.step_seconds
         self.slots = model.config.calendar.slots(self.seconds)
-        self.recounts = Recounts(self.statistics, self.seconds, model.config.calendar)
+        self.recounts = Recounts(
+            self.statistics, day_clock(model, data, self.seconds), model.config.calendar
+        )
+        self.unsurveyed = Unsurveyed(model)
         sensors, columns = model.arrays["sensors"], record_columns(data, model, model.place_ids)
         self.places = np.union1d(np.flatnonzero(columns >= 0), sensors)
         self.readings = record_values(data, model, np.s_[:], columns[self.places])
         if faults is None:
-            found = record_faults(self.readings, self.seconds, model, self.places)
-            faults = [moved_to(fault, self.places) for fault in found]
+            found = record_faults(self.readings[given], self.seconds[given], model, self.places)
+            faults = [moved_to(fault, self.places).later(given.start) for fault in found]
         own = np.searchsorted(self.places, np.arange(model.config.places))
         leave_out(self.readings, (moved_to(fault, own) for fault in faults))
         self.faults, self.sound = faults, self.readings[:, own[sensors]]
         witnesses = record_values(data, model, np.s_[:], columns[sensors])
-        warn_below_the_floor(model, witnesses)
         leave_out(witnesses, self._among_witnesses())
         usual = model.profile(self.slots, sensors)
         self.pulse = self.statistics.panel.pulse(witnesses, usual, step)
@@ -117,12 +127,15 @@ class Estimator:
 
     def warn_of_doubts(self) -> None:
         model = self.model
+        sensors = record_columns(self.data, model, model.sensor_ids)
+        require_above_the_floor(model, record_values(self.data, model, np.s_[:], sensors))
+        require_below_the_ceiling(model, self.sound)
         if np.isnan(self.sound).all():
             faults = describe_faults(self.faults, model.place_ids, self.times)
             cause = f", with these {faults}. {SWITCH}" if faults else ""
             raise VipfastError(f"the data holds no sound reading of the model's sensors{cause}")
         warn_of_faults(self.faults, model.place_ids, self.times)
-        if blind := int((self.pulse.evidence < 0.5).sum()):
+        if blind := int((self.pulse.evidence[self.given] < 0.5).sum()):
             warn(
                 f"no sensor was read in or near {blind:,} of the {len(self.times):,} rows, so the "
                 "estimate there rests on the usual week"
@@ -135,9 +148,7 @@ class Estimator:
                 "has a new id, give --rename NEW=OLD"
             )
         warn_beyond_holidays(model, self.seconds)
-        if unsurveyed_variance(model, self.seconds).any() and (survey := model.training.survey):
-            hours = describe_hours(survey.unsurveyed_hours)
-            warn(f"the survey had no readings {hours}, so the estimate for those hours is a guess")
+        self.unsurveyed.warn(self.seconds, "estimate")
         unmeasured = model.training.survey.unmeasured if model.training.survey else []
         if names := [model.ids[i] for i in np.setdiff1d(unmeasured, self.corrected)]:
             warn(f"the survey never measured {some(names)}, so those are only typical locations")
@@ -182,7 +193,7 @@ class Estimator:
         day = self.recounts.day_of_row[piece.rows] - piece.days.start
         unknown = self.level_variances(piece.days)[day]
         unknown += (1 - self.pulse.evidence[piece.rows, None]) * errors.network_error**2
-        unknown += unsurveyed_variance(self.model, self.seconds[piece.rows, None])
+        unknown += self.unsurveyed.variance(self.seconds[piece.rows, None])
         bounds = bounds_around(scale, piece.medians, (below * noise, above * noise), unknown, level)
         lower, upper = (
             np.where(piece.is_given, piece.values, bound.clip(*self.model.bounds))

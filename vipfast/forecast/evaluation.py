@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from vipfast.backends.base import Backend
 from vipfast.baked.calendar import wall_seconds
 from vipfast.baked.model import BakedModel, Floats
-from vipfast.data.feed import check_step, in_model_zone, sensor_columns
+from vipfast.data.feed import check_step, local_times, sensor_columns
 from vipfast.data.readings import Readings, require_readings
 from vipfast.errors import VipfastError, some, warn
 from vipfast.forecast.baselines import held_reading, scaled_profile
@@ -35,7 +35,8 @@ class LabelledWindows:
         check_step(data.step_seconds, model)
         sensor_columns(data.ids, model)
         self.config, self.sensors, self.rows = model.config, model.arrays["sensors"], rows
-        self.times = in_model_zone(data.times, model)
+        self.options = data.options
+        self.times = local_times(data, model)
         start, stop = _row_range(model, self.times, rows)
         self.ends = window_ends(start, stop, self.config.history, self.config.horizon)
         if not len(self.ends):
@@ -56,6 +57,12 @@ class LabelledWindows:
         faults = _faults(model, self.values[used], self.seconds[used])
         warn_of_faults(faults, model.place_ids, self.times[used])
         self.faults = describe_faults(faults, model.place_ids, self.times[used])
+        survey, surveyed = model.training.survey, model.training.surveyed_until
+        learned = np.setdiff1d(survey.late if survey else [], self.sensors).astype(int)
+        if rows == "test" and len(learned) and (until := rows_until(self.times, surveyed)) > start:
+            names = some([model.ids[index] for index in learned])
+            warn(f"not scored in the survey's test rows, which the fit had to learn from: {names}")
+            self.values[:until, learned] = np.nan
 
     def thinned(self, most: int) -> "LabelledWindows":
         return self._with(spread_out(self.ends, self.seconds, most))

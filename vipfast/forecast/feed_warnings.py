@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from vipfast.baked.calendar import DAY, SATURDAY, describe_hours
 from vipfast.baked.model import BakedModel
 from vipfast.errors import some, warn
 from vipfast.statistics.holidays import warn_beyond_holidays
+from vipfast.statistics.unsurveyed import Unsurveyed
 
 _HOUR = 3600
 
@@ -17,9 +17,7 @@ class FeedWarnings:
         self.model, self.ids = model, model.sensor_ids
         survey = model.training.survey
         self.unmeasured = survey.unmeasured if survey else []
-        self.unseen_hours = survey.unsurveyed_hours if survey else []
-        seen = {day >= SATURDAY for day in (survey.weekdays if survey else range(7))}
-        self.unseen_days = [day for day in range(7) if (day >= SATURDAY) not in seen]
+        self.unsurveyed = Unsurveyed(model)
         until, step = model.training.validation_until, model.config.step_seconds
         # A longer step's ticks move on the wall clock when the clocks change.
         self.tick = _into_hour(pd.Timestamp(until)) % step if until and not _HOUR % step else None
@@ -67,15 +65,7 @@ class FeedWarnings:
                 "point of their step, shift them to match"
             )
         warn_beyond_holidays(self.model, future)
-        if self.unseen_hours and np.isin(future % DAY // _HOUR, self.unseen_hours).any():
-            warn(
-                f"the survey had no readings {describe_hours(self.unseen_hours)}, so the forecast "
-                "for those hours is a guess, in a wide interval"
-            )
-        weekdays = self.model.config.calendar.weekdays
-        if self.unseen_days and np.isin(weekdays(future // DAY), self.unseen_days).any():
-            kind = "weekend" if SATURDAY in self.unseen_days else "working day"
-            warn(f"the survey had no {kind}, so this one is forecast like the survey's days")
+        self.unsurveyed.warn(future, "forecast")
 
 
 def _into_hour(time: pd.Timestamp) -> int:

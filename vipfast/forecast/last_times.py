@@ -18,6 +18,8 @@ def last_seconds(last: Any, model: BakedModel) -> NDArray[np.int64]:
     """(batch,) wall-clock times in the model's zone, as seconds since 1970-01-01 00:00."""
     if not (isinstance(last, np.ndarray) and last.dtype.kind == "M") and not _is_plain_list(last):
         last = _through_pandas(last, model)
+    if hasattr(last, "filled"):  # a masked array
+        last = last.filled(np.datetime64("NaT"))
     seconds: NDArray[np.int64] = np.ascontiguousarray(last, _SECONDS).view(np.int64)
     if _NOT_A_TIME in seconds.tolist():
         raise VipfastError("last holds NaT; every window needs the time of its last row")

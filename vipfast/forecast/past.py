@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from vipfast.baked.model import BakedModel, Floats
-from vipfast.data.feed import read_for_model
+from vipfast.data.feed import check_step, read_for_model
 from vipfast.data.readings import Readings
 from vipfast.errors import VipfastError, collecting_warnings
 from vipfast.forecast.estimation import Estimator, require_statistics
+from vipfast.forecast.periods import whole_periods
 from vipfast.forecast.totals import Totals
 from vipfast.statistics.intervals import check_level
 
@@ -28,17 +29,21 @@ class Past:
         require_statistics(model)
         self.level = None if level is None else check_level(level)
         if per_day and totals is None:
-            raise VipfastError("a mean for each day needs totals: by day, week, month or year")
+            raise VipfastError("a mean for each day needs totals: by day, week, month, year or all")
         if isinstance(record, pd.DataFrame):
             record = read_for_model(record, model, model.place_ids, {})
         elif not isinstance(record, Readings):
             raise VipfastError(f"expected a DataFrame of readings, not {type(record).__name__}")
-        estimator = Estimator(model, record)
-        self.source = estimator if totals is None else Totals(estimator, totals, per_day)
+        check_step(record.step_seconds, model)
+        periods = None if totals is None else whole_periods(model, record, totals, per_day)
+        first = periods.added if periods else 0
+        given = slice(first, first + len(record.times))
+        estimator = Estimator(model, periods.record if periods else record, given=given)
+        self.source = Totals(estimator, periods, per_day) if periods else estimator
         with collecting_warnings():  # the first opinion gives the same
             other = None if level is None else estimator.second_opinion()
-            self.second_opinion = Totals(other, totals, per_day) if other and totals else other
-        self.rows = len(self.source.covered if isinstance(self.source, Totals) else record.times)
+            self.second_opinion = Totals(other, periods, per_day) if other and periods else other
+        self.rows = len(periods.starts if periods else record.times)
         estimator.warn_of_doubts()
         self.columns = pd.Index(model.ids)
         if level is not None:

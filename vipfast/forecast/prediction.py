@@ -15,7 +15,7 @@ from vipfast.forecast.clock_changes import Window, make_window
 from vipfast.forecast.feed_warnings import FeedWarnings
 from vipfast.health.faults import Fault, leave_out, second_opinion, warn_of_faults
 from vipfast.health.window import WindowHealth
-from vipfast.statistics.bounds import warn_below_the_floor
+from vipfast.statistics.bounds import require_above_the_floor, require_below_the_ceiling
 from vipfast.statistics.intervals import check_level, intervals_of
 
 _KEPT_LEVELS = 4
@@ -59,7 +59,7 @@ class Predictor:
         seconds, missing = wall_seconds(times), self.model.config.missing(values)
         self.warnings.warn(missing, seconds)
         values = np.where(missing, np.nan, values) if missing.any() else values
-        warn_below_the_floor(self.model, values)
+        require_above_the_floor(self.model, values)
         faults = self.health.faults(values, seconds[: len(values)])
         warn_of_faults(faults, self.warnings.ids, times)
 
@@ -68,15 +68,17 @@ class Predictor:
             leave_out(sound, faults)
             return make_window(sound, times, seconds, self.health)
 
+        window = without(faults)
+        require_below_the_ceiling(self.model, window.values[0])
         if not any(fault.is_doubtful for fault in faults):
-            return without(faults)
+            return window
         with collecting_warnings():  # the window itself gives the same
             other = without(second_opinion(faults))
         # A backend would drop a lone sensor's zeros again, unless they differ by a hair.
         other = other._replace(
             values=other.values + _HAIR * np.arange(len(values), dtype=np.float32)[:, None]
         )
-        return without(faults)._replace(second_opinion=other)
+        return window._replace(second_opinion=other)
 
     def with_bounds(self, window: Window, forecast: Floats, level: float | None) -> list[Floats]:
         """The forecast, and with a `level` its lower and upper bounds. Each is (1, horizon, n)."""

@@ -1,4 +1,4 @@
-"""Estimates added up by day, week, month or year.
+"""Estimates added up by period.
 
 One row's error averages out over a period, and a day's slowly. An error in a location's level does
 not, and soon makes up most of an interval.
@@ -12,13 +12,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from vipfast.baked.calendar import DAY
 from vipfast.baked.model import Floats
-from vipfast.errors import VipfastError, warn
 from vipfast.forecast.estimation import Estimator
-from vipfast.statistics.intervals import normal_reach, unsurveyed_variance
-
-_PANDAS_PERIODS = {"day": "D", "week": "W", "month": "M", "year": "Y"}
+from vipfast.forecast.periods import Periods
+from vipfast.statistics.intervals import normal_reach
 
 
 class _Sums(NamedTuple):
@@ -33,38 +30,21 @@ class _Sums(NamedTuple):
 
 
 class Totals:
-    def __init__(self, estimator: Estimator, period: str, per_day: bool) -> None:
-        if period not in _PANDAS_PERIODS:
-            raise VipfastError(f"totals are by {', '.join(_PANDAS_PERIODS)}; not by {period!r}")
-        self.estimator, self.per_day, recounts = estimator, per_day, estimator.recounts
-        self.periods = pd.to_datetime(recounts.days, unit="D").to_period(_PANDAS_PERIODS[period])
-        # A day counts as 1 also when the clocks change.
-        step, seconds = estimator.model.config.step_seconds, estimator.seconds
-        self.day_shares = np.ones(len(self.periods))
-        if step < DAY:
-            self.day_shares[0] -= seconds[0] % DAY // step * step / DAY
-            self.day_shares[-1] -= max(DAY - (seconds[-1] % DAY // step + 1) * step, 0) / DAY
-        covered = pd.Series(self.day_shares).groupby(self.periods).sum()
-        self.covered, each = covered, pd.PeriodIndex(covered.index)
-        partial = covered[covered < ((each + 1).start_time - each.start_time).days - 1e-9]
-        if len(partial):
-            parts = (
-                f"{days:.3g} days of the {period} from {p.start_time:%Y-%m-%d}"
-                for p, days in partial.items()
-            )
-            warn(f"the data has only {' and '.join(parts)}, and only those are counted")
+    def __init__(self, estimator: Estimator, periods: Periods, per_day: bool) -> None:
+        self.estimator, self.periods, self.per_day = estimator, periods, per_day
 
     def tables(
         self, level: float | None, progress: bool
     ) -> Iterator[tuple[pd.DatetimeIndex, list[Floats]]]:
-        """As `Estimator.tables`, with a row for each period, at its first day."""
-        by_day = zip(self._days(progress), self.periods, strict=True)
-        for period, days in groupby(by_day, key=lambda pair: pair[1]):
+        """As `Estimator.tables`, with a row for each period, at its start."""
+        by_day, of_day = self._days(progress), self.periods.of_day
+        counted = ((sums, i) for sums, i in zip(by_day, of_day, strict=True) if i >= 0)
+        lengths = np.bincount(of_day[of_day >= 0])  # a day counts as 1 also when the clocks change
+        for period, days in groupby(counted, key=lambda pair: pair[1]):
             sums = _Sums(*reduce(np.add, (np.array(day, float) for day, _ in days)))
-            parts = [sums.total, *(() if level is None else self._bounds(sums, period, level))]
-            divisor = self.covered[period] if self.per_day else 1
-            start = pd.DatetimeIndex([period.start_time], name="time")
-            yield start, [part[None] / divisor for part in parts]
+            bounds = () if level is None else self._bounds(sums, lengths[period], level)
+            divisor = lengths[period] if self.per_day else 1
+            yield self.periods.starts[[period]], [x[None] / divisor for x in (sums.total, *bounds)]
 
     def _days(self, progress: bool) -> Iterator[_Sums]:
         estimator = self.estimator
@@ -73,7 +53,7 @@ class Totals:
             starts = estimator.recounts.starts[piece.days] - piece.rows.start
             all_units = scale.unit(piece.values)
             units = all_units * ~piece.is_given
-            unsurveyed = unsurveyed_variance(estimator.model, estimator.seconds[piece.rows])
+            unsurveyed = estimator.unsurveyed.variance(estimator.seconds[piece.rows])
             unread = (1 - estimator.pulse.evidence[piece.rows]) * errors.network_error
             blind = units * np.hypot(unread, np.sqrt(unsurveyed))[:, None]
             by_row = piece.values, piece.values * ~piece.is_given, units, all_units, blind
@@ -86,9 +66,8 @@ class Totals:
             rows = np.add.reduceat(~piece.is_given, starts, dtype=float)
             yield from map(_Sums, total, estimated, rows, units, lasting, passing)
 
-    def _bounds(self, sums: _Sums, period: pd.Period, level: float) -> tuple[Floats, Floats]:
-        statistics, days = self.estimator.statistics, max(round(self.covered[period]), 1)
-        lags = np.arange(1, days)
+    def _bounds(self, sums: _Sums, days: int, level: float) -> tuple[Floats, Floats]:
+        statistics, lags = self.estimator.statistics, np.arange(1, days)
         linked = 1 + 2 * ((1 - lags / days) * statistics.uncertainty.persistence**lags).sum()
         reach = normal_reach(level) * np.sqrt(
             sums.lasting_error**2 + linked * sums.passing_variance

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from vipfast.baked.calendar import DAY, SUNDAY
 from vipfast.baked.model import Floats
 from vipfast.baked.sensor_limits import FLAT_ROWS
 from vipfast.data.moments import are_counts
@@ -133,8 +132,8 @@ class Diagnosis:
         hours = _HOURS[3600 * _HOURS % calendar.step_seconds == 0]
         if not len(hours):
             return np.zeros(len(sensors), np.int64)
-        to_sunday = (SUNDAY - calendar.weekdays(self.seconds // DAY)) * DAY
-        times = [self.seconds, self.seconds + to_sunday, *(self.seconds - 3600 * hours[:, None])]
+        at_rest = calendar.on_the_rest_day(self.seconds)
+        times = [self.seconds, at_rest, *(self.seconds - 3600 * hours[:, None])]
         left = self._left(sensors, self.expected.usual(np.array(times), sensors), together)
         now, best = left[:2].min(0), 2 + left[2:].argmin(0)
         if together:

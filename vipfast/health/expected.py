@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from vipfast.baked.calendar import DAY, SATURDAY, Calendar, day_of_rows, day_starts, slots_per_day
+from vipfast.baked.calendar import DAY, Calendar, day_of_rows, day_starts, slots_per_day
 from vipfast.baked.model import BakedModel, Floats
 from vipfast.baked.scale import Scale
 from vipfast.data.moments import can_halve, column_blocks, level_and_spread, scales_from_zero
@@ -72,14 +72,14 @@ class Expected:
 
     @staticmethod
     def of_own(readings: Floats, seconds: Seconds, calendar: Calendar) -> "Expected":
-        """By each column's own medians, for a working day, a Saturday and a Sunday."""
+        """By each column's own medians, for working days, the day of rest and other days off."""
         step, starts, n = calendar.step_seconds, day_starts(seconds), readings.shape[1]
         per_day, day, slot = (
             slots_per_day(step),
             day_of_rows(starts, len(seconds)),
             seconds % DAY // step,
         )
-        kinds = (np.arange(7) - SATURDAY + 1).clip(min=0)
+        kinds = calendar.is_weekend * 1 + (np.arange(7) == calendar.rest_day)
         kind_of_day = kinds[calendar.weekdays(seconds[starts] // DAY)]
         medians, errors = np.empty((3, per_day, n), np.float32), np.empty(n, np.float32)
         for block in column_blocks(n):

@@ -69,7 +69,8 @@ def record_faults(
         return expected.usual(seconds, [column])[:, 0], float(errors[column])
 
     examination = Examination(readings, seconds)
-    examination.note(past_bounds(readings, lowest_reading(model), model.bounds[1]))
+    highest = model.bounds[1] if model.training.bounds_given else np.inf  # a car park may grow
+    examination.note(past_bounds(readings, lowest_reading(model), highest))
     examination.note(running_totals(readings, step, peaks))
     examination.note(wild_cells(readings, wild_gap(model), (levels, peaks)))
     examination.note(flat_runs(readings, step, usual_of))

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from vipfast.baked.calendar import DAY, SATURDAY, Calendar
+from vipfast.baked.calendar import DAY, Calendar
 from vipfast.baked.config import as_bounds
 from vipfast.baked.model import Floats
 from vipfast.health.expected import Expected, Seconds
@@ -32,7 +32,7 @@ def survey_faults(
     days, hours = calendar.weekdays(seconds // DAY), seconds % DAY // 3600
     # It takes three weeks to tell a place that closes on Mondays from one that failed on one.
     if seconds[-1] - seconds[0] < 20 * DAY:
-        days = np.where(days < SATURDAY, 0, days)
+        days = np.where(calendar.is_weekend[days], days, calendar.is_weekend.argmin())
     hours += 24 * days
 
     @lru_cache(128)

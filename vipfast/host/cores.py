@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from numbers import Integral
@@ -10,6 +11,20 @@ from pathlib import Path
 from vipfast.errors import VipfastError
 
 _MOST_THREADS = 1024
+_forked_from_torch = False
+
+
+def _note_fork() -> None:
+    global _forked_from_torch
+    _forked_from_torch = "torch" in sys.modules
+
+
+os.register_at_fork(after_in_child=_note_fork)
+
+
+def is_forked_from_torch() -> bool:
+    """Return whether PyTorch's threads may have stayed behind, for OpenMP to wait on."""
+    return _forked_from_torch
 
 
 def thread_count(threads: int | None) -> int:

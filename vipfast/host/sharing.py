@@ -10,7 +10,13 @@ from pathlib import Path
 import torch
 from threadpoolctl import ThreadpoolController
 
-from vipfast.host.cores import thread_count, threads_in_environment, usable_cores, visible_cores
+from vipfast.host.cores import (
+    is_forked_from_torch,
+    thread_count,
+    threads_in_environment,
+    usable_cores,
+    visible_cores,
+)
 
 _USERS_COUNTS = ("MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
@@ -30,7 +36,7 @@ def default_torch_threads() -> int:
 @contextmanager
 def torch_threads(count: int) -> Iterator[None]:
     """The thread count belongs to the host program, so it is put back."""
-    previous = torch.get_num_threads()
+    previous, count = torch.get_num_threads(), 1 if is_forked_from_torch() else count
     if previous != count:
         torch.set_num_threads(count)
     try:

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from vipfast.baked.calendar import DAY, wall_seconds
 from vipfast.baked.model import BakedModel
 from vipfast.baked.subset import subset_of
 from vipfast.data.moments import some_columns
 from vipfast.data.readings import Readings
-from vipfast.errors import collecting_warnings
+from vipfast.errors import VipfastError, collecting_warnings
 from vipfast.forecast.evaluation import LabelledWindows
 from vipfast.forecast.past import Past
+from vipfast.forecast.periods import day_clock
 
 _MOST_LOCATIONS = 256
 
@@ -37,17 +39,20 @@ def look_back(
     others = np.setdiff1d(np.arange(model.config.locations), sensors)
     others = others[some_columns(len(others), _MOST_LOCATIONS)]
     chosen = np.union1d(others, examples)
-    record = Readings(fed, times, model.sensor_ids, model.config.step_seconds)
+    record = Readings(
+        fed, times, model.sensor_ids, model.config.step_seconds, options=windows.options
+    )
     with collecting_warnings():  # they are for a caller of `estimate`
         part = subset_of(model, chosen)
         estimates = Past(part, record, None, None, False).table(progress=False).to_numpy()
-        totals = Past(part, record, level, "day", False).table(progress=False)
+        try:
+            totals = Past(part, record, level, "day", False).table(progress=False)
+        except VipfastError:  # the rows hold no whole day
+            totals, examples = pd.DataFrame(), []
 
     def by_day(location: int) -> pd.DataFrame:
-        readings = pd.Series(windows.values[rows, location], times.tz_localize(None))
-        whole_days = readings.groupby(pd.DatetimeIndex(readings.index).normalize()).sum(
-            skipna=False
-        )
+        dates = pd.to_datetime(day_clock(model, record, wall_seconds(times)) // DAY, unit="D")
+        whole_days = pd.Series(windows.values[rows, location]).groupby(dates).sum(skipna=False)
         return pd.DataFrame(totals.xs(model.ids[location], axis=1, level=1)).assign(
             reading=whole_days
         )

@@ -11,7 +11,7 @@ from vipfast.baked.calendar import describe_step
 from vipfast.baked.model import BakedModel
 from vipfast.data.graph.layout import has_coords
 from vipfast.data.readings import Readings
-from vipfast.files import PathLike, check_writable, write_atomically
+from vipfast.files import PathLike, output_kind, write_atomically
 from vipfast.forecast.evaluation import better_baselines
 from vipfast.report import figures
 from vipfast.report.findings import LEVEL, Findings, gather_findings
@@ -23,7 +23,7 @@ _SPOT_GRID = 4000  # steps across the map; a location with no place is put far o
 def write_report(
     model: BakedModel, backend: Backend, data: Readings, path: PathLike, note: str
 ) -> None:
-    check_writable(path)
+    output_kind(path, "HTML")
     findings, config = gather_findings(model, backend, data), model.config
     heights = {
         figures.sensor_map: 6.0,

@@ -8,13 +8,22 @@ import numpy as np
 from vipfast.baked.checks import LARGEST_BOUND
 from vipfast.baked.config import as_bounds
 from vipfast.baked.model import BakedModel, Floats
-from vipfast.data.moments import some_columns
-from vipfast.data.usual_codes import are_signed
-from vipfast.errors import VipfastError, warn
+from vipfast.data.moments import are_counts, level_and_spread, some_columns
+from vipfast.data.usual_codes import USUAL_CODES, are_signed
+from vipfast.errors import VipfastError
+from vipfast.health.expected import median
+from vipfast.health.faults import Flags, runs
 
 Bounds = tuple[float | None, float | None]
 _SAMPLE = 512  # locations
-_CROWDED_TOP, _FEWEST_AT_TOP = 0.01, 20  # a share of the readings, and a count
+_FAR_SPREADS = 1.0  # between 0 and a typical location's lowest reading
+_SECOND_DIFFERENCE = 2.73  # the square of its median size, for noise of variance 1
+_SMOOTHER_THAN_COUNTS = 0.25  # the noise's variance over the level, which is 1 or more for counts
+_UNLIKE_LEVELS = 0.1  # the deviation of their logarithms
+_MOST_SKEWNESS = 1.0
+_FEWEST_AT_TOP, _FEWEST_ARRIVALS = 20, 6
+_PILE, _NEXT_VALUES = 2, 3  # times the readings at the commonest of so many values below it
+_FAR_BEYOND, _LASTING_ROWS = 0.5, 3  # deviations; an instrument's noise around 0 is less
 
 
 def checked_bounds(given: Any) -> Bounds | None:
@@ -58,35 +67,72 @@ def require_mostly_within(readings: Floats, given: Bounds | None) -> None:
         )
 
 
-def settle_bounds(readings: Floats, given: Bounds | None) -> Bounds:
-    """Return the given bounds, or else a floor of 0 if no reading is negative."""
-    return given or (None if (readings < 0).any() else 0.0, None)
+def find_bounds(readings: Floats) -> Bounds:
+    """Return the bounds that a survey's sound readings show."""
+    is_signed = (readings < 0).any() or _keep_far_from_zero(readings)
+    return None if is_signed else 0.0, _ceiling(readings)
 
 
-def warn_below_the_floor(model: BakedModel, readings: Floats) -> None:
-    """Warn of readings that seem to be negative for real, where the fit took 0 for a floor."""
-    if model.bounds[0] == 0 and not model.training.bounds_given and are_signed(readings):
-        warn(
-            "the readings go below the floor of 0; if they really can, fit with --bounds none,none"
-        )
-
-
-def suggest_bounds(readings: Floats, bounds: Bounds) -> None:
-    """For a fit that was given none."""
+def _keep_far_from_zero(readings: Floats) -> bool:
+    """Return whether 0 is no special value for these readings, as for a summer's temperatures."""
     sample = readings[:, some_columns(readings.shape[1], _SAMPLE)]
-    sample = sample[~np.isnan(sample)]
-    if not sample.size or (least := sample.min()) == (most := sample.max()):
+    sample = sample[:, np.fmax.reduce(sample) > np.fmin.reduce(sample)]
+    if not sample.size:
+        return False
+    level, spread = level_and_spread(sample)
+    if np.median(np.fmin.reduce(sample) / spread) < _FAR_SPREADS:
+        return False
+    # Even so, three signs show a quantity that starts at 0. Counts are at least as noisy as
+    # Poisson's law has it, larger flows vary more, and jams or smog make long tails.
+    noise = median(np.abs(np.diff(sample, 2, axis=0))) ** 2 / _SECOND_DIFFERENCE
+    are_counted = are_counts(sample) and not median(noise / level) < _SMOOTHER_THAN_COUNTS
+    sizes = np.log([level, spread])
+    (level_variance, covariance), _ = np.cov(sizes, bias=True)
+    vary_with_size = level_variance > _UNLIKE_LEVELS**2 and covariance > level_variance / 2
+    skewness = np.nanmean(((sample - level) / spread) ** 3, axis=0)
+    return not (are_counted or vary_with_size or abs(np.median(skewness)) > _MOST_SKEWNESS)
+
+
+def _ceiling(readings: Floats) -> float | None:
+    """Return the highest reading if they pile up at it, again and again."""
+    tops = np.fmax.reduce(readings)
+    top = np.fmax.reduce(tops)
+    reaching = readings[:, tops == top]
+    at_top = reaching == top
+    _, counts = np.unique(reaching[reaching < top], return_counts=True)
+    is_pile = at_top.sum() >= max(_FEWEST_AT_TOP, _PILE * counts[-_NEXT_VALUES:].max(initial=0))
+    return float(top) if is_pile and (at_top[1:] > at_top[:-1]).sum() >= _FEWEST_ARRIVALS else None
+
+
+def require_above_the_floor(model: BakedModel, readings: Floats) -> None:
+    """Refuse (rows, m) readings that lie far below a floor of 0 which the fit only assumed."""
+    if model.bounds[0] != 0 or model.training.bounds_given or not model.checks_health:
         return
-    # Counts are whole, and concentrations come close to 0. Temperatures do neither.
-    if bounds[0] == 0 and least > sample.std() / 2 and (sample % 1).any():
-        warn(
-            f"took 0 for a floor, as no reading is below {least:g}. If they can go negative, lift "
-            "it with --bounds none,none; --bounds 0,none says that they cannot"
-        )
-    at_top = np.count_nonzero(sample == most)
-    next_below = np.count_nonzero(sample == sample[sample < most].max())
-    if at_top >= max(_CROWDED_TOP * sample.size, _FEWEST_AT_TOP, 2 * int(next_below)):
-        warn(
-            f"{at_top / sample.size:.0%} of the readings are {most:g}, and none is higher. If none "
-            f"can be, give --bounds {describe_bounds((bounds[0], most))}"
-        )
+    if not (readings < 0).any() or not are_signed(readings):
+        return
+    typical = median(np.where(np.isin(readings, USUAL_CODES), np.nan, readings).T)
+    if _lasts(typical < -_FAR_BEYOND * model.deviation):
+        raise _disproved(f"as low as {np.nanmin(typical):g}", "a floor of 0", "none,none")
+
+
+def require_below_the_ceiling(model: BakedModel, sound: Floats) -> None:
+    """Refuse (rows, m) readings that lie far above a ceiling which the fit found by itself."""
+    lowest, highest = model.config.lowest, model.config.highest
+    if highest is None or model.training.bounds_given or not model.checks_health:
+        return
+    if (sound > highest).any() and _lasts(
+        median(sound.T) > highest + _FAR_BEYOND * model.deviation
+    ):
+        bounds = describe_bounds((lowest, None))
+        raise _disproved(f"as high as {np.nanmax(sound):g}", f"a ceiling of {highest:g}", bounds)
+
+
+def _lasts(flags: Flags) -> bool:
+    return bool((np.diff(runs(flags)) >= _LASTING_ROWS).any())
+
+
+def _disproved(extreme: str, bound: str, advice: str) -> VipfastError:
+    return VipfastError(
+        f"the sensors read {extreme}, and the model has {bound}, which its survey never passed. If "
+        f"they are right, update it, or fit again with --bounds {advice}; if not, leave them out"
+    )

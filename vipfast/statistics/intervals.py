@@ -4,7 +4,7 @@
 
 `noise` is how wrong the model was in the survey, at this location, step and size of forecast.
 `unknown` is the variance of what the survey could not show: the location's drift since it was last
-counted, the network's movement while its sensors are down, and hours that were never surveyed.
+counted, the network's movement while its sensors are down, and times that were never surveyed.
 """
 
 from numbers import Real
@@ -21,10 +21,10 @@ from vipfast.baked.schema import INTERVAL_LEVELS
 from vipfast.errors import VipfastError
 from vipfast.statistics.network_model import NetworkModel
 from vipfast.statistics.symmetric_intervals import SymmetricIntervals
+from vipfast.statistics.unsurveyed import Unsurveyed
 
 _SURPRISE_SHARE = 0.35  # of the noise's variance, which grows with the sensors' departures
 _SENSED_DRIFT = 0.1  # the share of a location's drift that its own sensor does not make up for
-_UNSURVEYED = 1.5  # as a deviation of departures; a night may have a twentieth of a day's counts
 _CACHED_CELLS = 1 << 15  # at a time, since larger temporary arrays cost more than their arithmetic
 
 
@@ -75,14 +75,6 @@ def bounds_around(
     below, above = (np.sqrt(reach**2 + unknown) for reach in reaches)
     lower, upper = scale.reading(-below, middle), scale.reading(above, middle)
     return np.minimum(lower, middle), np.maximum(upper, middle)
-
-
-def unsurveyed_variance(model: BakedModel, seconds: NDArray[np.int64]) -> Floats:
-    by_hour = np.zeros(24, np.float32)
-    by_hour[model.training.survey.unsurveyed_hours if model.training.survey else []] = (
-        _UNSURVEYED**2
-    )
-    return by_hour[seconds % DAY // 3600]
 
 
 class Conditions:
@@ -136,7 +128,7 @@ class Conditions:
 class Intervals:
     def __init__(self, model: BakedModel, level: float) -> None:
         self.model, self.level, self.statistics = model, level, NetworkModel.of(model)
-        self.conditions = Conditions(model, self.statistics)
+        self.conditions, self.unsurveyed = Conditions(model, self.statistics), Unsurveyed(model)
         arrays = model.arrays
         tails = arrays["error_tails"] @ level_shares(level)
         # By side, and by whether the location is read: (horizon, 1).
@@ -152,7 +144,7 @@ class Intervals:
         drift = errors.level_variance(last[:, None] / DAY) * np.where(is_read, _SENSED_DRIFT, 1)
         unknown = (drift + conditions.outage(values) * errors.network_error**2).astype(np.float32)
         ahead = self.model.config.step_seconds * np.arange(1, forecast.shape[1] + 1)
-        unsurveyed = unsurveyed_variance(self.model, last[:, None, None] + ahead[:, None])
+        unsurveyed = self.unsurveyed.variance(last[:, None, None] + ahead[:, None])
         lower, upper = np.empty_like(forecast), np.empty_like(forecast)
         at_once = max(_CACHED_CELLS // max(forecast[:, 0].size, 1), 1)
         for first in range(0, forecast.shape[1], at_once):

@@ -70,6 +70,9 @@ class ProfileFitter:
     """
 
     season = 8.0  # spreads by which a winter's temperatures may lie below a summer's profile
+    lent: tuple[NDArray[np.bool_], Profile] | None = (
+        None  # some locations, and theirs from elsewhere
+    )
 
     def __init__(
         self,
@@ -181,6 +184,11 @@ class ProfileFitter:
         if self.short.any():
             survey = self.values, self.seconds, self.calendar
             ShortCounts(*survey, self.short, (level, spread, week)).complete(seasonal_values)
+        if self.lent:
+            late, lent = self.lent
+            level[late], spread[late] = lent.level, lent.spread
+            week[:, late] = lent.basis @ lent.weights.T
+            seasonal_values[:, late] = week[:, late][self.calendar.slots(self.seconds)]
 
         directions = _directions(week[:, some_columns(n, _BASIS_LOCATIONS)])
         basis = np.ascontiguousarray(directions[:, : self.rank])

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from vipfast.baked.calendar import DAY, SATURDAY, Calendar, day_of_rows, day_starts
+from vipfast.baked.calendar import DAY, Calendar, day_of_rows, day_starts
 from vipfast.baked.model import Floats
 from vipfast.statistics.network_model import NetworkModel
 from vipfast.statistics.pulse import QUICK_SPANS, smoothed
@@ -23,7 +23,7 @@ class Recounts:
         self.rows_a_day = DAY / calendar.step_seconds
         self.days = seconds[self.starts] // DAY
         self.day_of_row = day_of_rows(self.starts, len(seconds))
-        day_off = calendar.weekdays(seconds // DAY) >= SATURDAY
+        day_off = calendar.are_off(seconds // DAY)
         self.hour_of_row = day_off * 24 + seconds % DAY // 3600
         rows = np.arange(len(seconds))
         self.by_hour = sparse.csr_array((np.ones(len(rows), np.float32), (self.hour_of_row, rows)))

@@ -2,14 +2,14 @@
 
 import hashlib
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from vipfast.baked.calendar import DAY, Calendar, wall_seconds
+from vipfast.baked.calendar import DAY, Calendar, day_starts, wall_seconds
 from vipfast.baked.model import Floats
 from vipfast.baked.scale import Scale
 from vipfast.data.graph.adjacency import normalised_adjacency
@@ -23,9 +23,11 @@ from vipfast.data.readings import Readings
 from vipfast.errors import VipfastError
 from vipfast.health.faults import SWITCH, describe_faults
 from vipfast.health.survey import always_zero, level_doubts, survey_faults
-from vipfast.statistics.bounds import Bounds, require_mostly_within, settle_bounds
-from vipfast.statistics.holidays import Holidays
+from vipfast.statistics.bounds import Bounds, find_bounds, require_mostly_within
 from vipfast.statistics.profile import Profile, ProfileFitter
+from vipfast.statistics.public_holidays import Holidays
+from vipfast.statistics.short_counts import counted_briefly
+from vipfast.statistics.weekend import find_weekend
 from vipfast.statistics.windows import Split, window_ends
 
 _SCALE_FLOOR = 0.05  # of a location's spread, for one that follows its profile almost exactly
@@ -52,17 +54,19 @@ class Known:
 
     holidays: Holidays = field(default_factory=Holidays)
     bounds: Bounds | None = None
+    # For a fit that began in format 3 or earlier: no ceiling, weekend or late count is looked for.
+    is_former: bool = False
 
 
 class Survey:
-    """The training and validation rows. The test rows never enter.
+    """The training and validation rows. The test rows enter only for the `late` locations.
 
     Attributes:
         readings: (rows, n) in original units, NaN where missing or faulty.
         estimated: (rows, n), which of them nobody read. Only `update` has such.
         doubt: (n,) the share of such among the validation rows. A sensor with much is unwell now.
         digest: identifies the rows, clock and graph, for a checkpoint.
-        bounds: as given, or else a floor of 0 if no reading is negative.
+        bounds: as given, or else as the readings show them.
         level_doubts: (n,) how far off a level may be, after a late change or with only zeros.
         level_variation: how much the whole network's level moves from day to day.
         season_reach: how far a season may move readings that cannot halve, and else 0.
@@ -73,6 +77,8 @@ class Survey:
         residual_scale: (n,) the root mean square of readings - profile on the training rows.
         coverage: (n,) the share of the rows in which each location has a reading.
         short: (n,) which locations were counted for a short while, or never.
+        late: (n,) which of those take their profile from the test rows too.
+        whole: the survey with its test rows, if any location is late.
         adjacency: (n, n) the paper's Â.
         train_windows, validation_windows, all_windows: the last input row of each window.
     """
@@ -93,10 +99,10 @@ class Survey:
         self.history, self.horizon = history, horizon
         self.step_seconds, self.locations = data.step_seconds, len(data.ids)
         self.known = known = known or Known()
-        self.calendar = Calendar(data.step_seconds, known.holidays.days)
         self.readings = readings = np.array(data.values[: split.validation_end], np.float32)
         readings[np.isinf(readings)] = np.nan
         self.seconds = wall_seconds(data.times[: split.validation_end])
+        self.calendar = self._calendar()
         self.adjacency = normalised_adjacency(data.graph, self.locations)
         self.digest = self._digest()
         self.checks_health, self.faults = screening.check_health, []
@@ -107,7 +113,10 @@ class Survey:
         if self.faults and np.isnan(readings[: split.train_end]).all():
             faults = describe_faults(self.faults, data.ids, data.times)
             raise VipfastError(f"the training rows hold no readings, with these {faults}. {SWITCH}")
-        self.bounds = settle_bounds(readings, known.bounds)
+        self.late, self.whole = np.zeros(self.locations, bool), None
+        if estimated is None and not known.is_former:
+            self._find_late_counts(data, split, rank, screening)
+        self.bounds = known.bounds or self._found_bounds()
         self.never_negative = self.bounds[0] is not None and self.bounds[0] >= 0
 
         present, cut = ~np.isnan(readings), split.train_end
@@ -124,10 +133,54 @@ class Survey:
             self.doubt += self.estimated[cut:].sum(0) / labelled[cut:].sum()
         self.mean, self.deviation = overall_moments(readings[:cut])
         fitter = profiles(readings, self.seconds, self.calendar, cut, rank)
+        if self.whole:
+            fitter.lent = self.late, self.whole.profile.of(self.late)
         if estimated is None:  # an update's later rows are mostly estimates, and they check it
             fitter.choose_half_life()
         self._fit_profile(fitter)
         self.level_variation = self._level_variation()
+
+    def _calendar(self) -> Calendar:
+        given = self.known.holidays
+        if self.known.is_former:
+            return Calendar(self.step_seconds, given.days)
+        calendar = Calendar(self.step_seconds, given.days, given.weekend, given.worked_days)
+        return replace(calendar, weekend=find_weekend(self.readings, self.seconds, calendar))
+
+    def _found_bounds(self) -> Bounds:
+        if self.known.is_former:
+            return None if (self.readings < 0).any() else 0.0, None
+        lowest, highest = find_bounds(self.counted(np.s_[:], np.s_[:]))
+        if self.whole and highest and (self.whole.readings[:, self.late] > highest).any():
+            highest = None
+        return lowest, highest
+
+    def _find_late_counts(
+        self, data: Readings, split: Split, rank: int, screening: Screening
+    ) -> None:
+        """Find the counts of under a week, and the dead counters, that the test rows add to."""
+        readings, later = self.readings, data.values[split.validation_end :]
+        if not len(later):
+            return
+        days = np.logical_or.reduceat(~np.isnan(readings), day_starts(self.seconds)).sum(0)
+        is_brief = counted_briefly(readings, self.seconds, split.train_end) & (days < 7)
+        was_dead = always_zero(readings) & self.checks_health
+        was_dead[was_dead] = 2 * (later[:, was_dead] > 0).sum(0) > (later[:, was_dead] == 0).sum(0)
+        is_brief[is_brief] = np.isfinite(later[:, is_brief]).any(0)
+        if not (is_brief | was_dead).any():
+            return
+        values = data.values.copy()
+        values[: len(readings), was_dead] = np.nan
+        rows, sizes = Split(split.train_end, len(values)), (self.history, self.horizon, rank)
+        whole = Survey(replace(data, values=values), rows, *sizes, screening, self.known)
+        self.late = (is_brief | was_dead) & ~np.isnan(whole.readings[len(readings) :]).all(0)
+        if self.late.any():
+            self.whole = whole.with_validation_rows()
+            was_dead &= self.late
+            readings[:, was_dead] = np.nan
+            self.faults = [
+                replace(f, is_kept=False) if was_dead[f.column] else f for f in self.faults
+            ]
 
     def with_validation_rows(self, profile: Profile | None = None) -> "Survey":
         """The same rows, all of them for training, with scales and a profile of their own, or else

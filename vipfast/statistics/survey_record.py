@@ -19,6 +19,7 @@ def survey_record(survey: Survey, sensors: NDArray[np.int32]) -> SurveyRecord:
     return SurveyRecord(
         weekdays=np.unique(survey.calendar.weekdays(surveyed_days(survey))).tolist(),
         unmeasured=np.flatnonzero(first_rows(survey) < 0).tolist(),
+        late=np.flatnonzero(survey.late).tolist(),
         least=_as_json(np.fmin.reduce(values)),
         most=_as_json(np.fmax.reduce(values)),
         flat=_as_json(_flat_shares(values, max(survey.history, FLAT_ROWS))),
@@ -35,11 +36,14 @@ def unsurveyed_hours(survey: Survey) -> list[int]:
 
 
 def first_rows(survey: Survey) -> NDArray[np.intp]:
-    """(n,) for the short counts: -1 for one without a reading. 0 for every other location."""
+    """(n,) for the short counts: -1 for one without a reading. 0 for every other location.
+
+    One that was read only in the test rows has the first of those.
+    """
     first = np.zeros(survey.locations, np.intp)
     present = ~np.isnan(survey.readings[:, survey.short])
     first[survey.short] = np.where(present.any(0), present.argmax(0), -1)
-    return first
+    return np.where(survey.late & (first < 0), len(survey.readings), first)
 
 
 def surveyed_days(survey: Survey) -> NDArray[np.int64]:

@@ -1,40 +1,39 @@
 """What `fit` and `plan` say of a survey: what was left out, and what it cannot teach."""
 
+from calendar import day_name
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from vipfast.baked.calendar import DAY, SATURDAY, SUNDAY, day_of_rows, day_starts, describe_hours
+from vipfast.baked.calendar import DAY, day_of_rows, day_starts, describe_hours
 from vipfast.data.moments import some_columns
 from vipfast.data.readings import Readings
 from vipfast.errors import some, warn
 from vipfast.health.faults import warn_of_faults
-from vipfast.statistics.bounds import suggest_bounds
 from vipfast.statistics.survey import Survey
 from vipfast.statistics.survey_record import first_rows, surveyed_days, unsurveyed_hours
 
 _SAMPLE = 256  # locations
-_LIKE_A_SUNDAY, _UNLIKE_ITSELF = 0.6, 1.5  # times a day's own error, and a typical day's
+_LIKE_REST, _UNLIKE_ITSELF = 0.6, 1.5  # times a day's own error, and a typical day's
 
 
 def warn_of_survey(survey: Survey, data: Readings, refits: bool) -> None:
     warn_of_faults(survey.faults, data.ids, data.times)
-    if survey.estimated is None:  # an update takes no options
-        if survey.known.bounds is None:
-            suggest_bounds(survey.readings, survey.bounds)
-        if not survey.calendar.holidays and (days := _like_sundays(survey)):
-            warn(
-                f"the working days {some(days)} look like Sundays. If they are holidays, give "
-                "--holidays a region such as DE-NW, or a file of dates"
-            )
+    takes_options = survey.estimated is None  # an update takes none
+    if takes_options and not survey.calendar.holidays and (days := _like_days_of_rest(survey)):
+        warn(
+            f"the working days {some(days)} look like {day_name[survey.calendar.rest_day]}s. If "
+            "they are holidays, give --holidays a region such as DE-NW, or a file of dates"
+        )
     _warn_of_gaps(survey, data.ids, refits)
 
 
-def _like_sundays(survey: Survey) -> list[str]:
+def _like_days_of_rest(survey: Survey) -> list[str]:
     columns, profile = some_columns(survey.locations, _SAMPLE), survey.profile
     readings, seconds, calendar = survey.readings[:, columns], survey.seconds, survey.calendar
     weekdays, starts = calendar.weekdays(seconds // DAY), day_starts(seconds)
-    sunday = profile.of(columns).at(calendar.slots(seconds + (SUNDAY - weekdays) * DAY))
+    at_rest = profile.of(columns).at(calendar.slots(calendar.on_the_rest_day(seconds)))
     present = ~np.isnan(readings)
     counts = np.add.reduceat(present.sum(1), starts)
 
@@ -51,10 +50,10 @@ def _like_sundays(survey: Survey) -> list[str]:
         )
 
     own = errors(survey.usual(np.s_[:], columns))
-    working = (weekdays[starts] < SATURDAY) & (4 * counts > 3 * counts.max())
-    if not working.any() or SUNDAY not in weekdays:
+    working = ~calendar.is_weekend[weekdays[starts]] & (4 * counts > 3 * counts.max())
+    if not working.any() or calendar.rest_day not in weekdays:
         return []
-    odd = (errors(sunday) < _LIKE_A_SUNDAY * own) & (own > _UNLIKE_ITSELF * np.median(own[working]))
+    odd = (errors(at_rest) < _LIKE_REST * own) & (own > _UNLIKE_ITSELF * np.median(own[working]))
     return [str(day) for day in (seconds[starts][working & odd] // DAY).astype("datetime64[D]")]
 
 
@@ -62,17 +61,17 @@ def _warn_of_gaps(survey: Survey, ids: list[str], refits: bool) -> None:
     first, days = first_rows(survey), surveyed_days(survey)
     if names := [ids[index] for index in np.flatnonzero(first < 0)]:
         warn(
-            f"the training and validation rows never measured {some(names)}, so the forecast "
+            f"the survey never measured {some(names)}, so the forecast "
             "there will only be that of a typical location"
         )
-    late = np.flatnonzero(first >= survey.train_end)
-    if len(late) and not refits:
+    untrained = (first >= survey.train_end) & (not refits)
+    if names := [ids[index] for index in np.flatnonzero(untrained)]:
         warn(
-            f"only the validation rows measured {some([ids[index] for index in late])}, and this "
-            "fit does not train on them; --set refresh_profile=true does"
+            f"the training rows never measured {some(names)}, so no weight of this fit learns "
+            "those; the `compact` preset does, with its profile and its refit"
         )
     faults = [f"is short, at {len(days)} days to learn from"] if len(days) < 7 else []
-    on_weekend = survey.calendar.weekdays(days) >= SATURDAY
+    on_weekend = survey.calendar.are_off(days)
     if on_weekend.all():
         faults.append("has no working day")
     elif not on_weekend.any():

@@ -47,6 +47,7 @@ class Days:
         days, self.day = np.unique(seconds // DAY, return_inverse=True)
         step = calendar.step_seconds
         self.slot, self.weekday = seconds % DAY // step, calendar.weekdays(days)
+        self.is_weekend = calendar.is_weekend
         # Axis 1 holds weighted sums, and weights.
         self.totals = np.zeros((len(days), 2, slots_per_day(step), standard.shape[1]), np.float32)
         present, readings = ~np.isnan(standard), np.nan_to_num(standard)
@@ -69,13 +70,13 @@ class Days:
 
     def week(self, smoothing: Smoothing) -> Floats:
         """(week slots, locations)."""
-        groups = _groups(_smooth(self.by_weekday, smoothing))
+        groups = _groups(_smooth(self.by_weekday, smoothing), self.is_weekend)
         return _refine(groups, smoothing).reshape(-1, self.totals.shape[-1])
 
     def held_out(self, smoothing: Smoothing) -> Floats:
         """(rows, locations): each row's profile as the other days give it."""
         own = _smooth(self.totals, smoothing)
-        groups = _groups(_smooth(self.by_weekday, smoothing))
+        groups = _groups(_smooth(self.by_weekday, smoothing), self.is_weekend)
         others = [group[self.weekday] - own for group in groups]
         return _refine(others, smoothing)[self.day, self.slot]
 
@@ -84,9 +85,11 @@ def _smooth(totals: Floats, smoothing: Smoothing) -> Floats:
     return gaussian_filter1d(totals, smoothing.steps, axis=2, mode="wrap")
 
 
-def _groups(by_weekday: Floats) -> list[Floats]:
+def _groups(by_weekday: Floats, is_weekend: NDArray[np.bool_]) -> list[Floats]:
     """For each day of the week, the totals of all days, of its type of day, and of itself."""
-    day_type = np.stack([by_weekday[:5].sum(0)] * 5 + [by_weekday[5:].sum(0)] * 2)
+    day_type = np.stack([by_weekday[~is_weekend].sum(0), by_weekday[is_weekend].sum(0)])[
+        is_weekend * 1
+    ]
     return [np.stack([by_weekday.sum(0)] * 7), day_type, by_weekday]
 
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from torch import Tensor, nn
 
+from vipfast.baked.calendar import WEEKEND
 from vipfast.baked.config import Config
 from vipfast.baked.model import BakedModel
 from vipfast.baked.records import TrainingRecord
@@ -39,6 +40,8 @@ def bake(trained: Trained, data: Readings, training: TrainingRecord) -> BakedMod
         lowest=survey.bounds[0],
         highest=survey.bounds[1],
         holidays=survey.calendar.holidays,
+        weekend=None if survey.calendar.weekend == WEEKEND else survey.calendar.weekend,
+        worked_days=survey.calendar.worked_days or None,
         **arch.baked_sizes(network.history) | {"profile_rank": profile.basis.shape[1]},
     )
     position = factors.new_zeros(config.tokens, arch.width)

@@ -27,39 +27,66 @@ class Checkpoint:
     """A fit goes on with the `defaults` and the `statistics` that it began with.
 
     A recipe is all that decides the fit. It must be the same when the fit is taken up again.
+    An update runs unattended, so it resumes where it can, and else starts again.
     """
 
-    def __init__(self, path: PathLike, resume: bool, preset: str, defaults: Settings) -> None:
-        self.path, self.defaults = Path(path), defaults
+    def __init__(
+        self, path: PathLike, resume: bool, preset: str, defaults: Settings, is_update: bool = False
+    ) -> None:
+        self.path, self.defaults, self.is_update = Path(path), defaults, is_update
         self._stored: tuple[dict[str, Any], Arrays] | None = None
-        self._former = False
+        self._former = self.is_former = False  # its statistics; and its survey, as in `Known`
         check_writable(path)
-        if self.path.exists() and not resume:
+        if self.path.exists() and is_update:
+            try:
+                self._open(preset)
+            except VipfastError:
+                self._start_again()
+        elif self.path.exists() and resume:
+            self._open(preset)
+        elif self.path.exists():
             raise VipfastError(
                 f"{path} holds an earlier fit; continue it with --resume, or delete it to start "
                 "again"
             )
-        if self.path.exists():
-            header, arrays, version = read_tensor_file(path, "checkpoint", FORMAT_VERSION)
-            upgrade_checkpoint(header, arrays, version, preset)
-            self._stored, self.defaults = (header, arrays), from_json(Settings, header["defaults"])
-            self._former = bool(header.get("former_statistics"))
-        elif resume:
+        elif resume and not is_update:
             warn(f"there is no checkpoint at {path}; starting from the beginning")
 
-    @property
-    def statistics(self) -> tuple[type[ProfileFitter], type[Guide]]:
-        return (FormerProfiles, FormerGuide) if self._former else (ProfileFitter, Guide)
+    def _open(self, preset: str) -> None:
+        header, arrays, version = read_tensor_file(self.path, "checkpoint", FORMAT_VERSION)
+        upgrade_checkpoint(header, arrays, version, preset)
+        self._stored, self.defaults = (header, arrays), from_json(Settings, header["defaults"])
+        self._former, self.is_former = (
+            bool(header.get("former_statistics")),
+            header["former_survey"],
+        )
 
-    def require(self, recipe: dict[str, Any]) -> None:
-        """Refuse a stored fit that had another recipe."""
+    def _start_again(self) -> None:
+        """An update's own leftover is of no more use. Anything else may be, and is put aside."""
+        if self._stored and self._stored[0].get("is_update"):
+            self.path.unlink(missing_ok=True)
+        else:
+            aside = self.path.replace(f"{self.path}.unused")
+            warn(f"{self.path} did not suit this update, and is now {aside.name}")
+        self._stored, self._former, self.is_former = None, False, False
+
+    def suits(self, recipe: dict[str, Any]) -> bool:
+        """Return whether the work can go on with this recipe. If an update cannot, it restarts."""
         stored = self._stored[0]["recipe"] if self._stored else {}
         wanted = json.loads(json.dumps(recipe))
-        if changed := [key for key, value in stored.items() if wanted.get(key) != value]:
+        changed = [key for key, value in stored.items() if wanted.get(key) != value]
+        if changed and not self.is_update:
             raise VipfastError(
                 f"{self.path} comes from a fit with other {', '.join(changed)}; repeat that fit's "
                 "arguments, or delete the checkpoint to start again"
             )
+        if changed:
+            self._start_again()
+        return not changed
+
+    @property
+    def statistics(self) -> tuple[type[ProfileFitter], type[Guide]]:
+        return (FormerProfiles, FormerGuide) if self._former else (ProfileFitter, Guide)
 
     def as_begun(self, survey: Survey) -> Survey:
         """Return the survey with the profile that the stored weights were trained against."""
@@ -91,8 +118,11 @@ class Checkpoint:
             }
         log = list(map(to_json, trainer.log))
         header: dict[str, Any] = {"recipe": recipe, "defaults": to_json(self.defaults), "log": log}
-        header["former_statistics"] = self._former
-        write_tensor_file(self.path, "checkpoint", FORMAT_VERSION, header, arrays)
+        header |= {"former_statistics": self._former, "former_survey": self.is_former}
+        header["is_update"] = self.is_update
+        model = self.path.with_suffix("")  # a private model's checkpoint is private too
+        model = model if model.is_file() else self.path
+        write_tensor_file(self.path, "checkpoint", FORMAT_VERSION, header, arrays, like=model)
 
     def restore(self, trainer: Trainer) -> None:
         """If there was a file to resume."""

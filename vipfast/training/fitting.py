@@ -24,6 +24,7 @@ from vipfast.selection.selector import Selector
 from vipfast.statistics.bounds import checked_bounds
 from vipfast.statistics.calibration import calibrate
 from vipfast.statistics.holidays import resolve_holidays
+from vipfast.statistics.late_counts import with_late_counts
 from vipfast.statistics.profile import ProfileFitter
 from vipfast.statistics.survey import Known, Survey
 from vipfast.statistics.survey_record import survey_record
@@ -133,9 +134,9 @@ def fit_model(
 def train(job: Job, saved: Checkpoint | None, progress: bool) -> Fitted:
     data, rows, rules = job.data, job.rows, job.rules
     arguments, settings = job.arguments, job.settings
-    profiles, guides = saved.statistics if saved else (ProfileFitter, Guide)
+    guides = saved.statistics[1] if saved else Guide
     with join_ranks(arguments.device) as ranks, _own_torch_state(ranks.device):
-        survey = survey_of(data, rows, arguments, settings, job.estimated, profiles)
+        survey = survey_of(data, rows, arguments, settings, job.estimated, saved)
         warn_of_survey(survey, data, settings.refresh_profile)
         recipe = {
             "data": survey.digest,
@@ -145,8 +146,9 @@ def train(job: Job, saved: Checkpoint | None, progress: bool) -> Fitted:
         for name in ("preset", "seed", "history", "horizon"):
             recipe[name] = getattr(arguments, name)
         recipe |= asdict(job.request) | asdict(rows) | asdict(settings)
-        if saved:
-            saved.require(recipe)
+        if saved and not saved.suits(recipe):  # the survey was made by the old one's rules
+            survey, guides = survey_of(data, rows, arguments, settings, job.estimated), Guide
+        elif saved:
             survey = saved.as_begun(survey)
         selector = Selector(data, survey, job.request, settings.shift_rate > 0, rules)
         selector.make_room(selector.budget)
@@ -154,10 +156,11 @@ def train(job: Job, saved: Checkpoint | None, progress: bool) -> Fitted:
         _run(trainer, recipe, saved, progress and ranks.rank == 0)
         validated, result, guide = trainer.validated(), trainer.result(), trainer.final_guide
     warn_if_only_sensors_go_on(survey, guide.sensors, data.times)
-    statistics = guide.fitter.model(guide.responses)
+    statistics = with_late_counts(guide.fitter.model(guide.responses), survey, guide.sensors)
     record = TrainingRecord(
         preset=arguments.preset,
         seed=arguments.seed,
+        split=tuple(map(float, arguments.split)) or None,
         select=trainer.chosen_by,
         settings=asdict(settings),
         deviation=survey.deviation,
@@ -168,6 +171,7 @@ def train(job: Job, saved: Checkpoint | None, progress: bool) -> Fitted:
         train_until=data.times[rows.train_end - 1].isoformat(),
         validation_until=data.times[rows.validation_end - 1].isoformat(),
         survey_from=data.times[np.isfinite(survey.readings).any(1).argmax()].isoformat(),
+        survey_until=data.times[-1].isoformat() if survey.whole else None,
         survey=survey_record(survey, guide.sensors),
         stages=trainer.log[: len(trainer.stages)],
         best_epoch=trainer.best_epoch(),
@@ -189,10 +193,15 @@ def survey_of(
     arguments: FitArguments,
     settings: Settings,
     estimated: NDArray[np.bool_] | None = None,
-    profiles: type[ProfileFitter] = ProfileFitter,
+    saved: Checkpoint | None = None,
 ) -> Survey:
     sizes = arguments.history, arguments.horizon, settings.profile_rank
-    known = Known(resolve_holidays(arguments.holidays, data), arguments.bounds)
+    profiles, is_former = (
+        (saved.statistics[0], saved.is_former) if saved else (ProfileFitter, False)
+    )
+    known = Known(
+        resolve_holidays(arguments.holidays, data, is_former), arguments.bounds, is_former
+    )
     return Survey(data, rows, *sizes, settings, known, estimated, profiles)
 
 

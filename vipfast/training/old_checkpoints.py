@@ -62,6 +62,7 @@ class FormerGuide(Guide):
 
 def upgrade_checkpoint(header: dict[str, Any], arrays: Arrays, version: int, preset: str) -> None:
     """In place. Formats 1 and 2 do not name their preset, so it is taken to be `preset`."""
+    header.setdefault("former_survey", version < 4)
     if version >= 3:
         return
     added: dict[str, Any] = {"rules": None, "value_hidden": 0, "holidays": [], "bounds": None}

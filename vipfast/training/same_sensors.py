@@ -1,77 +1,67 @@
-"""What a fit that keeps another model's sensors would change beside the weights."""
+"""The options that a fit on another model's sensors inherits from it."""
 
-import os
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+import pandas as pd
 from scipy import sparse
 
-from vipfast.baked.contract import other_quantity
 from vipfast.baked.model import BakedModel
 from vipfast.data.graph.adjacency import graph_from_coords
-from vipfast.data.readings import Readings, reading_record
-from vipfast.errors import warn
-from vipfast.statistics.bounds import checked_bounds, describe_bounds
-from vipfast.statistics.holidays import as_given
+from vipfast.data.readings import Readings
+from vipfast.statistics.holidays import holidays_of
 from vipfast.statistics.matrices import stored_graph
-from vipfast.training.fitting import FitArguments
-from vipfast.training.settings import preset_settings, resolve_settings
+from vipfast.training.settings import preset_settings
 
 _SAME_WEIGHT = 1e-4
 
 
-def warn_of_other_options(old: BakedModel, data: Readings, arguments: FitArguments) -> None:
-    """The new fit often replaces the old file, so a forgotten option is named before it trains."""
-    reading, bounds = reading_record(data), checked_bounds(arguments.bounds)
-    old_bounds = old.config.lowest, old.config.highest
-    compared: dict[str, tuple[Any, Any]] = {
-        "--preset": (old.training.preset or arguments.preset, arguments.preset),
-        "--history": (old.config.history, arguments.history),
-        "--horizon": (old.config.horizon, arguments.horizon),
-        "--missing": (sorted(old.config.missing_codes), sorted(data.options.get("missing", ()))),
-        "--timezone": (old.reading.timezone, reading.timezone),
-        "--holidays": (_holidays(as_given(old)), _holidays(arguments.holidays)),
-        "--bounds": (
-            describe_bounds(old_bounds) if old.training.bounds_given else None,
-            bounds and describe_bounds(bounds),
-        ),
+def inherited_keywords(old: BakedModel, given: dict[str, Any]) -> dict[str, Any]:
+    """Return the keywords of `fit` that made `old`, but for those that are `given` anew."""
+    training, config = old.training, old.config
+    inherited = {
+        "preset": training.preset,
+        "seed": training.seed,
+        "split": training.split,
+        "history": config.history,
+        "horizon": config.horizon,
+        "holidays": training.holiday_region or holidays_of(old),
+        "bounds": (config.lowest, config.highest) if training.bounds_given else None,
     }
-    if old.training.preset == arguments.preset:  # or the preset would account for them
-        defaults = preset_settings(arguments.preset, old.config.history)  # named above, if new
-        now = asdict(resolve_settings(defaults, arguments.settings))
-        before = now | (old.training.settings or {})
-        compared |= {f"--set {key}": (before[key], now[key]) for key in now}
-    changes = [
-        f"{option} was {_shown(was)}, and is now {_shown(now)}"
-        for option, (was, now) in compared.items()
-        if was != now
-    ]
-    old_coords = old.arrays.get("coords")
-    if old_coords is not None and data.coords is None:
-        changes.append("--coords was given, and now is not")
-    if _was_given(stored_graph(old), old_coords) and not _was_given(data.graph, data.coords):
-        changes.append("--graph was given, and now is not")
-    if other := other_quantity(reading, old.reading):
-        changes.append(other)
-    if changes:
-        warn(f"--sensors-of keeps only that model's sensors: {'; '.join(changes)}")
+    keywords = {name: value for name, value in inherited.items() if value is not None} | given
+    if training.preset and keywords["preset"] == training.preset:  # another's would not suit
+        defaults, stored = preset_settings(training.preset, config.history), training.settings or {}
+        own = {
+            k: stored[k] for k, usual in asdict(defaults).items() if stored.get(k, usual) != usual
+        }
+        keywords["settings"] = own | given.get("settings", {})
+    return keywords
 
 
-def _was_given(graph: sparse.csr_array | None, coords: NDArray[np.float64] | None) -> bool:
+def placed_as(old: BakedModel, data: Readings) -> Readings:
+    """Return `data` with the old model's order of locations, and its graph and coordinates unless
+    there are new ones. New locations come last, without links."""
+    places = pd.Index(old.place_ids).get_indexer(data.ids)
+    order = np.argsort(np.where(places < 0, len(old.place_ids), places), kind="stable")
+    places, graph, coords = places[order], data.graph, data.coords
+    graph = None if graph is None else graph[order][:, order]
+    coords = None if coords is None else coords[order]
+    old_graph, old_coords = stored_graph(old), old.arrays.get("coords")
+    if not _was_given(graph, coords) and _was_given(old_graph, old_coords):
+        known = np.flatnonzero(places >= 0)
+        shape = len(places), len(old.place_ids)
+        pick = sparse.csr_array((np.ones(len(known), np.float32), (known, places[known])), shape)
+        graph = sparse.csr_array(pick @ old_graph @ pick.T)
+    if coords is None and old_coords is not None:
+        coords = np.where(places[:, None] < 0, np.nan, old_coords[places])
+        graph = graph_from_coords(coords) if graph is None else graph
+    ids = [data.ids[column] for column in order]
+    return replace(data, values=data.values.take(order, 1), ids=ids, graph=graph, coords=coords)
+
+
+def _was_given(graph: sparse.csr_array | None, coords: Any) -> bool:
     """Without `--graph`, coordinates give a graph too."""
     if graph is None or coords is None:
         return graph is not None
     return bool(abs(graph - graph_from_coords(coords)).max() > _SAME_WEIGHT)
-
-
-def _holidays(given: Any) -> str | None:
-    is_region = isinstance(given, str) and given[:1].isalpha() and not os.path.isfile(given)
-    return given.upper() if is_region else given and "a list of dates"
-
-
-def _shown(value: Any) -> str:
-    if isinstance(value, list):
-        return ",".join(f"{code:g}" for code in value) or "not given"
-    return "not given" if value is None else str(value)

@@ -13,7 +13,7 @@ from vipfast.files import PathLike
 from vipfast.health.faults import warn_of_faults
 from vipfast.host.sharing import fair_share
 from vipfast.selection.request import make_request
-from vipfast.statistics.holidays import as_given
+from vipfast.statistics.holidays import holidays_of
 from vipfast.statistics.model_fit import BOTH_LEVELS, ModelFitter
 from vipfast.statistics.profile import Profile
 from vipfast.statistics.survey import Survey
@@ -34,6 +34,7 @@ _STEP_SHARE = 0.5  # of the first fit's steps; the guide leaves an update less t
 class Update:
     model: BakedModel  # the old one itself, if nothing has changed
     account: dict[str, str | None]
+    has_trained: bool = True  # and so has written the checkpoint
 
     def __str__(self) -> str:
         return "\n".join(f"{label:12}{text}" for label, text in self.account.items() if text)
@@ -45,27 +46,27 @@ def update_model(
     data: Readings,
     device: str = "cpu",
     checkpoint: PathLike | None = None,
-    resume: bool = False,
     progress: bool = False,
 ) -> Update:
     arguments, settings = _inherited(old, device)
     # A survey that the fit took as it was is taken so again.
     screening = replace(settings, check_health=settings.check_health and old.checks_health)
     record, config = Record(old, data, screening.check_health), old.config
-    saved = Checkpoint(checkpoint, resume, arguments.preset, settings) if checkpoint else None
     rows = split_rows(record.survey_rows, (0.8, 0.2, 0), config.history, config.horizon)
     survey = survey_of(record.survey, rows, arguments, screening).with_validation_rows()
     completed, estimated, estimator = record.completed(_with_statistics(old, survey), survey)
     warn_of_faults(estimator.faults, old.ids, record.times)
     account: dict[str, str | None] = {}
 
-    def kept(reason: str) -> Update:
+    def kept(reason: str, has_trained: bool = False) -> Update:
         warn(f"kept the old model: {reason}")
         model = old if old.training.statistics else _with_statistics(old, survey, own_profile=True)
         gained = "" if model is old else ", which can now estimate"
         worth = worth_counting(model, record.times[-1])
         return Update(
-            model, account | {"result": f"kept the old model{gained}", "count next": worth}
+            model,
+            account | {"result": f"kept the old model{gained}", "count next": worth},
+            has_trained,
         )
 
     read = np.flatnonzero(~np.isnan(estimator.sound[record.known_rows :]).all(1))
@@ -83,14 +84,17 @@ def update_model(
     request = make_request(completed, config.sensors, "vip", old.sensor_ids, [])
     brief = replace(_shortened(settings, survey), check_health=old.checks_health)
     job = Job(completed, split, request, arguments, brief, estimated=estimated)
+    saved = Checkpoint(checkpoint, True, arguments.preset, settings, True) if checkpoint else None
     fitted = train(job, saved, progress)
     fed = estimator.sound[record.times.isin(completed.times)]
     check = Check.of(old, fitted.before_refit, fitted.survey, fed)
     account["checked"] = str(check)
     if not check.shows_gain:
-        return kept(str(check))
+        return kept(str(check), has_trained=True)
     new, was = fitted.model, old.training
-    training = replace(new.training, select=was.select, settings=vars(settings).copy())
+    training = replace(
+        new.training, split=was.split, select=was.select, settings=vars(settings).copy()
+    )
     began = was.survey_from or training.survey_from
     training = replace(training, survey_from=began, survey_until=was.surveyed_until)
     new = replace(new, reading=old.reading, training=training)
@@ -133,7 +137,7 @@ def _inherited(model: BakedModel, device: str) -> tuple[FitArguments, Settings]:
         horizon=config.horizon,
         device=device,
         settings=given,
-        holidays=as_given(model),
+        holidays=holidays_of(model),
         bounds=(config.lowest, config.highest) if training.bounds_given else None,
         # The rows and the sensors are settled.
         split=(),
@@ -162,6 +166,10 @@ def _with_statistics(model: BakedModel, survey: Survey, own_profile: bool = Fals
         survey = survey.around(Profile(*stored))
     fitter = ModelFitter(survey, model.arrays["sensors"])
     statistics = fitter.model(fitter.responses())
+    if not own_profile:  # a holiday must take the same day of this profile as it did in the survey
+        days = {"weekend": survey.calendar.weekend, "worked_days": survey.calendar.worked_days}
+        config = replace(model.config, holidays=survey.calendar.holidays, **days)
+        model = replace(model, config=config)
     arrays = model.arrays | survey.profile.arrays() | statistics.arrays()
     return replace(
         model, arrays=arrays, training=replace(model.training, statistics=statistics.record)

@@ -7,9 +7,14 @@ from zoneinfo import ZoneInfo, available_timezones
 import pandas as pd
 
 from vipfast.baked.model import BakedModel
+from vipfast.baked.records import ReadingRecord
+from vipfast.data.readings import Readings, reading_record
+from vipfast.data.tables.time_columns import is_utc_name
+from vipfast.data.time.clock import make_clock
 from vipfast.data.time.zones import in_zone, is_fixed_offset, offset_name, zone_name
-from vipfast.errors import warn
+from vipfast.errors import VipfastError, warn
 
+_UTC_NAMES = {"UTC", "Etc/UTC", "GMT", "Etc/GMT"}
 _MOST_SAVED = timedelta(hours=1)
 # They put their clocks back to UTC for Ramadan, which would pass a feed in UTC for local time.
 _MISLEADING = {"Africa/Casablanca", "Africa/El_Aaiun"}
@@ -32,12 +37,51 @@ def _seconds(time: str | None) -> float:
     return float(pd.Timestamp(time or 0).timestamp())
 
 
+def is_on_utc_clock(reading: ReadingRecord, stated_zone: str | None = None) -> bool:
+    """Return whether a file's times are in UTC, while nobody said that its locations live by it."""
+    if reading.timezone is None:
+        return is_utc_name(reading.time_column or "") or is_utc_name(stated_zone or "")
+    return reading.timezone in _UTC_NAMES and not reading.timezone_given
+
+
+def local_times(data: Readings, model: BakedModel) -> pd.DatetimeIndex:
+    """Return the data's times on the model's clock."""
+    if model.reading.timezone is None and not is_on_utc_clock(model.reading):
+        reading = reading_record(data)
+        if reading.timezone_given:
+            return data.times
+        if is_on_utc_clock(reading):
+            raise _needs_a_zone()
+    return in_model_zone(data.times, model)
+
+
+def longer_clock(
+    times: pd.DatetimeIndex, rows: int, model: BakedModel, data: Readings
+) -> pd.DatetimeIndex:
+    """Return the data's `times` with so many more rows at either end."""
+    step = model.config.step_seconds
+    by_wall_clock = bool(model.reading.on_wall_clock or data.options.get("on_wall_clock"))
+    before = make_clock(times[0], 0, step, rows, by_wall_clock)
+    return before.append([times, make_clock(times[-1], rows + 1, step, 0, by_wall_clock)[1:]])
+
+
+def _needs_a_zone() -> VipfastError:
+    return VipfastError(
+        "these times are in UTC, and the model's survey had local times without a zone. Give local "
+        "times, or name the locations' zone with --timezone, such as Europe/Berlin"
+    )
+
+
 def in_model_zone(
     times: pd.DatetimeIndex, model: BakedModel, quiet: bool = False
 ) -> pd.DatetimeIndex:
     zone = model.reading.timezone
     if times.tz is None or not len(times) or times.hasnans:
         return in_zone(times, zone)
+    if zone is None and is_on_utc_clock(model.reading):
+        return in_zone(times, "UTC")
+    if zone is None and zone_name(times.tz) in _UTC_NAMES:
+        raise _needs_a_zone()
     if zone is None:
         warn(f"the model was fitted without a time zone; taking {times.tz} as its local time")
     if not has_assumed_offset(model) or zone_name(times.tz) == zone:
@@ -57,8 +101,12 @@ def in_model_zone(
                 f"{offset_name(now.total_seconds())}, so their own wall clock is followed; {advice}"
             )
         return times
-    if possible and zone != "UTC" and not quiet:
-        warn(f"moved the times to {zone}, the offset that the survey had; {advice}")
+    if possible and zone != "UTC":
+        raise VipfastError(
+            f"the survey's times were at {zone}, and some places have changed their clocks since, "
+            f"so times at {offset_name(now.total_seconds())} do not tell the local hour. Give "
+            f"local times, or name the zone with --timezone, such as Europe/Berlin or {zone}"
+        )
     return in_zone(times, zone)
 
 

@@ -191,6 +191,7 @@ def text_rows(
         raise VipfastError(f"expected a file or a DataFrame, not {type(source).__name__}")
     if not isinstance(source, pd.DataFrame):
         path = existing_file(source)
+        check_expansion(path.stat().st_size, 0, path)
         with reading(path, kind := file_kind(path)):
             if kind in ("text", "JSON"):
                 text = _as_text(path, kind, options)

@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from openpyxl import load_workbook
+from openpyxl.cell.read_only import EMPTY_CELL
+from openpyxl.utils import column_index_from_string
 
 from vipfast.data.limits import MOST_WORKBOOK_CELLS
 from vipfast.data.notes import repaired, understood
@@ -16,15 +18,17 @@ from vipfast.data.tables.cells import cell_text, looks_like_number
 from vipfast.data.tables.header import Rows, filled
 from vipfast.errors import VipfastError, some
 
-_SAMPLE_ROWS = 50
-_MOST_ROWS = 1 << 20  # in a worksheet
-_CHUNK = 1 << 22
+_SAMPLE_ROWS, _WIDE = 50, 40
+_MOST_ROWS, _MOST_COLUMNS = 1 << 20, 1 << 14  # in a worksheet
+_CHUNK, _QUICKLY_PARSED = 1 << 22, 1 << 19  # bytes of XML
+_ROW_START, _REFERENCE = re.compile(rb"<(?:\w+:)?row\b"), re.compile(rb' r="([A-Z]{1,3})\d')
 _FORMULA_WITHOUT_RESULT = re.compile(
     rb"(</(\w+:)?f>|<(\w+:)?f [^>]{0,40}/>)\s*(<(\w+:)?v ?/>|<(\w+:)?v></|</(\w+:)?c>)"
 )
 
 
 def read_rows(path: Path, name: str | None) -> Rows:
+    _refuse_oversized(path)
     with warnings.catch_warnings(), path.open("rb") as file:
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles that it drops
         with closing(load_workbook(file, read_only=True, data_only=True, keep_links=False)) as book:
@@ -36,6 +40,35 @@ def read_rows(path: Path, name: str | None) -> Rows:
         if _may_lack_results(path):
             _warn_of_missing_results(file, str(name), path)
         return rows
+
+
+def _refuse_oversized(path: Path) -> None:
+    """Measure each large sheet in its raw XML, since parsing that would take many seconds."""
+    with zipfile.ZipFile(path) as archive:
+        for entry in archive.infolist():
+            if "worksheets/" not in entry.filename or entry.file_size < _QUICKLY_PARSED:
+                continue
+            rows, width, unfinished = 0, 0, b""
+            with archive.open(entry) as part:
+                while chunk := part.read(_CHUNK):
+                    *whole, unfinished = _ROW_START.split(unfinished + chunk)
+                    rows += len(whole)
+                    width = max(width, *map(_width, {*whole, unfinished}))
+                    _check_span(rows, width, path)
+
+
+def _width(row: bytes) -> int:
+    """Return the column of a row's last cell, by its reference or else by counting."""
+    if last := _REFERENCE.match(row, max(row.rfind(b' r="'), 0)):
+        return int(column_index_from_string(last[1].decode()))
+    return sum(map(row.count, (b"<c>", b"<c ", b"<c/")))
+
+
+def _check_span(rows: int, width: int, path: Path) -> None:
+    if rows > _MOST_ROWS or width > _MOST_COLUMNS:
+        raise VipfastError(f"{path} has more rows or columns than a worksheet can; save it as CSV")
+    if rows * width > MOST_WORKBOOK_CELLS:
+        raise VipfastError(f"{path} spans more than {MOST_WORKBOOK_CELLS:,} cells; save it as CSV")
 
 
 def _may_lack_results(path: Path) -> bool:
@@ -85,20 +118,13 @@ def _only_table(sheets: dict[str, Any], path: Path, asked: str | None) -> str:
 
 def _rows(sheet: Any, path: Path, most: int | None = None) -> Rows:
     sheet.reset_dimensions()  # a file's own account of its size is often wrong
-    rows: Rows = []
-    cells = 0
+    rows, width = [], 0
     for row in sheet.iter_rows(max_row=most):
-        if (cells := cells + len(row) + 1) > MOST_WORKBOOK_CELLS:
-            raise VipfastError(
-                f"{path} has more than {MOST_WORKBOOK_CELLS:,} cells; save it as CSV"
-            )
-        if len(rows) == _MOST_ROWS:
-            raise VipfastError(f"{path} has more rows than a worksheet can; save it as CSV")
-        rows.append([_text(cell) for cell in row])
-    width = max(map(len, rows), default=0)
-    if width * len(rows) > MOST_WORKBOOK_CELLS:
-        raise VipfastError(f"{path} spans more than {MOST_WORKBOOK_CELLS:,} cells; save it as CSV")
-    return [row + [""] * (width - len(row)) for row in rows]
+        _check_span(len(rows) + 1, width := max(width, len(row)), path)
+        # A row that only reaches far is quick to read and slow to convert, so that waits.
+        rows.append(row if len(row) > _WIDE and row[-2] is EMPTY_CELL else list(map(_text, row)))
+    texts = (row if isinstance(row, list) else list(map(_text, row)) for row in rows)
+    return [row + [""] * (width - len(row)) for row in texts]
 
 
 def _text(cell: Any) -> str:

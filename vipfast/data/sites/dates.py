@@ -1,6 +1,9 @@
-"""Dates that a user lists, in Python or in a file."""
+"""Holidays that a user lists, in Python or in a file."""
 
+import re
+from collections import Counter
 from collections.abc import Iterable
+from itertools import islice, zip_longest
 from typing import Any
 
 import numpy as np
@@ -8,31 +11,107 @@ import pandas as pd
 
 from vipfast.baked.calendar import DAY
 from vipfast.data.formats import text_rows
+from vipfast.data.limits import at_most_bytes
 from vipfast.data.options import ReadOptions
+from vipfast.data.tables.cells import plain_name
 from vipfast.data.time.grammar import looks_like_date
 from vipfast.data.time.stamps import parse_stamps
-from vipfast.errors import VipfastError
+from vipfast.errors import VipfastError, some
 from vipfast.files import PathLike
+
+MOST_DATES, _MOST_BYTES = 20_000, 1 << 20
+_SHORTEST_CALENDAR = 60  # days
+_TRUTHS = dict.fromkeys(("1", "true", "t", "yes", "y", "x"), True)
+_TRUTHS |= dict.fromkeys(("0", "false", "f", "no", "n", ""), False)
+# Names of columns.
+_SAYS_OFF = re.compile(r"(is ?)?(a |public |bank )?(holiday|(day ?)?off( ?day)?|feiertag|closed)")
+_SAYS_WORKED = re.compile(r"(is ?)?(a )?(work(ing)?|business) ?day")
+_DESCRIBES = re.compile(
+    r"(.* )?((local)?name|title|description|holiday|event|occasion|summary|note|comment|remark)s?"
+    r"( \w\w)?|(week ?)?day( of( the)? week)?|dow|month|year|id|no|nr|#|feiertag|nom|nombre"
+)
+_SELECTS = re.compile(
+    r".*(region|state|province|canton|county|counties|country|division|land|city|local?e|location"
+    r"|site|applies|type|kind|categor|scope|days|duration|length).*"
+)
 
 
 def dates_in(path: PathLike) -> list[str]:
-    """One row of them, or a column. Only the first row may be a header."""
-    rows = [row for row in text_rows(path, ReadOptions())[0] if any(row)]
+    """Return the dates in one row of a file, or in a column. Only the first row may be a header."""
+    with at_most_bytes(_MOST_BYTES, "holidays"):
+        rows = [row for row in text_rows(path, ReadOptions())[0] if any(row)]
+    _check_count(sum(map(len, rows)) if len(rows) == 1 else len(rows) - 1)
     dated = [[cell for cell in row if _is_date(cell)] for row in rows]
-    if len(rows) > 1 and any(len(set(cells)) > 1 for cells in dated):
+    if len(rows) <= 1:
+        return [cell for cells in dated for cell in cells]
+    if any(len(set(cells)) > 1 for cells in dated):
         raise VipfastError(f"{path} has several dates in a row; give each day a row of its own")
-    kept = zip(dated, rows, [False] + [True] * len(rows), strict=False)
-    return [cell for cells, row, is_data in kept for cell in cells or [" ".join(row)] * is_data]
+    header = [] if dated[0] else rows[0]
+    rows, dated = rows[bool(header) :], dated[bool(header) :]
+    dates = [cells[0] if cells else " ".join(row) for cells, row in zip(dated, rows, strict=True)]
+    if not all(dated):
+        return dates  # `as_days` names the one that is none
+    is_off = _marked_off(header, rows, path)
+    return [date for date, keep in zip(dates, is_off, strict=True) if keep]
+
+
+def _marked_off(header: list[str], rows: list[list[str]], path: PathLike) -> list[bool]:
+    """Return which rows are holidays. A column that could say otherwise is used, or is refused."""
+    is_off, has_names = np.ones(len(rows), bool), False
+    columns = list(zip_longest(*rows, fillvalue=""))
+    for title, cells in zip_longest(header[: len(columns)], columns, fillvalue=""):
+        name, counts = plain_name(title), Counter(cell.casefold() for cell in cells)
+        is_flag = counts.keys() <= _TRUTHS.keys() and any(counts)
+        if is_flag and (_SAYS_OFF.fullmatch(name) or _SAYS_WORKED.fullmatch(name)):
+            marks = np.array([_TRUTHS[cell.casefold()] for cell in cells])
+            is_off &= marks == bool(_SAYS_OFF.fullmatch(name))
+        elif any(map(_is_date, cells)) or _are_weekdays(counts):
+            continue
+        elif _DESCRIBES.fullmatch(name) and not is_flag and not _SELECTS.fullmatch(name):
+            if name.endswith("holiday") and 2 * counts[""] > len(cells):  # a whole calendar
+                is_off &= np.array(cells, bool)
+        elif len(counts) == 1 and (counts.keys() & {"1", ""} or not cells[0].isdecimal()):
+            continue
+        elif has_names or is_flag or _SELECTS.fullmatch(name) or not _could_be_names(counts):
+            raise VipfastError(
+                f"{path} has a column {f'{title!r} ' * bool(title)}with "
+                f"{some(sorted(set(cells)), 3)}, which may bear on what days are off; keep only "
+                "the rows of your own holidays, one for each day, and remove that column"
+            )
+        else:
+            has_names = True
+    return is_off.tolist()
+
+
+def _are_weekdays(counts: Counter[str]) -> bool:
+    return all(re.fullmatch(r"(mon|tue|wed|thu|fri|sat|sun)(\w*day|\w{0,2})", x) for x in counts)
+
+
+def _could_be_names(counts: Counter[str]) -> bool:
+    """Names are many, where regions or kinds of day are few."""
+    is_text = not any(cell.isdecimal() for cell in counts)
+    return is_text and max(counts.values()) <= max(counts.total() / 3, 1)
 
 
 def _is_date(cell: str) -> bool:
     return looks_like_date(cell) or (cell.isdecimal() and len(cell) > 4)
 
 
+def _check_count(count: int) -> None:
+    if count > MOST_DATES:
+        raise VipfastError(f"over {MOST_DATES:,} holidays are listed, which is the limit")
+
+
 def as_days(dates: Iterable[Any], dayfirst: bool | None) -> list[int]:
-    """Counted from 1970-01-01."""
-    written = pd.Index([str(date) for date in dates], dtype="str")
+    """Return the dates in order, counted from 1970-01-01."""
+    if isinstance(dates, pd.DataFrame):
+        raise VipfastError("holidays takes a list of dates; give the table's column of them")
+    written = pd.Index([str(date) for date in islice(dates, MOST_DATES + 1)], dtype="str")
+    _check_count(len(written))
     wall = parse_stamps(written, ReadOptions(dayfirst=dayfirst).date_order, None).wall
     if np.isnan(wall).any():
         raise VipfastError(f"the holiday {written[np.isnan(wall)][0]!r} is no date like 2024-12-25")
-    return np.unique(wall // DAY).astype(int).tolist()
+    days = np.unique(wall // DAY).astype(int)
+    if len(days) > _SHORTEST_CALENDAR and len(days) > np.ptp(days):
+        raise VipfastError("the holidays hold every day of their span; list only the days off")
+    return days.tolist()

@@ -16,7 +16,9 @@ from vipfast.errors import VipfastError, some
 
 _SAMPLED_ROWS, _FEWEST_READINGS = 1024, 8
 _JITTER = 15.0  # seconds
+_HOUR, _CENTURY, _INSTANT = 3600, 36_525 * DAY, timedelta(seconds=1)
 _STRAY_TIMES, _STRAY_DAYS = 3, 60  # so few times, so far from the rest, are a mistake
+_STRAY_YEARS, _STRAY_GAP = 5, 20  # and so are any that far, at so many times the span of the rest
 
 
 class NoTimestamps(VipfastError):
@@ -45,15 +47,24 @@ def _checked_step(seconds: float, subject: str) -> int:
 
 
 def make_clock(
-    start: pd.Timestamp, rows: int, step_seconds: int, earlier: int = 0
+    start: pd.Timestamp, rows: int, step_seconds: int, earlier: int = 0, by_wall_clock: bool = False
 ) -> pd.DatetimeIndex:
     """So many `rows` from `start` on, after so many `earlier` ones."""
     before, rows = timedelta(seconds=earlier * step_seconds), rows + earlier
-    if step_seconds < DAY or start.tz is None:
-        return pd.date_range(start - before, periods=rows, freq=pd.offsets.Second(step_seconds))
-    # Days keep their time of day when the clocks change.
-    days = pd.date_range(start.tz_localize(None) - before, periods=rows, freq="D")
-    return days.tz_localize(start.tz, np.ones(rows, bool), "shift_forward")
+    step = pd.offsets.Second(step_seconds)
+    if start.tz is None or not (by_wall_clock or step_seconds == DAY):
+        return pd.date_range(start - before, periods=rows, freq=step)
+    # These steps keep their time of day when the clocks change.
+    wall = start.tz_localize(None)
+    if step_seconds < DAY and (start - _INSTANT).utcoffset() < start.utcoffset():
+        wall -= timedelta(seconds=(wall.timestamp() % step_seconds))  # the clocks skipped its tick
+    ticks = pd.date_range(wall - before, periods=rows, freq=step)
+    return ticks.tz_localize(start.tz, np.ones(rows, bool), "shift_forward")
+
+
+def can_follow_wall_clock(step: float) -> bool:
+    """A shorter step stays on its clock through a change, with one row more or fewer."""
+    return _HOUR < step < DAY and not DAY % step
 
 
 def usual_step(seconds: NDArray[np.float64]) -> int | None:
@@ -100,8 +111,9 @@ def warn_of_mixed_steps(values: NDArray[np.float32], ids: list[str], step: int) 
 
 def regular_clock(
     seconds: NDArray[np.float64], step: int, zone: str | None, finer: bool
-) -> tuple[pd.DatetimeIndex, NDArray[np.int64]]:
-    """The clock that covers some times, and each one's place on it.
+) -> tuple[pd.DatetimeIndex, NDArray[np.int64], bool]:
+    """Return the clock that covers some times, each one's place on it, and whether its steps go by
+    the wall clock.
 
     `seconds` are UTC instants if there is a zone, and wall-clock times if not. Times on a
     `finer` clock fall into the step that they start in.
@@ -109,15 +121,16 @@ def regular_clock(
     shown = as_times(seconds)
     if zone:
         shown = shown.tz_localize("UTC").tz_convert(parse_zone(zone))
-    by_wall_clock = zone and step == DAY
     wall = shown.tz_localize(None).to_numpy("datetime64[ms]").astype(np.int64) / 1000
-    seconds = wall if by_wall_clock else seconds
-    if finer:
-        seconds = seconds + _JITTER - (wall + _JITTER) % step
     _refuse_strays(seconds, shown)
-    phase = _phase(seconds, step)
-    ticks = np.round((seconds - phase) / step)
-    error = np.abs(seconds - phase - ticks * step)
+    if finer:
+        seconds, wall = (x + _JITTER - (wall + _JITTER) % step for x in (seconds, wall))
+    by_wall_clock = bool(zone) and step == DAY
+    phase, ticks, error = _ticks(wall if by_wall_clock else seconds, step)
+    if zone and can_follow_wall_clock(step) and error.max() > _JITTER:
+        phase, ticks, error = _ticks(wall, step)
+        due = as_times(ticks * step + phase).tz_localize(shown.tz, "NaT", "shift_forward")
+        by_wall_clock, error[due == shown] = True, 0
     if error.max() > _JITTER:
         raise VipfastError(
             f"the time {shown[error.argmax()]} is not on the {describe_step(step)} clock of the "
@@ -136,7 +149,20 @@ def regular_clock(
         start = start.tz_localize(shown.tz, np.ones(1, bool), "shift_forward")
     elif zone:
         start = start.tz_localize("UTC").tz_convert(shown.tz)
-    return make_clock(start[0], int(places.max()) + 1, step), places
+    return (
+        make_clock(start[0], int(places.max()) + 1, step, 0, by_wall_clock),
+        places,
+        by_wall_clock,
+    )
+
+
+def _ticks(
+    seconds: NDArray[np.float64], step: int
+) -> tuple[float, NDArray[np.float64], NDArray[np.float64]]:
+    """Return the clock's phase, each time's nearest tick, and how far it lies from that."""
+    phase = _phase(seconds, step)
+    ticks = np.ceil((seconds - phase) / step - 0.5)  # a skipped tick comes late, and never early
+    return phase, ticks, np.abs(seconds - phase - ticks * step)
 
 
 def past_a_tick(seconds: Any, tick: float, step: int) -> Any:
@@ -154,16 +180,24 @@ def _phase(seconds: NDArray[np.float64], step: int) -> float:
     return float((minute if near_a_minute else np.round(typical)) % step)
 
 
-def _refuse_strays(seconds: NDArray[np.float64], shown: pd.DatetimeIndex) -> None:
-    distinct, first_seen = np.unique(seconds, return_index=True)
+def far_strays(seconds: NDArray[np.float64]) -> tuple[NDArray[np.bool_], float]:
+    """Return which times lie so far from the rest that they must be mistyped, and how far."""
+    distinct = np.unique(seconds)
     if len(distinct) < 3:
-        return
+        return np.zeros(len(seconds), bool), 0
     gaps = np.diff(distinct)
-    before = int(gaps.argmax()) + 1
-    fewer = min(before, len(distinct) - before)
-    if fewer <= _STRAY_TIMES and gaps.max() > max(_STRAY_DAYS * DAY, 2 * (gaps.sum() - gaps.max())):
-        stray = shown[first_seen[before - 1 if before == fewer else before]]
+    before, gap = int(gaps.argmax()) + 1, float(gaps.max())
+    fewer, rest = min(before, len(distinct) - before), gaps.sum() - gap
+    is_mistake = fewer <= _STRAY_TIMES and gap > max(_STRAY_DAYS * DAY, 2 * rest)
+    is_mistake |= gap > max(_STRAY_YEARS * 365 * DAY, _STRAY_GAP * rest) or gap > _CENTURY / 2
+    return ((seconds < distinct[before]) == (before == fewer)) & is_mistake, gap
+
+
+def _refuse_strays(seconds: NDArray[np.float64], shown: pd.DatetimeIndex) -> None:
+    is_stray, gap = far_strays(seconds)
+    if is_stray.any():
+        more = len(np.unique(seconds[is_stray])) - 1
         raise VipfastError(
-            f"the time {stray} lies {gaps.max() / DAY:,.0f} days from the others; correct or "
-            "remove it"
+            f"the time {shown[is_stray][0]} lies {gap / DAY:,.0f} days from the others"
+            f"{f', as do {more:,} more' * bool(more)}; correct or remove {'them' if more else 'it'}"
         )

@@ -1,0 +1,45 @@
+"""Rows whose dates lie ahead of the record. Once learned, they would hide all rows before them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from vipfast.baked.calendar import DAY, wall_seconds
+from vipfast.baked.model import BakedModel
+from vipfast.data.feed import local_times
+from vipfast.data.readings import Readings
+from vipfast.errors import VipfastError, warn
+from vipfast.statistics.windows import rows_until
+
+_ANY_ZONE = pd.Timedelta(hours=15)  # ahead of UTC
+_SHORTEST_GAP, _GAP_TIMES = 7 * DAY, 8  # and so many times as long as the rows beyond it
+# Sensors may be installed long after the survey, so the first rows since get more credit.
+_LONGEST_STRAY, _LONGEST_FIRST_STRAY = 31 * DAY, 2 * DAY
+
+
+def without_future_rows(data: Readings, model: BakedModel) -> Readings:
+    """Refuse readings dated after today, and leave out a few that lie far beyond all others."""
+    times, training = local_times(data, model), model.training
+    read = np.flatnonzero(~np.isnan(np.fmax.reduce(data.values, axis=1, initial=np.nan)))
+    surveyed = rows_until(times, training.surveyed_until)
+    today = rows_until(times, (pd.Timestamp.now("UTC") + _ANY_ZONE).isoformat())
+    # A survey that lies ahead itself is a simulation's.
+    if surveyed <= today and len(ahead := read[read >= today]):
+        raise VipfastError(
+            f"the data has readings from the future, dated {times[ahead[0]]} to "
+            f"{times[ahead[-1]]}; correct or remove them"
+        )
+    seconds = wall_seconds(times[read])
+    gaps, beyond = np.diff(seconds), seconds[-1:] - seconds[1:] + model.config.step_seconds
+    longest = np.where(read[:-1] < surveyed, _LONGEST_FIRST_STRAY, _LONGEST_STRAY)
+    is_stray = (gaps >= np.maximum(_SHORTEST_GAP, _GAP_TIMES * beyond)) & (beyond <= longest)
+    if not (is_stray := is_stray & (read[1:] >= surveyed)).any():
+        return data
+    gap = int(is_stray.argmax())
+    warn(
+        f"left out the rows from {times[read[gap + 1]]} on, which lie {gaps[gap] / DAY:.0f} days "
+        "after the others; if their dates are right, a later update learns them"
+    )
+    rows = np.s_[: read[gap] + 1]
+    return replace(data, values=data.values[rows], times=data.times[rows])
