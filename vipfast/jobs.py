@@ -33,9 +33,8 @@ def fit_to_file(
     with needing_full_install():
         from vipfast.statistics.holidays import resolve_holidays
 
-        resolve_holidays(
-            keywords["holidays"], data, is_settled=True
-        )  # before PyTorch's slow import
+        # A bad file is refused before PyTorch's slow import.
+        resolve_holidays(keywords["holidays"], data, is_settled=True)
         from vipfast.training.fitting import FitArguments, fit_model
 
     arguments, checkpoint = FitArguments.among(keywords), Path(f"{path}.checkpoint")

@@ -59,9 +59,8 @@ def _write_sensors(models: list[BakedModel], path: str, inputs: list[str]) -> No
 
     if len(models) != 1:
         raise VipfastError("--sensors-out takes exactly one model")
-    as_text = (
-        sensors_csv if check_output(path, inputs, "CSV", "GeoJSON") == "CSV" else sensors_geojson
-    )
+    kind = check_output(path, inputs, "CSV", "GeoJSON")
+    as_text = sensors_csv if kind == "CSV" else sensors_geojson
     write_atomically(path, as_text(models[0]).encode())
 
 

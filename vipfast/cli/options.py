@@ -41,9 +41,8 @@ def key_value(text: str) -> tuple[str, str]:
 def training_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     """Return those that were given."""
     keywords = {name: getattr(arguments, name) for name in TRAINING_DEFAULTS}
-    return {name: value for name, value in keywords.items() if value is not None} | {
-        "settings": dict(arguments.set)
-    }
+    keywords["settings"] = dict(arguments.set)
+    return {name: value for name, value in keywords.items() if value is not None}
 
 
 def add_training_options(parser: argparse.ArgumentParser) -> None:

@@ -120,9 +120,8 @@ def require_below_the_ceiling(model: BakedModel, sound: Floats) -> None:
     lowest, highest = model.config.lowest, model.config.highest
     if highest is None or model.training.bounds_given or not model.checks_health:
         return
-    if (sound > highest).any() and _lasts(
-        median(sound.T) > highest + _FAR_BEYOND * model.deviation
-    ):
+    far = highest + _FAR_BEYOND * model.deviation
+    if (sound > far).any() and _lasts(median(sound.T) > far):
         bounds = describe_bounds((lowest, None))
         raise _disproved(f"as high as {np.nanmax(sound):g}", f"a ceiling of {highest:g}", bounds)
 

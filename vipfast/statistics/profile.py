@@ -70,9 +70,8 @@ class ProfileFitter:
     """
 
     season = 8.0  # spreads by which a winter's temperatures may lie below a summer's profile
-    lent: tuple[NDArray[np.bool_], Profile] | None = (
-        None  # some locations, and theirs from elsewhere
-    )
+    # Some locations, and their profile from elsewhere.
+    lent: tuple[NDArray[np.bool_], Profile] | None = None
 
     def __init__(
         self,

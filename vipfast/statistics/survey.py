@@ -113,7 +113,8 @@ class Survey:
         if self.faults and np.isnan(readings[: split.train_end]).all():
             faults = describe_faults(self.faults, data.ids, data.times)
             raise VipfastError(f"the training rows hold no readings, with these {faults}. {SWITCH}")
-        self.late, self.whole = np.zeros(self.locations, bool), None
+        self.late = np.zeros(self.locations, bool)
+        self.whole: Survey | None = None
         if estimated is None and not known.is_former:
             self._find_late_counts(data, split, rank, screening)
         self.bounds = known.bounds or self._found_bounds()

@@ -9,7 +9,9 @@ from vipfast.data.moments import some_columns
 from vipfast.health.expected import median
 
 _SAMPLE, _LATEST_DAYS = 64, 112  # locations, and days
-_WEEKENDS = [tuple(day % 7 for day in range(first, first + n)) for n in (1, 2) for first in range(7)]
+_WEEKENDS = [
+    tuple(day % 7 for day in range(first, first + n)) for n in (1, 2) for first in range(7)
+]
 # To overrule the calendar, its day of rest must lie nearer to the working days than so much of the
 # way to the days off, and those must lie so many times as far from them as they do from each other.
 _WORKED, _STAND_OUT = 0.35, 1.5
@@ -49,7 +51,9 @@ def find_weekend(
     is_worked = rested - typical < _WORKED * (median(off) - typical)
     # A spell of weather also sets some dates apart, but not every week's, nor in the same way.
     least = _STAND_OUT * (1 if len(off) >= _FEWEST_DATES and days.shape[1] > 1 else _CLEARLY)
-    stands_out = len(off) > 1 and off[len(off) // 4] > max(np.quantile(working, 0.8), least * typical)
+    stands_out = len(off) > 1 and off[len(off) // 4] > max(
+        np.quantile(working, 0.8), least * typical
+    )
     rests = weekdays == best[-1]
     recurs = np.mean(apart(rests)[rests]) < _ALIKE * median(off)
     return best if is_worked and stands_out and recurs else usual
@@ -59,7 +63,9 @@ def _days(
     readings: Floats, seconds: NDArray[np.int64], calendar: Calendar
 ) -> tuple[Floats, NDArray[np.int64]]:
     """Return some (dates, hours, locations) of standardised means, and each date's weekday."""
-    kept = ~np.isin(seconds // DAY, calendar.holidays) & (seconds > seconds[-1] - _LATEST_DAYS * DAY)
+    kept = ~np.isin(seconds // DAY, calendar.holidays) & (
+        seconds > seconds[-1] - _LATEST_DAYS * DAY
+    )
     readings, seconds = readings[:, some_columns(readings.shape[1], _SAMPLE)][kept], seconds[kept]
     dates, date = np.unique(seconds // DAY, return_inverse=True)
     hours, hour = np.unique(seconds % DAY // 3600, return_inverse=True)

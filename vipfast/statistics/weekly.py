@@ -87,9 +87,8 @@ def _smooth(totals: Floats, smoothing: Smoothing) -> Floats:
 
 def _groups(by_weekday: Floats, is_weekend: NDArray[np.bool_]) -> list[Floats]:
     """For each day of the week, the totals of all days, of its type of day, and of itself."""
-    day_type = np.stack([by_weekday[~is_weekend].sum(0), by_weekday[is_weekend].sum(0)])[
-        is_weekend * 1
-    ]
+    by_type = np.stack([by_weekday[~is_weekend].sum(0), by_weekday[is_weekend].sum(0)])
+    day_type = by_type[is_weekend.astype(int)]
     return [np.stack([by_weekday.sum(0)] * 7), day_type, by_weekday]
 
 

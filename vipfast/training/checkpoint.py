@@ -56,10 +56,8 @@ class Checkpoint:
         header, arrays, version = read_tensor_file(self.path, "checkpoint", FORMAT_VERSION)
         upgrade_checkpoint(header, arrays, version, preset)
         self._stored, self.defaults = (header, arrays), from_json(Settings, header["defaults"])
-        self._former, self.is_former = (
-            bool(header.get("former_statistics")),
-            header["former_survey"],
-        )
+        self._former = bool(header.get("former_statistics"))
+        self.is_former = header["former_survey"]
 
     def _start_again(self) -> None:
         """An update's own leftover is of no more use. Anything else may be, and is put aside."""

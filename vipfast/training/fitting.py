@@ -196,12 +196,10 @@ def survey_of(
     saved: Checkpoint | None = None,
 ) -> Survey:
     sizes = arguments.history, arguments.horizon, settings.profile_rank
-    profiles, is_former = (
-        (saved.statistics[0], saved.is_former) if saved else (ProfileFitter, False)
-    )
-    known = Known(
-        resolve_holidays(arguments.holidays, data, is_former), arguments.bounds, is_former
-    )
+    profiles = saved.statistics[0] if saved else ProfileFitter
+    is_former = saved is not None and saved.is_former
+    holidays = resolve_holidays(arguments.holidays, data, is_settled=is_former)
+    known = Known(holidays, arguments.bounds, is_former)
     return Survey(data, rows, *sizes, settings, known, estimated, profiles)
 
 

@@ -167,8 +167,9 @@ def _with_statistics(model: BakedModel, survey: Survey, own_profile: bool = Fals
     fitter = ModelFitter(survey, model.arrays["sensors"])
     statistics = fitter.model(fitter.responses())
     if not own_profile:  # a holiday must take the same day of this profile as it did in the survey
-        days = {"weekend": survey.calendar.weekend, "worked_days": survey.calendar.worked_days}
-        config = replace(model.config, holidays=survey.calendar.holidays, **days)
+        calendar = survey.calendar
+        config = replace(model.config, holidays=calendar.holidays, weekend=calendar.weekend)
+        config = replace(config, worked_days=calendar.worked_days)
         model = replace(model, config=config)
     arrays = model.arrays | survey.profile.arrays() | statistics.arrays()
     return replace(

@@ -69,10 +69,8 @@ def read_for_model(
 def read_as_surveyed(source: Source, model: BakedModel, given: dict[str, Any]) -> Readings:
     """Read a new survey with the options of the model's own, except where `given` has others."""
     given, reading = _with_old_names(given, model), model.reading
-    geography, remembered = (
-        (given.pop("graph", None), given.pop("coords", None)),
-        _remembered(model),
-    )
+    geography = given.pop("graph", None), given.pop("coords", None)
+    remembered = _remembered(model)
     if not reading.timezone_given and is_fixed_offset(reading.timezone):  # it was one season's
         del remembered["timezone"]
     options = ReadOptions(**remembered | given)

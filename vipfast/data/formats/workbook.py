@@ -118,7 +118,8 @@ def _only_table(sheets: dict[str, Any], path: Path, asked: str | None) -> str:
 
 def _rows(sheet: Any, path: Path, most: int | None = None) -> Rows:
     sheet.reset_dimensions()  # a file's own account of its size is often wrong
-    rows, width = [], 0
+    rows: list[Any] = []
+    width = 0
     for row in sheet.iter_rows(max_row=most):
         _check_span(len(rows) + 1, width := max(width, len(row)), path)
         # A row that only reaches far is quick to read and slow to convert, so that waits.

@@ -149,11 +149,8 @@ def regular_clock(
         start = start.tz_localize(shown.tz, np.ones(1, bool), "shift_forward")
     elif zone:
         start = start.tz_localize("UTC").tz_convert(shown.tz)
-    return (
-        make_clock(start[0], int(places.max()) + 1, step, 0, by_wall_clock),
-        places,
-        by_wall_clock,
-    )
+    clock = make_clock(start[0], int(places.max()) + 1, step, 0, by_wall_clock)
+    return clock, places, by_wall_clock
 
 
 def _ticks(
