@@ -73,7 +73,7 @@ def test_a_list_of_times_is_read_as_an_array_is(compact):
         np.testing.assert_array_equal(compact.run(values, listed), compact.run(values, last))
     with pytest.raises(VipfastError, match="NaT"):
         compact.run(values, [last[0], np.datetime64("NaT")])
-    with pytest.warns(UserWarning, match="without a time zone"):
+    with pytest.raises(VipfastError, match="in UTC"):
         compact.run(values[:1], [datetime(2024, 1, 1, tzinfo=UTC)])
 
 

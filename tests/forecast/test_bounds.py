@@ -9,6 +9,7 @@ import vipfast
 from vipfast import VipfastError, VipfastWarning
 from vipfast.cli import main
 from vipfast.errors import collecting_warnings
+from vipfast.statistics.bounds import find_bounds
 
 HOURS = np.arange(21 * 24)
 DAILY = -np.cos(2 * np.pi * HOURS / 24)[:, None]
@@ -54,13 +55,52 @@ def test_nothing_passes_the_bounds(tmp_path):
     assert totals.max(axis=None) <= 24 * 0.9
 
 
-def test_fit_suggests_a_ceiling_and_names_an_assumed_floor():
-    with pytest.warns(VipfastWarning, match="give --bounds 0,0.9"):
-        quick_fit(vipfast.read(car_parks()), 2, UNTRAINED)
-    with pytest.warns(VipfastWarning, match="took 0 for a floor.*--bounds none,none"):
-        model = quick_fit(vipfast.read(summer()), 2, UNTRAINED)
-    with pytest.warns(VipfastWarning, match="fit with --bounds none,none"):
-        model.predict(summer()[-12:] - 25)
+def changed(frame, rows, value):
+    frame = frame.copy()
+    frame.iloc[rows, 0] = value
+    return frame
+
+
+def hourly(values):
+    return frame_of(values, freq="h")
+
+
+RNG = np.random.default_rng(1)
+NOISE = RNG.normal(size=(len(HOURS), 6))
+SURVEYS = {
+    "shares that fill up": (car_parks(), (0, 0.9)),
+    "humidity": (hourly((85 + 14 * DAILY + 4 * NOISE).round().clip(max=100)), (None, 100)),
+    "a summer": (summer(), (None, None)),
+    "a summer in whole degrees F": ((summer() * 1.8 + 32).round(), (None, None)),
+    "air pressure": (hourly(1013 + 3 * DAILY + NOISE), (None, None)),
+    "busy counts": (hourly(RNG.poisson(900 + 300 * DAILY + 0 * NOISE)), (0, None)),
+    "rare counts": (hourly(RNG.poisson(0.3 + 0 * NOISE)), (0, None)),
+    "flows of unlike sizes": (hourly((9 + 2 * DAILY + 0.1 * NOISE) * 2 ** np.arange(6)), (0, None)),
+    "one stall at the highest": (changed(summer(), np.s_[100:130], 29), (None, None)),
+}
+
+
+@pytest.mark.parametrize("name", SURVEYS)
+def test_bounds_are_found(name):
+    frame, expected = SURVEYS[name]
+    assert find_bounds(frame.to_numpy()) == pytest.approx(expected)
+
+
+def test_found_bounds_hold_and_need_no_word():
+    with collecting_warnings() as said:
+        parks, air = (quick_fit(vipfast.read(x), 2, UNTRAINED) for x in (car_parks(), summer()))
+    assert said == []
+    assert parks.predict(car_parks()[:-16], level=99).max(axis=None) == pytest.approx(0.9)
+    with collecting_warnings():
+        assert air.estimate(summer()[air.sensors] - 30).max(axis=None) < 0
+
+
+def test_sensors_that_disprove_a_found_bound_are_refused():
+    parks = quick_fit(vipfast.read(car_parks()), 2, UNTRAINED)
+    for shift, cause in [(0.4, "a ceiling of 0.9"), (-1.3, "a floor of 0")]:
+        for method in (parks.predict, parks.estimate):
+            with collecting_warnings(), pytest.raises(VipfastError, match=cause):
+                method(car_parks()[parks.sensors][:-8] + shift)
 
 
 @pytest.mark.seeds

@@ -118,12 +118,6 @@ def test_totals_are_the_sums_of_the_estimates(period, rule, model, city):
     np.testing.assert_allclose(totals, sums, rtol=1e-6)
 
 
-def test_part_of_a_year_is_named_and_its_daily_mean_is_right(model, later):
-    with pytest.warns(VipfastWarning, match="only 112 days of the year from 2024-01-01"):
-        daily = model.estimate(later[SENSORS][:-12], totals="year", per_day=True)
-    assert daily["s0"].item() == pytest.approx(later["s0"][:-12].sum() / 111.5)
-
-
 def test_errors_that_persist_do_not_average_out(model, later):
     days, weeks = (model.estimate(later[SENSORS], 90, totals=x) for x in ("day", "week"))
     day, week = ((x["upper"] - x["lower"])["s4"] for x in (days, weeks))
@@ -153,7 +147,7 @@ def test_one_erratic_counter_does_not_narrow_the_other_totals():
     frame *= np.exp(0.1 * rng.normal(size=(28, 24))).repeat(24, axis=0)
     erratic = frame.assign(s23=rng.poisson(0.02, len(frame)) * 40.0)
     later = seasons(30, [500] * 3)[SURVEY:]
-    sound, spoiled = (surveyed(x).estimate(later, 90, totals="year") for x in (frame, erratic))
+    sound, spoiled = (surveyed(x).estimate(later, 90, totals="all") for x in (frame, erratic))
     widths = [(year["upper"] - year["lower"])[OTHERS] for year in (sound, spoiled)]
     np.testing.assert_allclose(*widths, rtol=0.15)
 

@@ -78,8 +78,8 @@ def test_a_survey_s_offset_does_not_outlast_its_season(model):
     forecast, said = predicted(winter_model, summer)  # which names its zone
     assert (said, forecast.to_numpy().tolist()) == ("", right.tolist())
 
-    forecast, said = predicted(winter_model, summer.tz_convert("UTC"))
-    assert (str(forecast.index[0]), "--timezone" in said) == ("2024-07-02 23:00:00-05:00", True)
+    with pytest.raises(VipfastError, match=r"do not tell the local hour.*--timezone"):
+        winter_model.predict(summer.tz_convert("UTC"))
     forecast, said = predicted(in_zone(model, "-05:00"), as_text)
     assert (str(forecast.index[0]), said) == ("2024-07-02 23:00:00-05:00", "")
 

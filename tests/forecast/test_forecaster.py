@@ -131,7 +131,7 @@ def test_a_long_feed_is_read_by_the_surveys_own_columns(survey):
     halves = long.assign(measured=long["measured"].dt.strftime("%Y-%m-%d"))
     halves.insert(1, "time", long["measured"].dt.strftime("%H:%M"))
     pd.testing.assert_frame_equal(model.predict(halves), expected)
-    with pytest.warns(VipfastWarning, match="in the column 'no2', .* took 'battery'"):
+    with pytest.raises(VipfastError, match=r"in the column 'no2', .* --value battery"):
         model.predict(long.rename(columns={"no2": "battery"}))
     with pytest.raises(VipfastError, match=r"no column for the sensors .*, but has '.*\.0'"):
         model.predict(long.assign(station=long["station"] + ".0"))

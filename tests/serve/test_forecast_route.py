@@ -169,7 +169,7 @@ def test_wrong_requests_name_their_cause(city, recent, tmp_path):
     for reply, status, cause in [
         (post(city, recent.iloc[:, 1:].to_csv()), 400, "no column for the sensors"),
         (post(city, recent.iloc[::2].to_csv()), 400, "step of 10min"),
-        (post(city, years_apart), 400, "look for a mistyped date"),
+        (post(city, years_apart), 400, "days from the others"),
         (post(city, text, "?level=100"), 400, "level is a percentage"),
         (post(city, text, "?level=nan"), 400, "level is a percentage"),
         (post(city, text, "?levle=90"), 400, "only query parameter"),

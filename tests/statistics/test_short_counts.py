@@ -106,7 +106,7 @@ def test_every_week_of_the_survey_serves_alike():
     widths = (band["upper"] - band["lower"]).mean()
     assert widths[["s4", "s9"]].max() < 1.5 * widths[["s3", "s8"]].min()
 
-    with pytest.warns(VipfastWarning, match="only the validation rows measured 's4', 's9'"):
+    with pytest.warns(VipfastWarning, match="the training rows never measured 's4', 's9'"):
         quick_fit(
             survey, PERMANENT, {"refresh_profile": False, "final_epochs": 0.1}, split=(0.8, 0.2, 0)
         )

@@ -7,7 +7,7 @@ from vipfast import Forecaster, VipfastError, load, read
 from vipfast.api import METHODS, advise_on_deployment
 from vipfast.cli.inspect import describe_model, print_description
 from vipfast.cli.options import (
-    TRAINING_DEFAULTS,
+    Noted,
     add_reading_options,
     add_training_options,
     check_output,
@@ -20,22 +20,14 @@ from vipfast.host.devices import first_rank
 from vipfast.jobs import fit_to_file, inherit_from
 
 
-class _Default(str):
-    """Tells a default from the same text on the command line."""
-
-
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("data", metavar="DATA", nargs="+", help="the survey: CSV, xlsx, Parquet, npz or HDF5")
     add("--out", metavar="MODEL", required=True, help="the model file to write")
-    add("--sensors", default=_Default("10%"), help="a count or a percentage (default: 10%%)")
+    add("--sensors", action=Noted, default="10%", help="a count or a percentage (default: 10%%)")
     add("--select", default="vip", choices=METHODS, help="how to choose the sensors")
     add("--plan", metavar="FILE", help="take the budget --sensors from this `plan --json`")
-    add(
-        "--sensors-of",
-        metavar="MODEL",
-        help="fit anew with its sensors and options; see also `update`",
-    )
+    add("--sensors-of", metavar="MODEL", help="fit anew with its sensors and options")
     add("--resume", action="store_true", help="continue from MODEL.checkpoint")
     add_training_options(parser)
     add_reading_options(parser)
@@ -47,14 +39,12 @@ def run(arguments: argparse.Namespace) -> None:
     check_output(arguments.out, [*arguments.data, *tables, arguments.holidays], "model")
     sensors, keywords = _sensors(arguments), training_keywords(arguments)
     if isinstance(sensors, Forecaster):
-        data, keywords = inherit_from(
-            sensors, arguments.data, reading_keywords(arguments), keywords
-        )
-        sensors = sensors.sensors
+        typed = {name: keywords[name] for name in (*arguments.typed, "settings")}
+        data, inherited = inherit_from(sensors, arguments.data, reading_keywords(arguments), typed)
+        sensors, keywords = sensors.sensors, keywords | inherited
     else:
         data = read(arguments.data, **reading_keywords(arguments))
     print(f"read {data}", file=sys.stderr)
-    keywords = TRAINING_DEFAULTS | keywords
     model = fit_to_file(data, sensors, arguments.select, keywords, arguments.out, arguments.resume)
     if first_rank():
         print_description(describe_model(arguments.out, model))
@@ -64,7 +54,7 @@ def run(arguments: argparse.Namespace) -> None:
 def _sensors(arguments: argparse.Namespace) -> str | list[str] | Forecaster:
     if arguments.sensors_of and arguments.plan:
         raise VipfastError("give --sensors-of or --plan, not both")
-    if arguments.sensors_of and not isinstance(arguments.sensors, _Default):
+    if arguments.sensors_of and "sensors" in arguments.typed:
         raise VipfastError("give --sensors-of or --sensors, not both: that model sets the number")
     if arguments.sensors_of:
         print(

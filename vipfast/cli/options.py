@@ -3,6 +3,7 @@
 import argparse
 import os
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from vipfast import Forecaster, Readings, VipfastError, load
@@ -11,12 +12,10 @@ from vipfast.baked.subset import id_list
 from vipfast.file_kinds import Kind
 from vipfast.files import output_kind
 
-# The flags themselves have no defaults, since one that is left out may be inherited.
-TRAINING_DEFAULTS: dict[str, Any] = {
-    **{"preset": "compact", "seed": 0, "split": (0.6, 0.2, 0.2), "history": 12, "horizon": 12},
-    **dict.fromkeys(("min_distance", "regions", "holidays", "bounds")),
-    **{"keep": [], "exclude": [], "device": "cpu", "check_health": True},
-}
+_TRAINING_KEYWORDS = (
+    *("preset", "seed", "split", "history", "horizon", "keep", "exclude", "device"),
+    *("min_distance", "regions", "holidays", "bounds", "check_health"),
+)
 _READ_KEYWORDS = (
     *("graph", "coords", "start", "freq", "missing"),
     *("time", "id", "value", "where", "channel", "timezone", "dayfirst"),
@@ -38,20 +37,28 @@ def key_value(text: str) -> tuple[str, str]:
     return key.strip(), value.strip()
 
 
+class Noted(argparse.Action):
+    """Stores a flag's value, and notes in `typed` that it is no default."""
+
+    def __call__(self, _: Any, namespace: Any, value: Any, flag: str | None = None) -> None:
+        setattr(namespace, self.dest, value)
+        namespace.typed = {*namespace.typed, self.dest}
+
+
 def training_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
-    """Return those that were given."""
-    keywords = {name: getattr(arguments, name) for name in TRAINING_DEFAULTS}
-    keywords["settings"] = dict(arguments.set)
-    return {name: value for name, value in keywords.items() if value is not None}
+    keywords = {name: getattr(arguments, name) for name in _TRAINING_KEYWORDS}
+    return keywords | {"settings": dict(arguments.set)}
 
 
 def add_training_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--preset", choices=("compact", "paper"), help="default: compact")
-    add("--split", type=numbers, help="default: 0.6,0.2,0.2")
-    add("--history", type=int, help="steps in (default: 12)")
-    add("--horizon", type=int, help="steps out (default: 12)")
-    add("--seed", type=int, help="default: 0")
+    parser.set_defaults(typed=())
+    inheritable = partial(add, action=Noted)
+    inheritable("--preset", default="compact", choices=("compact", "paper"))
+    inheritable("--split", type=numbers, default=[0.6, 0.2, 0.2], help="default: 0.6,0.2,0.2")
+    inheritable("--history", type=int, default=12, help="steps in (default: 12)")
+    inheritable("--horizon", type=int, default=12, help="steps out (default: 12)")
+    inheritable("--seed", type=int, default=0)
     add("--device", default="cpu", help="cpu, cuda or cuda:N")
     about = "override a setting of the preset, such as final_epochs=5"
     add("--set", metavar="KEY=VALUE", type=key_value, action="append", default=[], help=about)
@@ -60,8 +67,10 @@ def add_training_options(parser: argparse.ArgumentParser) -> None:
         add(option, metavar="IDS", type=id_list, action="extend", default=[], help=about)
     add("--min-distance", metavar="KM", type=float, help="between any two sensors; needs --coords")
     add("--regions", metavar="FILE", help="a table of id, region, and its least and most sensors")
-    add("--holidays", metavar="REGION|FILE", help="such as IE or DE-NW, a file of dates, or none")
-    add("--bounds", metavar="LOW,HIGH", help="of the readings, such as 0,100; none is no bound")
+    about = "such as IE or DE-NW, a file of dates, or none"
+    inheritable("--holidays", metavar="REGION|FILE", help=about)
+    about = "of the readings, such as 0,100; none is no bound"
+    inheritable("--bounds", metavar="LOW,HIGH", help=about)
     add_health_option(parser)
 
 

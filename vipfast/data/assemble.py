@@ -1,6 +1,7 @@
 """Putting the tables of a data set on one clock, with one column for each id."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 from datetime import datetime
 
 import numpy as np
@@ -89,7 +90,7 @@ def assemble(tables: list[SheetReadings], options: ReadOptions, usual: Usual) ->
         for table, (_, codes), own in zip(tables, timed, strays, strict=True):
             table.values[own[codes]] = np.nan
 
-    if options.is_live and (is_stray := far_strays(seconds)[0]).any():
+    if options.is_live and (is_stray := _outvoted(far_strays(seconds)[0], tables, timed)).any():
         repaired(f"left out {is_stray.sum()} rows whose times lie months from the others")
         leave_out(is_stray)
         seconds = np.where(is_stray, seconds[~is_stray].max(), seconds)
@@ -124,6 +125,22 @@ def assemble(tables: list[SheetReadings], options: ReadOptions, usual: Usual) ->
     order = next((s.order for s in stamps if s.order), options.date_order)
     values = fill_grid(tables, rows, times, ids, options.repeats)
     return Grid(values, times, ids, step, zone, order, finer, at_end, on_wall_clock)
+
+
+def _outvoted(
+    is_apart: NDArray[np.bool_], tables: list[SheetReadings], timed: list[tuple[Any, Any]]
+) -> NDArray[np.bool_]:
+    """Return the times that are apart, or else the rest, if they hold clearly fewer readings."""
+    if not is_apart.any():
+        return is_apart
+    counts = np.concatenate(
+        [
+            np.bincount(codes, np.isfinite(table.values).sum(1), len(distinct))
+            for table, (distinct, codes) in zip(tables, timed, strict=True)
+        ]
+    )
+    sides = (side for side in (is_apart, ~is_apart) if 3 * counts[side].sum() <= counts.sum())
+    return next(sides, np.zeros_like(is_apart))
 
 
 def _ends_at_24(written: pd.Index, stamps: Stamps) -> bool:

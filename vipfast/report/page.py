@@ -32,7 +32,7 @@ def write_report(
         figures.error_by_horizon: 3.4,
         figures.outages: 0.9 + 0.24 * len(figures.shown_outages(findings)),
     }
-    if findings.hindsight:
+    if findings.hindsight and findings.hindsight.days:
         heights[figures.daily_totals] = 5.4
     if model.training.stages:
         heights[figures.pruning_history] = 3.0
