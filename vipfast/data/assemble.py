@@ -1,8 +1,8 @@
 """Putting the tables of a data set on one clock, with one column for each id."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 from datetime import datetime
+from typing import Any
 
 import numpy as np
 import pandas as pd

@@ -171,7 +171,8 @@ class Survey:
         if not (is_brief | was_dead).any():
             return
         values = data.values.copy()
-        values[: len(readings), was_dead] = np.nan
+        is_alive = np.logical_or.accumulate(values[:, was_dead] > 0)
+        values[:, was_dead] = np.where(is_alive, values[:, was_dead], np.nan)
         rows, sizes = Split(split.train_end, len(values)), (self.history, self.horizon, rank)
         whole = Survey(replace(data, values=values), rows, *sizes, screening, self.known)
         self.late = (is_brief | was_dead) & ~np.isnan(whole.readings[len(readings) :]).all(0)

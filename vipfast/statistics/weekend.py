@@ -51,9 +51,8 @@ def find_weekend(
     is_worked = rested - typical < _WORKED * (median(off) - typical)
     # A spell of weather also sets some dates apart, but not every week's, nor in the same way.
     least = _STAND_OUT * (1 if len(off) >= _FEWEST_DATES and days.shape[1] > 1 else _CLEARLY)
-    stands_out = len(off) > 1 and off[len(off) // 4] > max(
-        np.quantile(working, 0.8), least * typical
-    )
+    bar = max(np.quantile(working, 0.8), least * typical)
+    stands_out = len(off) > 1 and off[len(off) // 8] > bar
     rests = weekdays == best[-1]
     recurs = np.mean(apart(rests)[rests]) < _ALIKE * median(off)
     return best if is_worked and stands_out and recurs else usual
@@ -63,9 +62,8 @@ def _days(
     readings: Floats, seconds: NDArray[np.int64], calendar: Calendar
 ) -> tuple[Floats, NDArray[np.int64]]:
     """Return some (dates, hours, locations) of standardised means, and each date's weekday."""
-    kept = ~np.isin(seconds // DAY, calendar.holidays) & (
-        seconds > seconds[-1] - _LATEST_DAYS * DAY
-    )
+    is_recent = seconds > seconds[-1] - _LATEST_DAYS * DAY
+    kept = is_recent & ~np.isin(seconds // DAY, calendar.holidays)
     readings, seconds = readings[:, some_columns(readings.shape[1], _SAMPLE)][kept], seconds[kept]
     dates, date = np.unique(seconds // DAY, return_inverse=True)
     hours, hour = np.unique(seconds % DAY // 3600, return_inverse=True)

@@ -1,0 +1,85 @@
+"""The command, as a scheduler runs it."""
+
+import stat
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from helpers import interrupt_after, quick_fit, seasons
+
+import vipfast
+from vipfast.cli import main
+from vipfast.updating.account import Check
+
+CITY, SENSORS, SURVEY = seasons(9, [900, 500, 700, 400]), ["s0", "s1"], 3 * 168
+RECORD = CITY[SENSORS][SURVEY:]
+UPDATE = ["update", "m.vip", "survey.csv", "record.csv", "--out=m.vip"]
+MODEL, PREVIOUS, CHECKPOINT = Path("m.vip"), Path("m.vip.previous"), Path("m.vip.checkpoint")
+
+
+@pytest.fixture(scope="module")
+def model():
+    return quick_fit(vipfast.read(CITY[:SURVEY]), SENSORS, split=(0.8, 0.2, 0))
+
+
+@pytest.fixture(autouse=True)
+def folder(model, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(Check, "shows_gain", True)
+    model.save(MODEL)
+    CITY[:SURVEY].to_csv("survey.csv")
+    RECORD.to_csv("record.csv")
+
+
+def learned_until():
+    return pd.Timestamp(vipfast.load(MODEL)._model.training.validation_until)
+
+
+def test_it_recovers_from_a_kill_after_the_record_has_grown(monkeypatch):
+    RECORD[:-168].to_csv("record.csv")
+    with monkeypatch.context() as patched:
+        interrupt_after(patched, stages=1)
+        assert main(UPDATE) == 130
+    assert CHECKPOINT.exists()
+    RECORD.to_csv("record.csv")
+    assert not main(UPDATE)
+    assert learned_until() == RECORD.index[-1]
+    assert sorted(Path().glob("m.vip*")) == [MODEL, PREVIOUS]
+
+
+def test_a_checkpoint_that_it_cannot_use_is_put_aside():
+    CHECKPOINT.write_bytes(b"half a checkpoint")
+    assert not main(UPDATE)
+    assert Path("m.vip.checkpoint.unused").read_bytes() == b"half a checkpoint"
+
+
+def test_it_keeps_the_model_that_it_replaces():
+    MODEL.chmod(0o600)
+    before = MODEL.read_bytes()
+    for _ in range(2):  # the second finds nothing new, and so replaces nothing
+        assert not main(UPDATE)
+        assert PREVIOUS.read_bytes() == before != MODEL.read_bytes()
+    assert {stat.S_IMODE(path.stat().st_mode) for path in (MODEL, PREVIOUS)} == {0o600}
+
+
+def test_a_model_that_was_deployed_meanwhile_stays(compact, monkeypatch, capsys):
+    monkeypatch.setattr(Check, "shows_gain", property(lambda _: compact.save(MODEL) or True))
+    assert main(UPDATE) == 1
+    assert "was replaced while the update ran" in capsys.readouterr().err
+    assert vipfast.load(MODEL).fingerprint == compact.fingerprint
+
+
+def test_rows_from_the_future_are_refused(capsys):
+    before, tomorrow = MODEL.read_bytes(), pd.Timestamp.now().ceil("D") + pd.Timedelta("2D")
+    ahead = RECORD[:24].set_axis(pd.date_range(tomorrow, periods=24, freq="h"))
+    pd.concat([RECORD, ahead]).to_csv("record.csv")
+    assert main(UPDATE) == 1
+    assert "correct or remove" in capsys.readouterr().err
+    assert MODEL.read_bytes() == before
+
+
+def test_a_day_that_is_dated_months_ahead_is_not_learned(capsys):
+    pd.concat([RECORD[:-24], RECORD[-24:].shift(freq="92D")]).to_csv("record.csv")
+    assert not main(UPDATE)
+    assert "left out the rows from" in capsys.readouterr().err
+    assert learned_until() == RECORD.index[-25]
