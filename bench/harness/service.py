@@ -108,10 +108,14 @@ class Service:
     def _months_covered(
         self, record: pd.DataFrame, ours: pd.DataFrame, truth: NDArray[np.float64]
     ) -> float:
-        """Of the months that a location was read for most of. Its gaps count as estimated."""
-        months = self.model.estimate(record, _LEVEL, totals="month", progress=False)
-        month = pd.DatetimeIndex(ours.index).tz_localize(None).to_period("M")
-        read = pd.DataFrame(np.isfinite(truth)).groupby(month).mean().to_numpy()
-        totals = ours.mask(np.isfinite(truth), truth).groupby(month).sum().to_numpy()
+        """Of the whole months that a location was mostly read in. Its gaps count as estimated."""
+        month = pd.DatetimeIndex(ours.index).tz_localize(None).to_period("M").to_timestamp()
+        try:
+            months = self.model.estimate(record, _LEVEL, totals="month", progress=False)
+        except VipfastError:  # the record holds none
+            return float("nan")
+        read = pd.DataFrame(np.isfinite(truth)).groupby(month).mean().loc[months.index].to_numpy()
+        totals = ours.mask(np.isfinite(truth), truth).groupby(month).sum().loc[months.index]
+        totals = totals.to_numpy()
         inside = (months["lower"].to_numpy() <= totals) & (totals <= months["upper"].to_numpy())
         return float(100 * inside[read >= 0.9 * read.max()].mean())

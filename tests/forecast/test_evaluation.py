@@ -1,8 +1,9 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
-from helpers import forecaster, frame_of
+from helpers import commuters, forecaster, frame_of, quick_fit
 
 import vipfast
 from vipfast.backends.random_model import random_model
@@ -89,3 +90,10 @@ def test_a_model_that_loses_to_a_baseline_is_told_so(capsys):
     model = flat_model()
     print_scores(model.evaluate(vipfast.read(frame_of([[5, 10, 20]] * 9, model.locations))))
     assert "the scaled profile or holding the last reading" in capsys.readouterr().out
+
+
+def test_no_window_is_scored_across_a_clock_change():
+    times = pd.date_range("2024-03-18", periods=15 * 24, freq="h", tz="Europe/Berlin")
+    data = vipfast.read(commuters(times, [500] * 3))
+    scores = quick_fit(data, 1, history=4, horizon=3).evaluate(data, rows="all")
+    assert scores["windows"] == len(times) - 2 * (4 + 3 - 1)

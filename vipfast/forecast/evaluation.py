@@ -38,14 +38,18 @@ class LabelledWindows:
         self.options = data.options
         self.times = local_times(data, model)
         start, stop = _row_range(model, self.times, rows)
-        self.ends = window_ends(start, stop, self.config.history, self.config.horizon)
+        self.seconds = wall_seconds(self.times)
+        history, horizon = self.config.history, self.config.horizon
+        ends = window_ends(start, stop, history, horizon)
+        # A backend counts steps on the wall clock, so no window may span a change of it.
+        span = self.seconds[ends + horizon] - self.seconds[ends + 1 - history]
+        self.ends = ends[span == (history + horizon - 1) * self.config.step_seconds]
         if not len(self.ends):
             raise VipfastError(
                 f"the data ({self.times[0]} to {self.times[-1]}) holds no whole window of {rows} "
                 f"rows; the model's validation ended at {model.training.validation_until}. "
                 "Give more rows. `evaluate` can also score others, with --rows"
             )
-        self.seconds = wall_seconds(self.times)
         columns = pd.Index(data.ids).get_indexer(model.place_ids)
         self.values = data.values.take(columns, axis=1)
         if (absent := columns < 0).any():
