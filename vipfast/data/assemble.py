@@ -36,6 +36,8 @@ from vipfast.errors import VipfastError
 _YEARS_1700_TO_9999 = (-8.6e9, 2.534e11)
 _FEW_TIMES = 3  # so few cannot tell a longer step from gaps
 
+_ABSENT_ROWS = 2  # that a feed may lack before an empty one
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -75,7 +77,7 @@ def assemble(tables: list[SheetReadings], options: ReadOptions, usual: Usual) ->
     for table, label, parsed in zip(tables, labels, stamps, strict=True):
         _check_read(parsed, label.values, table.sheet.source)
 
-    if local:
+    if local or not all(table.in_utc for table in tables):
         stamps = [
             replace(s, offset=np.nan_to_num(s.offset)) if table.in_utc else s
             for table, s in zip(tables, stamps, strict=True)
@@ -124,6 +126,9 @@ def assemble(tables: list[SheetReadings], options: ReadOptions, usual: Usual) ->
     _check_size(tables, times, len(ids), step)
     order = next((s.order for s in stamps if s.order), options.date_order)
     values = fill_grid(tables, rows, times, ids, options.repeats)
+    if options.is_live and (kept := _before_empty_strays(values, places)) < len(times):
+        repaired(f"left out the row at {times[-1]}, which lies apart and has no sensor's reading")
+        values, times = values[:kept], times[:kept]
     return Grid(values, times, ids, step, zone, order, finer, at_end, on_wall_clock)
 
 
@@ -141,6 +146,13 @@ def _outvoted(
     )
     sides = (side for side in (is_apart, ~is_apart) if 3 * counts[side].sum() <= counts.sum())
     return next(sides, np.zeros_like(is_apart))
+
+
+def _before_empty_strays(values: NDArray[np.float32], places: NDArray[np.int64]) -> int:
+    """Return how many rows remain without the empty ones at the end that follow absent ones."""
+    given, read = np.unique(places), np.flatnonzero(~np.isnan(values).all(1))
+    is_stray = (np.diff(given) > 1 + _ABSENT_ROWS) & (given[:-1] >= read.max(initial=0))
+    return int(given[is_stray.argmax()]) + 1 if is_stray.any() and len(read) else len(values)
 
 
 def _ends_at_24(written: pd.Index, stamps: Stamps) -> bool:
@@ -194,7 +206,7 @@ def _zone(stamps: list[Stamps], asked: str | None, usual: str | None) -> str | N
     if np.isnan(offsets).all() or (usual and np.isnan(offsets).any()):
         return usual
     if np.isnan(offsets).any():
-        raise VipfastError("some timestamps have a UTC offset and some have none; give --timezone")
+        raise VipfastError("some times are in UTC or have an offset, and some not; give --timezone")
     instants = np.concatenate([s.wall for s in stamps]) - offsets
     if found := zone_of_offsets(instants, offsets) or usual:
         return found
@@ -217,7 +229,8 @@ def _seconds(
     if table.per_row > 1:
         blank = np.bincount(codes, ~np.isnan(table.values[:, 0]), len(wall)) == 0
     # So has one whose long steps go by the wall clock.
-    blank |= can_follow_wall_clock(np.diff(np.unique(wall)).min(initial=DAY))
+    step = np.diff(np.unique(wall)).min(initial=DAY)
+    blank |= step == DAY or can_follow_wall_clock(step)
     for instants, second_time in ((first, False), (second, True)):
         own = stamps.zone or zone
         instants[naive] = wall[naive] - offsets_in_zone(wall[naive], own, second_time, blank[naive])

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from vipfast.baked.calendar import DAY, day_starts, wall_seconds
+from vipfast.baked.calendar import DAY, day_starts, describe_hours, wall_seconds
 from vipfast.baked.model import BakedModel
 from vipfast.data.feed import local_times, longer_clock
 from vipfast.data.readings import Readings, reading_record
@@ -16,7 +16,8 @@ from vipfast.statistics.unsurveyed import Unsurveyed
 _PANDAS_PERIODS = {"day": "D", "week": "W", "month": "M", "year": "Y"}
 _MOST_DAYS = {"day": 1, "week": 7, "month": 31, "year": 366}
 _NEARLY = 0.9  # of a period
-_LONGEST_GAP = 14 * DAY  # without any reading, that still counts as covered
+_LONGEST_GAP = 14 * DAY  # between readings, that still counts as covered
+_LEAST_READ = 0.5  # of a period, however short its gaps
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Periods:
     added: int  # rows before the first that was given
     of_day: NDArray[np.intp]  # a position in `starts`, or -1
     starts: pd.DatetimeIndex
+    is_counted: NDArray[np.bool_]  # for each row; not at times that nobody ever reads
 
 
 def day_clock(model: BakedModel, data: Readings, seconds: NDArray[np.int64]) -> NDArray[np.int64]:
@@ -40,17 +42,42 @@ def whole_periods(model: BakedModel, data: Readings, period: str, per_day: bool)
     """Complete the periods that the record nearly covers, and leave out the others."""
     if period not in (*_PANDAS_PERIODS, "all"):
         raise VipfastError(f"totals are by {', '.join(_PANDAS_PERIODS)} or all; not by {period!r}")
+    unread = _never_read(model, data)
+    if per_day and unread:
+        raise VipfastError(
+            f"neither the survey nor this data has readings {describe_hours(unread)}, so a whole "
+            "day's mean is not known; without --per-day, totals are of the other hours"
+        )
+    if unread:
+        warn(f"the totals leave out the hours {describe_hours(unread)}, which nobody read")
     if period != "all":
-        return _nearly_covered(model, data, period)
+        return _nearly_covered(model, data, period, unread)
     if per_day:  # part of a day says little of a whole one
-        days = _nearly_covered(model, data, "day")
+        days = _nearly_covered(model, data, "day", unread)
         return replace(days, of_day=days.of_day.clip(max=0), starts=days.starts[:1])
-    seconds = day_clock(model, data, wall_seconds(local_times(data, model)))
+    stamps = wall_seconds(local_times(data, model))
+    seconds = day_clock(model, data, stamps)
     start = pd.to_datetime(seconds[:1], unit="s").rename("time")
-    return Periods(data, 0, np.zeros(len(day_starts(seconds)), np.intp), start)
+    is_counted = _is_read(data) | ~(_in_hours(stamps, unread) | Unsurveyed(model).on_days(stamps))
+    return Periods(data, 0, np.zeros(len(day_starts(seconds)), np.intp), start, is_counted)
 
 
-def _nearly_covered(model: BakedModel, data: Readings, period: str) -> Periods:
+def _never_read(model: BakedModel, data: Readings) -> list[int]:
+    """Return the hours of the day that the survey lacks, and that the data mostly lacks too."""
+    hours = wall_seconds(local_times(data, model)) % DAY // 3600
+    read = np.bincount(hours, _is_read(data), 24)
+    return [hour for hour in Unsurveyed(model).hours if read[hour] < _LEAST_READ * read.max()]
+
+
+def _in_hours(seconds: NDArray[np.int64], hours: list[int]) -> NDArray[np.bool_]:
+    return np.isin(seconds % DAY // 3600, hours)
+
+
+def _is_read(data: Readings) -> NDArray[np.bool_]:
+    return ~np.isnan(np.fmax.reduce(data.values, axis=1, initial=np.nan))
+
+
+def _nearly_covered(model: BakedModel, data: Readings, period: str, unread: list[int]) -> Periods:
     step, given = model.config.step_seconds, len(data.times)
     margin = (_MOST_DAYS[period] + 1) * DAY // step
     times = longer_clock(local_times(data, model), margin, model, data)
@@ -61,11 +88,16 @@ def _nearly_covered(model: BakedModel, data: Readings, period: str) -> Periods:
     of_day, periods = pd.factorize(dates.to_period(_PANDAS_PERIODS[period]))
     of_row = of_day.repeat(np.diff(starts, append=len(seconds)))
 
-    # A record of the hours that were surveyed lacks nothing.
-    is_due = ~Unsurveyed(model).in_hours(stamps)
-    is_covered = np.pad(_covered_rows(data, _LONGEST_GAP // step), margin)
-    shares = np.bincount(of_row, is_covered & is_due) / np.bincount(of_row, is_due).clip(min=1)
-    is_whole, is_partial = shares >= _NEARLY, (shares > 0) & (shares < _NEARLY)
+    is_due, is_read = ~_in_hours(stamps, unread), np.pad(_is_read(data), margin)
+    # A kind of day that the survey never saw cannot be estimated without its readings.
+    can_fill = _in_short_gaps(is_read, _LONGEST_GAP // step) & ~Unsurveyed(model).on_days(stamps)
+    read, covered = (
+        np.bincount(of_row, rows & is_due) / np.bincount(of_row, is_due).clip(min=1)
+        for rows in (is_read, is_read | can_fill)
+    )
+    shares = np.where(read < _LEAST_READ, read, covered)
+    is_whole = shares >= _NEARLY
+    is_partial = (covered > 0) & ~is_whole
     names = [f"{periods[i].start_time:%Y-%m-%d}" for i in np.flatnonzero(is_partial)]
     if not is_whole.any():
         raise VipfastError(
@@ -83,11 +115,11 @@ def _nearly_covered(model: BakedModel, data: Readings, period: str) -> Periods:
         data = replace(data, values=values, times=times[first:stop])
     positions = np.where(is_whole, np.cumsum(is_whole) - 1, -1)[of_row[first:stop]]
     starts_at = pd.DatetimeIndex(periods[is_whole].start_time, name="time")
-    return Periods(data, int(added[0]), positions[day_starts(seconds[first:stop])], starts_at)
+    of_day = positions[day_starts(seconds[first:stop])]
+    return Periods(data, int(added[0]), of_day, starts_at, (is_due | is_read)[first:stop])
 
 
-def _covered_rows(data: Readings, longest_gap: int) -> NDArray[np.bool_]:
-    """Return which rows lie outside the long stretches that have no reading at all."""
-    is_blank = np.isnan(np.fmax.reduce(data.values, axis=1, initial=np.nan))
-    stretch = np.cumsum(~is_blank)
-    return np.asarray(~is_blank | (np.bincount(stretch, is_blank)[stretch] <= longest_gap))
+def _in_short_gaps(is_read: NDArray[np.bool_], longest: int) -> NDArray[np.bool_]:
+    """Return which rows lie between two readings that are at most so many blank rows apart."""
+    gap = np.cumsum(is_read)
+    return np.asarray((gap > 0) & (gap < gap[-1]) & (np.bincount(gap, ~is_read)[gap] <= longest))

@@ -51,19 +51,21 @@ class Totals:
         errors, scale = estimator.statistics.uncertainty, estimator.statistics.scale
         for piece in estimator.pieces(progress):
             starts = estimator.recounts.starts[piece.days] - piece.rows.start
-            all_units = scale.unit(piece.values)
-            units = all_units * ~piece.is_given
+            is_counted = self.periods.is_counted[piece.rows, None]
+            values, all_units = piece.values * is_counted, scale.unit(piece.values) * is_counted
+            is_estimated = ~piece.is_given & is_counted
+            units = all_units * is_estimated
             unsurveyed = estimator.unsurveyed.variance(estimator.seconds[piece.rows])
             unread = (1 - estimator.pulse.evidence[piece.rows]) * errors.network_error
             blind = units * np.hypot(unread, np.sqrt(unsurveyed))[:, None]
-            by_row = piece.values, piece.values * ~piece.is_given, units, all_units, blind
+            by_row = values, values * is_estimated, units, all_units, blind
             total, estimated, units, whole, blind = (
                 np.add.reduceat(x, starts, dtype=float) for x in by_row
             )
             lasting = np.hypot(units * np.sqrt(estimator.level_variances(piece.days)), blind)
             # Part of a day is relatively less sure than all of it.
             passing = units * whole * errors.day_error**2
-            rows = np.add.reduceat(~piece.is_given, starts, dtype=float)
+            rows = np.add.reduceat(is_estimated, starts, dtype=float)
             yield from map(_Sums, total, estimated, rows, units, lasting, passing)
 
     def _bounds(self, sums: _Sums, days: int, level: float) -> tuple[Floats, Floats]:

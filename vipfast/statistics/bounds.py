@@ -23,6 +23,7 @@ _UNLIKE_LEVELS = 0.1  # the deviation of their logarithms
 _MOST_SKEWNESS = 1.0
 _FEWEST_AT_TOP, _FEWEST_ARRIVALS = 20, 6
 _PILE, _NEXT_VALUES = 2, 3  # times the readings at the commonest of so many values below it
+_FINE_VALUES = 30
 _FAR_BEYOND, _LASTING_ROWS = 0.5, 3  # deviations; an instrument's noise around 0 is less
 
 
@@ -94,14 +95,18 @@ def _keep_far_from_zero(readings: Floats) -> bool:
 
 
 def _ceiling(readings: Floats) -> float | None:
-    """Return the highest reading if they pile up at it, again and again."""
+    """Return the highest reading if they pile up at it, or end there abruptly, again and again."""
     tops = np.fmax.reduce(readings)
     top = np.fmax.reduce(tops)
     reaching = readings[:, tops == top]
     at_top = reaching == top
     _, counts = np.unique(reaching[reaching < top], return_counts=True)
-    is_pile = at_top.sum() >= max(_FEWEST_AT_TOP, _PILE * counts[-_NEXT_VALUES:].max(initial=0))
-    return float(top) if is_pile and (at_top[1:] > at_top[:-1]).sum() >= _FEWEST_ARRIVALS else None
+    pile = at_top.sum() / counts[-_NEXT_VALUES:].max(initial=1)
+    arrivals = (at_top[1:] > at_top[:-1]).sum()
+    if len(counts) >= _FINE_VALUES:  # a mere edge will do, where a tail would have gone on
+        arrivals, pile = arrivals * min(pile, 1) ** 2, _PILE
+    is_ceiling = at_top.sum() >= _FEWEST_AT_TOP and pile >= _PILE and arrivals >= _FEWEST_ARRIVALS
+    return float(top) if is_ceiling else None
 
 
 def require_above_the_floor(model: BakedModel, readings: Floats) -> None:
@@ -132,6 +137,6 @@ def _lasts(flags: Flags) -> bool:
 
 def _disproved(extreme: str, bound: str, advice: str) -> VipfastError:
     return VipfastError(
-        f"the sensors read {extreme}, and the model has {bound}, which its survey never passed. If "
+        f"the sensors read {extreme}, and the model took {bound} from its survey. If "
         f"they are right, update it, or fit again with --bounds {advice}; if not, leave them out"
     )

@@ -24,6 +24,7 @@ from vipfast.errors import VipfastError
 from vipfast.health.faults import SWITCH, describe_faults
 from vipfast.health.survey import always_zero, level_doubts, survey_faults
 from vipfast.statistics.bounds import Bounds, find_bounds, require_mostly_within
+from vipfast.statistics.late_levels import LastDays
 from vipfast.statistics.profile import Profile, ProfileFitter
 from vipfast.statistics.public_holidays import Holidays
 from vipfast.statistics.short_counts import counted_briefly
@@ -59,7 +60,7 @@ class Known:
 
 
 class Survey:
-    """The training and validation rows. The test rows enter only for the `late` locations.
+    """The training and validation rows. Test rows enter only for `late` and `level_doubts`.
 
     Attributes:
         readings: (rows, n) in original units, NaN where missing or faulty.
@@ -117,6 +118,10 @@ class Survey:
         self.whole: Survey | None = None
         if estimated is None and not known.is_former:
             self._find_late_counts(data, split, rank, screening)
+        self._last_days: LastDays | None = None
+        if self.checks_health and estimated is None:
+            test_rows = data.values[split.validation_end :]
+            self._last_days = LastDays(readings, test_rows, wall_seconds(data.times))
         self.bounds = known.bounds or self._found_bounds()
         self.never_negative = self.bounds[0] is not None and self.bounds[0] >= 0
 
@@ -261,7 +266,12 @@ class Survey:
         is_zero = always_zero(self.counted(np.s_[:], np.s_[:])) & self.checks_health & can_halve
         self.scale = Scale.suiting(np.where(is_zero, np.median(level), level), spread, can_halve)
         busy = self.scale.root(np.quantile(level, _BUSY_QUANTILE) / self.scale.floor)
-        self.level_doubts = np.where(is_zero, busy, level_doubts(self.faults, self.readings.shape))
+        doubts = level_doubts(self.faults, self.readings.shape)
+        if self._last_days:
+            doubts = np.fmax(
+                doubts, self._last_days.doubts(self.profile, self.scale, self.calendar)
+            )
+        self.level_doubts = np.where(is_zero, busy, doubts)
 
     def _usual_errors(self, residual: Floats) -> Floats:
         short, spread = self.short, self.profile.spread

@@ -15,6 +15,7 @@ _WEEKENDS = [
 # To overrule the calendar, its day of rest must lie nearer to the working days than so much of the
 # way to the days off, and those must lie so many times as far from them as they do from each other.
 _WORKED, _STAND_OUT = 0.35, 1.5
+_FULLY_WORKED = 0.15  # the same for its other day, if the day of rest stays
 _ALIKE = 0.55  # of that distance, between one such day and another
 _FEWEST_DATES, _CLEARLY = 3, 2.5  # in fewer weeks, or in daily data, so many times further still
 
@@ -24,7 +25,7 @@ def find_weekend(
 ) -> tuple[int, ...]:
     """Return the days off, with the day of rest last.
 
-    They are the `calendar`'s, unless its day of rest is plainly worked while other days are off.
+    They are the `calendar`'s, unless one of those is plainly worked, or another plainly off.
     """
     days, weekdays = _days(readings, seconds, calendar)
     if len(np.unique(weekdays)) < 7:
@@ -45,17 +46,20 @@ def find_weekend(
         return tuple(sorted(weekend, key=lambda d: (d == SUNDAY, median(oddity[weekdays == d]))))
 
     usual, best = ordered(calendar.weekend), ordered(min(_WEEKENDS, key=misfit))
+    dropped, added = set(usual) - set(best), set(best) - set(usual)
+    rests = weekdays == (min(added) if added and not dropped else best[-1])
     oddity, is_off = apart(~np.isin(weekdays, best)), np.isin(weekdays, best)
-    working, off = np.sort(oddity[~is_off]), np.sort(oddity[weekdays == best[-1]])
-    typical, rested = median(working), median(oddity[weekdays == usual[-1]])
-    is_worked = rested - typical < _WORKED * (median(off) - typical)
+    working, off = np.sort(oddity[~is_off]), np.sort(oddity[rests])
+    typical = median(working)
+    reach = typical + (_WORKED if usual[-1] in dropped else _FULLY_WORKED) * (median(off) - typical)
+    tested = dropped & {usual[-1]} or dropped
+    are_worked = all(median(oddity[weekdays == day]) < reach for day in tested)
     # A spell of weather also sets some dates apart, but not every week's, nor in the same way.
     least = _STAND_OUT * (1 if len(off) >= _FEWEST_DATES and days.shape[1] > 1 else _CLEARLY)
     bar = max(np.quantile(working, 0.8), least * typical)
     stands_out = len(off) > 1 and off[len(off) // 8] > bar
-    rests = weekdays == best[-1]
     recurs = np.mean(apart(rests)[rests]) < _ALIKE * median(off)
-    return best if is_worked and stands_out and recurs else usual
+    return best if are_worked and stands_out and recurs else usual
 
 
 def _days(

@@ -8,6 +8,7 @@ from vipfast.data.readings import Readings
 from vipfast.errors import warn
 
 SHORTEST_GAP = 3  # blank rows before a stray one
+_HALF_DAY = DAY // 2
 _MOST_ROWS = 3  # that a sensor may have astray, unless all of its rows are
 
 
@@ -15,7 +16,7 @@ def without_strays(data: Readings, values: Floats, model: BakedModel) -> int:
     """Return how many of the rows to forecast from. `values` are the sensors' columns of `data`.
 
     After an outage, the sensors come back together. So rows beyond a gap are astray if they are
-    those of a few sensors, or if they are one row that is off by whole days.
+    those of a few sensors, or if they are one row that is off by whole days, or by AM for PM.
     """
     present, history = ~np.isnan(values), model.config.history
     read = np.flatnonzero(present.any(1))
@@ -31,7 +32,7 @@ def without_strays(data: Readings, values: Floats, model: BakedModel) -> int:
         rows <= _MOST_ROWS or not (before & after).any()
     )
     step = model.config.step_seconds
-    is_misdated = rows == 1 and step < DAY <= apart and apart % DAY <= step
+    is_misdated = rows == 1 and step < _HALF_DAY <= apart and apart % _HALF_DAY <= step
     if is_due.sum() < SHORTEST_GAP or not (are_few or is_misdated):
         return len(values)
     warn(

@@ -21,11 +21,12 @@ from vipfast.files import PathLike
 
 MOST_DATES, _MOST_BYTES = 20_000, 1 << 20
 _SHORTEST_CALENDAR = 60  # days
-_TRUTHS = dict.fromkeys(("1", "true", "t", "yes", "y", "x"), True)
-_TRUTHS |= dict.fromkeys(("0", "false", "f", "no", "n", ""), False)
+_TRUTHS = dict.fromkeys(("1", "true", "t", "yes", "y", "x", "ja", "oui", "si", "s\u00ed"), True)
+_TRUTHS |= dict.fromkeys(("0", "false", "f", "no", "n", "", "nein", "non"), False)
+_STATES = {"open", "closed", "on", "off", "work", "working", "workday"}
 # Names of columns.
 _SAYS_OFF = re.compile(r"(is ?)?(a |public |bank )?(holiday|(day ?)?off( ?day)?|feiertag|closed)")
-_SAYS_WORKED = re.compile(r"(is ?)?(a )?(work(ing)?|business) ?day")
+_SAYS_WORKED = re.compile(r"(is ?)?(a )?(work(ing)?|business) ?day|arbeitstag")
 _DESCRIBES = re.compile(
     r"(.* )?((local)?name|title|description|holiday|event|occasion|summary|note|comment|remark)s?"
     r"( \w\w)?|(week ?)?day( of( the)? week)?|dow|month|year|id|no|nr|#|feiertag|nom|nombre"
@@ -67,20 +68,27 @@ def _marked_off(header: list[str], rows: list[list[str]], path: PathLike) -> lis
             is_off &= marks == bool(_SAYS_OFF.fullmatch(name))
         elif any(map(_is_date, cells)) or _are_weekdays(counts):
             continue
+        elif "window" in name:  # as in Prophet's tables, so many days more on either side
+            if counts.keys() - {"0", ""}:
+                raise _may_bear(path, title, cells)
         elif _DESCRIBES.fullmatch(name) and not is_flag and not _SELECTS.fullmatch(name):
             if name.endswith("holiday") and 2 * counts[""] > len(cells):  # a whole calendar
                 is_off &= np.array(cells, bool)
         elif len(counts) == 1 and (counts.keys() & {"1", ""} or not cells[0].isdecimal()):
             continue
         elif has_names or is_flag or _SELECTS.fullmatch(name) or not _could_be_names(counts):
-            raise VipfastError(
-                f"{path} has a column {f'{title!r} ' * bool(title)}with "
-                f"{some(sorted(set(cells)), 3)}, which may bear on what days are off; keep only "
-                "the rows of your own holidays, one for each day, and remove that column"
-            )
+            raise _may_bear(path, title, cells)
         else:
             has_names = True
     return is_off.tolist()
+
+
+def _may_bear(path: PathLike, title: str, cells: Iterable[str]) -> VipfastError:
+    return VipfastError(
+        f"{path} has a column {f'{title!r} ' * bool(title)}with {some(sorted(set(cells)), 3)}, "
+        "which may bear on what days are off; keep only the rows of your own holidays, one for "
+        "each day, and remove that column"
+    )
 
 
 def _are_weekdays(counts: Counter[str]) -> bool:
@@ -89,7 +97,7 @@ def _are_weekdays(counts: Counter[str]) -> bool:
 
 def _could_be_names(counts: Counter[str]) -> bool:
     """Names are many, where regions or kinds of day are few."""
-    is_text = not any(cell.isdecimal() for cell in counts)
+    is_text = not any(cell.isdecimal() or cell in _STATES for cell in counts)
     return is_text and max(counts.values()) <= max(counts.total() / 3, 1)
 
 

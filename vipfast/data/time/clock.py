@@ -125,12 +125,12 @@ def regular_clock(
     _refuse_strays(seconds, shown)
     if finer:
         seconds, wall = (x + _JITTER - (wall + _JITTER) % step for x in (seconds, wall))
-    by_wall_clock = bool(zone) and step == DAY
-    phase, ticks, error = _ticks(wall if by_wall_clock else seconds, step)
-    if zone and can_follow_wall_clock(step) and error.max() > _JITTER:
+    phase, ticks, error = _ticks(seconds, step)
+    is_off = can_follow_wall_clock(step) and error.max() > _JITTER
+    if by_wall_clock := bool(zone and (step == DAY or is_off)):
         phase, ticks, error = _ticks(wall, step)
         due = as_times(ticks * step + phase).tz_localize(shown.tz, "NaT", "shift_forward")
-        by_wall_clock, error[due == shown] = True, 0
+        error[due == shown] = 0
     if error.max() > _JITTER:
         raise VipfastError(
             f"the time {shown[error.argmax()]} is not on the {describe_step(step)} clock of the "
