@@ -54,10 +54,14 @@ def export_repository(
 
 def _add_version(built: Path, folder: Path, config: bytes, replace: bool) -> Path:
     """Staged in the model's folder, where a server passes over whatever is not a number."""
-    version = folder / str(max(_versions(folder), default=0) + 1)
+    number = max(_versions(folder), default=0)
+    version, before = folder / str(number + 1), folder / str(number)
     with staging_folder(version) as staged:
         for file in built.iterdir():
-            publish(Path(shutil.copy(file, staged / "part")), staged / file.name)
+            like = before / (file.name if (before / file.name).exists() else "model.onnx")
+            publish(Path(shutil.copy(file, staged / "part")), staged / file.name, like)
+        if before.is_dir():
+            shutil.copymode(before, staged)
         _write_config(folder / "config.pbtxt", config, replace)
         return staged.rename(version)
 

@@ -10,12 +10,13 @@ import vipfast
 from vipfast import VipfastError
 
 SURVEY = commuters(pd.date_range("2024-01-01", periods=400, freq="h"), [100] * 3)
+FAR_ROW = '<row r="1000000"><c r="BZ1000000"><v>1</v></c></row>'
 
 
 @pytest.mark.parametrize(
     ("row", "rows"),
-    [('<row><c r="XFD1"><v>1</v></c></row>', 30_000), ("<row/>", 1_100_000)],
-    ids=["wide", "long"],
+    [('<row><c r="XFD1"><v>1</v></c></row>', 30_000), ("<row/>", 1_100_000), (FAR_ROW, 15_000)],
+    ids=["wide", "long", "far"],
 )
 def test_a_small_workbook_that_spans_too_much_is_never_parsed(row, rows, tmp_path, monkeypatch):
     workbook = pytest.importorskip("vipfast.data.formats.workbook")
@@ -39,6 +40,7 @@ def test_rows_dated_centuries_ahead(rows):
         vipfast.read(pd.concat([SURVEY, ahead]))
 
 
+LARGEST = "value_width=512", "time_width=512", "temporal_layers=32", "feed_forward=4096"
 FIT = """
 import sys
 from vipfast.cli import main
@@ -51,6 +53,8 @@ assert main(["fit", *sys.argv[1:]]) == 1 and "torch" not in sys.modules
     [
         ("--set=feed_forward=1000000", "feed_forward can be at most 4,096"),
         ("--set=neighbours=1e6", "neighbours can be at most 256"),
+        ("--set=sensor_rate=1e-12", "at least 0.001"),
+        (" ".join(f"--set={size}" for size in LARGEST), "200,000,000 weights"),
         ("--holidays=many.txt", "over 20,000 holidays"),
         ("--holidays=large.txt", "the limit for holidays"),
     ],
@@ -60,4 +64,4 @@ def test_a_fit_is_refused_before_pytorch_is_imported(option, cause, tmp_path, mo
     SURVEY.to_csv("survey.csv")
     (tmp_path / "many.txt").write_text("2024-01-01\n" * 30_000)
     (tmp_path / "large.txt").write_text("2024-01-01\n" * 300_000)
-    assert cause in run_python(FIT, "survey.csv", "--out=m.vip", option).stderr
+    assert cause in run_python(FIT, "survey.csv", "--out=m.vip", *option.split()).stderr

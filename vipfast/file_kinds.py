@@ -34,7 +34,7 @@ _SIGNATURES = {
     "HTML": re.compile(rb"(\xef\xbb\xbf)?\s*<(!doctype html|html)", re.IGNORECASE),
     "GeoJSON": re.compile(rb'\s*\{.*"FeatureCollection"', re.DOTALL),
     "JSON": re.compile(rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"'),
-    "CSV": re.compile(rb"[^\0\n,]*,[^\0]*\Z"),
+    "CSV": re.compile(rb"(id\r?\n|[^\0\n,]*,(?! ))[^\0]*\Z"),
 }
 _START_BYTES = 256
 
@@ -50,12 +50,17 @@ def kind_by_ending(path: Path, *kinds: Kind) -> Kind:
     return kinds[0]
 
 
-def require_same_kind(path: Path, kind: Kind) -> None:
-    """Refuse to replace a file of another kind. One that is damaged goes by its ending."""
+def kind_of(path: Path) -> str | None:
+    """Return what the file's first bytes show it to be."""
     with path.open("rb") as file:
         start = file.read(_START_BYTES)
-    found = next((name for name, mark in _SIGNATURES.items() if mark.match(start)), None)
-    if not start or found == kind or (found is None and path.suffix.lower() in ENDINGS[kind]):
+    return next((name for name, mark in _SIGNATURES.items() if mark.match(start)), None)
+
+
+def require_same_kind(path: Path, kind: Kind) -> None:
+    """Refuse to replace a file of another kind. One that is damaged goes by the usual ending."""
+    found = kind_of(path) or (kind if path.suffix.lower() == ENDINGS[kind][0] else None)
+    if found == kind or not path.stat().st_size:
         return
     held = f"a {found} file" if found else "a file of another kind"
     raise VipfastError(

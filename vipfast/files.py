@@ -109,20 +109,19 @@ def write_atomically(path: PathLike, content: bytes, like: Path | None = None) -
 
 def check_writable(path: PathLike) -> None:
     """Refuse now, and not after long work, a path at which no file can be put."""
-    path = Path(path)
-    if path.is_dir():
+    if os.path.isdir(path) or os.fspath(path).endswith(os.sep):
         raise VipfastError(f"cannot write {path}: it is a folder; give a file name")
-    if path.exists() and not path.is_file():
+    if os.path.exists(path) and not os.path.isfile(path):
         raise VipfastError(f"cannot write {path}: it is a device or a pipe; give a file name")
-    with staging_folder(path):
-        pass
+    with staging_folder(Path(path)) as folder:
+        (folder / _target(Path(path)).name).touch()  # the name may be too long
 
 
 def output_kind(path: PathLike, *kinds: Kind) -> Kind:
     """Return which of `kinds` to write at `path`. Refuse a name, or a file there, of another."""
-    path = Path(path)
     check_writable(path)
-    kind = kind_by_ending(path, *kinds)
+    path = Path(path)
+    kind = kind_by_ending(_target(path), kind_by_ending(path, *kinds))
     if path.exists():
         with suppress(PermissionError):  # what cannot be read is taken for what its name says
             require_same_kind(path, kind)

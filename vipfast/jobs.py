@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,8 @@ from vipfast.baked.model import BakedModel
 from vipfast.baked.modelfile import save_model
 from vipfast.data.readings import Readings
 from vipfast.errors import VipfastError
-from vipfast.files import PathLike, output_kind, publish, staging_folder, write_atomically
+from vipfast.file_kinds import kind_of
+from vipfast.files import PathLike, publish, staging_folder, write_atomically
 from vipfast.host.devices import first_rank
 from vipfast.host.installation import needing_full_install
 from vipfast.training.limits import check_limits
@@ -60,10 +62,20 @@ def inherit_from(
 class Deployed:
     """The model file that an update is to replace, as it was when the update began."""
 
-    def __init__(self, path: PathLike) -> None:
-        self.path, self.previous = Path(path), Path(f"{path}.previous")
-        output_kind(self.previous, "model")
+    def __init__(self, path: PathLike, source: PathLike) -> None:
+        self.path, self.source = Path(path), Path(source)
         self.content = self._read()
+
+    def _previous(self) -> Path:
+        """Return where to keep it: not over the update's own source, nor over any other file."""
+        taken = self.path.resolve(), self.source.resolve()
+        paths = (Path(f"{self.path}.previous" + f".{n}" * (n > 1)) for n in count(1))
+        return next(
+            path
+            for path in paths
+            if path.resolve() not in taken
+            and (not path.exists() or (path.is_file() and kind_of(path) == "model"))
+        )
 
     def _read(self) -> bytes | None:
         try:
@@ -76,7 +88,7 @@ class Deployed:
         with staging_folder(self.path) as folder:
             save_model(model, staged := folder / "model.vip")
             if self.content and self.content == self._read() != staged.read_bytes():
-                write_atomically(self.previous, self.content, like=self.path)
+                write_atomically(self._previous(), self.content, like=self.path)
             if self._read() not in (self.content, None):
                 raise VipfastError(
                     f"{self.path} was replaced while the update ran, and stays as it is now; run "
@@ -86,7 +98,7 @@ class Deployed:
 
 
 def update_to_file(
-    model: Forecaster, data: Readings, source: PathLike, deployed: Deployed, device: str
+    model: Forecaster, data: Readings, deployed: Deployed, device: str
 ) -> str | None:
     """Run `update` for the command, with a checkpoint beside the model. Return its account."""
     with needing_full_install():
@@ -96,7 +108,7 @@ def update_to_file(
     update = update_model(model._model, data, device, checkpoint, progress=True)
     if not first_rank():
         return None
-    if update.model is not model._model or deployed.path.resolve() != Path(source).resolve():
+    if update.model is not model._model or deployed.path.resolve() != deployed.source.resolve():
         deployed.replace(update.model)
     if update.has_trained:
         checkpoint.unlink(missing_ok=True)

@@ -70,6 +70,10 @@ NOISE = RNG.normal(size=(len(HOURS), 6))
 SURVEYS = {
     "shares that fill up": (car_parks(), (0, 0.9)),
     "humidity": (hourly((85 + 14 * DAILY + 4 * NOISE).round().clip(max=100)), (None, 100)),
+    "nearly full": (
+        hourly((60 + 70 * DAILY).clip(9, 100).round() - RNG.poisson(1, NOISE.shape)),
+        (0, 100),
+    ),
     "a summer": (summer(), (None, None)),
     "a summer in whole degrees F": ((summer() * 1.8 + 32).round(), (None, None)),
     "air pressure": (hourly(1013 + 3 * DAILY + NOISE), (None, None)),

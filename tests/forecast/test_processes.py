@@ -30,8 +30,9 @@ def test_it_can_be_pickled_and_copied(how, compact, compact_file, survey, tmp_pa
 
 def test_an_export_that_was_replaced_since_is_refused(compact, paper, tmp_path):
     compact.export(tmp_path / "m.onnx")
-    pickled = pickle.dumps(vipfast.load(tmp_path / "m.onnx"))
+    pickled = pickle.dumps(model := vipfast.load(tmp_path / "m.onnx"))
     paper.export(tmp_path / "m.onnx")
+    assert copy.deepcopy(model).fingerprint == compact.fingerprint
     with pytest.raises(VipfastError, match="another model"):
         pickle.loads(pickled)
 

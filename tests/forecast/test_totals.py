@@ -6,6 +6,7 @@ from helpers import QUICK, commuters, quick_fit
 
 import vipfast
 from vipfast import VipfastError, VipfastWarning
+from vipfast.errors import collecting_warnings
 
 LEVELS, SENSORS = [900, 500, 700, 400], ["s0", "s1"]
 
@@ -58,12 +59,51 @@ def test_any_other_period_is_left_out(model):
 @pytest.mark.parametrize("per_day", [False, True])
 @pytest.mark.parametrize(
     "record",
-    [YEAR[:"2023-08"], YEAR.drop(YEAR["2023-03":"2023-10"].index)],
-    ids=["two thirds", "its two ends"],
+    [
+        YEAR[:"2023-08"],
+        YEAR.drop(YEAR["2023-03":"2023-10"].index),
+        YEAR[YEAR.index.day_of_year % 13 == 1],
+        YEAR[:"2023-08"].reindex(YEAR.index),
+    ],
+    ids=["two thirds", "its two ends", "a day in 13", "empty rows"],
 )
 def test_a_part_of_a_year_is_no_aadt(record, per_day, model):
     with pytest.raises(VipfastError, match=r"no whole year.*--totals all"):
         model.estimate(record[SENSORS], totals="year", per_day=per_day)
+
+
+def test_an_outage_within_the_record_is_filled(model):
+    record = YEAR[SENSORS]["2023-03":"2023-03"].drop(YEAR["2023-03-10":"2023-03-15"].index)
+    with collecting_warnings():
+        month, days = (model.estimate(record, totals=period) for period in ("month", "day"))
+    assert month["s0"].item() == pytest.approx(YEAR["s0"]["2023-03"].sum(), rel=0.01)
+    assert days["s0"].sum() == pytest.approx(month["s0"].item())
+
+
+def test_hours_that_nobody_reads_are_in_no_total():
+    def daytime(frame):
+        return frame.between_time("07:00", "18:00")
+
+    with collecting_warnings() as said:
+        model, record = surveyed(daytime(SURVEY)), daytime(YEAR["2023-03":"2023-03"])
+        for period in ("month", "all"):
+            total = model.estimate(record[SENSORS], totals=period).iloc[0]
+            assert total.to_numpy() == pytest.approx(record.sum(), rel=0.03)
+        assert "the totals leave out the hours from 19:00 to 07:00" in " ".join(said)
+        with pytest.raises(VipfastError, match="a whole day's mean is not known"):
+            model.estimate(record[SENSORS], totals="month", per_day=True)
+
+
+def test_working_days_alone_make_no_week():
+    with collecting_warnings():
+        model = surveyed(SURVEY[SURVEY.index.day_of_week < 5])
+        with pytest.raises(VipfastError, match="no whole week"):
+            model.estimate(YEAR[SENSORS][YEAR.index.day_of_week < 5], totals="week")
+
+
+def test_days_in_a_zone_whose_clocks_skip_midnight():
+    days = vipfast.read(YEAR.resample("D").sum(), timezone="America/Santiago")
+    assert list(days.times.date) == list(YEAR.index.normalize().unique().date)
 
 
 def test_all_is_the_record_s_own_span(model):

@@ -6,8 +6,9 @@ import pytest
 from helpers import commuters, quick_fit
 
 import vipfast
-from vipfast import VipfastError, VipfastWarning
+from vipfast import VipfastError
 from vipfast.cli import main
+from vipfast.errors import collecting_warnings
 
 SENSORS = ["s0", "s1", "s2", "s3"]
 SURVEY = commuters(pd.date_range("2024-01-08", periods=14 * 48, freq="30min"), [600] * 6)
@@ -47,6 +48,15 @@ def test_the_zone_that_it_asks_for_serves(model, tmp_path, monkeypatch):
     np.testing.assert_allclose(pd.read_csv("f.csv", index_col=0), model.predict(FEED), rtol=1e-5)
 
 
+def test_files_in_utc_and_in_local_time_need_a_zone(tmp_path):
+    SURVEY[:-48].to_csv(local := tmp_path / "survey.csv")
+    in_utc(SURVEY[-48:]).tz_localize(None).rename_axis("time_utc").to_csv(tmp_path / "since.csv")
+    with pytest.raises(VipfastError, match="give --timezone"):
+        vipfast.read([local, tmp_path / "since.csv"])
+    data = vipfast.read([local, tmp_path / "since.csv"], timezone="Asia/Tokyo")
+    np.testing.assert_array_equal(data.values, SURVEY)
+
+
 def test_a_survey_in_utc_takes_a_feed_in_any_zone():
     model = quick_fit(vipfast.read(SURVEY.rename_axis("time_utc").reset_index()), SENSORS)
     in_tokyo = FEED.tz_localize("UTC").tz_convert("Asia/Tokyo")
@@ -59,6 +69,8 @@ def test_a_survey_in_utc_takes_a_feed_in_any_zone():
     [
         (FEED.iloc[-1:, :1], "3h"),
         (FEED.iloc[-2:, 1:3], "2D"),
+        (FEED[-1:], "12h"),
+        (SURVEY.iloc[-15:-14, 5:].rename_axis("time"), "1D"),
         (FEED[-1:], "31D"),
         (FEED[-1:], "365D"),
         (FEED.iloc[:, :1], "20000D"),
@@ -68,9 +80,9 @@ def test_a_survey_in_utc_takes_a_feed_in_any_zone():
 def test_stray_rows_do_not_move_the_start(stray, ahead, is_long, model):
     feed = pd.concat([FEED, stray.shift(freq=ahead)])
     feed = feed.melt(ignore_index=False, var_name="id").dropna() if is_long else feed
-    with pytest.warns(VipfastWarning) as said:
+    with collecting_warnings() as said:
         forecast = model.predict(feed)
-    assert any("left out" in str(each.message) for each in said)
+    assert "left out" in " ".join(said) or (is_long and "s5" in stray)  # which is never read
     pd.testing.assert_frame_equal(forecast, model.predict(FEED))
 
 

@@ -23,8 +23,8 @@ def blanked(frame, kind, first):
     return frame
 
 
-def totals(model, frame):
-    table, said = said_by(model.estimate, frame, 90, totals="week")
+def totals(model, frame, period="week"):
+    table, said = said_by(model.estimate, frame, 90, totals=period)
     return table.iloc[-1], said
 
 
@@ -66,7 +66,9 @@ def test_a_backlog_in_one_cell_is_left_out(model):
 def test_a_fault_of_every_sensor_is_an_outage(change, model):
     faulty, blank = LATER[SENSORS].copy(), LATER[SENSORS].copy()
     faulty[9 * DAY :], blank[9 * DAY :] = change(faulty[9 * DAY :]), np.nan
-    np.testing.assert_allclose(totals(model, faulty)[0], totals(model, blank)[0], rtol=0.01)
+    for period in ("all", "week"):  # which leaves out the second
+        found, expected = (totals(model, x, period)[0] for x in (faulty, blank))
+        np.testing.assert_allclose(found, expected, rtol=0.01)
     forecasts = (said_by(model.predict, x, 90)[0] for x in (change(WINDOW), np.nan * WINDOW))
     pd.testing.assert_frame_equal(*forecasts)
 
@@ -74,7 +76,7 @@ def test_a_fault_of_every_sensor_is_an_outage(change, model):
 def test_counts_that_become_rates_for_an_hour_are_left_out(model):
     rates, blank = LATER[SENSORS].copy(), LATER[SENSORS].copy()
     rates[9 * DAY :], blank[9 * DAY :] = 4 * rates[9 * DAY :], np.nan
-    np.testing.assert_allclose(totals(model, rates)[0], totals(model, blank)[0], rtol=0.01)
+    np.testing.assert_allclose(*(totals(model, x, "all")[0] for x in (rates, blank)), rtol=0.01)
 
 
 def test_a_record_of_nothing_but_faults_is_refused_by_name(model):

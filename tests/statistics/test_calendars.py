@@ -39,11 +39,16 @@ def peak_hour(model, frame):
 SPRING = vipfast.read(counts("2024-03-04", 28))
 
 
-@pytest.mark.parametrize("weekend", [(5, 6), (4, 5), (3, 4), (4,), (0,)])
+@pytest.mark.parametrize("weekend", [(5, 6), (4, 5), (3, 4), (4,), (5,), (6,), (0,)])
 def test_the_weekend_is_found(weekend):
     frame = counts("2024-03-04", 28, weekend)
     found = find_weekend(frame.to_numpy(), wall_seconds(frame.index), Calendar(3600))
     assert sorted(found) == list(weekend)
+
+
+def test_a_second_day_off_is_found_where_the_region_has_one():
+    frame, calendar = counts("2024-03-04", 28, (4, 5)), Calendar(3600, weekend=(5,))
+    assert sorted(find_weekend(frame.to_numpy(), wall_seconds(frame.index), calendar)) == [4, 5]
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -111,7 +116,12 @@ def test_a_file_s_other_columns_are_used(text, tmp_path):
 
 @pytest.mark.parametrize(
     ("column", "cells"),
-    [("region", ("North", "South")), ("days", (1, 3)), ("observed", ("yes", "no"))],
+    [
+        ("region", ("North", "South")),
+        ("days", (1, 3)),
+        ("observed", ("yes", "no")),
+        ("lower_window", (-2, -2)),
+    ],
 )
 def test_or_refused(column, cells, tmp_path):
     text = f"date,name,{column}\n2024-03-11,Fair,{cells[0]}\n2024-03-29,Feast,{cells[1]}"

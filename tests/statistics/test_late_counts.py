@@ -44,9 +44,18 @@ def test_a_counter_that_was_dead_all_through_may_be_as_busy_as_the_others():
     assert total["lower"] <= 1 < LATER["s1"].sum() <= total["upper"]
 
 
-@pytest.mark.parametrize("factor", [0.3, 3])
-def test_after_a_late_change_of_level_the_interval_holds_both(factor):
-    changed = SURVEY["s5"] * np.where(SURVEY.index >= "2024-04-30", factor, 1)
-    total = week(fitted(SURVEY.assign(s5=changed.round()), split=(0.8, 0.2, 0)))
+@pytest.mark.parametrize("split", [(0.6, 0.2, 0.2), (0.8, 0.2, 0)])
+@pytest.mark.parametrize("first", ["2024-04-24", "2024-04-30", "2024-05-03"])
+@pytest.mark.parametrize("factor", [0.3, 1.7])
+def test_after_a_late_change_of_level_the_interval_holds_both(factor, first, split):
+    changed = SURVEY["s5"] * np.where(SURVEY.index >= first, factor, 1)
+    total = week(fitted(SURVEY.assign(s5=changed.round()), split=split))
     low, high = sorted([LATER["s5"].sum(), factor * LATER["s5"].sum()])
     assert total["lower"] <= low < high <= total["upper"]
+
+
+@pytest.mark.parametrize(("rows", "factor"), [(np.s_[-48:-24], 3), (np.s_[-96:], 0)])
+def test_an_event_or_a_dead_counter_in_the_test_rows_changes_nothing(rows, factor):
+    survey = SURVEY.copy()
+    survey.iloc[rows, 5] *= factor
+    assert week(fitted(survey)).equals(week(fitted(SURVEY)))

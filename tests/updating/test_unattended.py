@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from helpers import interrupt_after, quick_fit, seasons
+from helpers import QUICK_FLAGS, interrupt_after, quick_fit, seasons
 
 import vipfast
 from vipfast.cli import main
@@ -78,8 +78,39 @@ def test_rows_from_the_future_are_refused(capsys):
     assert MODEL.read_bytes() == before
 
 
-def test_a_day_that_is_dated_months_ahead_is_not_learned(capsys):
-    pd.concat([RECORD[:-24], RECORD[-24:].shift(freq="92D")]).to_csv("record.csv")
+@pytest.mark.parametrize("days_ahead", [[92], [30, 61, 91], [100, 366]])
+def test_days_that_are_dated_months_ahead_are_not_learned(days_ahead, capsys):
+    strays = (RECORD[-24:].shift(days, "D") for days in days_ahead)
+    pd.concat([RECORD, *strays]).to_csv("record.csv")
     assert not main(UPDATE)
     assert "left out the rows from" in capsys.readouterr().err
-    assert learned_until() == RECORD.index[-25]
+    assert learned_until() == RECORD.index[-1]
+
+
+def test_empty_rows_to_the_end_of_the_year_change_nothing():
+    assert not main([*UPDATE, "--out=plain.vip"])
+    RECORD.reindex(pd.date_range(RECORD.index[0], "2024-12-31", freq="h")).to_csv("record.csv")
+    assert not main(UPDATE)
+    assert vipfast.load(MODEL).fingerprint == vipfast.load("plain.vip").fingerprint
+
+
+def test_it_says_so_if_the_model_is_ahead_of_the_data(capsys):
+    assert not main(UPDATE)
+    RECORD[:-168].to_csv("record.csv")
+    assert not main(UPDATE)
+    assert "update an earlier model" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("source", [PREVIOUS, MODEL])
+def test_the_old_model_takes_no_name_that_is_in_use(source, model):
+    model.save(PREVIOUS) if source == PREVIOUS else PREVIOUS.write_text("my notes")
+    there, replaced = PREVIOUS.read_bytes(), MODEL.read_bytes()
+    assert not main(["update", str(source), *UPDATE[2:]])
+    assert (PREVIOUS.read_bytes(), Path(f"{PREVIOUS}.2").read_bytes()) == (there, replaced)
+
+
+def test_its_leftover_does_not_block_a_fit(monkeypatch):
+    with monkeypatch.context() as patched:
+        interrupt_after(patched, stages=1)
+        assert main(UPDATE) == 130
+    assert not main(["fit", "survey.csv", "--out=m.vip", *QUICK_FLAGS])

@@ -49,6 +49,9 @@ class OnnxBackend:
         """A session cannot be pickled, so the other process opens the file again."""
         return _reopened, (self.path, self.options, self.model.fingerprint)
 
+    def __deepcopy__(self, memo: Any) -> "OnnxBackend":
+        return self  # it never changes, and its file may have
+
     def run(self, values: Any, last: Any, out: Any = None) -> Any:
         if out is not None:
             return self.run_bound(values, last, "cpu", 0, out)

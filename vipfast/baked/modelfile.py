@@ -10,11 +10,13 @@ from vipfast.baked.tensorfile import is_tensor_file, read_tensor_file, write_ten
 from vipfast.baked.typed_json import from_json, to_json
 from vipfast.baked.upgrade import add_sensor_limits, upgraded_arrays, upgraded_header
 from vipfast.errors import VipfastError
+from vipfast.file_kinds import kind_of
 from vipfast.files import PathLike, existing_file, output_kind
 
 
 def is_export(path: PathLike) -> bool:
-    return existing_file(path).suffix.lower() == ".onnx" and not is_tensor_file(path)
+    file = existing_file(path)
+    return not is_tensor_file(file) and (file.suffix.lower() == ".onnx" or kind_of(file) == "ONNX")
 
 
 def header_of(model: BakedModel) -> dict[str, Any]:

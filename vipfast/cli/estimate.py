@@ -27,7 +27,7 @@ def run(arguments: argparse.Namespace) -> None:
     from vipfast.data.table_files import csv_pieces, write_pieces
 
     if arguments.out:
-        check_output(arguments.out, [arguments.model, *arguments.data], "CSV", "Parquet")
+        check_output(arguments.out, arguments, "CSV", "Parquet")
     model = load(arguments.model, device="cpu", check_health=arguments.check_health)
     data = model_data(arguments, model, model._model.place_ids)
     pieces = estimate_in_pieces(model, data, arguments.level, arguments.totals, arguments.per_day)

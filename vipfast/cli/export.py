@@ -61,7 +61,7 @@ def run(arguments: argparse.Namespace) -> None:
         folder = Path(arguments.repository, name)
         path, difference = export_repository(model, folder, deployment, write, arguments.replace)
     else:
-        check_output(arguments.out, [arguments.model, arguments.locations], "ONNX")
+        check_output(arguments.out, arguments, "ONNX")
         path = Path(arguments.out)
         difference = write(path)
     print(f"wrote {path} ({path.stat().st_size / 1e6:.1f} MB)")

@@ -35,8 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     sleep_while_waiting()
-    tables = arguments.graph, arguments.coords, arguments.plan, arguments.regions
-    check_output(arguments.out, [*arguments.data, *tables, arguments.holidays], "model")
+    check_output(arguments.out, arguments, "model")
     sensors, keywords = _sensors(arguments), training_keywords(arguments)
     if isinstance(sensors, Forecaster):
         typed = {name: keywords[name] for name in (*arguments.typed, "settings")}

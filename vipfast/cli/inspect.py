@@ -37,10 +37,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     endings = ".vip", ".onnx"
-    paths = [path for path in arguments.files if path.endswith(endings) or is_tensor_file(path)]
+    paths = [path for path in arguments.files if path.endswith(endings) or _is_model(path)]
     models = [(path, load(path)._model if is_export(path) else load_model(path)) for path in paths]
     if arguments.sensors_out:
-        _write_sensors([model for _, model in models], arguments.sensors_out, arguments.files)
+        _write_sensors([model for _, model in models], arguments.sensors_out, arguments)
     descriptions = [describe_model(path, model) for path, model in models]
     if tables := [path for path in arguments.files if path not in paths]:
         with warnings.catch_warnings():
@@ -54,12 +54,16 @@ def run(arguments: argparse.Namespace) -> None:
             print_description(description)
 
 
-def _write_sensors(models: list[BakedModel], path: str, inputs: list[str]) -> None:
+def _is_model(path: str) -> bool:
+    return is_tensor_file(path) or is_export(path)
+
+
+def _write_sensors(models: list[BakedModel], path: str, arguments: argparse.Namespace) -> None:
     from vipfast.report.sensor_files import sensors_csv, sensors_geojson
 
     if len(models) != 1:
         raise VipfastError("--sensors-out takes exactly one model")
-    kind = check_output(path, inputs, "CSV", "GeoJSON")
+    kind = check_output(path, arguments, "CSV", "GeoJSON")
     as_text = sensors_csv if kind == "CSV" else sensors_geojson
     write_atomically(path, as_text(models[0]).encode())
 

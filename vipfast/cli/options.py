@@ -2,7 +2,6 @@
 
 import argparse
 import os
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -16,6 +15,7 @@ _TRAINING_KEYWORDS = (
     *("preset", "seed", "split", "history", "horizon", "keep", "exclude", "device"),
     *("min_distance", "regions", "holidays", "bounds", "check_health"),
 )
+_INPUTS = ("data", "files", "graph", "coords", "plan", "regions", "holidays", "locations")
 _READ_KEYWORDS = (
     *("graph", "coords", "start", "freq", "missing"),
     *("time", "id", "value", "where", "channel", "timezone", "dayfirst"),
@@ -170,8 +170,12 @@ def model_data(
     return read_for_model(arguments.data, model._model, wanted, given)
 
 
-def check_output(path: str, inputs: Sequence[str | None], *kinds: Kind) -> Kind:
+def check_output(path: str, arguments: argparse.Namespace, *kinds: Kind) -> Kind:
     """Return which of `kinds` to write. Refuse, before any work, to replace an input."""
+    given = (getattr(arguments, name, None) or [] for name in _INPUTS)
+    inputs = [name for each in given for name in ([each] if isinstance(each, str) else each)]
+    if "model" not in kinds:  # an update may replace its own
+        inputs += [getattr(arguments, "model", "")]
     if any(os.path.realpath(path) == os.path.realpath(source) for source in inputs if source):
         raise VipfastError(f"{path} is also an input; choose another name for the output")
     return output_kind(path, *kinds)

@@ -23,8 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from vipfast.data.csv_output import flat_table, to_csv
 
-    inputs = [arguments.model, *arguments.data, arguments.locations]
-    kind = arguments.out and check_output(arguments.out, inputs, "CSV", "Parquet")
+    kind = arguments.out and check_output(arguments.out, arguments, "CSV", "Parquet")
     model = load_forecaster(arguments)
     data = model_data(arguments, model, model.sensors, is_live=True)
     if arguments.locations is not None:

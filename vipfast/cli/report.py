@@ -11,7 +11,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    check_output(arguments.out, [arguments.model, *arguments.data], "HTML")
+    check_output(arguments.out, arguments, "HTML")
     model = load_forecaster(arguments)
     model.report(model_data(arguments, model, model._model.place_ids), arguments.out)
     print(f"wrote {arguments.out}")

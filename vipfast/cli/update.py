@@ -21,9 +21,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     sleep_while_waiting()
-    check_output(arguments.out, arguments.data, "model")
-    deployed = Deployed(arguments.out)  # first, as another model may arrive at any time
+    check_output(arguments.out, arguments, "model")
+    deployed = Deployed(arguments.out, arguments.model)  # first: another may arrive at any time
     model = load(arguments.model, device="cpu", check_health=arguments.check_health)
     data = model_data(arguments, model, model._model.place_ids)
-    if account := update_to_file(model, data, arguments.model, deployed, arguments.device):
+    if account := update_to_file(model, data, deployed, arguments.device):
         print(account)

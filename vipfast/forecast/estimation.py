@@ -58,17 +58,11 @@ class Estimator:
     """It holds no more than a few times the data that it is given, and one piece of the result."""
 
     def __init__(
-        self,
-        model: BakedModel,
-        data: Readings,
-        faults: list[Fault] | None = None,
-        given: slice = slice(0, None),
+        self, model: BakedModel, data: Readings, faults: list[Fault] | None = None
     ) -> None:
-        """Unless it is given the `faults`, whose columns are the model's places, it finds them
-        in the `given` rows. Any others only complete a period."""
+        """Unless it is given the `faults`, whose columns are the model's places, it finds them."""
         require_statistics(model)
         self.model, self.statistics, self.data = model, NetworkModel.of(model), data
-        self.given = given
         self.times = local_times(data, model).rename("time")
         self.seconds, step = wall_seconds(self.times), model.config.step_seconds
         self.slots = model.config.calendar.slots(self.seconds)
@@ -80,8 +74,8 @@ class Estimator:
         self.places = np.union1d(np.flatnonzero(columns >= 0), sensors)
         self.readings = record_values(data, model, np.s_[:], columns[self.places])
         if faults is None:
-            found = record_faults(self.readings[given], self.seconds[given], model, self.places)
-            faults = [moved_to(fault, self.places).later(given.start) for fault in found]
+            found = record_faults(self.readings, self.seconds, model, self.places)
+            faults = [moved_to(fault, self.places) for fault in found]
         own = np.searchsorted(self.places, np.arange(model.config.places))
         leave_out(self.readings, (moved_to(fault, own) for fault in faults))
         self.faults, self.sound = faults, self.readings[:, own[sensors]]
@@ -135,7 +129,7 @@ class Estimator:
             cause = f", with these {faults}. {SWITCH}" if faults else ""
             raise VipfastError(f"the data holds no sound reading of the model's sensors{cause}")
         warn_of_faults(self.faults, model.place_ids, self.times)
-        if blind := int((self.pulse.evidence[self.given] < 0.5).sum()):
+        if blind := int((self.pulse.evidence < 0.5).sum()):
             warn(
                 f"no sensor was read in or near {blind:,} of the {len(self.times):,} rows, so the "
                 "estimate there rests on the usual week"

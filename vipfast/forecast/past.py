@@ -35,16 +35,20 @@ class Past:
         elif not isinstance(record, Readings):
             raise VipfastError(f"expected a DataFrame of readings, not {type(record).__name__}")
         check_step(record.step_seconds, model)
-        periods = None if totals is None else whole_periods(model, record, totals, per_day)
-        first = periods.added if periods else 0
-        given = slice(first, first + len(record.times))
-        estimator = Estimator(model, periods.record if periods else record, given=given)
+        estimator, periods = Estimator(model, record), None
+        estimator.warn_of_doubts()
+        if totals is not None:
+            is_read = ~np.isnan(np.fmax.reduce(estimator.readings, axis=1))
+            periods = whole_periods(model, record, is_read, totals, per_day)
+            if periods.record is not record:
+                faults = [fault.later(periods.added) for fault in estimator.faults]
+                del estimator  # or both would be in memory at once
+                estimator = Estimator(model, periods.record, faults)
         self.source = Totals(estimator, periods, per_day) if periods else estimator
         with collecting_warnings():  # the first opinion gives the same
             other = None if level is None else estimator.second_opinion()
             self.second_opinion = Totals(other, periods, per_day) if other and periods else other
         self.rows = len(periods.starts if periods else record.times)
-        estimator.warn_of_doubts()
         self.columns = pd.Index(model.ids)
         if level is not None:
             empty = pd.DataFrame(np.empty((0, len(model.ids))), columns=self.columns)

@@ -13,11 +13,12 @@ from vipfast.data.readings import Readings, reading_record
 from vipfast.errors import VipfastError, some, warn
 from vipfast.statistics.unsurveyed import Unsurveyed
 
+Rows = NDArray[np.bool_]
 _PANDAS_PERIODS = {"day": "D", "week": "W", "month": "M", "year": "Y"}
 _MOST_DAYS = {"day": 1, "week": 7, "month": 31, "year": 366}
 _NEARLY = 0.9  # of a period
 _LONGEST_GAP = 14 * DAY  # between readings, that still counts as covered
-_LEAST_READ = 0.5  # of a period, however short its gaps
+_LEAST_READ = 0.5  # of a record, or it is a sample, and its gaps are no outages
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Periods:
     added: int  # rows before the first that was given
     of_day: NDArray[np.intp]  # a position in `starts`, or -1
     starts: pd.DatetimeIndex
-    is_counted: NDArray[np.bool_]  # for each row; not at times that nobody ever reads
+    is_counted: Rows  # for each row; not at times that nobody ever reads
 
 
 def day_clock(model: BakedModel, data: Readings, seconds: NDArray[np.int64]) -> NDArray[np.int64]:
@@ -38,11 +39,14 @@ def day_clock(model: BakedModel, data: Readings, seconds: NDArray[np.int64]) -> 
     return seconds - model.config.step_seconds * at_end
 
 
-def whole_periods(model: BakedModel, data: Readings, period: str, per_day: bool) -> Periods:
-    """Complete the periods that the record nearly covers, and leave out the others."""
+def whole_periods(
+    model: BakedModel, data: Readings, is_read: Rows, period: str, per_day: bool
+) -> Periods:
+    """Complete the periods that the rows with sound readings nearly cover; leave out the others."""
     if period not in (*_PANDAS_PERIODS, "all"):
         raise VipfastError(f"totals are by {', '.join(_PANDAS_PERIODS)} or all; not by {period!r}")
-    unread = _never_read(model, data)
+    stamps = wall_seconds(local_times(data, model))
+    unread = _never_read(model, stamps, is_read)
     if per_day and unread:
         raise VipfastError(
             f"neither the survey nor this data has readings {describe_hours(unread)}, so a whole "
@@ -51,33 +55,29 @@ def whole_periods(model: BakedModel, data: Readings, period: str, per_day: bool)
     if unread:
         warn(f"the totals leave out the hours {describe_hours(unread)}, which nobody read")
     if period != "all":
-        return _nearly_covered(model, data, period, unread)
+        return _nearly_covered(model, data, is_read, period, unread)
     if per_day:  # part of a day says little of a whole one
-        days = _nearly_covered(model, data, "day", unread)
+        days = _nearly_covered(model, data, is_read, "day", unread)
         return replace(days, of_day=days.of_day.clip(max=0), starts=days.starts[:1])
-    stamps = wall_seconds(local_times(data, model))
     seconds = day_clock(model, data, stamps)
     start = pd.to_datetime(seconds[:1], unit="s").rename("time")
-    is_counted = _is_read(data) | ~(_in_hours(stamps, unread) | Unsurveyed(model).on_days(stamps))
+    is_counted = is_read | ~(_in_hours(stamps, unread) | Unsurveyed(model).on_days(stamps))
     return Periods(data, 0, np.zeros(len(day_starts(seconds)), np.intp), start, is_counted)
 
 
-def _never_read(model: BakedModel, data: Readings) -> list[int]:
+def _never_read(model: BakedModel, seconds: NDArray[np.int64], is_read: Rows) -> list[int]:
     """Return the hours of the day that the survey lacks, and that the data mostly lacks too."""
-    hours = wall_seconds(local_times(data, model)) % DAY // 3600
-    read = np.bincount(hours, _is_read(data), 24)
+    read = np.bincount(seconds % DAY // 3600, is_read, 24)
     return [hour for hour in Unsurveyed(model).hours if read[hour] < _LEAST_READ * read.max()]
 
 
-def _in_hours(seconds: NDArray[np.int64], hours: list[int]) -> NDArray[np.bool_]:
+def _in_hours(seconds: NDArray[np.int64], hours: list[int]) -> Rows:
     return np.isin(seconds % DAY // 3600, hours)
 
 
-def _is_read(data: Readings) -> NDArray[np.bool_]:
-    return ~np.isnan(np.fmax.reduce(data.values, axis=1, initial=np.nan))
-
-
-def _nearly_covered(model: BakedModel, data: Readings, period: str, unread: list[int]) -> Periods:
+def _nearly_covered(
+    model: BakedModel, data: Readings, is_read: Rows, period: str, unread: list[int]
+) -> Periods:
     step, given = model.config.step_seconds, len(data.times)
     margin = (_MOST_DAYS[period] + 1) * DAY // step
     times = longer_clock(local_times(data, model), margin, model, data)
@@ -88,16 +88,13 @@ def _nearly_covered(model: BakedModel, data: Readings, period: str, unread: list
     of_day, periods = pd.factorize(dates.to_period(_PANDAS_PERIODS[period]))
     of_row = of_day.repeat(np.diff(starts, append=len(seconds)))
 
-    is_due, is_read = ~_in_hours(stamps, unread), np.pad(_is_read(data), margin)
+    is_due, is_read = ~_in_hours(stamps, unread), np.pad(is_read, margin)
     # A kind of day that the survey never saw cannot be estimated without its readings.
     can_fill = _in_short_gaps(is_read, _LONGEST_GAP // step) & ~Unsurveyed(model).on_days(stamps)
-    read, covered = (
-        np.bincount(of_row, rows & is_due) / np.bincount(of_row, is_due).clip(min=1)
-        for rows in (is_read, is_read | can_fill)
-    )
-    shares = np.where(read < _LEAST_READ, read, covered)
-    is_whole = shares >= _NEARLY
-    is_partial = (covered > 0) & ~is_whole
+    can_fill &= np.sum(is_read & is_due) >= _LEAST_READ * np.sum((is_read | can_fill) & is_due)
+    covered = np.bincount(of_row, (is_read | can_fill) & is_due)
+    shares = covered / np.bincount(of_row, is_due).clip(min=1)
+    is_whole, is_partial = shares >= _NEARLY, (shares > 0) & (shares < _NEARLY)
     names = [f"{periods[i].start_time:%Y-%m-%d}" for i in np.flatnonzero(is_partial)]
     if not is_whole.any():
         raise VipfastError(
@@ -119,7 +116,7 @@ def _nearly_covered(model: BakedModel, data: Readings, period: str, unread: list
     return Periods(data, int(added[0]), of_day, starts_at, (is_due | is_read)[first:stop])
 
 
-def _in_short_gaps(is_read: NDArray[np.bool_], longest: int) -> NDArray[np.bool_]:
+def _in_short_gaps(is_read: Rows, longest: int) -> Rows:
     """Return which rows lie between two readings that are at most so many blank rows apart."""
     gap = np.cumsum(is_read)
     return np.asarray((gap > 0) & (gap < gap[-1]) & (np.bincount(gap, ~is_read)[gap] <= longest))

@@ -23,6 +23,13 @@ from vipfast.training.settings import Settings
 from vipfast.training.trainer import Trainer
 
 
+def _is_of_an_update(path: Path) -> bool:
+    try:
+        return bool(read_tensor_file(path, "checkpoint", FORMAT_VERSION)[0].get("is_update"))
+    except VipfastError:
+        return False
+
+
 class Checkpoint:
     """A fit goes on with the `defaults` and the `statistics` that it began with.
 
@@ -37,6 +44,8 @@ class Checkpoint:
         self._stored: tuple[dict[str, Any], Arrays] | None = None
         self._former = self.is_former = False  # its statistics; and its survey, as in `Known`
         check_writable(path)
+        if not is_update and _is_of_an_update(self.path):
+            self.path.unlink(missing_ok=True)  # this fit replaces the model that it was for
         if self.path.exists() and is_update:
             try:
                 self._open(preset)

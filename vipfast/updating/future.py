@@ -15,11 +15,12 @@ from vipfast.statistics.windows import rows_until
 _ANY_ZONE = pd.Timedelta(hours=15)  # ahead of UTC
 _SHORTEST_GAP, _GAP_TIMES = 7 * DAY, 8  # and so many times as long as the rows beyond it
 # Sensors may be installed long after the survey, so the first rows since get more credit.
-_LONGEST_STRAY, _LONGEST_FIRST_STRAY = 31 * DAY, 2 * DAY
+_LONGEST_FIRST_STRAY = 2 * DAY
 
 
 def without_future_rows(data: Readings, model: BakedModel) -> Readings:
-    """Refuse readings dated after today, and leave out a few that lie far beyond all others."""
+    """Refuse readings dated after today. Return the data up to its last reading, but for a few
+    that lie far beyond all others."""
     times, training = local_times(data, model), model.training
     read = np.flatnonzero(~np.isnan(np.fmax.reduce(data.values, axis=1, initial=np.nan)))
     surveyed = rows_until(times, training.surveyed_until)
@@ -30,16 +31,17 @@ def without_future_rows(data: Readings, model: BakedModel) -> Readings:
             f"the data has readings from the future, dated {times[ahead[0]]} to "
             f"{times[ahead[-1]]}; correct or remove them"
         )
-    seconds = wall_seconds(times[read])
-    gaps, beyond = np.diff(seconds), seconds[-1:] - seconds[1:] + model.config.step_seconds
-    longest = np.where(read[:-1] < surveyed, _LONGEST_FIRST_STRAY, _LONGEST_STRAY)
-    is_stray = (gaps >= np.maximum(_SHORTEST_GAP, _GAP_TIMES * beyond)) & (beyond <= longest)
-    if not (is_stray := is_stray & (read[1:] >= surveyed)).any():
-        return data
-    gap = int(is_stray.argmax())
-    warn(
-        f"left out the rows from {times[read[gap + 1]]} on, which lie {gaps[gap] / DAY:.0f} days "
-        "after the others; if their dates are right, a later update learns them"
-    )
-    rows = np.s_[: read[gap] + 1]
+    seconds, kept = wall_seconds(times[read]), len(read)
+    gaps = np.diff(seconds)
+    for gap in np.flatnonzero((gaps >= _SHORTEST_GAP) & (read[1:] >= surveyed))[::-1].tolist():
+        beyond = seconds[kept - 1] - seconds[gap + 1] + model.config.step_seconds
+        is_first = read[gap] < surveyed
+        if gaps[gap] >= _GAP_TIMES * beyond and not (is_first and beyond > _LONGEST_FIRST_STRAY):
+            kept = gap + 1
+    if kept < len(read):
+        warn(
+            f"left out the rows from {times[read[kept]]} on, which lie {gaps[kept - 1] / DAY:.0f} "
+            "days after the others; if their dates are right, a later update learns them"
+        )
+    rows = np.s_[: max(read[:kept].max(initial=0) + 1, surveyed)]
     return replace(data, values=data.values[rows], times=data.times[rows])

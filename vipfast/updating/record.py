@@ -39,6 +39,8 @@ class Record:
         self.times, training = local_times(data, model), model.training
         self.survey_rows = rows_until(self.times, training.surveyed_until)
         self.known_rows = rows_until(self.times, training.validation_until)
+        until = pd.Timestamp(training.validation_until or 0).tz_localize(None)
+        self.ends_early = self.times[-1].tz_localize(None) < until - pd.Timedelta(days=1)
         surveyed = np.s_[: self.survey_rows]
         self.survey = self._readings(record_values(data, model, surveyed, self.columns), surveyed)
         self._require_the_survey()

@@ -69,6 +69,11 @@ def update_model(
             has_trained,
         )
 
+    if record.ends_early:
+        return kept(
+            f"it has learned rows until {old.training.validation_until}, and the data ends before. "
+            "If those were misdated, update an earlier model"
+        )
     read = np.flatnonzero(~np.isnan(estimator.sound[record.known_rows :]).all(1))
     checked = min(
         int(_CHECKED_SHARE * len(read)),

@@ -22,6 +22,7 @@ _SAMPLE_ROWS, _WIDE = 50, 40
 _MOST_ROWS, _MOST_COLUMNS = 1 << 20, 1 << 14  # in a worksheet
 _CHUNK, _QUICKLY_PARSED = 1 << 22, 1 << 19  # bytes of XML
 _ROW_START, _REFERENCE = re.compile(rb"<(?:\w+:)?row\b"), re.compile(rb' r="([A-Z]{1,3})\d')
+_ROW_NUMBER = re.compile(rb'[^>]* r="(\d{1,9})"')
 _FORMULA_WITHOUT_RESULT = re.compile(
     rb"(</(\w+:)?f>|<(\w+:)?f [^>]{0,40}/>)\s*(<(\w+:)?v ?/>|<(\w+:)?v></|</(\w+:)?c>)"
 )
@@ -52,7 +53,8 @@ def _refuse_oversized(path: Path) -> None:
             with archive.open(entry) as part:
                 while chunk := part.read(_CHUNK):
                     *whole, unfinished = _ROW_START.split(unfinished + chunk)
-                    rows += len(whole)
+                    numbered = _ROW_NUMBER.match(unfinished)
+                    rows = max(rows + len(whole), int(numbered[1]) if numbered else 0)
                     width = max(width, *map(_width, {*whole, unfinished}))
                     _check_span(rows, width, path)
 
