@@ -20,7 +20,7 @@ from vipfast.errors import VipfastError, some
 
 _SAMPLE_ROWS, _WIDE = 50, 40
 _MOST_ROWS, _MOST_COLUMNS = 1 << 20, 1 << 14  # in a worksheet
-_CHUNK, _QUICKLY_PARSED = 1 << 22, 1 << 19  # bytes of XML
+_CHUNK, _QUICKLY_PARSED = 1 << 22, 1 << 15  # bytes of XML
 _ROW_START, _REFERENCE = re.compile(rb"<(?:\w+:)?row\b"), re.compile(rb' r="([A-Z]{1,3})\d')
 _ROW_NUMBER = re.compile(rb'[^>]* r="(\d{1,9})"')
 _FORMULA_WITHOUT_RESULT = re.compile(
