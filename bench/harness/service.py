@@ -115,7 +115,9 @@ class Service:
         except VipfastError:  # the record holds none
             return float("nan")
         read = pd.DataFrame(np.isfinite(truth)).groupby(month).mean().loc[months.index].to_numpy()
-        totals = ours.mask(np.isfinite(truth), truth).groupby(month).sum().loc[months.index]
-        totals = totals.to_numpy()
+        # Totals leave out the hours at which nothing is ever read.
+        is_open = record.notna().any(axis=1).groupby(pd.DatetimeIndex(record.index).hour)
+        counted = ours.mask(np.isfinite(truth), truth).mul(is_open.transform("any"), axis=0)
+        totals = counted.groupby(month).sum().loc[months.index].to_numpy()
         inside = (months["lower"].to_numpy() <= totals) & (totals <= months["upper"].to_numpy())
         return float(100 * inside[read >= 0.9 * read.max()].mean())

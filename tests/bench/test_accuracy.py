@@ -48,7 +48,8 @@ def test_ridge_beats_the_profile(survey, compact, tmp_path):
 
 def test_dead_sensors_cost_what_they_knew_and_are_still_scored(tmp_path):
     data = planted(5)
-    model = quick_fit(data, ["s0", "s1", "s5"], QUICK | {"final_epochs": 10}, history=4, horizon=4)
+    settings = QUICK | {"final_epochs": 10}  # too few to learn seasons as well, without a floor
+    model = quick_fit(data, ["s0", "s1", "s5"], settings, history=4, horizon=4, bounds=(0, None))
     whole = model.evaluate(data)
     dead = Experiment(data, (0.6, 0.2, 0.2), tmp_path).with_dead_pairs(model, 0)
     assert [scores["count"] for scores in dead] == [whole["count"]] * 3
