@@ -46,7 +46,7 @@ class OnnxBackend:
         self.detail = f"ONNX Runtime {ort.__version__}, {self.session.get_providers()[0]}"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A session cannot be pickled, so the other process opens the file again."""
+        """Pickle the file's path, since a session cannot be pickled."""
         return _reopened, (self.path, self.options, self.model.fingerprint)
 
     def __deepcopy__(self, memo: Any) -> "OnnxBackend":

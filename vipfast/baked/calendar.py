@@ -121,7 +121,7 @@ class Calendar:
 
     @cached_property
     def is_weekend(self) -> NDArray[np.bool_]:
-        """For each day of the week."""
+        """Return which days of the week are off."""
         return np.isin(np.arange(7), self.weekend)
 
     def on_the_rest_day(self, seconds: NDArray[np.int64]) -> NDArray[np.int64]:

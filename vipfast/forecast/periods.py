@@ -11,7 +11,7 @@ from vipfast.baked.model import BakedModel
 from vipfast.data.feed import local_times, longer_clock
 from vipfast.data.readings import Readings, reading_record
 from vipfast.errors import VipfastError, some, warn
-from vipfast.statistics.unsurveyed import Unsurveyed
+from vipfast.statistics.unsurveyed import Unsurveyed, in_hours
 
 Rows = NDArray[np.bool_]
 _PANDAS_PERIODS = {"day": "D", "week": "W", "month": "M", "year": "Y"}
@@ -61,7 +61,7 @@ def whole_periods(
         return replace(days, of_day=days.of_day.clip(max=0), starts=days.starts[:1])
     seconds = day_clock(model, data, stamps)
     start = pd.to_datetime(seconds[:1], unit="s").rename("time")
-    is_counted = is_read | ~(_in_hours(stamps, unread) | Unsurveyed(model).on_days(stamps))
+    is_counted = is_read | ~(in_hours(stamps, unread) | Unsurveyed(model).on_days(stamps))
     return Periods(data, 0, np.zeros(len(day_starts(seconds)), np.intp), start, is_counted)
 
 
@@ -69,10 +69,6 @@ def _never_read(model: BakedModel, seconds: NDArray[np.int64], is_read: Rows) ->
     """Return the hours of the day that the survey lacks, and that the data mostly lacks too."""
     read = np.bincount(seconds % DAY // 3600, is_read, 24)
     return [hour for hour in Unsurveyed(model).hours if read[hour] < _LEAST_READ * read.max()]
-
-
-def _in_hours(seconds: NDArray[np.int64], hours: list[int]) -> Rows:
-    return np.isin(seconds % DAY // 3600, hours)
 
 
 def _nearly_covered(
@@ -88,7 +84,7 @@ def _nearly_covered(
     of_day, periods = pd.factorize(dates.to_period(_PANDAS_PERIODS[period]))
     of_row = of_day.repeat(np.diff(starts, append=len(seconds)))
 
-    is_due, is_read = ~_in_hours(stamps, unread), np.pad(is_read, margin)
+    is_due, is_read = ~in_hours(stamps, unread), np.pad(is_read, margin)
     # A kind of day that the survey never saw cannot be estimated without its readings.
     can_fill = _in_short_gaps(is_read, _LONGEST_GAP // step) & ~Unsurveyed(model).on_days(stamps)
     can_fill &= np.sum(is_read & is_due) >= _LEAST_READ * np.sum((is_read | can_fill) & is_due)

@@ -43,7 +43,7 @@ def of_region(name: str, first: int, last: int) -> Holidays:
 
 
 def of_calendar(calendar: Any, first: int, last: int) -> Holidays:
-    """The same from one of the package's calendars, which holds only the years asked of it."""
+    """Return the holidays of one of the package's calendars, which fills years as it is asked."""
     calendar, known = deepcopy(calendar), []
     years = range(first - _YEARS_BEFORE, max(last, date.today().year) + _YEARS_AHEAD + 1)
     for year in years:
@@ -120,7 +120,7 @@ def _last_full_year(calendar: Any, furthest: int) -> int:
 
 
 def _weekend(calendar: Any, year: int) -> tuple[int, ...]:
-    """Some countries have moved theirs, and an older package knows only today's."""
+    """Return that year's weekend. Some countries have moved theirs; an old package cannot say."""
     if not hasattr(calendar, "is_weekend"):
         return tuple(sorted(calendar.weekend))
     week = (date(year, 7, day) for day in range(1, 8))

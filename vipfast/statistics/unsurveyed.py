@@ -11,8 +11,12 @@ _HOUR = 3600
 _DEVIATION = 1.5  # of departures; a night may have a twentieth of a day's counts
 
 
+def in_hours(seconds: NDArray[np.int64], hours: list[int]) -> NDArray[np.bool_]:
+    return np.isin(seconds % DAY // _HOUR, hours)
+
+
 class Unsurveyed:
-    """Its methods take wall-clock seconds, in an array of any shape."""
+    """Finds the times that the survey lacks. It takes wall-clock seconds, in any shape."""
 
     def __init__(self, model: BakedModel) -> None:
         survey, self.calendar = model.training.survey, model.config.calendar
@@ -21,9 +25,6 @@ class Unsurveyed:
         self.weekdays = ~np.isin(is_weekend, is_weekend[survey.weekdays if survey else ...])
         self.is_empty = not (self.hours or self.weekdays.any())
 
-    def in_hours(self, seconds: NDArray[np.int64]) -> NDArray[np.bool_]:
-        return np.isin(seconds % DAY // _HOUR, self.hours)
-
     def on_days(self, seconds: NDArray[np.int64]) -> NDArray[np.bool_]:
         return np.asarray(self.weekdays[self.calendar.weekdays(seconds // DAY)])
 
@@ -31,13 +32,13 @@ class Unsurveyed:
         """Return what a guess at such a time adds to the variance of a departure."""
         if self.is_empty:
             return np.zeros(seconds.shape, np.float32)
-        return (self.in_hours(seconds) | self.on_days(seconds)) * np.float32(_DEVIATION**2)
+        return (in_hours(seconds, self.hours) | self.on_days(seconds)) * np.float32(_DEVIATION**2)
 
     def warn(self, seconds: NDArray[np.int64], result: str) -> None:
         if self.is_empty:
             return
         guess = "is a guess, in a wide interval"
-        if self.in_hours(seconds).any():
+        if in_hours(seconds, self.hours).any():
             hours = describe_hours(self.hours)
             warn(f"the survey had no readings {hours}, so the {result} for those hours {guess}")
         if self.on_days(seconds).any():

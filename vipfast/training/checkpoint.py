@@ -69,7 +69,7 @@ class Checkpoint:
         self.is_former = header["former_survey"]
 
     def _start_again(self) -> None:
-        """An update's own leftover is of no more use. Anything else may be, and is put aside."""
+        """Delete an update's own leftover. Put anything else aside, as it may be of use."""
         if self._stored and self._stored[0].get("is_update"):
             self.path.unlink(missing_ok=True)
         else:

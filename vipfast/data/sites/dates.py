@@ -96,7 +96,7 @@ def _are_weekdays(counts: Counter[str]) -> bool:
 
 
 def _could_be_names(counts: Counter[str]) -> bool:
-    """Names are many, where regions or kinds of day are few."""
+    """Return whether the cells are many and different, where regions or kinds of day are few."""
     is_text = not any(cell.isdecimal() or cell in _STATES for cell in counts)
     return is_text and max(counts.values()) <= max(counts.total() / 3, 1)
 

@@ -63,7 +63,7 @@ def make_clock(
 
 
 def can_follow_wall_clock(step: float) -> bool:
-    """A shorter step stays on its clock through a change, with one row more or fewer."""
+    """Return whether a clock change would move such steps. Shorter ones gain or lose a row."""
     return _HOUR < step < DAY and not DAY % step
 
 
