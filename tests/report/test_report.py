@@ -64,7 +64,7 @@ def point_at_rings(page):
 
 
 def test_the_demos_report_opens_cleanly(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("vipfast.data.synthetic.road_network", lambda: road_network(20, 3))
+    monkeypatch.setattr("vipfast.data.synthetic.road_network", lambda: road_network(20, 6))
     monkeypatch.setattr("vipfast.cli.demo.fit", partial(vipfast.fit, settings=QUICK))
     assert main(["demo", "--out", str(tmp_path)]) == 0
     model = vipfast.load(tmp_path / "model.vip")
