@@ -67,7 +67,7 @@ class Connection(HttpToolsProtocol):
             self.drop("unread")
         elif self.pool.is_stopping and self.waits_on_client and silence > _STOPPING_SECONDS:
             self.drop("stopping")
-        elif silence > IDLE_SECONDS and not self.is_working:
+        elif silence > IDLE_SECONDS and not self.unanswered:
             self.transport.close()
 
     def connection_made(self, transport: Any) -> None:
