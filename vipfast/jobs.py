@@ -87,9 +87,10 @@ class Deployed:
         """Save the model, and keep the old one beside it. Refuse if another has taken its place."""
         with staging_folder(self.path) as folder:
             save_model(model, staged := folder / "model.vip")
-            if self.content and self.content == self._read() != staged.read_bytes():
+            is_as_it_was = self._read() == self.content
+            if self.content and is_as_it_was and staged.read_bytes() != self.content:
                 write_atomically(self._previous(), self.content, like=self.path)
-            if self._read() not in (self.content, None):
+            if self._read() not in (self.content, None):  # again, as late as can be
                 raise VipfastError(
                     f"{self.path} was replaced while the update ran, and stays as it is now; run "
                     "the update again"

@@ -35,7 +35,6 @@ from vipfast.errors import VipfastError
 
 _YEARS_1700_TO_9999 = (-8.6e9, 2.534e11)
 _FEW_TIMES = 3  # so few cannot tell a longer step from gaps
-
 _ABSENT_ROWS = 2  # that a feed may lack before an empty one
 
 

@@ -1,12 +1,13 @@
 """`Forecaster.estimate`: estimates or their totals, as one table or piece by piece."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from vipfast.baked.model import BakedModel, Floats
-from vipfast.data.feed import check_step, read_for_model
+from vipfast.data.feed import read_for_model
 from vipfast.data.readings import Readings
 from vipfast.errors import VipfastError, collecting_warnings
 from vipfast.forecast.estimation import Estimator, require_statistics
@@ -34,16 +35,17 @@ class Past:
             record = read_for_model(record, model, model.place_ids, {})
         elif not isinstance(record, Readings):
             raise VipfastError(f"expected a DataFrame of readings, not {type(record).__name__}")
-        check_step(record.step_seconds, model)
         estimator, periods = Estimator(model, record), None
         estimator.warn_of_doubts()
         if totals is not None:
             is_read = ~np.isnan(np.fmax.reduce(estimator.readings, axis=1))
-            periods = whole_periods(model, record, is_read, totals, per_day)
-            if periods.record is not record:
+            local = replace(record, times=estimator.times)
+            periods = whole_periods(model, local, is_read, totals, per_day)
+            if periods.record is not local:
                 faults = [fault.later(periods.added) for fault in estimator.faults]
                 del estimator  # or both would be in memory at once
-                estimator = Estimator(model, periods.record, faults)
+                with collecting_warnings():  # the first gave them
+                    estimator = Estimator(model, periods.record, faults)
         self.source = Totals(estimator, periods, per_day) if periods else estimator
         with collecting_warnings():  # the first opinion gives the same
             other = None if level is None else estimator.second_opinion()

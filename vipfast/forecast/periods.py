@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from vipfast.baked.calendar import DAY, day_starts, describe_hours, wall_seconds
 from vipfast.baked.model import BakedModel
-from vipfast.data.feed import local_times, longer_clock
+from vipfast.data.feed import longer_clock
 from vipfast.data.readings import Readings, reading_record
 from vipfast.errors import VipfastError, some, warn
 from vipfast.statistics.unsurveyed import Unsurveyed, in_hours
@@ -42,10 +42,13 @@ def day_clock(model: BakedModel, data: Readings, seconds: NDArray[np.int64]) -> 
 def whole_periods(
     model: BakedModel, data: Readings, is_read: Rows, period: str, per_day: bool
 ) -> Periods:
-    """Complete the periods that the rows with sound readings nearly cover; leave out the others."""
+    """Complete the periods that the rows with sound readings nearly cover; leave out the others.
+
+    The data's times are on the model's clock.
+    """
     if period not in (*_PANDAS_PERIODS, "all"):
         raise VipfastError(f"totals are by {', '.join(_PANDAS_PERIODS)} or all; not by {period!r}")
-    stamps = wall_seconds(local_times(data, model))
+    stamps = wall_seconds(data.times)
     unread = _never_read(model, stamps, is_read)
     if per_day and unread:
         raise VipfastError(
@@ -76,7 +79,7 @@ def _nearly_covered(
 ) -> Periods:
     step, given = model.config.step_seconds, len(data.times)
     margin = (_MOST_DAYS[period] + 1) * DAY // step
-    times = longer_clock(local_times(data, model), margin, model, data)
+    times = longer_clock(data, margin, model)
     stamps = wall_seconds(times)
     seconds = day_clock(model, data, stamps)
     starts = day_starts(seconds)

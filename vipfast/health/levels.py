@@ -73,15 +73,21 @@ def changed_levels(readings: Floats, seconds: Seconds, expected: Expected) -> li
     return faults
 
 
-def _departures(readings: Floats, seconds: Seconds, expected: Expected, starts: Indices) -> Floats:
+def stretch_departures(readings: Floats, usual: Floats, scale: Scale, starts: Indices) -> Floats:
     """Return (starts, columns): each stretch of rows against what is usual, or NaN if unread."""
-    changes = np.empty((len(starts), readings.shape[1]), np.float32)
+    is_read = np.isfinite(readings)
+    excess = np.add.reduceat(np.where(is_read, readings - usual, 0), starts)
+    units = np.add.reduceat(scale.unit(usual) * is_read, starts)
+    return np.asarray(scale.root(excess / np.where(units > 0, units, np.nan)))
+
+
+def _departures(readings: Floats, seconds: Seconds, expected: Expected, starts: Indices) -> Floats:
+    """Return `stretch_departures`, worked out for a block of columns at a time."""
+    departures = np.empty((len(starts), readings.shape[1]), np.float32)
     for block in column_blocks(readings.shape[1]):
-        usual, is_read = expected.usual(seconds, block), ~np.isnan(readings[:, block])
-        excess = np.add.reduceat(np.where(is_read, readings[:, block] - usual, 0), starts)
-        units = np.add.reduceat(expected.scale.at(block).unit(usual) * is_read, starts)
-        changes[:, block] = excess / np.where(units > 0, units, np.nan)
-    return np.asarray(expected.scale.root(changes))
+        usual, scale = expected.usual(seconds, block), expected.scale.at(block)
+        departures[:, block] = stretch_departures(readings[:, block], usual, scale, starts)
+    return departures
 
 
 def _commoner_level(by_day: Floats) -> Floats:

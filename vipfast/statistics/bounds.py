@@ -104,9 +104,10 @@ def _ceiling(readings: Floats) -> float | None:
     pile = at_top.sum() / counts[-_NEXT_VALUES:].max(initial=1)
     arrivals = (at_top[1:] > at_top[:-1]).sum()
     if len(counts) >= _FINE_VALUES:  # a mere edge will do, where a tail would have gone on
-        arrivals, pile = arrivals * min(pile, 1) ** 2, _PILE
-    is_ceiling = at_top.sum() >= _FEWEST_AT_TOP and pile >= _PILE and arrivals >= _FEWEST_ARRIVALS
-    return float(top) if is_ceiling else None
+        is_limit = arrivals * min(pile, 1) ** 2 >= _FEWEST_ARRIVALS
+    else:
+        is_limit = pile >= _PILE and arrivals >= _FEWEST_ARRIVALS
+    return float(top) if is_limit and at_top.sum() >= _FEWEST_AT_TOP else None
 
 
 def require_above_the_floor(model: BakedModel, readings: Floats) -> None:

@@ -12,6 +12,7 @@ from vipfast.baked.model import Floats
 from vipfast.baked.scale import Scale
 from vipfast.data.moments import column_blocks
 from vipfast.health.expected import median
+from vipfast.health.levels import stretch_departures
 from vipfast.statistics.profile import Profile
 
 _DAYS, _LATE_DAYS = 28, (3, 7, 14)
@@ -19,7 +20,7 @@ _LEAST_CHANGE, _SCATTERS = 0.3, 5.0  # as a departure; and in usual steps from o
 
 
 class LastDays:
-    """A survey's sound `readings`, then its `test_rows`, with the wall-clock `seconds` of both."""
+    """Holds the end of a survey's sound `readings` and `test_rows`. `seconds` are those of both."""
 
     def __init__(self, readings: Floats, test_rows: Floats, seconds: NDArray[np.int64]) -> None:
         first = int(np.argmax(seconds // DAY > seconds[-1] // DAY - _DAYS))
@@ -46,13 +47,12 @@ class LastDays:
     def _departures(self, profile: Profile, scale: Scale, calendar: Calendar) -> Floats:
         """Return (days, n). A day without readings, or with a dead or stuck counter's, is NaN."""
         starts, slots = day_starts(self.seconds), calendar.slots(self.seconds)
-        changes = np.empty((len(starts), len(profile.level)), np.float32)
+        by_day = np.empty((len(starts), len(profile.level)), np.float32)
         for block in column_blocks(len(profile.level)):
             readings = np.concatenate([part[:, block] for part in self.parts])
-            usual, is_read = profile.of(block).at(slots), np.isfinite(readings)
-            excess = np.add.reduceat(np.where(is_read, readings - usual, 0), starts)
-            units = np.add.reduceat(scale.at(block).unit(usual) * is_read, starts)
+            found = stretch_departures(
+                readings, profile.of(block).at(slots), scale.at(block), starts
+            )
             varies = np.fmax.reduceat(readings, starts) > np.fmin.reduceat(readings, starts)
-            is_sound = (units > 0) & (varies | (calendar.step_seconds == DAY))
-            changes[:, block] = excess / np.where(is_sound, units, np.nan)
-        return np.asarray(scale.root(changes))
+            by_day[:, block] = np.where(varies | (calendar.step_seconds == DAY), found, np.nan)
+        return by_day

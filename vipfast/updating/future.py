@@ -1,13 +1,10 @@
 """Rows whose dates lie ahead of the record. Once learned, they would hide all rows before them."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from vipfast.baked.calendar import DAY, wall_seconds
 from vipfast.baked.model import BakedModel
-from vipfast.data.feed import local_times
 from vipfast.data.readings import Readings
 from vipfast.errors import VipfastError, warn
 from vipfast.statistics.windows import rows_until
@@ -18,10 +15,10 @@ _SHORTEST_GAP, _GAP_TIMES = 7 * DAY, 8  # and so many times as long as the rows 
 _LONGEST_FIRST_STRAY = 2 * DAY
 
 
-def without_future_rows(data: Readings, model: BakedModel) -> Readings:
-    """Refuse readings dated after today. Return the data up to its last reading, but for a few
-    that lie far beyond all others."""
-    times, training = local_times(data, model), model.training
+def rows_to_learn(data: Readings, times: pd.DatetimeIndex, model: BakedModel) -> int:
+    """Return how many rows lead up to the last reading, but for a few that lie far beyond all
+    others. Refuse readings dated after today. `times` are the data's, on the model's clock."""
+    training = model.training
     read = np.flatnonzero(~np.isnan(np.fmax.reduce(data.values, axis=1, initial=np.nan)))
     surveyed = rows_until(times, training.surveyed_until)
     today = rows_until(times, (pd.Timestamp.now("UTC") + _ANY_ZONE).isoformat())
@@ -43,5 +40,4 @@ def without_future_rows(data: Readings, model: BakedModel) -> Readings:
             f"left out the rows from {times[read[kept]]} on, which lie {gaps[kept - 1] / DAY:.0f} "
             "days after the others; if their dates are right, a later update learns them"
         )
-    rows = np.s_[: max(read[:kept].max(initial=0) + 1, surveyed)]
-    return replace(data, values=data.values[rows], times=data.times[rows])
+    return int(max(read[:kept].max(initial=0) + 1, surveyed))

@@ -9,7 +9,7 @@ from scipy.ndimage import binary_closing
 
 from vipfast.baked.calendar import DAY, wall_seconds
 from vipfast.baked.model import BakedModel, Floats
-from vipfast.data.feed import check_step, local_times, record_columns, record_values
+from vipfast.data.feed import local_times, record_columns, record_values
 from vipfast.data.readings import Readings, require_readings
 from vipfast.errors import VipfastError, some, warn
 from vipfast.forecast.estimation import Estimator
@@ -19,7 +19,7 @@ from vipfast.health.survey import always_zero
 from vipfast.statistics.matrices import stored_graph
 from vipfast.statistics.survey import LONGEST_STEP_OVER, Survey
 from vipfast.statistics.windows import rows_until
-from vipfast.updating.future import without_future_rows
+from vipfast.updating.future import rows_to_learn
 
 _RECENT = 16 * 7 * DAY  # earlier rows weigh little in a profile, so only their counts are kept
 _FEWEST_RECENT_ROWS = 730
@@ -31,12 +31,13 @@ class Record:
 
     def __init__(self, model: BakedModel, data: Readings, checks_survey: bool = True) -> None:
         require_readings(data)
-        check_step(data.step_seconds, model)
-        data = without_future_rows(data, model)
-        self.model, self.data, self.columns = model, data, record_columns(data, model, model.ids)
+        self.model, self.columns = model, record_columns(data, model, model.ids)
+        times = local_times(data, model)
+        rows = np.s_[: rows_to_learn(data, times, model)]
+        self.data = data = replace(data, values=data.values[rows], times=data.times[rows])
         if others := sorted(set(data.ids).difference(model.ids)):
             warn(f"left out {some(others)}: an update keeps the model's locations")
-        self.times, training = local_times(data, model), model.training
+        self.times, training = times[rows], model.training
         self.survey_rows = rows_until(self.times, training.surveyed_until)
         self.known_rows = rows_until(self.times, training.validation_until)
         until = pd.Timestamp(training.validation_until or 0).tz_localize(None)

@@ -55,11 +55,9 @@ def local_times(data: Readings, model: BakedModel) -> pd.DatetimeIndex:
     return in_model_zone(data.times, model)
 
 
-def longer_clock(
-    times: pd.DatetimeIndex, rows: int, model: BakedModel, data: Readings
-) -> pd.DatetimeIndex:
-    """Return the data's `times` with so many more rows at either end."""
-    step = model.config.step_seconds
+def longer_clock(data: Readings, rows: int, model: BakedModel) -> pd.DatetimeIndex:
+    """Return the data's times with so many more rows at either end."""
+    times, step = data.times, model.config.step_seconds
     by_wall_clock = bool(model.reading.on_wall_clock or data.options.get("on_wall_clock"))
     before = make_clock(times[0], 0, step, rows, by_wall_clock)
     return before.append([times, make_clock(times[-1], rows + 1, step, 0, by_wall_clock)[1:]])

@@ -19,7 +19,7 @@ from vipfast.data.time.stamps import parse_stamps
 from vipfast.errors import VipfastError, some
 from vipfast.files import PathLike
 
-MOST_DATES, _MOST_BYTES = 20_000, 1 << 20
+_MOST_DATES, _MOST_BYTES = 20_000, 1 << 20
 _SHORTEST_CALENDAR = 60  # days
 _TRUTHS = dict.fromkeys(("1", "true", "t", "yes", "y", "x", "ja", "oui", "si", "s\u00ed"), True)
 _TRUTHS |= dict.fromkeys(("0", "false", "f", "no", "n", "", "nein", "non"), False)
@@ -106,15 +106,15 @@ def _is_date(cell: str) -> bool:
 
 
 def _check_count(count: int) -> None:
-    if count > MOST_DATES:
-        raise VipfastError(f"over {MOST_DATES:,} holidays are listed, which is the limit")
+    if count > _MOST_DATES:
+        raise VipfastError(f"over {_MOST_DATES:,} holidays are listed, which is the limit")
 
 
 def as_days(dates: Iterable[Any], dayfirst: bool | None) -> list[int]:
     """Return the dates in order, counted from 1970-01-01."""
     if isinstance(dates, pd.DataFrame):
         raise VipfastError("holidays takes a list of dates; give the table's column of them")
-    written = pd.Index([str(date) for date in islice(dates, MOST_DATES + 1)], dtype="str")
+    written = pd.Index([str(date) for date in islice(dates, _MOST_DATES + 1)], dtype="str")
     _check_count(len(written))
     wall = parse_stamps(written, ReadOptions(dayfirst=dayfirst).date_order, None).wall
     if np.isnan(wall).any():
