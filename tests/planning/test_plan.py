@@ -44,10 +44,11 @@ def test_from_none_to_all_with_the_most_useful_first(groups):
     assert rows["20%"]["mae"] < rows["20%"]["random_mae"]
 
 
-def test_no_sensors_is_the_profiles_validation_error(survey):
+def test_beside_trained_models_no_sensors_is_the_profiles_validation_error(survey):
     model = quick_fit(survey, settings=QUICK | {"refresh_profile": False, "round_epochs": 0})
     expected = model.evaluate(survey, "validation")["profile"]["mae"]
-    assert rows_of(survey, [1])["none"]["mae"] == pytest.approx(expected, rel=1e-4)
+    rows = rows_of(survey, [1], train=True, settings=QUICK | {"round_epochs": 0})
+    assert rows["none"]["mae"] == pytest.approx(expected, rel=1e-4)
 
 
 def test_test_rows_cannot_affect_a_plan(groups):

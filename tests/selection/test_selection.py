@@ -50,7 +50,7 @@ def test_greedy_is_forward_selection_by_squared_error(survey):
         picks.append(
             max(rest, key=lambda p: lagged.explained(lagged.shortlist(torch.tensor([*picks, p]))))
         )
-    assert selector.greedy_order[:4].tolist() == picks
+    assert selector.greedy.choose(selector.budget)[0].tolist() == picks
 
 
 @pytest.mark.parametrize("most_rows", [4096, 700], ids=["nested", "sampled differently"])
@@ -74,8 +74,9 @@ def test_a_fit_repeats_no_search_and_no_layout(method, layouts, survey):
         searched.side_effect = search
         quick_fit(replace(survey, coords=None), 3, QUICK | {"final_epochs": 0.1}, select=method)
     # VIP's search of all 13 is shared with its ranking. The final sensors' links are found on the
-    # training rows, and again for the refit.
-    assert (searched.call_count, linked.call_count, laid_out.call_count) == (0, 2, layouts)
+    # training rows, and again for the refit. The judge of swaps needs a third set, for the drift.
+    links = 2 + (method == "vip")
+    assert (searched.call_count, linked.call_count, laid_out.call_count) == (0, links, layouts)
 
 
 def test_grid_takes_the_first_point_of_each_cell():

@@ -41,7 +41,8 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.json:
         print(json.dumps(result, indent=2))
         return
-    print(f"Validation MAE, by {result['method']}\n")
+    title = "Validation MAE" if arguments.train else "MAE on held-out weeks, with drift"
+    print(f"{title}, by {result['method']}\n")
     rows, priced = result["budgets"], arguments.costs is not None
     cost = f"{'cost':>14}" if priced else ""
     print(f"{'budget':>12}{'sensors':>9}{cost}{'chosen':>10}{'random':>10}")

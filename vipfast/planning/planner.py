@@ -1,4 +1,4 @@
-"""Validation error against budget, for chosen sensors and for random ones."""
+"""Error against budget, for chosen sensors and for random ones."""
 
 import statistics
 from collections.abc import Callable, Sequence
@@ -14,12 +14,12 @@ from vipfast.data.readings import Readings
 from vipfast.data.sites.costs import read_costs
 from vipfast.errors import VipfastError
 from vipfast.host.sharing import fair_share
-from vipfast.planning.estimate import LinearEstimate
 from vipfast.selection.budget import money, sensor_count
 from vipfast.selection.placement import Budget, place_in_order
 from vipfast.selection.request import make_request
 from vipfast.selection.rules import make_rules
 from vipfast.selection.selector import Selector
+from vipfast.statistics.survey import Survey
 from vipfast.statistics.survey_warnings import warn_of_survey
 from vipfast.training.fitting import FitArguments, fit_model, survey_of
 
@@ -28,7 +28,7 @@ Scorer = Callable[[Tensor], float]
 
 
 class Planner:
-    """Chooses sensors within each budget, greedily and at random, and scores both."""
+    """Chooses sensors within each budget, as a fit does and at random, and scores both."""
 
     def __init__(self, data: Readings, selector: Selector, costs: Any, seed: int) -> None:
         self.ids, self.selector, self.kept = data.ids, selector, selector.kept
@@ -37,7 +37,6 @@ class Planner:
         if self.in_money:
             selector.make_room(Budget.of_sensors(np.inf, len(data.ids)))
             self.costs = read_costs(costs, data.ids, selector.pool.numpy())
-        self.estimate = LinearEstimate(selector.survey)
 
     def cost_of(self, sensors: Tensor) -> float:
         return float(self.costs[sensors.numpy()].sum())
@@ -56,12 +55,8 @@ class Planner:
             self.selector.make_room(allowance)
         return allowance
 
-    def chosen(self, allowance: Budget) -> Tensor:
-        """In order of usefulness: by gain for each unit of cost, after the sensors to keep."""
-        picks, _ = self.selector.greedy(self.selector.regression, self.selector.shortlist).choose(
-            allowance
-        )
-        return picks
+    def judged(self, sensors: Tensor) -> float:
+        return self.selector.judge.mae(sensors.numpy())
 
     def random(self, allowance: Budget) -> Tensor:
         kept = self.kept.numpy()
@@ -81,15 +76,10 @@ class Planner:
         allowances = [(self.allowance(budget), str(budget)) for budget in budgets]
         allowances.sort(key=lambda entry: (entry[0].amount, entry[1]))
         allowances.append((Budget(np.inf, self.costs, False), "all"))
-        nothing = self.kept[:0]
-        rows = [self._row("none", nothing, self.estimate.mae(nothing), [])]
-        score, draws = (trained, 1) if trained else (self.estimate.mae, _RANDOM_DRAWS)
-
-        def error(sensors: Tensor) -> float:
-            return score(sensors) if len(sensors) else rows[0]["mae"]
-
+        error, draws = (trained, 1) if trained else (self.judged, _RANDOM_DRAWS)
+        rows = [self._row("none", self.kept[:0], error(self.kept[:0]), [])]
         for allowance, label in tqdm(allowances, "planning", disable=not progress, leave=False):
-            sensors = self.chosen(allowance)
+            sensors, _ = self.selector.best_within(allowance)
             has_choice = len(sensors) < len(self.selector.pool) and label != "all"
             drawn = [self.random(allowance) for _ in range(draws)] if has_choice else []
             rows.append(self._row(label, sensors, error(sensors), list(map(error, drawn))))
@@ -106,6 +96,15 @@ class Planner:
             "random_mae": statistics.mean(by_chance) if by_chance else None,
             "sensors": [self.ids[index] for index in sensors.tolist()],
         }
+
+
+def _profile_error(survey: Survey) -> float:
+    """Return the MAE of the profile alone on the validation windows."""
+    rows = np.s_[survey.train_end :]
+    errors = np.abs(survey.readings[rows] - survey.usual(rows, np.s_[:]))
+    targets = survey.rows_of(survey.validation_windows)[:, survey.history :] - survey.train_end
+    uses = np.bincount(targets.ravel(), minlength=len(errors))
+    return float(uses @ np.nansum(errors, 1) / (uses @ (~np.isnan(errors)).sum(1)))
 
 
 @fair_share()
@@ -125,6 +124,8 @@ def make_plan(
     warn_of_survey(survey, data, settings.refresh_profile)
 
     def trained(sensors: Tensor) -> float:
+        if not len(sensors):
+            return _profile_error(survey)
         names = [data.ids[index] for index in sensors.tolist()]
         model = fit_model(data, names, "vip", arguments, progress=progress)
         return model.training.validation_mae or 0.0

@@ -68,6 +68,18 @@ class Placement:
         return spent and bool((self.counts >= self.rules.regions.least).all())
 
 
+def obeys(rules: Rules | None, budget: Budget, sensors: Indices) -> bool:
+    """Return whether these sensors are within the budget and the rules."""
+    if budget.costs[sensors].sum() > budget.amount + _SLACK:
+        return False
+    if rules is None:
+        return True
+    counts, regions, spacing = rules.by_region(sensors), rules.regions, rules.spacing
+    if ((counts < regions.least) | (counts > regions.most)).any():
+        return False
+    return not (spacing and KDTree(spacing.points[sensors]).query_pairs(spacing.chord))
+
+
 def place_in_order(rules: Rules, order: Indices, kept: Indices, budget: Budget) -> Indices:
     """`kept`, and then places as early in `order` as the rules allow. Raises if there are none."""
     placement = Placement(rules, order, budget)

@@ -1,8 +1,9 @@
 """The sensors that a fit starts from, by each method."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -13,9 +14,11 @@ from vipfast.health.survey import unwell
 from vipfast.selection.genetic import Indices, evolve
 from vipfast.selection.greedy import Greedy, best_first
 from vipfast.selection.grid import one_per_cell
-from vipfast.selection.placement import Budget, place_in_order
+from vipfast.selection.judge import Judge, cells_per_verdict
+from vipfast.selection.placement import Budget, obeys, place_in_order
 from vipfast.selection.request import Request
 from vipfast.selection.rules import Rules
+from vipfast.selection.swaps import improved_by_swaps
 from vipfast.statistics.regression import LaggedRegression, nested_shortlists
 from vipfast.statistics.shortlist import Shortlist
 from vipfast.statistics.survey import Survey
@@ -23,6 +26,9 @@ from vipfast.statistics.survey import Survey
 _LEAST_COVERAGE, _BARRED = 0.5, -1
 _UNWELL, _LAST = 0.25, -0.5  # times a location's coverage, and in place of a sum's
 _GENETIC_LINKS = 8  # as many as the default bridge gives a location
+# Swaps get a fixed amount of work, of a few seconds. A large network, where they gain nothing, can
+# afford too few.
+_SWAP_CELLS, _FEWEST_TRIES = 1 << 29, 48
 
 
 class Selector:
@@ -77,15 +83,38 @@ class Selector:
         return LaggedRegression(self.survey, windows)
 
     @cached_property
-    def greedy_order(self) -> Tensor:
-        """Every place, best first: the budget's worth by forward selection, then the rest."""
+    def greedy(self) -> Greedy:
         ranking = self.ranking_regression()
         # Training will want its own shortlist next, and the two share most of their work.
         self.shortlist, candidates = nested_shortlists(self.regression, ranking, self.pool)
-        return best_first(*self.greedy(ranking, candidates).choose(self.budget))
+        return Greedy(ranking, candidates, self.pool, self.kept, self.rules, self.shifts)
 
-    def greedy(self, regression: LaggedRegression, shortlist: Shortlist) -> Greedy:
-        return Greedy(regression, shortlist, self.pool, self.kept, self.rules, self.shifts)
+    @cached_property
+    def judge(self) -> Judge:
+        return Judge(self.survey, self.pool.numpy())
+
+    def best_within(self, budget: Budget) -> tuple[Tensor, Tensor]:
+        """Return the sensors that forward selection and swaps choose, and every place in order of
+        merit, with those first."""
+        picks, gain = self.greedy.choose(budget)
+        order = best_first(picks, gain)
+        tries = _SWAP_CELLS // cells_per_verdict(self.survey, len(picks))
+        if tries < _FEWEST_TRIES or not len(self.kept) < len(picks) < len(self.pool):
+            return picks, order
+        pool = order[: len(self.pool)].numpy()
+        # By turns, a place that would tell most and one that is busiest, and so drifts most.
+        busiest = pool[np.argsort(-self.survey.profile.level[pool], kind="stable")]
+        prospects = pd.unique(np.stack([pool, busiest], 1).ravel())
+        is_allowed = partial(obeys, self.rules, budget)
+        swapped = improved_by_swaps(
+            self.judge, picks.numpy(), len(self.kept), prospects, is_allowed, tries
+        )
+        picks = torch.from_numpy(swapped)
+        return picks, torch.cat([picks, order[~torch.isin(order, picks)]])
+
+    @cached_property
+    def greedy_order(self) -> Tensor:
+        return self.best_within(self.budget)[1]
 
     def within_rules(self, order: Indices) -> Indices:
         """The kept sensors, and the rest of the budget from as early in `order` as may be."""
