@@ -220,8 +220,9 @@ class Forecaster:
         """A model that has also learned from the record since the survey. This one is unchanged.
 
         `data` holds the survey and all readings since. The sensors, the locations and every option
-        stay. If a check on the latest days shows no gain, the result forecasts as this one does,
-        and a warning says so. `progress` shows a bar, and then an account, on standard error.
+        stay. New counts take effect at once, and a season only if a check on real readings shows a
+        gain. With neither, the result forecasts as this one does, and a warning says so. `progress`
+        shows an account on standard error.
         """
         with needing_full_install():
             from vipfast.updating.update import update_model

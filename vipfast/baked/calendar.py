@@ -133,6 +133,11 @@ class Calendar:
         step = self.step_seconds
         return self.weekdays(seconds // DAY) * slots_per_day(step) + seconds % DAY // step
 
+    def hours_by_kind(self, slots: NDArray[np.int64]) -> NDArray[np.int64]:
+        """Return each slot's hour of the day, plus 24 on a day off."""
+        weekday, step_of_day = np.divmod(slots, slots_per_day(self.step_seconds))
+        return np.asarray(24 * self.is_weekend[weekday] + step_of_day * self.step_seconds // 3600)
+
     def window_slots(
         self, last: NDArray[np.int64], history: int, horizon: int
     ) -> NDArray[np.int64]:

@@ -64,7 +64,7 @@ def _check_training(training: TrainingRecord, config: Config) -> None:
     require(deviation is None or 0 < deviation < math.inf, "the deviation is not positive")
     for time in (
         *(training.train_until, training.validation_until),
-        *(training.survey_from, training.survey_until),
+        *(training.survey_from, training.survey_until, training.tried_until),
     ):
         if time is not None:
             datetime.fromisoformat(time)
@@ -109,9 +109,11 @@ def check_arrays(model: BakedModel) -> None:
     has_statistics = "statistics_floor" in arrays
     require(has_statistics == bool(model.training.statistics), "the statistics are incomplete")
     require(has_statistics or "error_size" not in arrays, "the intervals lack their statistics")
+    require(has_statistics or "recounted" not in arrays, "an update lacks its statistics")
     for name in ("floor", "day_error", "level_error") if has_statistics else ():
         require((arrays[f"statistics_{name}"] > 0).all(), f"a {name} is not positive")
     offsets = arrays["link_offsets"]
     in_order = (offsets[0], offsets[-1]) == (0, config.links) and (np.diff(offsets) >= 0).all()
     require(in_order, "link_offsets does not rise from 0 to the number of links")
-    require((arrays["scale"] > 0).all(), "a scale is not positive")
+    for name in {"scale", "fitted.scale", "fitted.statistics_level_error"} & arrays.keys():
+        require((arrays[name] > 0).all(), f"a {name} is not positive")

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from vipfast.baked.config import FORMAT_VERSION, Config
 from vipfast.baked.records import ReadingRecord, TrainingRecord
-from vipfast.baked.schema import Arrays, layer_arrays
+from vipfast.baked.schema import UPDATED, Arrays, layer_arrays
 from vipfast.baked.sensor_limits import no_limits
 from vipfast.baked.typed_json import from_json, to_json
 
@@ -54,6 +54,14 @@ class BakedModel:
             return self
         limits = no_limits(self.config.sensors)
         return replace(self, arrays=self.arrays | {"sensor_limits": limits})
+
+    def as_fitted(self) -> "BakedModel":
+        """Return the model without what updates have done to its arrays."""
+        if "recounted" not in self.arrays:
+            return self
+        arrays = {name: array for name, array in self.arrays.items() if name != "recounted"}
+        fitted = {name: arrays.pop(f"fitted.{name}") for name in UPDATED}
+        return replace(self, arrays=arrays | fitted)
 
     @cached_property
     def positions(self) -> dict[str, int]:

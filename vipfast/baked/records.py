@@ -45,12 +45,7 @@ class StageRecord:
     columns: int
     jaccard_distance: float | None = None  # between the selections of a round's steps
     validation_mae: float | None = None  # None in the refit, which trains on those rows
-    shifted_mae: float | None = None  # the same, with some windows at other levels
-
-    @property
-    def score(self) -> float:
-        """The shifts count, or an epoch could win that suits a few days and follows no level."""
-        return self.shifted_mae or self.validation_mae or 0.0
+    shifted_mae: float | None = None  # the same at other levels, as formats 2 and 3 recorded it
 
 
 @dataclass(frozen=True)
@@ -95,9 +90,10 @@ class TrainingRecord:
     holiday_region: str | None = None  # unless the dates were listed
     holiday_years: tuple[int, int] | None = None  # the first and the last that are baked in
     train_until: str | None = None
-    validation_until: str | None = None
+    validation_until: str | None = None  # or the last row that an update has learned
     survey_from: str | None = None
-    survey_until: str | None = None  # if not `validation_until`: after an update, or a late count
+    survey_until: str | None = None  # with its test rows
+    tried_until: str | None = None  # the end of the counts that an update last trained on
     survey: SurveyRecord | None = None
     stages: list[StageRecord] = field(default_factory=list)
     best_epoch: int | None = None  # of final training, from 1; 0 if there was none

@@ -16,6 +16,13 @@ Arrays = dict[str, NDArray[Any]]
 INTERVAL_LEVELS = (50, 68, 80, 90, 95, 98, 99)  # percent; others are interpolated
 STATISTICAL_LINKS = 8  # sensors that a location follows in the statistical model
 GROWTH_RANK, INTERVAL_SIGNS = 2, 8  # of the symmetric intervals that formats 1 and 2 had
+HOURS_BY_KIND = 48  # those of a working day, and those of a day off
+# The arrays that an update changes. It keeps each as it was fitted, under "fitted.NAME".
+UPDATED = (
+    *("offset", "scale", "gain_origin"),
+    *("profile_level", "profile_spread", "profile_basis", "profile_weights"),
+    *("statistics_level_error", "statistics_counted_until"),
+)
 TYPICAL_LEVEL, TYPICAL_DEVIATION = 200.0, 50.0  # of the readings that suit a random model
 _RANDOM_LIMITS = np.array([[-90, 3000, -1, 600, 300, 260], [9, 300, 0, 60, 30, 0]], np.float32)
 
@@ -98,7 +105,7 @@ def layer_arrays(config: Config) -> dict[str, Array]:
 
 def optional_arrays(config: Config, edges: int) -> list[dict[str, Array]]:
     """Groups that a model has whole or not at all: its statistical model, either kind of
-    intervals, its graph and its coordinates."""
+    intervals, what updates add, its graph and its coordinates."""
     n, m, places, levels = config.locations, config.sensors, config.places, len(INTERVAL_LEVELS)
     links, by_location = (n, min(STATISTICAL_LINKS, m)), Array((n,), row_per="location")
     statistics = {
@@ -125,9 +132,20 @@ def optional_arrays(config: Config, edges: int) -> list[dict[str, Array]]:
         "interval_steps": Array((GROWTH_RANK, config.horizon)),
         "interval_response": Array((INTERVAL_SIGNS,)),
     }
+    as_fitted = forecast_arrays(config) | statistics
+    updates = {f"fitted.{name}": as_fitted[name] for name in UPDATED}
+    updates["recounted"] = Array((n, HOURS_BY_KIND), row_per="location")  # the change counts show
     graph = {"graph_edges": _indices((edges, 2), below=places), "graph_weights": Array((edges,))}
     coords = Array((places, 2), row_per="place", dtype=np.float64, has_gaps=True)
-    return [statistics, errors, symmetric, graph, {"coords": coords}]
+    return [statistics, errors, symmetric, updates, graph, {"coords": coords}]
+
+
+def array_table(config: Config) -> dict[str, Array]:
+    """Return every array that a model may hold."""
+    table = forecast_arrays(config)
+    for group in optional_arrays(config, edges=0):
+        table |= group
+    return table
 
 
 def empty_arrays(config: Config) -> Arrays:

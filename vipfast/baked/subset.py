@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vipfast.baked.model import FINGERPRINT_DIGITS, BakedModel
-from vipfast.baked.schema import Arrays, forecast_arrays, optional_arrays
+from vipfast.baked.schema import Arrays, array_table
 from vipfast.errors import VipfastError, some, warn
 
 Indices = NDArray[np.integer[Any]]
@@ -79,9 +79,7 @@ def part_of(model: BakedModel, locations: Indices, sensors: int) -> BakedModel:
 
     rows: dict[str | None, Any] = {"location": locations, "place": places}
     rows |= {"sensor": np.s_[:sensors], None: np.s_[:]}
-    table = forecast_arrays(config)
-    for group in optional_arrays(config, edges=0):
-        table |= group
+    table = array_table(config)
     kept = {name: arrays[name][rows[table[name].row_per]] for name in table if name in arrays}
     kept["sensors"] = new_place[sensed]
     if model.has_weights:

@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("data", metavar="DATA", nargs="+", help="the survey, and all readings since")
     add("--out", metavar="MODEL", required=True, help="the file to write; it may be the same")
     add("--resume", action="store_true", help="not needed: an update resumes by itself")
-    add("--device", default="cpu", help="to train on: cpu, cuda or cuda:N")
+    add("--device", default="cpu", help="if it trains again: cpu, cuda or cuda:N")
     add_health_option(parser)
     add_reading_options(parser)
 

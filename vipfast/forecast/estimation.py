@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -54,6 +56,12 @@ class Piece:
     is_given: NDArray[np.bool_]
 
 
+class _Corrections(NamedTuple):
+    locations: NDArray[np.intp]
+    changes: Floats  # (rows, locations)
+    variances: Floats  # (days, locations), of their levels
+
+
 class Estimator:
     """It holds no more than a few times the data that it is given, and one piece of the result."""
 
@@ -63,6 +71,8 @@ class Estimator:
         """Unless it is given the `faults`, whose columns are the model's places, it finds them."""
         require_statistics(model)
         self.model, self.statistics, self.data = model, NetworkModel.of(model), data
+        # The record shows its own seasons, so of an update only the new counts are wanted.
+        self.fitted, self.recounted = model.as_fitted(), model.arrays.get("recounted")
         self.times = local_times(data, model).rename("time")
         self.seconds, step = wall_seconds(self.times), model.config.step_seconds
         self.slots = model.config.calendar.slots(self.seconds)
@@ -74,16 +84,16 @@ class Estimator:
         self.places = np.union1d(np.flatnonzero(columns >= 0), sensors)
         self.readings = record_values(data, model, np.s_[:], columns[self.places])
         if faults is None:
-            found = record_faults(self.readings, self.seconds, model, self.places)
+            found = record_faults(self.readings, self.seconds, self.fitted, self.places)
             faults = [moved_to(fault, self.places) for fault in found]
         own = np.searchsorted(self.places, np.arange(model.config.places))
         leave_out(self.readings, (moved_to(fault, own) for fault in faults))
         self.faults, self.sound = faults, self.readings[:, own[sensors]]
-        witnesses = record_values(data, model, np.s_[:], columns[sensors])
-        leave_out(witnesses, self._among_witnesses())
-        usual = model.profile(self.slots, sensors)
-        self.pulse = self.statistics.panel.pulse(witnesses, usual, step)
-        self._correct()
+        self.witnesses = record_values(data, model, np.s_[:], columns[sensors])
+        leave_out(self.witnesses, self._among_witnesses())
+        usual = self.fitted.profile(self.slots, sensors)
+        self.pulse = self.statistics.panel.pulse(self.witnesses, usual, step)
+        self.with_column = self.places[self.places < model.config.locations]
 
     def _among_witnesses(self) -> Iterator[Fault]:
         """Yield the sensors' faults, by their position, as they bear on the other locations.
@@ -101,23 +111,39 @@ class Estimator:
             return None
         return Estimator(self.model, self.data, second_opinion(self.faults))
 
-    def _correct(self) -> None:
-        """Finds the locations that have readings and gaps, and what the first say of the second."""
-        found, self.with_column = [], self.places[self.places < self.model.config.locations]
-        listed = np.arange(len(self.with_column))
-        for block in np.array_split(listed, -(-len(listed) * len(self.times) // _PIECE_CELLS) or 1):
+    @cached_property
+    def corrections(self) -> _Corrections:
+        """What the locations that have both readings and gaps say of their gaps."""
+        found = []
+        for block in self.blocks(np.arange(len(self.with_column))):
             readings = self.readings[:, block]
             missing = np.isnan(readings)
             partly = missing.any(0) & ~missing.all(0)
             block = self.with_column[block[partly]]
-            medians, scale = self._medians(np.s_[:], block), self.statistics.scale.at(block)
-            expected = scale.moved(medians, self.statistics.bias[block])
-            found.append((block, *self.recounts.corrections(readings[:, partly], expected, block)))
-        self.corrected, self.changes, self.variances = map(np.hstack, zip(*found, strict=True))
+            corrections = self.recounts.corrections(
+                readings[:, partly], self.expected(block), block
+            )
+            found.append((block, *corrections))
+        return _Corrections(*map(np.hstack, zip(*found, strict=True)))
+
+    def blocks(self, columns: NDArray[np.intp]) -> list[NDArray[np.intp]]:
+        """Split columns into blocks whose whole record is small enough to work on."""
+        return np.array_split(columns, -(-len(columns) * len(self.times) // _PIECE_CELLS) or 1)
+
+    def expected(self, locations: NDArray[np.intp]) -> Floats:
+        """Return (rows, locations), without regard to the record's own readings there."""
+        medians, scale = self._medians(np.s_[:], locations), self.statistics.scale.at(locations)
+        return np.asarray(scale.moved(medians, self.statistics.bias[locations]))
 
     def _medians(self, rows: slice, locations: NDArray[np.intp] | slice) -> Floats:
-        usual = self.model.profile(self.slots[rows], locations)
-        return self.statistics.medians(self.pulse, rows, usual, locations)
+        usual = self.fitted.profile(self.slots[rows], locations)
+        medians = self.statistics.medians(self.pulse, rows, usual, locations)
+        if self.recounted is None:
+            return medians
+        change = self.recounted[locations].T[
+            self.model.config.calendar.hours_by_kind(self.slots[rows])
+        ]
+        return np.asarray(self.statistics.scale.at(locations).moved(medians, change))
 
     def warn_of_doubts(self) -> None:
         model = self.model
@@ -144,13 +170,10 @@ class Estimator:
         warn_beyond_holidays(model, self.seconds)
         self.unsurveyed.warn(self.seconds, "estimate")
         unmeasured = model.training.survey.unmeasured if model.training.survey else []
-        if names := [model.ids[i] for i in np.setdiff1d(unmeasured, self.corrected)]:
+        if names := [model.ids[i] for i in np.setdiff1d(unmeasured, self.corrections.locations)]:
             warn(f"the survey never measured {some(names)}, so those are only typical locations")
 
-    def pieces(
-        self, progress: bool = False, wanted: NDArray[np.bool_] | None = None
-    ) -> Iterator[Piece]:
-        """In order, and only those that hold a `wanted` row."""
+    def pieces(self, progress: bool = False) -> Iterator[Piece]:
         n, scale, total = self.model.config.locations, self.statistics.scale, len(self.times)
         edges = np.append(self.recounts.starts, total)
         days = max(int(_PIECE_CELLS / (n * self.recounts.rows_a_day)), 1)
@@ -159,11 +182,9 @@ class Estimator:
             for first in range(0, len(edges) - 1, days):
                 last = min(first + days, len(edges) - 1)
                 rows = slice(edges[first], edges[last])
-                if wanted is not None and not wanted[rows].any():
-                    continue
-                medians, some_of = self._medians(rows, np.s_[:n]), self.corrected
+                medians, some_of = self._medians(rows, np.s_[:n]), self.corrections.locations
                 medians[:, some_of] = scale.at(some_of).moved(
-                    medians[:, some_of], self.changes[rows]
+                    medians[:, some_of], self.corrections.changes[rows]
                 )
                 values = scale.moved(medians, self.statistics.bias).clip(*self.model.bounds)
                 is_given = np.zeros(medians.shape, bool)
@@ -176,7 +197,9 @@ class Estimator:
     def level_variances(self, days: slice) -> Floats:
         """(days, n)."""
         variances = self.statistics.uncertainty.level_variance(self.recounts.days[days])
-        variances[:, self.corrected] = self.variances[days]
+        slow = self.pulse.network[self.recounts.starts[days], 1:]
+        variances += self.statistics.season_variance(slow)
+        variances[:, self.corrections.locations] = self.corrections.variances[days]
         return variances
 
     def bounds(self, piece: Piece, level: float) -> tuple[Floats, Floats]:

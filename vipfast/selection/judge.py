@@ -48,7 +48,7 @@ class Judge:
         measured = np.flatnonzero(~np.isnan(survey.readings[rows]).all(0))
         self.scored = scored = measured[some_columns(len(measured), _MOST_LOCATIONS)]
         self.scale = survey.scale.at(scored)
-        self.readings, self.usual = survey.counted(rows, scored), survey.usual(rows, scored)
+        self.readings, self.usual = survey.read(rows, scored), survey.usual(rows, scored)
         self.departures, self.weights = weighed(self.scale, self.readings, self.usual)
         self.counts = (self.weights > 0).sum(0)
         fitter = ModelFitter(survey, pool[some_columns(len(pool), _DRIFT_WITNESSES)])
@@ -107,7 +107,7 @@ class Judge:
         shares = np.mean([(lags < span) / min(span, len(lags)) for span in _SPANS], 0)
         for start in range(0, len(places), _BLOCK):
             some, rows = places[start : start + _BLOCK], self.ends[:, None] - lags
-            pair = survey.counted(rows, some), survey.usual(rows, some)
+            pair = survey.read(rows, some), survey.usual(rows, some)
             departures, weights = weighed(survey.scale.at(some), *pair)
             support = shares @ weights
             self._recent[some, 0] = (shares @ (departures * weights) / (support + 1e-6)).T

@@ -110,15 +110,19 @@ def _ceiling(readings: Floats) -> float | None:
     return float(top) if is_limit and at_top.sum() >= _FEWEST_AT_TOP else None
 
 
-def require_above_the_floor(model: BakedModel, readings: Floats) -> None:
-    """Refuse (rows, m) readings that lie far below a floor of 0 which the fit only assumed."""
-    if model.bounds[0] != 0 or model.training.bounds_given or not model.checks_health:
-        return
+def far_below_the_floor(model: BakedModel, readings: Floats) -> float | None:
+    """Return how low (rows, m) readings go, if they disprove a floor of 0 that was only assumed."""
+    if model.bounds[0] != 0 or model.training.bounds_given:
+        return None
     if not (readings < 0).any() or not are_signed(readings):
-        return
+        return None
     typical = median(np.where(np.isin(readings, USUAL_CODES), np.nan, readings).T)
-    if _lasts(typical < -_FAR_BEYOND * model.deviation):
-        raise _disproved(f"as low as {np.nanmin(typical):g}", "a floor of 0", "none,none")
+    return float(np.nanmin(typical)) if _lasts(typical < -_FAR_BEYOND * model.deviation) else None
+
+
+def require_above_the_floor(model: BakedModel, readings: Floats) -> None:
+    if model.checks_health and (lowest := far_below_the_floor(model, readings)):
+        raise _disproved(f"as low as {lowest:g}", "a floor of 0", "none,none")
 
 
 def require_below_the_ceiling(model: BakedModel, sound: Floats) -> None:

@@ -30,7 +30,7 @@ _MOST_FLATTERY = 1.25  # beyond it, the validation rows had an incident
 class _Trial(NamedTuple):
     """Arrays are (windows, horizon, n)."""
 
-    errors: Floats  # departures from the forecast; NaN without a label
+    errors: Floats  # departures from the forecast, over their window's surprise; NaN without a label
     sizes: Floats  # of the forecasts
     is_read: NDArray[np.bool_]
     unseen: NDArray[np.bool_]  # (windows,) those of the validation rows
@@ -74,9 +74,9 @@ def _run(model: BakedModel, survey: Survey, statistics: NetworkModel) -> _Trial:
     input_rows, label_rows = np.split(survey.rows_of(ends), [survey.history], axis=1)
 
     def in_foresight(rows: NDArray[np.int64], columns: slice | NDArray[np.int32]) -> Floats:
-        """Real readings, moved by what the profile has taken from their own day."""
+        """The readings, moved by what the profile has taken from their own day."""
         distinct, places = np.unique(rows, return_inverse=True)
-        readings = survey.counted(distinct, columns)
+        readings = survey.read(distinct, columns)
         if model.config.seasonal:
             slots = survey.calendar.slots(survey.seconds[distinct])
             readings = readings + model.profile(slots, columns) - survey.usual(distinct, columns)
@@ -89,19 +89,15 @@ def _run(model: BakedModel, survey: Survey, statistics: NetworkModel) -> _Trial:
     )
     forecast, conditions = backend.run(values, last), Conditions(model, statistics)
     errors = statistics.scale.departure(in_foresight(label_rows, np.s_[:]), forecast)
+    errors /= conditions.surprise(*conditions.departures(values, last))
     is_read = np.broadcast_to(conditions.is_read(values), errors.shape)
     return _Trial(errors, conditions.size(forecast), is_read, ends >= survey.train_end - 1)
 
 
 def _windows(survey: Survey) -> NDArray[np.int64]:
-    """Half from the rows in which more than the sensors were read, however few those are."""
     most = _MOST_ERRORS // (survey.horizon * survey.locations)
-    most, ends = min(max(most, _FEWEST_WINDOWS), _MOST_WINDOWS), survey.all_windows
-    if survey.estimated is None:
-        return spread_out(ends, survey.seconds, most)
-    read = (~survey.estimated & ~np.isnan(survey.readings)).sum(1)[ends + 1]
-    full = 2 * read > read.max()
-    return np.concatenate([spread_out(ends[x], survey.seconds, most // 2) for x in (full, ~full)])
+    most = min(max(most, _FEWEST_WINDOWS), _MOST_WINDOWS)
+    return spread_out(survey.all_windows, survey.seconds, most)
 
 
 def _mean_size(errors: Floats, axis: int | tuple[int, ...] | None) -> Floats:
@@ -135,7 +131,7 @@ def _location_sizes(errors: Floats) -> Floats:
 
 
 def _flattery(standard: Floats, unseen: NDArray[np.bool_]) -> float:
-    """Validation rows that hold little but the sensors, as in an update, cannot show it."""
+    """Validation rows that hold little but the sensors cannot show it."""
     counted, validated = ((~np.isnan(x)).any((0, 1)).sum() for x in (standard, standard[unseen]))
     least = 1 if 2 * validated > counted else _USUAL_FLATTERY
     return float(np.clip(_mean_size(standard[unseen], None), least, _MOST_FLATTERY))

@@ -13,7 +13,6 @@ from vipfast.statistics.survey import Survey
 # Deviations of the logarithm of a level's factor: for the whole network, and for a lone sensor.
 _NETWORK_SHIFT, _SENSOR_SHIFT = 0.6, 0.8
 _ADDED_SENSOR_SHIFT = 0.1  # in place of the second, where shifts add
-_DOUBTED_RATE = 0.8
 # Of the network's shifts, this share is a closure, with a factor drawn evenly from 0 to the second.
 _CLOSURE_SHARE, _CLOSED = 0.08, 0.3
 # Shifts cost a little accuracy on ordinary days. So a network whose level varies less than the
@@ -34,27 +33,20 @@ class ShiftRates(NamedTuple):
 
 
 class Disturbance:
-    """Draws from `generator`, or else from the device's own. Values are (batch, steps, n)."""
+    """Draws from the device's generator. Values are (batch, steps, n)."""
 
-    def __init__(
-        self,
-        rates: ShiftRates,
-        origin: Tensor,
-        generator: torch.Generator | None = None,
-        doubt: Tensor | None = None,
-    ) -> None:
-        self.doubt = torch.zeros_like(origin) if doubt is None else doubt
+    def __init__(self, rates: ShiftRates, origin: Tensor) -> None:
         self.network_rate, self.sensor_rate, self.reach = rates
-        self.origin, self.generator = origin, generator
+        self.origin = origin
 
-    def factors(self, batch: int, sensors: Tensor, every_window: bool = False) -> Tensor:
+    def factors(self, batch: int, sensors: Tensor) -> Tensor:
         """(batch, 1, n) levels, for a window's inputs and labels alike.
 
         The network's shifts teach the model to follow its sensors. Those of lone sensors teach it
-        that one sensor's word is not the network's, and least of all that of one in `doubt`.
+        that one sensor's word is not the network's.
         """
         factors = self.origin.new_ones(batch, 1, len(self.origin))
-        if rate := 1 if every_window else self.network_rate:
+        if rate := self.network_rate:
             shape = (batch, 1, 1)
             closed = self._uniform(shape) < (0 if self.reach else _CLOSURE_SHARE)
             closure = _CLOSED * self._uniform(shape)
@@ -63,8 +55,7 @@ class Disturbance:
         if rate := self.sensor_rate:
             shape = (batch, 1, len(sensors))
             shift = self._level(shape, _ADDED_SENSOR_SHIFT if self.reach else _SENSOR_SHIFT)
-            rates = (_DOUBTED_RATE * self.doubt[sensors]).clamp(min=rate)
-            factors[:, :, sensors] *= torch.where(self._uniform(shape) < rates, shift, 1)
+            factors[:, :, sensors] *= torch.where(self._uniform(shape) < rate, shift, 1)
         return factors
 
     def shift(self, values: Tensor, factors: Tensor) -> Tensor:
@@ -83,8 +74,8 @@ class Disturbance:
         return dead | lost
 
     def _uniform(self, shape: tuple[int, ...]) -> Tensor:
-        return torch.rand(shape, generator=self.generator, device=self.origin.device)
+        return torch.rand(shape, device=self.origin.device)
 
     def _level(self, shape: tuple[int, ...], deviation: float) -> Tensor:
-        normal = torch.randn(shape, generator=self.generator, device=self.origin.device)
+        normal = torch.randn(shape, device=self.origin.device)
         return (deviation * normal).exp()

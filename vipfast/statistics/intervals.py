@@ -4,7 +4,8 @@
 
 `noise` is how wrong the model was in the survey, at this location, step and size of forecast.
 `unknown` is the variance of what the survey could not show: the location's drift since it was last
-counted, the network's movement while its sensors are down, and times that were never surveyed.
+counted, its part in a season of signed readings, the network's movement while its sensors are down,
+and times that were never surveyed.
 """
 
 from numbers import Real
@@ -83,20 +84,27 @@ class Conditions:
     def __init__(self, model: BakedModel, statistics: NetworkModel) -> None:
         self.model, self.statistics = model, statistics
         self.inside, self.sensed = model.sensed
-        self.mean_unit = statistics.scale.unit(model.at_locations("profile_level"))
+        self.mean_unit = statistics.scale.unit(model.as_fitted().at_locations("profile_level"))
 
     def size(self, forecast: Floats) -> Floats:
         """A forecast against its location's mean. Small counts are relatively noisier."""
         return np.asarray(self.statistics.scale.unit(forecast) / self.mean_unit)
 
-    def surprise(self, values: Floats, last: NDArray[np.int64]) -> Floats:
-        """(batch, 1, n): above 1 if the sensors are further from their profiles than they usually
-        are. A sensed location goes half by its own. Calm sensors promise nothing of the others."""
-        model, panel, config = self.model, self.statistics.panel, self.model.config
+    def departures(self, values: Floats, last: NDArray[np.int64]) -> tuple[Floats, Floats, Floats]:
+        """Return the sensors' departures, their weights, and the (batch, 1, 1) weighted mean."""
+        model, scale, config = self.model, self.statistics.panel.scale, self.model.config
         slots = config.calendar.window_slots(last, config.history, 0)
         usual, present = model.profile(slots, model.arrays["sensors"]), ~config.missing(values)
-        weights = present * panel.scale.weight(usual)
-        departures = panel.scale.departure(np.where(present, values, usual), usual)
+        weights = present * scale.weight(usual)
+        departures = scale.departure(np.where(present, values, usual), usual)
+        weighted, total = (x.sum((1, 2), keepdims=True) for x in (departures * weights, weights))
+        return departures, weights, weighted / (total + 1e-6)
+
+    def surprise(self, departures: Floats, weights: Floats, mean: Floats) -> Floats:
+        """(batch, 1, n): above 1 if the sensors are further from their profiles than they usually
+        are. A sensed location goes half by its own. Calm sensors promise nothing of the others."""
+        panel = self.statistics.panel
+        departures = departures - mean * self.statistics.season_share(mean)
         # A sensor that says nothing, or little, counts as an ordinary one.
         squares = ((departures**2 * weights).sum(1) + panel.usual_departure**2) / (
             weights.sum(1) + 1
@@ -140,8 +148,10 @@ class Intervals:
         """The bounds of the (batch, horizon, n) `forecast` that `values` and `last` gave."""
         arrays, conditions, statistics = self.model.arrays, self.conditions, self.statistics
         errors, is_read = statistics.uncertainty, conditions.is_read(values)
-        usual_noise = arrays["error_size"] * conditions.surprise(values, last)
-        drift = errors.level_variance(last[:, None] / DAY) * np.where(is_read, _SENSED_DRIFT, 1)
+        departures, weights, mean = conditions.departures(values, last)
+        usual_noise = arrays["error_size"] * conditions.surprise(departures, weights, mean)
+        drift = errors.level_variance(last[:, None] / DAY) + statistics.season_variance(mean)
+        drift = drift * np.where(is_read, _SENSED_DRIFT, 1)
         unknown = (drift + conditions.outage(values) * errors.network_error**2).astype(np.float32)
         ahead = self.model.config.step_seconds * np.arange(1, forecast.shape[1] + 1)
         unsurveyed = self.unsurveyed.variance(last[:, None, None] + ahead[:, None])

@@ -9,13 +9,12 @@ from torch import Tensor
 
 from vipfast.baked.scale import Scale
 from vipfast.statistics.model_fit import ModelFitter
-from vipfast.statistics.network_model import Responses
+from vipfast.statistics.network_model import Responses, season_share
 from vipfast.statistics.pulse import consensus
 from vipfast.statistics.windows import spread_out
 
 _SHORT_MEANS = (1, 2, 4)  # steps; longer ones triple up to the whole history
 _DOUBT = 0.05  # the weight of "no departure", against 1 for ordinary readings
-_MOST_DOUBT = 0.95  # of a sensor that is unwell, and may go on so in service
 _PRIOR_DAYS = 30 / 24
 # A survey shows weather, which passes, and no season, which stays. This is the variance of the
 # levels that service is taken to add.
@@ -31,13 +30,11 @@ class LinearForecast:
     def __init__(self, fitter: ModelFitter, responses: Responses) -> None:
         survey, panel = fitter.survey, fitter.panel
         self.history, self.usual_departure = survey.history, panel.usual_departure
-        self.by_ratio = panel.scale.by_ratio
+        self.by_ratio, self.network_error = panel.scale.by_ratio, fitter.network_error
         spans = [*_SHORT_MEANS, *(_SHORT_MEANS[-1] * 3**k for k in range(1, 7))]
         self.spans = [*(span for span in spans if span < self.history), self.history]
         arrays = {"floor": fitter.scale.floor, "trust": panel.trust, "sensors": fitter.sensors}
-        belief = 1 - _MOST_DOUBT * survey.doubt[fitter.sensors]
-        arrays |= vars(responses) | {"weights": responses.weights * belief[responses.links]}
-        arrays["trust"] = panel.trust * belief
+        arrays |= vars(responses)
         self.tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
         self.tensors["sensors"] = self.tensors["sensors"].long()
         self._fit(fitter)
@@ -61,7 +58,9 @@ class LinearForecast:
         t, sensors = self.tensors, self.tensors["sensors"]
         own, network = self._recent(*self._weighed(values, usual[:, : self.history, sensors]))
         at_sensors, own = (own @ t["sensor_ahead"]).mT, (own @ t["own_ahead"]).mT
-        network = (network @ t["network_ahead"]).mT
+        level = network[..., -1:]
+        alike = level * season_share(level, self.by_ratio, self.network_error)
+        network = ((network - alike) @ t["network_ahead"]).mT
         slow = network.mean(1, keepdim=True).expand_as(network)
         linked = torch.nn.functional.embedding_bag(
             t["links"],
@@ -73,7 +72,7 @@ class LinearForecast:
         departures += linked.T.unflatten(0, own.shape[:2])
         departures[:, :, sensors] = network + at_sensors
         forecast: Tensor = Scale(self.by_ratio, t["floor"]).reading(
-            departures, usual[:, self.history :]
+            departures + alike, usual[:, self.history :]
         )
         return forecast
 

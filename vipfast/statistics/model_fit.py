@@ -1,4 +1,4 @@
-"""Fitting the statistical model to a survey. Only real readings count, and never estimates."""
+"""Fitting the statistical model to a survey."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -24,9 +24,11 @@ _FEW_DAYS = 5.0  # what the typical location's error is worth, against a locatio
 _LEAST_ERROR = 1e-3
 _MOST_PERSISTENCE = 0.8
 # Counting noise averages out, and the rest of a day's error tells how restless the locations are.
-# On seven networks, a level was out by this share of that variance on leaving the survey, and by
-# all of it more after so many days.
-_SURVEY_SHARE, _DRIFT_DAYS = 0.4, 35
+# On nine networks, a level was out by this share of that variance on leaving the survey. In a calm
+# one it was out by all of it more after so many days, and single rows by a quarter more.
+_SURVEY_SHARE, _DRIFT_DAYS, _CALM_OPTIMISM = 0.4, 17.5, 0.25
+# A network that departs further than this is ruled by the weather, whose errors pass.
+_CALM_DEPARTURE, _LEAST_CALM, _SIGNED_CALM = 0.15, 0.05, 0.5
 _LEAST_RESTLESS = 0.02**2  # since counting noise can hide it
 # Of the measured locations' distances from the typical one. It errs on the wide side, since nobody
 # chose at random which to leave out.
@@ -42,19 +44,20 @@ class ModelFitter:
         self.survey, self.sensors, self.scale = survey, sensors, survey.scale
         rows, step = np.s_[: survey.train_end], survey.step_seconds
         usual, scale = survey.usual(rows, sensors), self.scale.at(sensors)
-        readings = np.ascontiguousarray(survey.counted(rows, sensors))
+        readings = np.ascontiguousarray(survey.read(rows, sensors))
         if survey.checks_health:
             week = survey.profile.of(sensors).at(np.arange(len(survey.profile.basis)))
             readings = witnesses(readings, survey.seconds[rows], survey.calendar, week, scale)
         self.sensor_readings = readings
         self.panel = fit_panel(scale, self.sensor_readings, usual, step)
         self.pulse = self.panel.pulse(self.sensor_readings, usual, step)
+        self.network_error = float(np.sqrt(np.mean(self.pulse.network.sum(1) ** 2)))
         self.own_sensor = np.full(survey.locations, -1)
         self.own_sensor[sensors] = np.arange(len(sensors))
 
     def responses(self, links: int = STATISTICAL_LINKS, most_rows: int = _MOST_ROWS) -> Responses:
         survey = self.survey
-        present = ~np.isnan(survey.counted(np.s_[: survey.train_end], np.s_[:]))
+        present = ~np.isnan(survey.readings[: survey.train_end])
         read = np.flatnonzero(present.any(1))
         days = present.sum(0) * len(np.unique(survey.seconds[read] // DAY)) / len(read)
         # Rows with only the sensors' readings teach nothing of the other locations.
@@ -63,7 +66,7 @@ class ModelFitter:
 
         def departures(columns: slice) -> tuple[Floats, Floats]:
             scale = self.scale.at(columns)
-            return weighed(scale, survey.counted(rows, columns), survey.usual(rows, columns))
+            return weighed(scale, survey.read(rows, columns), survey.usual(rows, columns))
 
         pulse = Pulse(*(part[rows] for part in self.pulse))
         return fit_responses(pulse, departures, days.astype(np.float32), self.own_sensor, links)
@@ -102,13 +105,19 @@ class ModelFitter:
             level_error=level_error.astype(np.float32),
             counted_until=until.astype(np.float32),
             tails=np.zeros(0, np.float32),
-            network_error=float(np.sqrt(np.mean(self.pulse.network.sum(1) ** 2))),
+            network_error=self.network_error,
             persistence=persistence,
-            drift=restless / _DRIFT_DAYS,
+            drift=self._calm() * restless / _DRIFT_DAYS,
         )
         model = NetworkModel(self.scale, self.panel, responses, bias.astype("f4"), uncertainty)
-        tails = self._tails(model, np.flatnonzero(fair))
+        tails = self._tails(model, np.flatnonzero(fair)) * (1 + _CALM_OPTIMISM * self._calm())
         return replace(model, uncertainty=replace(uncertainty, tails=tails))
+
+    def _calm(self) -> float:
+        """Return how far the locations' errors are changes of their own, which last: 0 to 1."""
+        if not self.scale.by_ratio:
+            return _SIGNED_CALM
+        return max(1 / (1 + (self.network_error / _CALM_DEPARTURE) ** 4), _LEAST_CALM)
 
     def _compared(self, responses: Responses, columns: Any) -> tuple[Floats, Floats]:
         """Readings and their estimated medians. A short count has no rows to spare for
@@ -116,7 +125,7 @@ class ModelFitter:
         rows, survey = np.s_[: self.survey.train_end], self.survey
         departures = responses.at(columns).departures(self.pulse.network, self.pulse.own)
         medians = self.scale.at(columns).reading(departures, survey.usual(rows, columns))
-        return survey.counted(rows, columns), medians
+        return survey.read(rows, columns), medians
 
     def _errors(self, responses: Responses, columns: slice) -> "_Errors":
         (readings, medians), scale = self._compared(responses, columns), self.scale.at(columns)

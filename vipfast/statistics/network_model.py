@@ -19,6 +19,20 @@ from vipfast.baked.scale import Scale
 from vipfast.baked.schema import Arrays
 from vipfast.statistics.pulse import Panel, Pulse
 
+_SURVEYED_RANGE = 2.0  # deviations of the network's departure
+_UNEVEN_SEASON = 0.15  # the deviation of a location's part in a season, which is 1 on average
+
+
+def season_share(departure: Any, by_ratio: bool, deviation: float) -> Any:
+    """Return how much of the network's departure moves all locations alike, from 0 to 1.
+
+    Signed readings leave their survey's range by far, and its weather says nothing of how such a
+    season spreads. `deviation` is that of the departure in the survey. It takes tensors too.
+    """
+    if by_ratio:
+        return 0 * departure
+    return departure**2 / (departure**2 + (_SURVEYED_RANGE * deviation) ** 2 + 1e-12)
+
 
 @dataclass(frozen=True)
 class Responses:
@@ -70,8 +84,21 @@ class NetworkModel:
 
     def medians(self, pulse: Pulse, rows: Any, usual: Floats, locations: Any = ...) -> Floats:
         """`usual` is the profile at these rows of the pulse, and at these locations."""
-        departures = self.responses.at(locations).departures(pulse.network[rows], pulse.own[rows])
+        departures = self.departures(pulse.network[rows], pulse.own[rows], locations)
         return np.asarray(self.scale.at(locations).reading(departures, usual))
+
+    def departures(self, network: Floats, own: Floats, locations: Any = ...) -> Floats:
+        """Return (rows, locations), from some rows of a `Pulse`."""
+        alike = network * self.season_share(network[:, 1:])
+        responses = self.responses.at(locations)
+        return np.asarray(responses.departures(network - alike, own) + alike.sum(1, keepdims=True))
+
+    def season_share(self, departure: Any) -> Any:
+        return season_share(departure, self.scale.by_ratio, self.uncertainty.network_error)
+
+    def season_variance(self, departure: Floats) -> Floats:
+        """Return the variance of a location's level that this departure of the network adds."""
+        return np.asarray((_UNEVEN_SEASON * departure * self.season_share(departure)) ** 2)
 
     @cached_property
     def record(self) -> StatisticsRecord:

@@ -15,7 +15,7 @@ from vipfast.baked.calendar import DAY, Calendar, slots_per_day
 from vipfast.baked.model import Floats
 from vipfast.data.moments import column_blocks, level_and_spread, some_columns
 from vipfast.statistics.short_counts import ShortCounts, counted_briefly
-from vipfast.statistics.weekly import Days, Smoothing
+from vipfast.statistics.weekly import Days, Smoothing, best_smoothing
 
 _TUNING_LOCATIONS, _HALF_LIFE_LOCATIONS = 64, 256
 _BASIS_LOCATIONS = 2048
@@ -51,13 +51,6 @@ class Profile:
         return {f"profile_{name}": array for name, array in vars(self).items()}
 
 
-_CANDIDATES = {
-    "steps": (0.3, 1.0, 2.0, 4.0, 8.0),
-    "day_type_prior": (0.03, 0.3, 3.0, 30.0, 300.0),
-    "weekday_prior": (1.0, 3.0, 10.0, 30.0, 1000.0),
-}
-
-
 def _directions(week: Floats) -> Floats:
     """(week slots, directions), the strongest first."""
     return np.linalg.svd(week, full_matrices=False)[0]
@@ -87,10 +80,7 @@ class ProfileFitter:
         self.level, self.spread = level_and_spread(values[:train_end])
         self.short = counted_briefly(values, seconds, train_end)
         self.smoothing = self.first_smoothing()
-        error = self.judge()
-        for name, options in _CANDIDATES.items():
-            tried = [replace(self.smoothing, **{name: option}) for option in options]
-            self.smoothing = min([self.smoothing, *tried], key=error)
+        self.smoothing = best_smoothing(self.smoothing, self.judge())
         # A lower rank saves time only on a large network, and only a whole week shows its cost.
         self.has_a_later_week = (len(values) - train_end) * self.step >= 7 * DAY
         if values.shape[1] > _BASIS_LOCATIONS and self.has_a_later_week:

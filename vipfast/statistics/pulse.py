@@ -47,7 +47,9 @@ class Panel:
             support = smoothed(weights, span).clip(min=0)
             news = self.scale.root(smoothed(weighted, span) / (support + 1e-6)) - network - own
             trusted = support * self.trust
-            common = consensus(news, trusted, _median(news, support), self.usual_departure, _DOUBT)
+            common = consensus(
+                news, trusted, median_of(news, support), self.usual_departure, _DOUBT
+            )
             network, own = network + common, own + (news - common) * support / (support + _DOUBT)
             networks, owns = [*networks, network], [owns[-1], own]
         slow, total = networks[1], trusted.sum(1)
@@ -65,7 +67,7 @@ def consensus(departures: Any, weights: Any, median: Any, usual: float, doubt: f
     return mean[..., None] * total / (total + doubt)
 
 
-def _median(values: Floats, support: Floats) -> Floats:
+def median_of(values: Floats, support: Floats) -> Floats:
     """(rows, 1), of the entries that have support. It is 0 in a row with none."""
     known = support > _DOUBT / 10
     ordered, count = np.sort(np.where(known, values, np.inf), axis=1), known.sum(1, keepdims=True)

@@ -64,8 +64,6 @@ class Survey:
 
     Attributes:
         readings: (rows, n) in original units, NaN where missing or faulty.
-        estimated: (rows, n), which of them nobody read. Only `update` has such.
-        doubt: (n,) the share of such among the validation rows. A sensor with much is unwell now.
         digest: identifies the rows, clock and graph, for a checkpoint.
         bounds: as given, or else as the readings show them.
         level_doubts: (n,) how far off a level may be, after a late change or with only zeros.
@@ -93,10 +91,8 @@ class Survey:
         rank: int,
         screening: Screening,
         known: Known | None = None,
-        estimated: NDArray[np.bool_] | None = None,
         profiles: type[ProfileFitter] = ProfileFitter,
     ) -> None:
-        self.estimated = None if estimated is None else estimated[: split.validation_end]
         self.history, self.horizon = history, horizon
         self.step_seconds, self.locations = data.step_seconds, len(data.ids)
         self.known = known = known or Known()
@@ -108,7 +104,7 @@ class Survey:
         self.digest = self._digest()
         self.checks_health, self.faults = screening.check_health, []
         require_mostly_within(readings, known.bounds)
-        if self.checks_health and estimated is None:  # an update has checked its own
+        if self.checks_health:
             judged_by = self.seconds, self.calendar, known.bounds, screening.wild_gap
             self.faults = survey_faults(readings, *judged_by)
         if self.faults and np.isnan(readings[: split.train_end]).all():
@@ -116,10 +112,10 @@ class Survey:
             raise VipfastError(f"the training rows hold no readings, with these {faults}. {SWITCH}")
         self.late = np.zeros(self.locations, bool)
         self.whole: Survey | None = None
-        if estimated is None and not known.is_former:
+        if not known.is_former:
             self._find_late_counts(data, split, rank, screening)
         self._last_days: LastDays | None = None
-        if self.checks_health and estimated is None:
+        if self.checks_health:
             test_rows = data.values[split.validation_end :]
             self._last_days = LastDays(readings, test_rows, wall_seconds(data.times))
         self.bounds = known.bounds or self._found_bounds()
@@ -134,15 +130,11 @@ class Survey:
         self.coverage = np.minimum(
             present[:cut].sum(0) / labelled[:cut].sum(), present[cut:].sum(0) / labelled[cut:].sum()
         )
-        self.doubt = np.zeros(self.locations, np.float32)
-        if self.estimated is not None:
-            self.doubt += self.estimated[cut:].sum(0) / labelled[cut:].sum()
         self.mean, self.deviation = overall_moments(readings[:cut])
         fitter = profiles(readings, self.seconds, self.calendar, cut, rank)
         if self.whole:
             fitter.lent = self.late, self.whole.profile.of(self.late)
-        if estimated is None:  # an update's later rows are mostly estimates, and they check it
-            fitter.choose_half_life()
+        fitter.choose_half_life()
         self._fit_profile(fitter)
         self.level_variation = self._level_variation()
 
@@ -156,7 +148,7 @@ class Survey:
     def _found_bounds(self) -> Bounds:
         if self.known.is_former:
             return None if (self.readings < 0).any() else 0.0, None
-        lowest, highest = find_bounds(self.counted(np.s_[:], np.s_[:]))
+        lowest, highest = find_bounds(self.readings)
         if self.whole and highest and (self.whole.readings[:, self.late] > highest).any():
             highest = None
         return lowest, highest
@@ -208,12 +200,8 @@ class Survey:
         other.profile, other.seasonal_values = profile, (usual - profile.level) / profile.spread
         return other
 
-    def counted(self, rows: Any, columns: Any) -> Floats:
-        """The readings that are no estimates."""
-        readings = _cells(self.readings, rows, columns)
-        if self.estimated is None:
-            return readings
-        return np.where(_cells(self.estimated, rows, columns), np.nan, readings)
+    def read(self, rows: Any, columns: Any) -> Floats:
+        return _cells(self.readings, rows, columns)
 
     def usual(self, rows: Any, columns: Any) -> Floats:
         """The profile, for a training row without that row's own day."""
@@ -243,7 +231,7 @@ class Survey:
         ends = window_ends(start, stop, self.history, self.horizon)
         seen = np.cumsum(labelled)
         ends = ends[seen[ends + self.horizon] > seen[ends]]
-        # `update` skips the middle of a long record, and no window may span that.
+        # `update` skips the days between counts, and no window may span that.
         skips = np.cumsum(np.diff(self.seconds, prepend=self.seconds[0]) > LONGEST_STEP_OVER)
         ends = ends[skips[ends + self.horizon] == skips[ends + 1 - self.history]]
         if not len(ends):
@@ -263,7 +251,7 @@ class Survey:
         self.residual = np.nan_to_num(residual, copy=False)
         self.origin = np.zeros_like(level) if can_halve else level - _ORIGIN_BELOW * spread
         # A location that read only 0 may have had a dead counter, and be as busy as any.
-        is_zero = always_zero(self.counted(np.s_[:], np.s_[:])) & self.checks_health & can_halve
+        is_zero = always_zero(self.readings) & self.checks_health & can_halve
         self.scale = Scale.suiting(np.where(is_zero, np.median(level), level), spread, can_halve)
         busy = self.scale.root(np.quantile(level, _BUSY_QUANTILE) / self.scale.floor)
         doubts = level_doubts(self.faults, self.readings.shape)

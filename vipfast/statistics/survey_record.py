@@ -1,5 +1,7 @@
 """What a survey could not teach: recorded for `predict` to judge and warn by."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -28,9 +30,17 @@ def survey_record(survey: Survey, sensors: NDArray[np.int32]) -> SurveyRecord:
     )
 
 
+def with_ranges(record: SurveyRecord, values: Floats) -> SurveyRecord:
+    """Return the record with each sensor's range widened to hold its (rows, m) `values`."""
+    seen = np.vstack([np.array([record.least, record.most], np.float32), values])
+    return replace(
+        record, least=_as_json(np.fmin.reduce(seen)), most=_as_json(np.fmax.reduce(seen))
+    )
+
+
 def unsurveyed_hours(survey: Survey) -> list[int]:
     """Those of the day in which most locations were never read."""
-    present = ~np.isnan(survey.counted(np.s_[:], some_columns(survey.locations, _SAMPLE)))
+    present = ~np.isnan(survey.read(np.s_[:], some_columns(survey.locations, _SAMPLE)))
     hours, measured = survey.seconds % DAY // 3600, present.any(0).sum()
     return [int(h) for h in np.unique(hours) if 2 * present[hours == h].any(0).sum() < measured]
 

@@ -20,8 +20,7 @@ _LIKE_REST, _UNLIKE_ITSELF = 0.6, 1.5  # times a day's own error, and a typical 
 
 def warn_of_survey(survey: Survey, data: Readings, refits: bool) -> None:
     warn_of_faults(survey.faults, data.ids, data.times)
-    takes_options = survey.estimated is None  # an update takes none
-    if takes_options and not survey.calendar.holidays and (days := _like_days_of_rest(survey)):
+    if not survey.calendar.holidays and (days := _like_days_of_rest(survey)):
         warn(
             f"the working days {some(days)} look like {day_name[survey.calendar.rest_day]}s. If "
             "they are holidays, give --holidays a region such as DE-NW, or a file of dates"

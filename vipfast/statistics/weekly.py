@@ -1,6 +1,7 @@
 """A location's usual week, from its readings by calendar day and time of day."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +28,21 @@ class Smoothing:
     every_day_prior: float = 0.01  # toward 0, which is the level, or a borrowed shape
     outlier: float = 1.0  # mean absolute residuals, past which a reading's weight falls
     half_life: float = HALF_LIFE
+
+
+_CANDIDATES = {
+    "steps": (0.3, 1.0, 2.0, 4.0, 8.0),
+    "day_type_prior": (0.03, 0.3, 3.0, 30.0, 300.0),
+    "weekday_prior": (1.0, 3.0, 10.0, 30.0, 1000.0),
+}
+
+
+def best_smoothing(first: Smoothing, error: Callable[[Smoothing], float]) -> Smoothing:
+    """Return the smoothing with the least error, found by changing one setting at a time."""
+    best = first
+    for name, options in _CANDIDATES.items():
+        best = min([best, *(replace(best, **{name: option}) for option in options)], key=error)
+    return best
 
 
 class Days:

@@ -13,6 +13,7 @@ from vipfast.errors import VipfastError
 if TYPE_CHECKING:
     import pandas as pd
 
+_SPARE_WINDOWS = 8  # steps of a long horizon for each further window to validate on
 ROW_CHOICES = ("test", "validation", "train", "all")
 
 
@@ -25,14 +26,20 @@ class Split:
 
 
 def split_rows(rows: int, shares: Sequence[float], history: int, horizon: int) -> Split:
+    """Split the rows by their shares. Validation takes training rows if a horizon needs them."""
     if len(shares) != 3 or min(shares[:2]) <= 0 or shares[2] < 0 or not np.isclose(sum(shares), 1):
         raise VipfastError(
             "the split must be three shares that add up to 1, such as 0.6,0.2,0.2, and only the "
             f"last may be 0; got {list(shares)}"
         )
     split = Split(round(rows * shares[0]), round(rows * (shares[0] + shares[1])))
-    if split.train_end < history + horizon or split.validation_end - split.train_end < horizon:
-        needed = np.ceil(max((history + horizon) / shares[0], horizon / shares[1]))
+    least = horizon + horizon // _SPARE_WINDOWS
+    if split.validation_end - split.train_end < horizon:  # the refit gets these rows back
+        split = Split(split.validation_end - least, split.validation_end)
+    if split.train_end < history + horizon:
+        needed = np.ceil(
+            max((history + horizon) / shares[0], (history + horizon + least) / (1 - shares[2]))
+        )
         raise VipfastError(
             f"{rows} rows are too few: {history} steps in and {horizon} out need at least "
             f"{needed:.0f}, and a useful model needs many days"

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from vipfast.baked.checks import MOST_STEPS
 from vipfast.baked.model import BakedModel
@@ -95,7 +94,6 @@ class Job:
     arguments: FitArguments
     settings: Settings
     rules: Rules | None = None
-    estimated: NDArray[np.bool_] | None = None  # as in `Survey`
 
 
 class Fitted(NamedTuple):
@@ -136,7 +134,7 @@ def train(job: Job, saved: Checkpoint | None, progress: bool) -> Fitted:
     arguments, settings = job.arguments, job.settings
     guides = saved.statistics[1] if saved else Guide
     with join_ranks(arguments.device) as ranks, _own_torch_state(ranks.device):
-        survey = survey_of(data, rows, arguments, settings, job.estimated, saved)
+        survey = survey_of(data, rows, arguments, settings, saved)
         warn_of_survey(survey, data, settings.refresh_profile)
         recipe = {
             "data": survey.digest,
@@ -147,7 +145,7 @@ def train(job: Job, saved: Checkpoint | None, progress: bool) -> Fitted:
             recipe[name] = getattr(arguments, name)
         recipe |= asdict(job.request) | asdict(rows) | asdict(settings)
         if saved and not saved.suits(recipe):  # the survey was made by the old one's rules
-            survey, guides = survey_of(data, rows, arguments, settings, job.estimated), Guide
+            survey, guides = survey_of(data, rows, arguments, settings), Guide
         elif saved:
             survey = saved.as_begun(survey)
         selector = Selector(data, survey, job.request, settings.shift_rate > 0, rules)
@@ -171,7 +169,7 @@ def train(job: Job, saved: Checkpoint | None, progress: bool) -> Fitted:
         train_until=data.times[rows.train_end - 1].isoformat(),
         validation_until=data.times[rows.validation_end - 1].isoformat(),
         survey_from=data.times[np.isfinite(survey.readings).any(1).argmax()].isoformat(),
-        survey_until=data.times[-1].isoformat() if survey.whole else None,
+        survey_until=data.times[-1].isoformat(),
         survey=survey_record(survey, guide.sensors),
         stages=trainer.log[: len(trainer.stages)],
         best_epoch=trainer.best_epoch(),
@@ -192,7 +190,6 @@ def survey_of(
     rows: Split,
     arguments: FitArguments,
     settings: Settings,
-    estimated: NDArray[np.bool_] | None = None,
     saved: Checkpoint | None = None,
 ) -> Survey:
     sizes = arguments.history, arguments.horizon, settings.profile_rank
@@ -200,7 +197,7 @@ def survey_of(
     is_former = saved is not None and saved.is_former
     holidays = resolve_holidays(arguments.holidays, data, is_settled=is_former)
     known = Known(holidays, arguments.bounds, is_former)
-    return Survey(data, rows, *sizes, settings, known, estimated, profiles)
+    return Survey(data, rows, *sizes, settings, known, profiles)
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """The statistical model, as the network's guide. This is not in the paper.
 
-A few weeks cannot teach a network which of their patterns will last. So it first imitates the
-statistical forecast, and then trains on labels that lie between that and the readings.
+A few weeks cannot teach a network which of their patterns will last. So it trains on labels that
+lie between the statistical forecast and the readings.
 """
 
 from functools import cached_property

@@ -42,7 +42,6 @@ Weights = dict[str, Tensor]
 # is one for every round. One that picks the best epoch must tell close epochs apart.
 _REPORTED_VALIDATION, _COMPARED_VALIDATION = 1 << 14, 1 << 18
 _FEWEST_VALIDATION_WINDOWS = 2  # so that a very large network is not judged at one time of day
-_SHIFTED_SHARE = 1 / 3  # of the windows, which are validated at another level as well
 # The loss is in percent of the data's deviation, so this is a norm of 0.5 on a standardised loss.
 # It keeps a batch with an incident from undoing many steps.
 _GRADIENT_LIMIT = 50.0
@@ -51,8 +50,6 @@ _GRADIENT_LIMIT = 50.0
 # ranking, and the others stay well above 0 so that they still get a gradient.
 _CHOSEN_START, _OTHERS_START = (1.2, 1.0), (0.7, 0.4)
 _CANDIDATES_START = (1.1, 0.9)  # among a few candidates, the ranking only breaks ties
-# A few validation days must show a clear gain: 2.5% to move the guide's share by a half.
-_RELUCTANCE = 0.1
 _SEED_LIMIT = 1 << 62  # leaves room to add a rank within PyTorch's 64-bit seed
 
 
@@ -188,7 +185,7 @@ class Trainer:
     def best_epoch(self, phase: str = "final") -> int:
         """From 1, among those of the phase so far. 0 if there is none."""
         count = sum(stage.phase == phase for stage in self.stages)
-        scores = [entry.score for entry in self.log if entry.phase == phase]
+        scores = [entry.validation_mae or 0.0 for entry in self.log if entry.phase == phase]
         return best_epoch(scores, count, self.settings.weight_averaging)
 
     def refit_stages(self) -> list[Stage]:
@@ -208,16 +205,13 @@ class Trainer:
             if (stage.phase, stage.number) == ("final", 1) and self.refits:
                 self.kept["start"] = self._weights()
             if self._is_guided():
-                imitates = stage.phase == "prune" and self.settings.final_epochs
                 self.objective.guide = self.guide.forecast
-                self.objective.guide_share = 1.0 if imitates else self.settings.statistical_share
             self._run_stage(stage, objective, self._links(stage), on_step)
             yield stage
         if not self.refits:
             return
         self.kept["best"] = self.kept["best"] or self._weights()  # as without final training
         if self._is_guided() and self.refit_stages():
-            self.objective.guide_share = self._best_share()
             self.objective.guide = self.final_guide.forecast
         self.objective.training_set = self._refitted.training_set
         self.network.rescale(self._refitted.training_set.scaling())
@@ -231,23 +225,6 @@ class Trainer:
         has_its_sensors = len(self.masks.sensors) == self.selector.request.sensors
         return bool(has_its_sensors and self.settings.seasonal and self.settings.statistical_share)
 
-    def _best_share(self) -> float:
-        """For the refit. The best network is part guide, so moving its forecasts toward the guide's
-        or away from them shows what any other share would have given."""
-        share, latest = self.settings.statistical_share, self._weights()
-        self.network.load_state_dict(self.kept["best"])
-        self.objective.guide = self.guide.forecast
-        against = self._validation_windows(closely=True), self.batch, self.masks, self.final_links
-
-        def cost(other: float) -> float:
-            toward = (other - share) / (1 - share)
-            error = self.objective.validation_mae(*against, toward_guide=toward)
-            return error * (1 + _RELUCTANCE * (other - share) ** 2)
-
-        best = min((share, share / 2, 0.0, (1 + share) / 2), key=cost)
-        self.network.load_state_dict(latest)
-        return best
-
     def rescore_epochs(self) -> None:
         """Makes the scores of a phase under way comparable with those to come, if they were taken
         on other windows. All move as the best epoch's does."""
@@ -260,10 +237,9 @@ class Trainer:
         self.network.load_state_dict(self.kept["best"])
         again = self._validated(logged, self._links(last), closely=True)
         self.network.load_state_dict(latest)
-        factor = again.score / logged.score if logged.score else 1.0
+        factor = (again.validation_mae or 0) / (logged.validation_mae or 1)
         for index, entry in enumerate(self.log[first:], first):
-            scores = {name: getattr(entry, name) for name in ("validation_mae", "shifted_mae")}
-            self.log[index] = replace(entry, **{k: x and factor * x for k, x in scores.items()})
+            self.log[index] = replace(entry, validation_mae=factor * (entry.validation_mae or 0))
 
     def _links(self, stage: Stage) -> Links:
         if stage.phase == "final":
@@ -368,17 +344,9 @@ class Trainer:
         if stage.phase == "pretrain":
             self.kept["best"] = {}
 
-    def _validation_windows(self, closely: bool) -> NDArray[np.int64]:
-        budget = _COMPARED_VALIDATION if closely else _REPORTED_VALIDATION
-        most = max(budget // self.survey.locations, _FEWEST_VALIDATION_WINDOWS)
-        return spread_out(self.survey.validation_windows, self.survey.seconds, most)
-
     def _validated(self, entry: StageRecord, links: Links, closely: bool) -> StageRecord:
-        survey, windows = self.survey, self._validation_windows(closely)
-        against = self.batch, self.masks, links
-        error = self.objective.validation_mae(windows, *against)
-        if closely and (rate := self.objective.shift_rates.network):
-            some = spread_out(windows, survey.seconds, math.ceil(_SHIFTED_SHARE * len(windows)))
-            shifted = self.objective.validation_mae(some, *against, shift=True)
-            entry = replace(entry, shifted_mae=(1 - rate) * error + rate * shifted)
+        survey, budget = self.survey, _COMPARED_VALIDATION if closely else _REPORTED_VALIDATION
+        most = max(budget // survey.locations, _FEWEST_VALIDATION_WINDOWS)
+        windows = spread_out(survey.validation_windows, survey.seconds, most)
+        error = self.objective.validation_mae(windows, self.batch, self.masks, links)
         return replace(entry, validation_mae=error)

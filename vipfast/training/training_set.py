@@ -20,7 +20,6 @@ class TrainingSet:
     def __init__(self, survey: Survey, settings: Settings, device: torch.device) -> None:
         self.survey, self.settings, self.device = survey, settings, device
         self.values = self._tensor(survey.readings)
-        self.doubt = self._tensor(survey.doubt)
         self.seasonal_values = self._tensor(survey.seasonal_values) if settings.seasonal else None
 
     def scaling(self) -> Scaling:

@@ -1,35 +1,30 @@
-"""A record in which most locations were read only in the survey, completed by estimates."""
+"""The data of an update: the survey, and all readings since."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy.ndimage import binary_closing
 
 from vipfast.baked.calendar import DAY, wall_seconds
 from vipfast.baked.model import BakedModel, Floats
 from vipfast.data.feed import local_times, record_columns, record_values
+from vipfast.data.moments import column_blocks
 from vipfast.data.readings import Readings, require_readings
 from vipfast.errors import VipfastError, some, warn
-from vipfast.forecast.estimation import Estimator
-from vipfast.health.faults import Fault, leave_out
-from vipfast.health.record import moved_to, record_faults
 from vipfast.health.survey import always_zero
 from vipfast.statistics.matrices import stored_graph
-from vipfast.statistics.survey import LONGEST_STEP_OVER, Survey
 from vipfast.statistics.windows import rows_until
 from vipfast.updating.future import rows_to_learn
 
-_RECENT = 16 * 7 * DAY  # earlier rows weigh little in a profile, so only their counts are kept
-_FEWEST_RECENT_ROWS = 730
 _ENOUGH = 0.75  # of the survey's length, and of its locations
 
 
 class Record:
     """`data` as the model's survey was: in its order of locations, on its clock, with its graph."""
 
-    def __init__(self, model: BakedModel, data: Readings, checks_survey: bool = True) -> None:
+    def __init__(self, model: BakedModel, data: Readings) -> None:
         require_readings(data)
         self.model, self.columns = model, record_columns(data, model, model.ids)
         times = local_times(data, model)
@@ -43,16 +38,18 @@ class Record:
         until = pd.Timestamp(training.validation_until or 0).tz_localize(None)
         self.ends_early = self.times[-1].tz_localize(None) < until - pd.Timedelta(days=1)
         surveyed = np.s_[: self.survey_rows]
-        self.survey = self._readings(record_values(data, model, surveyed, self.columns), surveyed)
+        self.survey = self.readings(record_values(data, model, surveyed, self.columns), surveyed)
         self._require_the_survey()
+        # A survey that the fit took as it was is taken so again.
+        checked = (training.settings or {}).get("check_health", True)
+        self.checks_survey = bool(checked and model.checks_health)
         # A count since the survey shows that its zeros there were a dead counter's.
-        zeros = np.flatnonzero(always_zero(self.survey.values) & checks_survey)
+        zeros = np.flatnonzero(always_zero(self.survey.values) & self.checks_survey)
         since = record_values(data, model, np.s_[self.survey_rows :], self.columns[zeros])
-        dead = zeros[(since > 0).sum(0) > (since == 0).sum(0)].tolist()
-        self.faults = [Fault(column, "dead", 0, self.survey_rows, 0) for column in dead]
-        leave_out(self.survey.values, self.faults)
+        self.were_dead = zeros[(since > 0).sum(0) > (since == 0).sum(0)]
+        self.survey.values[:, self.were_dead] = np.nan
 
-    def _readings(self, values: Floats, rows: slice | NDArray[np.bool_]) -> Readings:
+    def readings(self, values: Floats, rows: slice | NDArray[np.bool_]) -> Readings:
         model, config = self.model, self.model.config
         geography = stored_graph(model), model.arrays.get("coords")
         options = {"missing": config.missing_codes}
@@ -76,48 +73,31 @@ class Record:
         lacking = np.asarray(~present.any(0))
         if not long_enough or lacking[others].sum() > (1 - _ENOUGH) * len(others):
             raise VipfastError(
-                f"the data lacks the survey, which ran until {until:%Y-%m-%d}. Only that shows how "
-                "the other locations follow the sensors, so give it with the readings since"
+                f"the data lacks the survey, which ran until {until:%Y-%m-%d}. An update starts "
+                "from there every time, so give the survey with all readings since"
             )
         if names := [self.model.ids[index] for index in wanted[lacking[wanted]]]:
             raise VipfastError(
-                f"the data lacks the survey's readings at {some(names)}, which an update would "
-                "forget; give the whole survey with the readings since"
+                f"the data lacks the survey's readings at {some(names)}; give "
+                "the whole survey with the readings since"
             )
 
-    def completed(
-        self, surveyed: BakedModel, survey: Survey
-    ) -> tuple[Readings, NDArray[np.bool_], Estimator]:
-        """The rows worth training on, and which of their cells are estimates by the statistics of
-        `surveyed`. Faulty readings give way to estimates too."""
-        model, data = self.model, replace(self.data, times=self.times.copy())
-        later, places = np.s_[self.survey_rows :], np.flatnonzero(self.columns >= 0)
-        readings = record_values(data, model, later, self.columns[places])
-        found = record_faults(readings, wall_seconds(self.times[later]), surveyed, places)
-        faults = [moved_to(fault, places).later(self.survey_rows) for fault in found]
-        estimator = Estimator(surveyed, data, self.faults + survey.faults + faults)
-        kept = self._worth_keeping(estimator)
-        blank = np.setdiff1d(np.flatnonzero(np.isnan(survey.readings).all(0)), estimator.corrected)
-        values = np.empty((kept.sum(), len(self.model.ids)), np.float32)
-        estimated, filled = np.empty(values.shape, bool), 0
-        for piece in estimator.pieces(wanted=kept):
-            rows, sound = np.arange(piece.rows.start, piece.rows.stop), estimator.sound[piece.rows]
-            readings = np.where(piece.is_given, piece.values, np.nan)
-            is_known = (rows >= self.survey_rows) & ~np.isnan(sound).all(1)
-            fills = np.isnan(readings) & is_known[:, None]
-            fills[:, blank] = False
-            into = slice(filled, filled := filled + kept[rows].sum())
-            values[into] = np.where(fills, piece.medians, readings)[kept[rows]]
-            estimated[into] = fills[kept[rows]]
-        return self._readings(values, kept), estimated, estimator
-
-    def _worth_keeping(self, estimator: Estimator) -> NDArray[np.bool_]:
-        """The survey, the new counts and the latest weeks."""
-        step, others = (
-            self.model.config.step_seconds,
-            ~np.isin(estimator.places, self.model.arrays["sensors"]),
+    def at_sensors(self) -> Floats:
+        return record_values(
+            self.data, self.model, np.s_[:], self.columns[self.model.arrays["sensors"]]
         )
-        counted = np.asarray((~np.isnan(estimator.readings) & others).any(1))
-        counted[: self.survey_rows] = counted[-max(_RECENT // step, _FEWEST_RECENT_ROWS) :] = True
-        reach = np.ones(2 * LONGEST_STEP_OVER // step + 1, bool)
-        return np.asarray(counted | binary_closing(counted, reach))
+
+    def unseen_by(self, fitted: BakedModel) -> Readings:
+        """Return the sensors' readings, and any others that the fit has not seen."""
+        model, days = self.model, wall_seconds(self.times) // DAY
+        since = fitted.arrays["statistics_counted_until"]
+        surveyed = self.survey_rows  # whose last day may go on beyond it
+        is_sensor, parts = np.isin(np.arange(len(since)), model.arrays["sensors"]), []
+        ids: list[str] = []
+        for block in column_blocks(len(since)):
+            values = record_values(self.data, model, np.s_[:], self.columns[block])
+            values[:surveyed][(days[:surveyed, None] < since[block]) & ~is_sensor[block]] = np.nan
+            is_wanted = is_sensor[block] | ~np.isnan(values).all(0)
+            parts.append(values[:, is_wanted])
+            ids += compress(model.ids[block], is_wanted)
+        return Readings(np.hstack(parts), self.times, ids, model.config.step_seconds)

@@ -1,7 +1,9 @@
-"""An update: estimate what every location has read since the survey, and fit again on that."""
+"""An update: new counts and the sensors' season move the fitted model's usual week.
 
-import math
-from dataclasses import dataclass, fields, replace
+Each update starts again from the model as it was fitted, so errors do not build up over many.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,31 +12,31 @@ from vipfast.baked.model import BakedModel
 from vipfast.data.readings import Readings
 from vipfast.errors import VipfastError, warn
 from vipfast.files import PathLike
+from vipfast.forecast.estimation import Estimator
 from vipfast.health.faults import warn_of_faults
 from vipfast.host.sharing import fair_share
-from vipfast.selection.request import make_request
-from vipfast.statistics.holidays import holidays_of
-from vipfast.statistics.model_fit import BOTH_LEVELS, ModelFitter
-from vipfast.statistics.profile import Profile
-from vipfast.statistics.survey import Survey
-from vipfast.statistics.windows import Split, split_rows
-from vipfast.training.checkpoint import Checkpoint
-from vipfast.training.fitting import FitArguments, Job, survey_of, train
-from vipfast.training.schedule import batch_size
-from vipfast.training.settings import Settings, preset_settings, resolve_settings
-from vipfast.updating.account import Check, what_changed, worth_counting
+from vipfast.statistics.bounds import far_below_the_floor
+from vipfast.statistics.holidays import holidays_of, resolve_holidays
+from vipfast.updating.account import what_changed, worth_counting
+from vipfast.updating.check import check
+from vipfast.updating.counts import Counts
+from vipfast.updating.learning import learned
 from vipfast.updating.record import Record
+from vipfast.updating.retraining import Retraining, has_doubled
+from vipfast.updating.unmeasured import as_unmeasured, at_first_counts
 
-_CHECKED_SHARE, _MOST_CHECKED = 1 / 3, 14 * DAY  # of the new rows
-_SHORTEST_CHECK = DAY // 2
-_STEP_SHARE = 0.5  # of the first fit's steps; the guide leaves an update less to learn
+_SHORTEST_NEWS = DAY // 2
 
 
 @dataclass(frozen=True)
 class Update:
     model: BakedModel  # the old one itself, if nothing has changed
     account: dict[str, str | None]
-    has_trained: bool = True  # and so has written the checkpoint
+
+    @property
+    def has_trained(self) -> bool:
+        """Whether it has written the checkpoint."""
+        return bool(self.account.get("trained"))
 
     def __str__(self) -> str:
         return "\n".join(f"{label:12}{text}" for label, text in self.account.items() if text)
@@ -48,135 +50,83 @@ def update_model(
     checkpoint: PathLike | None = None,
     progress: bool = False,
 ) -> Update:
-    arguments, settings = _inherited(old, device)
-    # A survey that the fit took as it was is taken so again.
-    screening = replace(settings, check_health=settings.check_health and old.checks_health)
-    record, config = Record(old, data, screening.check_health), old.config
-    rows = split_rows(record.survey_rows, (0.8, 0.2, 0), config.history, config.horizon)
-    survey = survey_of(record.survey, rows, arguments, screening).with_validation_rows()
-    completed, estimated, estimator = record.completed(_with_statistics(old, survey), survey)
-    warn_of_faults(estimator.faults, old.ids, record.times)
-    account: dict[str, str | None] = {}
+    _require_a_fitted_model(old)
+    record, trained = Record(old, data), None
+    retraining = Retraining(record, device, checkpoint, progress)
+    fitted = _with_later_holidays(old.as_fitted(), record.data)
+    if not fitted.training.statistics:
+        fitted = retraining.with_statistics(fitted)
 
-    def kept(reason: str, has_trained: bool = False) -> Update:
+    def kept(reason: str) -> Update:
         warn(f"kept the old model: {reason}")
-        model = old if old.training.statistics else _with_statistics(old, survey, own_profile=True)
-        gained = "" if model is old else ", which can now estimate"
+        model = old if old.training.statistics else fitted
+        result = "kept the old model" + ", which can now estimate" * (model is not old)
         worth = worth_counting(model, record.times[-1])
-        return Update(
-            model,
-            account | {"result": f"kept the old model{gained}", "count next": worth},
-            has_trained,
-        )
+        return Update(model, {"result": result, "because": reason, "count next": worth})
 
     if record.ends_early:
         return kept(
             f"it has learned rows until {old.training.validation_until}, and the data ends before. "
             "If those were misdated, update an earlier model"
         )
-    read = np.flatnonzero(~np.isnan(estimator.sound[record.known_rows :]).all(1))
-    checked = min(
-        int(_CHECKED_SHARE * len(read)),
-        max(_MOST_CHECKED // config.step_seconds, 4 * config.horizon),
-    )
-    if checked < max(2 * config.horizon, _SHORTEST_CHECK / config.step_seconds):
+    if far_below_the_floor(fitted, record.at_sensors()):
+        fitted = retraining.without_a_floor(fitted)
+        trained = "on the survey again, since the sensors have disproved its floor of 0"
+    counts = _counts(as_unmeasured(fitted, record.were_dead), record)
+    warn_of_faults(counts.estimator.faults, old.ids, record.times)
+    first_new = max(record.known_rows, record.survey_rows)
+    new_rows = first_new + np.flatnonzero(~np.isnan(counts.estimator.sound[first_new:]).all(1))
+    counted = counts.unknown_to(old, record.survey_rows, first_new)
+    if not (len(counted) or trained) and len(new_rows) * old.config.step_seconds < _SHORTEST_NEWS:
         return kept(
-            f"the data has {len(read)} rows of sound sensor readings after "
-            f"{old.training.validation_until}, which are too few to learn from and to check on"
+            f"the data has {len(new_rows)} rows of sound sensor readings after "
+            f"{record.times[first_new - 1].isoformat()}, which are too few to learn from"
         )
-    start, stop = (record.times[record.known_rows + row] for row in (read[-checked], read[-1]))
-    split = Split(int((completed.times < start).sum()), int((completed.times <= stop).sum()))
-    request = make_request(completed, config.sensors, "vip", old.sensor_ids, [])
-    brief = replace(_shortened(settings, survey), check_health=old.checks_health)
-    job = Job(completed, split, request, arguments, brief, estimated=estimated)
-    saved = Checkpoint(checkpoint, True, arguments.preset, settings, True) if checkpoint else None
-    fitted = train(job, saved, progress)
-    fed = estimator.sound[record.times.isin(completed.times)]
-    check = Check.of(old, fitted.before_refit, fitted.survey, fed)
-    account["checked"] = str(check)
-    if not check.shows_gain:
-        return kept(str(check), has_trained=True)
-    new, was = fitted.model, old.training
-    training = replace(
-        new.training, split=was.split, select=was.select, settings=vars(settings).copy()
-    )
-    began = was.survey_from or training.survey_from
-    training = replace(training, survey_from=began, survey_until=was.surveyed_until)
-    new = replace(new, reading=old.reading, training=training)
-    days = len(np.unique(estimator.seconds[record.known_rows + read] // DAY))
-    later = completed.times > record.times[max(record.known_rows - 1, 0)]
-    is_counted = (~estimated[later] & ~np.isnan(completed.values[later])).any(0)
-    # Only a new count settles which of two levels has lasted.
-    doubts, errors = (
-        BOTH_LEVELS * survey.level_doubts * ~is_counted,
-        new.arrays["statistics_level_error"],
-    )
-    np.maximum(errors, doubts, out=errors)
-    is_counted[old.arrays["sensors"]] = False
+    if has_doubled(counts, record):
+        fitted, trained = retraining.on_the_counts(counts)
+        counts = _counts(fitted, record)
+    checked = check(counts, record.survey_rows)
+    new = learned(counts, checked.share)
+    is_as_fitted = new.config == old.config and old.as_fitted() is old
+    if is_as_fitted and not (checked.share or len(counted) or trained):
+        return kept(str(checked))
+    days = len(np.unique(counts.estimator.seconds[new_rows] // DAY))
+    season = f"from {days} new days" if checked.share else "no change of season"
     account = {
         "result": "a new model",
-        "learned": f"from {days} new days, and new counts at {is_counted.sum()} other locations",
+        "learned": f"{season}, and new counts at {len(counted)} other locations",
         "changed": what_changed(old, new),
-        **account,
+        "checked": str(checked),
+        "trained": trained,
         "count next": worth_counting(new, record.times[-1]),
     }
     return Update(new, account)
 
 
-def _inherited(model: BakedModel, device: str) -> tuple[FitArguments, Settings]:
-    """A setting that an older model did not have takes today's default."""
-    training, config = model.training, model.config
+def _require_a_fitted_model(model: BakedModel) -> None:
+    training = model.training
     if not model.has_weights:
         raise VipfastError("an ONNX file cannot be updated; update the .vip file, and export that")
     if training.whole_locations:
         raise VipfastError("a subset cannot be updated; update the whole model, and cut it again")
     if not (training.preset and training.settings and training.validation_until):
         raise VipfastError("this model was not fitted to a survey, so it cannot be updated")
-    known = {field.name for field in fields(Settings)} & training.settings.keys()
-    given = {name: training.settings[name] for name in known}
-    settings = resolve_settings(preset_settings(training.preset, config.history), given)
-    arguments = FitArguments(
-        preset=training.preset,
-        seed=training.seed or 0,
-        history=config.history,
-        horizon=config.horizon,
-        device=device,
-        settings=given,
-        holidays=holidays_of(model),
-        bounds=(config.lowest, config.highest) if training.bounds_given else None,
-        # The rows and the sensors are settled.
-        split=(),
-        keep=[],
-        exclude=[],
-        min_distance=None,
-        regions=None,
-    )
-    return arguments, settings
 
 
-def _shortened(settings: Settings, survey: Survey) -> Settings:
-    """So that an update's training does not grow with the record."""
-    windows = len(survey.all_windows)
-    epochs = max(settings.pretrain_epochs, settings.final_epochs, settings.round_epochs)
-    steps = epochs * windows / batch_size(survey.locations, windows, settings)
-    steps = min(steps, settings.most_steps or math.inf)
-    return replace(settings, most_steps=max(math.ceil(_STEP_SHARE * steps), 1))
+def _with_later_holidays(model: BakedModel, data: Readings) -> BakedModel:
+    """Return the model with its region's holidays looked up anew."""
+    if not model.training.holiday_region:
+        return model
+    found = resolve_holidays(holidays_of(model), data)
+    config = replace(model.config, holidays=found.days, worked_days=found.worked_days or None)
+    training = replace(model.training, holiday_years=found.years)
+    return replace(model, config=config, training=training)
 
 
-def _with_statistics(model: BakedModel, survey: Survey, own_profile: bool = False) -> BakedModel:
-    """With the survey's statistical model. Unless that is fitted around the model's `own_profile`,
-    the result can only estimate."""
-    if own_profile:
-        stored = (model.arrays[f"profile_{field.name}"] for field in fields(Profile))
-        survey = survey.around(Profile(*stored))
-    fitter = ModelFitter(survey, model.arrays["sensors"])
-    statistics = fitter.model(fitter.responses())
-    if not own_profile:  # a holiday must take the same day of this profile as it did in the survey
-        calendar = survey.calendar
-        config = replace(model.config, holidays=calendar.holidays, weekend=calendar.weekend)
-        config = replace(config, worked_days=calendar.worked_days)
-        model = replace(model, config=config)
-    arrays = model.arrays | survey.profile.arrays() | statistics.arrays()
-    return replace(
-        model, arrays=arrays, training=replace(model.training, statistics=statistics.record)
-    )
+def _counts(fitted: BakedModel, record: Record) -> Counts:
+    """Return the record's sound counts, with a model whose sizes and ceiling can hold them."""
+    first = Estimator(fitted, record.unseen_by(fitted))
+    model = at_first_counts(Counts(first))
+    if not model.training.bounds_given and (first.readings > model.config.bounds[1]).any():
+        model = replace(model, config=replace(model.config, highest=None))
+    return Counts(first if model is fitted else Estimator(model, first.data, first.faults))

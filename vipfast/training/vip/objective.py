@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from vipfast.baked.config import as_bounds
 from vipfast.model.bridge import Links, SparseBridge
-from vipfast.model.network import Masks, Network, Windows
+from vipfast.model.network import Masks, Network
 from vipfast.statistics.disturbance import Disturbance
 from vipfast.statistics.linear_forecast import LinearForecast
 from vipfast.training.ranks import Ranks
@@ -37,7 +37,6 @@ class Objective(nn.Module):
         self.settings, self.ranks = settings, ranks
         self.shift_rates = settings.shift_rates(training_set.survey)
         self.guide: LinearForecast | None = None
-        self.guide_share = 0.0  # of each label
         self.hidden_errors: HiddenErrors | None = None
         if settings.sensor_ranking == "hidden_error":
             self.hidden_errors = HiddenErrors(training_set.survey.locations, ranks)
@@ -81,18 +80,20 @@ class Objective(nn.Module):
             windows, labels = part.cut(windows, labels)
             masks, origin, places = part.masks, origin[part.places], part.places
             guide = guide and guide.part(places, masks.sensors)
-        disturbance = Disturbance(self.shift_rates, origin, doubt=self.training_set.doubt[places])
-        if guide and self.shift_rates.reach:  # it knows weather, and no season that moves all alike
-            labels = labels.lerp(self._guided(guide, windows, masks, places), self.guide_share)
-            guide = None
+        disturbance = Disturbance(self.shift_rates, origin)
         if self.shift_rates.network or self.shift_rates.sensor:
             factors = disturbance.factors(len(labels), masks.sensors)
-            windows, labels, weights = _shifted(windows, labels, disturbance, factors)
+            windows = replace(windows, values=disturbance.shift(windows.values, factors))
+            labels, weights = disturbance.shift(labels, factors), disturbance.error_weights(factors)
         if settings.hide_rate:
             gaps = disturbance.gaps(windows.values, settings.hide_rate)
             windows = replace(windows, values=windows.values.masked_fill(gaps, math.nan))
         if guide:
-            labels = labels.lerp(self._guided(guide, windows, masks, places), self.guide_share)
+            assert windows.seasonal_values is not None
+            network = self.network
+            usual = network.offset[places].addcmul(network.spread[places], windows.seasonal_values)
+            guided = guide(windows.values[:, :, masks.sensors], usual)
+            labels = labels.lerp(guided, settings.statistical_share)
         if part:
             forecast = part.forecast(self.network, windows, links)
         else:
@@ -105,14 +106,6 @@ class Objective(nn.Module):
         unit = 100 / self.training_set.survey.deviation * self.ranks.count
         return total / self.ranks.total(count).clamp(min=1) * unit
 
-    def _guided(
-        self, guide: LinearForecast, windows: Windows, masks: Masks, places: Tensor | slice
-    ) -> Tensor:
-        network = self.network
-        assert windows.seasonal_values is not None
-        usual = network.offset[places].addcmul(network.spread[places], windows.seasonal_values)
-        return guide(windows.values[:, :, masks.sensors], usual)
-
     def _subnetwork(self, masks: Masks) -> Subnetwork | None:
         n, others = self.training_set.survey.locations, self.settings.step_locations
         if isinstance(self.network.bridge, SparseBridge) and 0 < others < n - len(masks.sensors):
@@ -121,43 +114,18 @@ class Objective(nn.Module):
 
     @torch.no_grad()
     def validation_mae(
-        self,
-        ends: NDArray[np.int64],
-        batch: int,
-        masks: Masks,
-        links: Links,
-        shift: bool = False,
-        toward_guide: float = 0.0,
+        self, ends: NDArray[np.int64], batch: int, masks: Masks, links: Links
     ) -> float:
-        """With `shift`, every window is at another level, and at the same one in every call. The
-        forecast is first moved by a share of the way `toward_guide`."""
         self.eval()
         device = self.ranks.device
         totals = torch.zeros(2, dtype=torch.float64, device=device)
         for start in range(self.ranks.rank * batch, len(ends), self.ranks.count * batch):
             windows, labels = self.training_set.batch(ends[start : start + batch])
-            weights = labels.new_ones(())
-            if shift:
-                generator = torch.Generator(device).manual_seed(start)
-                disturbance = Disturbance(self.shift_rates, self.network.origin, generator)
-                factors = disturbance.factors(len(labels), masks.sensors, every_window=True)
-                windows, labels, weights = _shifted(windows, labels, disturbance, factors)
             forecast = self.network(windows, masks, links)
-            if toward_guide and self.guide:
-                guided = self._guided(self.guide, windows, masks, slice(None))
-                forecast = forecast.lerp(guided, toward_guide)
             # Not in training, where it would stop gradients.
             forecast = forecast.clamp(*as_bounds(*self.training_set.survey.bounds))
-            error, count = absolute_error(forecast, labels, weights)
+            error, count = absolute_error(forecast, labels, labels.new_ones(()))
             totals += torch.stack([error.double(), count.double()])
         self.train()
         total, present = self.ranks.total(totals).tolist()
         return total / present
-
-
-def _shifted(
-    windows: Windows, labels: Tensor, disturbance: Disturbance, factors: Tensor
-) -> tuple[Windows, Tensor, Tensor]:
-    """Also the errors' weights."""
-    windows = replace(windows, values=disturbance.shift(windows.values, factors))
-    return windows, disturbance.shift(labels, factors), disturbance.error_weights(factors)

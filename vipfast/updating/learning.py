@@ -1,0 +1,73 @@
+"""Moving a model's usual week under its weights, which see only departures from it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from vipfast.baked.model import BakedModel, Floats
+from vipfast.baked.schema import UPDATED
+from vipfast.baked.sensor_limits import sensor_limits
+from vipfast.data.moments import column_blocks, some_columns
+from vipfast.statistics.network_model import NetworkModel
+from vipfast.statistics.survey_record import with_ranges
+from vipfast.updating.counts import Counts
+from vipfast.updating.season import Season, SensorRecord
+
+_BASIS_LOCATIONS = 512
+_LEAST_FACTOR = 0.05  # of a location's scale, which must stay above 0
+
+
+def learned(counts: Counts, share: float) -> BakedModel:
+    """Return the fitted model after all counts and a `share` of the season."""
+    estimator, fitted, rows = counts.estimator, counts.estimator.model, len(counts.estimator.times)
+    record = SensorRecord(fitted, estimator.seconds, estimator.sound, estimator.witnesses)
+    lasting = counts.lasting(counts.locations, rows)
+    recounted = lasting.change_among(fitted.config.locations, counts.locations)
+    arrays = moved(fitted, record.season(rows), share, recounted).arrays
+    arrays |= {f"fitted.{name}": fitted.arrays[name] for name in UPDATED} | {"recounted": recounted}
+    for name in ("level_error", "counted_until"):
+        arrays[f"statistics_{name}"] = array = arrays[f"statistics_{name}"].copy()
+        array[counts.locations] = getattr(lasting, name)
+    was = fitted.training
+    training = replace(
+        was,
+        validation_until=estimator.times[-1].isoformat(),
+        survey_until=was.surveyed_until,
+        survey=was.survey and with_ranges(was.survey, estimator.sound),
+    )
+    model = replace(fitted, arrays=arrays, training=training)
+    if training.survey:
+        arrays["sensor_limits"] = sensor_limits(model)
+    return model
+
+
+def moved(fitted: BakedModel, season: Season, share: float, recounted: Floats) -> BakedModel:
+    """Return the model after a `share` of the season, and the (n, hours by kind) change that
+    counts have shown. A location's scale goes with its level, so the weights need no training."""
+    config, arrays, scale = fitted.config, fitted.arrays, NetworkModel.of(fitted).scale
+    slots, n = np.arange(7 * config.slots_per_day), config.locations
+    hours = config.calendar.hours_by_kind(slots)
+    week, change = np.empty((len(slots), n), np.float32), np.empty(n, np.float32)
+    for block in column_blocks(n):
+        part, usual = scale.at(block), fitted.profile(slots, block)
+        now = part.reading(season.departures(arrays["sensors"], share, block), usual)
+        week[:, block] = now = part.moved(now, recounted[block].T[hours])
+        change[block] = (now - usual).mean(0) / part.unit(usual).mean(0)
+    factor = (1 + change * scale.by_ratio).clip(min=_LEAST_FACTOR)
+    new = {name: scale.moved(arrays[name], change) for name in ("offset", "profile_level")}
+    new |= {name: arrays[name] * factor for name in ("scale", "profile_spread")}
+    if not scale.by_ratio:
+        new["gain_origin"] = arrays["gain_origin"] + (change * scale.floor)[:, None]
+    week -= new["profile_level"]
+    week /= new["profile_spread"]
+    new["profile_basis"] = basis = _basis(week, config.profile_rank)
+    new["profile_weights"] = week.T @ basis
+    new = {name: np.ascontiguousarray(array, np.float32) for name, array in new.items()}
+    return replace(fitted, arrays=arrays | new)
+
+
+def _basis(week: Floats, rank: int) -> Floats:
+    """Return the `rank` strongest directions of (slots, n) seasonal values."""
+    sample = week[:, some_columns(week.shape[1], _BASIS_LOCATIONS)]
+    directions = np.linalg.svd(sample, full_matrices=False)[0][:, :rank]
+    return np.pad(directions, [(0, 0), (0, rank - directions.shape[1])])

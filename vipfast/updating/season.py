@@ -1,0 +1,121 @@
+"""How the usual week has changed since the survey, going by the sensors."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vipfast.baked.calendar import DAY
+from vipfast.baked.model import BakedModel, Floats
+from vipfast.data.moments import column_blocks, some_columns
+from vipfast.statistics.network_model import NetworkModel
+from vipfast.statistics.pulse import consensus, median_of
+from vipfast.statistics.weekly import Days, Smoothing, best_smoothing
+
+_HALF_LIFE = 14 * DAY
+_RECENT = 12 * 7 * DAY  # earlier rows would weigh under 2%
+_FIRST_SMOOTHING = Smoothing(every_day_prior=2.0, half_life=_HALF_LIFE)
+_LATELY = 3 * DAY
+_TUNING_SENSORS = 16
+_DOUBT = 0.05  # the weight of "nothing has changed", against 1 for a sensor without gaps
+
+
+@dataclass(frozen=True)
+class Season:
+    """Each sensor's usual week now, as (slots, m) departures from the fitted profile."""
+
+    statistics: NetworkModel
+    witnessed: Floats  # by the readings that speak for other locations
+    own: Floats  # by all sound readings
+    weights: Floats  # how much each of `witnessed` says; less after gaps, and in quiet hours
+
+    def without(self, hidden: NDArray[np.bool_]) -> "Season":
+        """Return what would be known if these of the sensors had never been read.
+
+        Fewer sensors carry more of their own drift. Their word is discounted, so that it helps at
+        a hidden sensor just when that of all would help at a place like it.
+        """
+        left = (~hidden).sum()
+        known = ~hidden * np.float32(2 * left / (left + len(hidden)))
+        return Season(
+            self.statistics, self.witnessed * known, self.own * known, self.weights * ~hidden
+        )
+
+    def departures(self, sensors: NDArray[np.int32], share: float, locations: slice) -> Floats:
+        """Return the (slots, locations) departures that follow from a `share` of the change."""
+        panel, weights = self.statistics.panel, self.weights
+        middle, trusted = median_of(self.witnessed, weights), weights * panel.trust
+        network = consensus(self.witnessed, trusted, middle, panel.usual_departure, _DOUBT)
+        beyond = (self.witnessed - network) * weights / (weights + _DOUBT)
+        slow = np.hstack([0 * network, network])
+        departures = share * self.statistics.responses.at(locations).departures(slow, beyond)
+        # A sensor that has gone to a level of its own takes all of that, or it would drag others.
+        at_sensors = share * (network + beyond) + bool(share) * (self.own - self.witnessed)
+        is_read = weights.any(0) | self.own.any(0)
+        inside = is_read & (locations.start <= sensors) & (sensors < locations.stop)
+        departures[:, sensors[inside] - locations.start] = at_sensors[:, inside]
+        return np.asarray(departures, np.float32)
+
+
+class SensorRecord:
+    """The sensors' (rows, m) readings, of which some are `witnesses` of the other locations."""
+
+    def __init__(
+        self, fitted: BakedModel, seconds: NDArray[np.int64], sound: Floats, witnesses: Floats
+    ) -> None:
+        self.fitted, self.statistics = fitted, NetworkModel.of(fitted)
+        self.seconds, self.sound, self.witnesses = seconds, sound, witnesses
+        self.calendar, self.sensors = fitted.config.calendar, fitted.arrays["sensors"]
+
+    def season(self, stop: int) -> Season:
+        """Return the season that the rows before `stop` show."""
+        rows = np.s_[int(np.argmax(self.seconds > self.seconds[stop - 1] - _RECENT)) : stop]
+        scale, smoothing = self.statistics.panel.scale, self._smoothing(rows)
+        week = self.fitted.profile(np.arange(7 * self.fitted.config.slots_per_day), self.sensors)
+
+        def learned(readings: Floats, columns: NDArray[np.intp]) -> Floats:
+            return self._days(readings, rows, columns, smoothing)[1].week(smoothing)
+
+        witnessed, own = np.zeros_like(week), np.zeros_like(week)
+        is_witness = ~np.isnan(self.witnesses[rows])
+        lately = self.seconds[rows] > self.seconds[stop - 1] - _LATELY
+        differs = (~is_witness & ~np.isnan(self.sound[rows]))[lately].any(0)
+        for block in column_blocks(len(self.sensors)):
+            columns = np.arange(len(self.sensors))[block]
+            witnessed[:, block] = own[:, block] = learned(self.witnesses, columns)
+            if len(columns := columns[differs[block]]):
+                own[:, columns] = learned(self.sound, columns)
+        if self._follows_any_level():
+            witnessed, own = witnessed - witnessed.mean(0), own - own.mean(0)
+        recency = 0.5 ** ((self.seconds[stop - 1] - self.seconds[rows]) / _HALF_LIFE)
+        presence = (recency * is_witness.any(1)).astype(np.float32) @ is_witness
+        weights = presence / max(presence.max(), 1e-9) * scale.weight(week)
+        return Season(self.statistics, scale.root(witnessed), scale.root(own), weights)
+
+    def _follows_any_level(self) -> bool:
+        """Return whether the weights were taught to add any season to signed readings."""
+        shifts = (self.fitted.training.settings or {}).get("shift_rate")
+        return bool(shifts and self.fitted.config.seasonal and not self.statistics.scale.by_ratio)
+
+    def _days(
+        self, readings: Floats, rows: slice, columns: NDArray[np.intp], smoothing: Smoothing
+    ) -> tuple[Floats, Days]:
+        """Return some sensors' changes from the fitted profile, by row and by day."""
+        seconds, scale = self.seconds[rows], self.statistics.panel.scale.at(columns)
+        usual = self.fitted.profile(self.calendar.slots(seconds), self.sensors[columns])
+        changes = scale.change(readings[rows, columns], usual)
+        return changes, Days(changes, seconds, self.calendar, smoothing)
+
+    def _smoothing(self, rows: slice) -> Smoothing:
+        """Return the smoothing under which the other days best foretell each day."""
+        columns = np.arange(len(self.sensors))[some_columns(len(self.sensors), _TUNING_SENSORS)]
+        changes, days = self._days(self.witnesses, rows, columns, _FIRST_SMOOTHING)
+        usual = self.fitted.profile(self.calendar.slots(self.seconds[rows]), self.sensors[columns])
+        weights = days.recency * self.statistics.panel.scale.at(columns).unit(usual)
+
+        @cache
+        def error(smoothing: Smoothing) -> float:
+            return float(np.nansum(np.abs(changes - days.held_out(smoothing)) * weights))
+
+        return best_smoothing(_FIRST_SMOOTHING, error)
