@@ -34,9 +34,8 @@ def in_zone(model, zone, given=True):
     baked = model._model
     until = pd.Timestamp(baked.training.validation_until, tz=zone).isoformat()
     reading = replace(baked.reading, timezone=zone, timezone_given=given)
-    return forecaster(
-        replace(baked, reading=reading, training=replace(baked.training, validation_until=until))
-    )
+    training = replace(baked.training, validation_until=until, survey_until=until)
+    return forecaster(replace(baked, reading=reading, training=training))
 
 
 def predicted(model, frame, **keywords):

@@ -10,7 +10,7 @@ from vipfast import VipfastError, VipfastWarning
 from vipfast.backends.random_model import random_inputs, random_model
 from vipfast.errors import collecting_warnings
 from vipfast.statistics.holidays import resolve_holidays
-from vipfast.updating.account import Check
+from vipfast.updating.check import Check
 
 holidays = pytest.importorskip("holidays")
 
@@ -136,7 +136,7 @@ def test_a_file_of_periods_is_refused(march, tmp_path):
 
 
 def test_an_update_keeps_holidays_and_bounds(march, monkeypatch):
-    monkeypatch.setattr(Check, "shows_gain", True)
+    monkeypatch.setattr(Check, "share", 0.8)
     dates = [day for day in IRISH if day.year == 2025]
     old = quick_fit(march, SENSORS, split=(0.8, 0.2, 0), holidays=dates, bounds=(None, 2000))
     record = pd.concat([march.to_frame(), commuters("2025-03-31", 14)[SENSORS]])

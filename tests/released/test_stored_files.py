@@ -25,7 +25,7 @@ from vipfast.statistics.profile import ProfileFitter
 from vipfast.statistics.weekly import Smoothing
 from vipfast.training import fitting, trainer
 from vipfast.training import settings as presets
-from vipfast.updating.account import Check
+from vipfast.updating.check import Check
 
 KEPT = Path(__file__).parent / "kept"
 WITHOUT_STATISTICS = ["format-1-compact", "format-2-compact", "format-2-release"]
@@ -155,6 +155,10 @@ def test_old_epochs_that_were_scored_on_easier_windows_do_not_win_by_it(tmp_path
         entry |= {name: entry[name] / 2 for name in ("validation_mae", "shifted_mae")}
     write_tensor_file(tmp_path / "easy", "checkpoint", 2, header, arrays)
     model, _ = resume(tmp_path / "easy", "settings-compact.json", "compact", tmp_path / "copy")
+    plain, _ = resume("format-2-release.checkpoint", "settings-compact.json", "compact", tmp_path)
+    assert model._model.training.stages_of("final")[0].validation_mae == pytest.approx(
+        plain._model.training.stages_of("final")[0].validation_mae
+    )
     assert model._model.training.best_epoch == 3
     assert_forecasts(model, "format-2-release.csv", tolerance=0.05)
 
@@ -201,7 +205,7 @@ def test_an_update_lets_an_older_model_estimate(name, gain, monkeypatch):
     with pytest.raises(vipfast.VipfastError, match="`vipfast update`"):
         model.estimate(frame)
     since = frame[model.sensors].shift(len(frame), freq=model.step)
-    monkeypatch.setattr(Check, "shows_gain", gain)
+    monkeypatch.setattr(Check, "share", 0.8 * gain)
     with collecting_warnings() as said:
         result = model.update(vipfast.read(pd.concat([frame, since])), progress=False)
         past = result.estimate(frame[model.sensors])

@@ -164,15 +164,17 @@ def test_compact_training_makes_no_m_by_n_tensor(monkeypatch):
     assert n * 100 < max(sizes) < m * n / 3
 
 
-@pytest.mark.parametrize(("shift_rate", "wanted"), [(0, {"s0"}), (0.25, {"s1", "s2", "s3", "s4"})])
-def test_a_model_that_will_follow_the_level_gets_a_sensor_that_can_tell_it(shift_rate, wanted):
+def test_a_model_that_will_follow_the_level_gets_a_sensor_that_can_tell_it():
     rng = np.random.default_rng(0)
     day = 100 + 50 * np.sin(np.arange(1200) / 24 * 2 * np.pi)
     values = day[:, None] + 8 * rng.normal(size=(1200, 5))
     values[:, 0] = 40 + 12 * rng.normal(size=40).repeat(30)  # it strays, and tells of nowhere else
     values[:, 0] += 0.01 * rng.normal(size=1200)  # or it would be stuck
     data = vipfast.read(frame_of(values, freq="1h"))
-    assert set(quick_fit(data, 1, UNTRAINED | {"shift_rate": shift_rate}).sensors) <= wanted
+    selector = selector_of(data, 1)
+    assert selector.greedy.choose(selector.budget)[0].tolist() == [0]
+    assert replace(selector.greedy, tell_level=True).choose(selector.budget)[0].tolist() != [0]
+    assert quick_fit(data, 1, UNTRAINED).sensors != ["s0"]
 
 
 @pytest.mark.parametrize(("candidates", "first_round"), [(1, 2), (2, 4), (0, 6)])

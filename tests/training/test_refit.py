@@ -17,7 +17,7 @@ from vipfast.training.vip.objective import Objective
 @pytest.mark.parametrize(
     ("scores", "averaging", "best"),
     [
-        ([1, 5, 4, 3, 3, 4, 4, 4], True, 4),
+        ([1, 5, 4, 3, 3, 4, 4, 4], True, 7),
         ([1, 5, 4, 3, 3, 4, 4, 4], False, 1),
         ([1, 5], True, 2),
         ([], True, 0),
@@ -31,7 +31,7 @@ def test_the_best_epoch(scores, averaging, best):
 def test_the_refit_is_as_long_as_the_best_epoch_and_trains_on_its_own_profile(
     refit, survey, monkeypatch
 ):
-    steps, loss, errors = [], Objective.forecast_loss, iter([3, 1, 2])
+    steps, loss, errors = [], Objective.forecast_loss, iter([3] * 6 + [1, 2])
 
     def recording(self, ends, masks, links):
         steps.append((ends.max() + 12, self.training_set.survey.profile))
@@ -42,11 +42,11 @@ def test_the_refit_is_as_long_as_the_best_epoch_and_trains_on_its_own_profile(
 
     monkeypatch.setattr(Objective, "forecast_loss", recording)
     monkeypatch.setattr(Trainer, "_validated", validate)
-    settings = {"final_epochs": 3, "most_steps": 30, "round_epochs": 0, "refresh_profile": refit}
+    settings = {"final_epochs": 8, "most_steps": 32, "round_epochs": 0, "refresh_profile": refit}
     model = quick_fit(survey, settings=QUICK | settings)._model
-    assert (len(steps), model.training.validation_mae) == (30 + 20 * refit, 1)
+    assert (len(steps), model.training.validation_mae) == (32 + 28 * refit, 1)
     last_labels = np.array([row for row, _ in steps]) / len(survey.values)
-    assert last_labels[:30].max() < 0.6
+    assert last_labels[:32].max() < 0.6
     assert 0.6 * refit < last_labels.max() < 0.8
     assert np.array_equal(model.arrays["profile_weights"], steps[-1][1].weights)
     assert np.array_equal(model.arrays["offset"], steps[-1][1].level)

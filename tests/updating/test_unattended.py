@@ -9,10 +9,10 @@ from helpers import QUICK_FLAGS, interrupt_after, quick_fit, seasons
 
 import vipfast
 from vipfast.cli import main
-from vipfast.updating.account import Check
+from vipfast.updating.check import Check
 
 CITY, SENSORS, SURVEY = seasons(9, [900, 500, 700, 400]), ["s0", "s1"], 3 * 168
-RECORD = CITY[SENSORS][SURVEY:]
+RECORD, SECOND_SURVEY = CITY[SENSORS][SURVEY:], CITY[SURVEY:]  # only the second is trained on
 UPDATE = ["update", "m.vip", "survey.csv", "record.csv", "--out=m.vip"]
 MODEL, PREVIOUS, CHECKPOINT = Path("m.vip"), Path("m.vip.previous"), Path("m.vip.checkpoint")
 
@@ -25,7 +25,7 @@ def model():
 @pytest.fixture(autouse=True)
 def folder(model, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(Check, "shows_gain", True)
+    monkeypatch.setattr(Check, "share", 0.8)
     model.save(MODEL)
     CITY[:SURVEY].to_csv("survey.csv")
     RECORD.to_csv("record.csv")
@@ -36,18 +36,19 @@ def learned_until():
 
 
 def test_it_recovers_from_a_kill_after_the_record_has_grown(monkeypatch):
-    RECORD[:-168].to_csv("record.csv")
+    SECOND_SURVEY[:-168].to_csv("record.csv")
     with monkeypatch.context() as patched:
         interrupt_after(patched, stages=1)
         assert main(UPDATE) == 130
     assert CHECKPOINT.exists()
-    RECORD.to_csv("record.csv")
+    SECOND_SURVEY.to_csv("record.csv")
     assert not main(UPDATE)
     assert learned_until() == RECORD.index[-1]
     assert sorted(Path().glob("m.vip*")) == [MODEL, PREVIOUS]
 
 
 def test_a_checkpoint_that_it_cannot_use_is_put_aside():
+    SECOND_SURVEY.to_csv("record.csv")
     CHECKPOINT.write_bytes(b"half a checkpoint")
     assert not main(UPDATE)
     assert Path("m.vip.checkpoint.unused").read_bytes() == b"half a checkpoint"
@@ -63,7 +64,7 @@ def test_it_keeps_the_model_that_it_replaces():
 
 
 def test_a_model_that_was_deployed_meanwhile_stays(compact, monkeypatch, capsys):
-    monkeypatch.setattr(Check, "shows_gain", property(lambda _: compact.save(MODEL) or True))
+    monkeypatch.setattr(Check, "share", property(lambda _: compact.save(MODEL) or 0.8))
     assert main(UPDATE) == 1
     assert "was replaced while the update ran" in capsys.readouterr().err
     assert vipfast.load(MODEL).fingerprint == compact.fingerprint
@@ -110,6 +111,7 @@ def test_the_old_model_takes_no_name_that_is_in_use(source, model):
 
 
 def test_its_leftover_does_not_block_a_fit(monkeypatch):
+    SECOND_SURVEY.to_csv("record.csv")
     with monkeypatch.context() as patched:
         interrupt_after(patched, stages=1)
         assert main(UPDATE) == 130

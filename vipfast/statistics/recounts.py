@@ -9,6 +9,7 @@ from scipy import sparse
 from vipfast.baked.calendar import DAY, Calendar, day_of_rows, day_starts
 from vipfast.baked.model import Floats
 from vipfast.baked.schema import HOURS_BY_KIND
+from vipfast.health.expected import median
 from vipfast.statistics.network_model import NetworkModel
 from vipfast.statistics.pulse import QUICK_SPANS, smoothed
 
@@ -16,7 +17,8 @@ Indices = NDArray[np.intp]
 _SHAPE_PRIOR = 2.0  # days that "its day has the shape that the model expects" is worth
 _NEAR_SPANS = (8 * QUICK_SPANS[0], QUICK_SPANS[0], 1.0)  # steps
 _NEAR_DOUBT = 0.3
-_REWEIGHTINGS, _ODD_DAY = 2, 1.5  # the second, in usual errors of a day
+_LATEST_DAYS = 7
+_ODD_DAY, _CLEAR_JUMP = 1.5, 2.0  # standard errors
 
 
 class Lasting(NamedTuple):
@@ -53,8 +55,8 @@ class Recounts:
         nearest readings have beyond both.
         """
         changes, weights = self._compared(readings, expected, locations)
-        levels, variances, hourly = self._level_and_shape(changes, weights, locations)
-        change = levels[self.day_of_row] + hourly[self.hour_of_row]
+        levels, variances = self._levels(*self._by_day(changes, weights), locations)
+        change = levels[self.day_of_row] + self._shape(changes, weights, levels)[self.hour_of_row]
         for span in _NEAR_SPANS:
             support = smoothed(weights, span).clip(min=0) + _NEAR_DOUBT
             change += smoothed((changes - change) * weights, span) / support
@@ -63,19 +65,33 @@ class Recounts:
     def lasting(self, readings: Floats, expected: Floats, locations: Indices) -> Lasting:
         """Return what each location's readings say of the time after the last of them.
 
-        An event during a count will not come again, so odd days weigh less (Huber's weights).
+        An event during a count will not come again, so odd days weigh less (Huber's weights). And
+        a level may jump, so a last week that is clearly off the random walk overrules it.
         """
         changes, weights = self._compared(readings, expected, locations)
-        levels, variances, hourly = self._level_and_shape(changes, weights, locations)
         seen, filled = self._by_day(changes, weights)
-        scale, limit = self.model.scale, _ODD_DAY * self.model.uncertainty.day_error[locations]
-        for _ in range(_REWEIGHTINGS):
-            oddness = np.abs(scale.root(seen) - scale.root(levels)) * np.sqrt(filled) / limit
-            robust = weights / np.maximum(oddness, 1)[self.day_of_row]
-            levels, variances, hourly = self._level_and_shape(changes, robust, locations)
-        last = self.day_of_row[len(weights) - 1 - (weights[::-1] > 0).argmax(0)]
+        last = len(filled) - 1 - (filled[::-1] > 0).argmax(0)
+        is_latest = np.arange(len(filled))[:, None] > last - _LATEST_DAYS
+        is_full = is_latest & (filled > (filled * is_latest).max(0) / 2)
+        usual = np.where(
+            is_latest,
+            median(np.where(is_full, seen, np.nan)),
+            self._levels(seen, filled, locations)[0],
+        )
+        root, errors = self.model.scale.root, self.model.uncertainty
+        oddness = np.abs(root(seen) - root(usual)) * np.sqrt(filled) / errors.day_error[locations]
+        trust = 1 / np.fmax(oddness / _ODD_DAY, 1)
+        levels, variances = self._levels(seen, filled * trust, locations)
+
+        precision = self._precision(filled * trust * is_latest, locations)
+        noise = 1 / (precision.sum(0) + 1e-9)
+        jump = ((seen - levels) * precision).sum(0) * noise
+        believed = (1 - _CLEAR_JUMP**2 * noise / (jump**2 + 1e-12)).clip(min=0)
+        levels += is_latest * believed * jump
+        hourly = self._shape(changes, weights * trust[self.day_of_row], levels)
         at_last = last, np.arange(len(locations))
-        return Lasting((levels[at_last] + hourly).T, variances[at_last] ** 0.5, self.days[last] + 1)
+        level_error = np.sqrt(variances[at_last] + believed * noise)
+        return Lasting((levels[at_last] + hourly).T, level_error, self.days[last] + 1)
 
     def _compared(
         self, readings: Floats, expected: Floats, locations: Indices
@@ -92,20 +108,21 @@ class Recounts:
         seen, filled = np.asarray([sums / (totals + 1e-9), totals / self.rows_a_day], np.float32)
         return seen, filled
 
-    def _level_and_shape(
-        self, changes: Floats, weights: Floats, locations: Indices
-    ) -> tuple[Floats, Floats, Floats]:
-        """Return each day's level and its variance, and what each hour has beyond that."""
-        levels, variances = self._levels(*self._by_day(changes, weights), locations)
+    def _shape(self, changes: Floats, weights: Floats, levels: Floats) -> Floats:
+        """Return what each hour, by kind of day, has beyond the days' levels."""
         rest, prior = changes - levels[self.day_of_row], _SHAPE_PRIOR * max(self.rows_a_day / 24, 1)
-        return levels, variances, self.by_hour @ (rest * weights) / (self.by_hour @ weights + prior)
+        return np.asarray(self.by_hour @ (rest * weights) / (self.by_hour @ weights + prior))
+
+    def _precision(self, filled: Floats, locations: Indices) -> Floats:
+        """Return how much each day says of a level, as the inverse of a variance."""
+        errors = self.model.uncertainty
+        lasting = (1 + errors.persistence) / (1 - errors.persistence)
+        return np.asarray(filled.clip(max=1) / (lasting * errors.day_error[locations] ** 2))
 
     def _levels(self, seen: Floats, filled: Floats, locations: Indices) -> tuple[Floats, Floats]:
         """A random walk through the (days, locations) changes, by a Kalman filter from each end.
         The model's own level is one more observation, on the day that it was counted."""
-        errors = self.model.uncertainty
-        lasting = (1 + errors.persistence) / (1 - errors.persistence)
-        precision = filled.clip(max=1) / (lasting * errors.day_error[locations] ** 2)
+        errors, precision = self.model.uncertainty, self._precision(filled, locations)
         weighted = precision * seen
         priors = errors.level_variance(self.days, locations)
         nearest, each = priors.argmin(0), np.arange(len(locations))

@@ -4,15 +4,20 @@ A few weeks cannot teach a network which of their patterns will last. So it trai
 lie between the statistical forecast and the readings.
 """
 
+import math
 from functools import cached_property
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from vipfast.statistics.linear_forecast import LinearForecast
 from vipfast.statistics.model_fit import ModelFitter
 from vipfast.statistics.network_model import Responses
 from vipfast.statistics.survey import Survey
+
+_LOCATIONS_AT_ONCE = 1 << 14  # times windows
 
 
 class Guide:
@@ -32,6 +37,19 @@ class Guide:
     @cached_property
     def forecast(self) -> LinearForecast:
         return LinearForecast(self.fitter, self.responses).to(self.device)
+
+    def mae(self, ends: NDArray[np.int64]) -> float:
+        """Return its error on the windows whose last input rows are `ends`."""
+        survey, total, count = self.survey, 0.0, 0
+        parts = math.ceil(len(ends) * survey.locations / _LOCATIONS_AT_ONCE)
+        for some in np.array_split(ends, min(parts, len(ends))):
+            rows = survey.rows_of(some)
+            pair = survey.read(rows, np.s_[:]), survey.usual(rows, np.s_[:])
+            readings, usual = (torch.from_numpy(x).to(self.device) for x in pair)
+            inputs, labels = readings.split([survey.history, survey.horizon], 1)
+            errors = (self.forecast(inputs[..., self.sensors], usual) - labels).abs()
+            total, count = total + float(errors.nansum()), count + int(errors.isfinite().sum())
+        return total / count
 
     def links(self, count: int) -> tuple[Tensor, Tensor]:
         """Each location's `count` most telling sensors, as places, and their weights."""

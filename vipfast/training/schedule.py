@@ -13,7 +13,7 @@ _WARM_UP = 0.1
 # Step i weighs i^5 in the average, which so spans about the last third of any length of training.
 _RECENCY = 6
 # Of the epochs. An average is smooth enough for a barely trained one to win by chance.
-_SHORTEST_SHARE = 0.5
+_SHORTEST_SHARE = 0.75
 # A step is about a thousand operations, and waking a thread for one can take 60 µs.
 _ACTIVATIONS_WORTH_THREADS = 200_000
 

@@ -50,6 +50,9 @@ _GRADIENT_LIMIT = 50.0
 # ranking, and the others stay well above 0 so that they still get a gradient.
 _CHOSEN_START, _OTHERS_START = (1.2, 1.0), (0.7, 0.4)
 _CANDIDATES_START = (1.1, 0.9)  # among a few candidates, the ranking only breaks ties
+# The guide knows no delays between locations. Where those rule, a network's error falls below
+# this share of the guide's.
+_OUTGROWN = 0.9
 _SEED_LIMIT = 1 << 62  # leaves room to add a rank within PyTorch's 64-bit seed
 
 
@@ -212,7 +215,7 @@ class Trainer:
             return
         self.kept["best"] = self.kept["best"] or self._weights()  # as without final training
         if self._is_guided() and self.refit_stages():
-            self.objective.guide = self.final_guide.forecast
+            self.objective.guide = None if self._has_outgrown_guide() else self.final_guide.forecast
         self.objective.training_set = self._refitted.training_set
         self.network.rescale(self._refitted.training_set.scaling())
         for stage in self.refit_stages()[len(self.log) - len(self.stages) :]:
@@ -224,6 +227,12 @@ class Trainer:
     def _is_guided(self) -> bool:
         has_its_sensors = len(self.masks.sensors) == self.selector.request.sensors
         return bool(has_its_sensors and self.settings.seasonal and self.settings.statistical_share)
+
+    def _has_outgrown_guide(self) -> bool:
+        """Return whether the best epoch is so far ahead of the guide that it is held back."""
+        best = [entry for entry in self.log if entry.phase == "final"][self.best_epoch() - 1]
+        windows = self._validation_windows(closely=self.stages[-1].count > 1)
+        return (best.validation_mae or 0) < _OUTGROWN * self.guide.mae(windows)
 
     def rescore_epochs(self) -> None:
         """Makes the scores of a phase under way comparable with those to come, if they were taken
@@ -344,9 +353,12 @@ class Trainer:
         if stage.phase == "pretrain":
             self.kept["best"] = {}
 
+    def _validation_windows(self, closely: bool) -> NDArray[np.int64]:
+        budget = _COMPARED_VALIDATION if closely else _REPORTED_VALIDATION
+        most = max(budget // self.survey.locations, _FEWEST_VALIDATION_WINDOWS)
+        return spread_out(self.survey.validation_windows, self.survey.seconds, most)
+
     def _validated(self, entry: StageRecord, links: Links, closely: bool) -> StageRecord:
-        survey, budget = self.survey, _COMPARED_VALIDATION if closely else _REPORTED_VALIDATION
-        most = max(budget // survey.locations, _FEWEST_VALIDATION_WINDOWS)
-        windows = spread_out(survey.validation_windows, survey.seconds, most)
+        windows = self._validation_windows(closely)
         error = self.objective.validation_mae(windows, self.batch, self.masks, links)
         return replace(entry, validation_mae=error)

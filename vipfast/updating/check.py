@@ -5,8 +5,8 @@ those after it. A sensor that is hidden, from the learning and from the forecast
 location without one.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,49 +24,71 @@ from vipfast.updating.counts import Counts
 from vipfast.updating.learning import moved
 from vipfast.updating.season import Season, SensorRecord
 
-SHARES = (0.0, 0.4, 0.8)  # of a season's change; it will have moved on before the next update
-PLACES = ("at hidden sensors", "at new counts", "at the sensors")
+# Of a season's change. Never all of it, since it will have moved on before the next update.
+SHARES = (0.0, 0.2, 0.4, 0.8)
 _CUTS, _GROUPS = 3, 4  # the second, of sensors that are hidden together
 _MOST_PLACES = 64  # that are hidden, and that were counted
 _MOST_FORECASTS, _MOST_WINDOWS, _FEWEST_WINDOWS = 1 << 22, 384, 16
 _SHORTEST = 2 * DAY
 
 
+class Errors(NamedTuple):
+    """Sums over the forecasts at one kind of place."""
+
+    labels: float
+    units: float  # their locations' usual errors, by which places of any size compare
+    as_fitted: float
+    by_share: NDArray[np.float64]
+
+    def __add__(self, other: Any) -> "Errors":
+        return Errors(*(a + b for a, b in zip(self, other, strict=True)))
+
+    def changes(self) -> NDArray[np.float64]:
+        """Return what each share of the season adds to the error, in usual errors."""
+        return np.asarray((self.by_share - self.by_share[0]) / (self.units or 1))
+
+
+_NO_ERRORS = Errors(0, 0, 0, np.zeros(len(SHARES)))
+
+
 @dataclass(frozen=True)
 class Check:
-    """`errors` are (places, 1 + shares) sums, for the model as fitted and after each share."""
-
-    days: float
-    errors: NDArray[np.float64]
-    labels: NDArray[np.float64]  # (places,) how many there were
     sensed: float  # the share of the network's error that is made at the sensors
+    days: float = 0.0
+    hidden: Errors = _NO_ERRORS
+    counted: Errors = _NO_ERRORS
+    own: Errors = _NO_ERRORS
 
     @property
     def share(self) -> float:
         """The largest share of the season that lowers the error over the whole network."""
-        hidden, counted, own = self.errors[:, 1:]
         if not self._speaks_for_all():
             return 0.0
-        elsewhere = (hidden + counted) / (hidden[0] + counted[0] + 1e-30)
-        overall = (1 - self.sensed) * elsewhere + self.sensed * own / (own[0] + 1e-30)
-        return max(np.compress(overall < overall[0], SHARES).tolist(), default=0.0)
+        elsewhere = (self.hidden + self.counted).changes()
+        overall = (1 - self.sensed) * elsewhere + self.sensed * self.own.changes()
+        return max(np.compress(overall < 0, SHARES).tolist(), default=0.0)
 
     def __str__(self) -> str:
-        if not self.labels.any():
+        if not self.own.labels:
             return "the sensors' record since the survey is too short to check a season on"
         if not self._speaks_for_all():
             return "a lone sensor cannot be hidden, so it takes a count elsewhere to check a season"
-        sums = self.errors[:, [0, 1 + SHARES.index(self.share or SHARES[1])]]
+        tried = SHARES.index(self.share or SHARES[1])
+        places = {
+            "hidden sensors": self.hidden,
+            "new counts": self.counted,
+            "the sensors": self.own,
+        }
         parts = [
-            f"from {before / count:.4g} to {after / count:.4g} {place}"
-            for place, (before, after), count in zip(PLACES, sums, self.labels, strict=True)
-            if count
+            f"from {x.as_fitted / x.labels:.4g} to {x.by_share[tried] / x.labels:.4g} at {place}"
+            for place, x in places.items()
+            if x.labels
         ]
         effect = "learning took" if self.share else "learning the season would have taken"
         return f"on the last {self.days:.3g} days, {effect} the MAE {', '.join(parts)}"
 
     def _speaks_for_all(self) -> bool:
-        return bool(self.labels[:2].any() or self.sensed == 1)
+        return bool(self.hidden.labels or self.counted.labels or self.sensed == 1)
 
 
 def check(counts: Counts, first: int) -> Check:
@@ -74,17 +96,14 @@ def check(counts: Counts, first: int) -> Check:
     estimator, config = counts.estimator, counts.estimator.model.config
     scales = estimator.model.arrays["scale"].astype(float)
     sensed = float(1 - np.delete(scales, estimator.model.arrays["sensors"]).sum() / scales.sum())
-    sums = np.zeros((len(PLACES), 2 + len(SHARES)))
     read = first + np.flatnonzero(~np.isnan(estimator.sound[first:]).all(1))
     if len(read) < max(_SHORTEST / config.step_seconds, 2 * config.horizon):
-        return Check(0, sums[:, 1:], sums[:, 0], sensed)
+        return Check(sensed)
     cuts, stop = read[np.arange(_CUTS, 2 * _CUTS) * len(read) // (2 * _CUTS)].tolist(), read[-1] + 1
     trial = _Trial(counts, cuts[0])
-    for start in cuts:
-        for place, errors in trial.errors(start, stop):
-            sums[place] += errors
+    by_place = zip(*(trial.errors(start, stop) for start in cuts), strict=True)
     days = (estimator.seconds[stop - 1] - estimator.seconds[cuts[0] - 1]) / DAY
-    return Check(float(days), sums[:, 1:], sums[:, 0], sensed)
+    return Check(sensed, float(days), *(sum(errors, _NO_ERRORS) for errors in by_place))
 
 
 class _Trial:
@@ -100,37 +119,43 @@ class _Trial:
             self.part, estimator.seconds, estimator.sound, estimator.witnesses
         )
         self.labels = np.hstack([estimator.sound, counts.readings(self.counted)])
-        hidden = (
-            np.arange(self.m)[some_columns(self.m, _MOST_PLACES)] if self.m > 1 else np.arange(0)
-        )
+        hidden = np.arange(self.m if self.m > 1 else 0)[some_columns(self.m, _MOST_PLACES)]
         self.groups = [hidden[group::_GROUPS] for group in range(min(_GROUPS, len(hidden)))]
 
-    def errors(self, start: int, stop: int) -> Iterator[tuple[int, list[float]]]:
-        """Yield a position in `PLACES`, with its number of labels and each model's summed error."""
+    def errors(self, start: int, stop: int) -> tuple[Errors, Errors, Errors]:
+        """Return the errors in these rows at hidden sensors, at counts and at the sensors, after
+        learning from the rows before."""
         config, seconds, m = self.part.config, self.estimator.seconds, self.m
         ends = window_ends(start, stop, config.history, config.horizon)
         span = seconds[ends + config.horizon] - seconds[ends + 1 - config.history]
         ends = ends[span == (config.history + config.horizon - 1) * config.step_seconds]
         if not len(ends := spread_out(ends, seconds, most_windows(config))):
-            return
+            return _NO_ERRORS, _NO_ERRORS, _NO_ERRORS
         values = self.estimator.sound[ends[:, None] + np.arange(1 - config.history, 1)]
         labels = self.labels[ends[:, None] + np.arange(1, config.horizon + 1)]
         season = self.record.season(start)
         lasting = self.counts.lasting(self.counted, start)
         recounted = lasting.change_among(config.locations, np.s_[m:])
 
-        def missed(values: Floats, season: Season, columns: slice | NDArray[np.intp]) -> Floats:
+        def forecasts(values: Floats, season: Season) -> list[Floats]:
             models = [self.part, *(moved(self.part, season, x, recounted) for x in SHARES)]
-            forecasts = [forecast(model, values, seconds[ends])[..., columns] for model in models]
-            return np.asarray(np.abs(np.stack(forecasts) - labels[..., columns]))
+            return [forecast(model, values, seconds[ends]) for model in models]
 
-        everywhere = missed(values, season, np.s_[:])
-        yield 1, _summed(everywhere[..., m:])
-        yield 2, _summed(everywhere[..., :m])
+        def scored(forecasts: list[Floats], columns: slice | NDArray[np.intp]) -> Errors:
+            truth = labels[..., columns]
+            sums = np.array(
+                [np.nansum(abs(x[..., columns] - truth), dtype=float) for x in forecasts]
+            )
+            read = (~np.isnan(truth)).sum((0, 1))
+            return Errors(read.sum(), read @ self.part.arrays["scale"][columns], sums[0], sums[1:])
+
+        hidden = _NO_ERRORS
         for group in self.groups:
             is_hidden = np.isin(np.arange(m), group)
             fed = np.where(is_hidden, np.nan, values)
-            yield 0, _summed(missed(fed, season.without(is_hidden), group))
+            hidden += scored(forecasts(fed, season.without(is_hidden)), group)
+        whole = forecasts(values, season)
+        return hidden, scored(whole, np.s_[m:]), scored(whole, np.s_[:m])
 
 
 def most_windows(config: Config) -> int:
@@ -142,7 +167,3 @@ def most_windows(config: Config) -> int:
 def forecast(model: BakedModel, values: Floats, last: NDArray[np.int64]) -> Floats:
     backend = open_backend("auto", model, Options(thread_count(None), "cpu"))
     return backend.run(np.ascontiguousarray(values), last)
-
-
-def _summed(errors: Floats) -> list[float]:
-    return [float((~np.isnan(errors[0])).sum()), *np.nansum(errors, (1, 2, 3), float).tolist()]

@@ -32,7 +32,6 @@ def learned(counts: Counts, share: float) -> BakedModel:
     training = replace(
         was,
         validation_until=estimator.times[-1].isoformat(),
-        survey_until=was.surveyed_until,
         survey=was.survey and with_ranges(was.survey, estimator.sound),
     )
     model = replace(fitted, arrays=arrays, training=training)

@@ -34,6 +34,8 @@ class Record:
             warn(f"left out {some(others)}: an update keeps the model's locations")
         self.times, training = times[rows], model.training
         self.survey_rows = rows_until(self.times, training.surveyed_until)
+        if not training.survey_until:
+            self.survey_rows += self._test_rows()
         self.known_rows = rows_until(self.times, training.validation_until)
         until = pd.Timestamp(training.validation_until or 0).tz_localize(None)
         self.ends_early = self.times[-1].tz_localize(None) < until - pd.Timedelta(days=1)
@@ -48,6 +50,17 @@ class Record:
         since = record_values(data, model, np.s_[self.survey_rows :], self.columns[zeros])
         self.were_dead = zeros[(since > 0).sum(0) > (since == 0).sum(0)]
         self.survey.values[:, self.were_dead] = np.nan
+
+    def _test_rows(self) -> int:
+        """Return how many rows of its survey a model left for testing, if it has not recorded that.
+
+        They are taken to be no more than its validation rows, and to end as most locations do.
+        """
+        model, first = self.model, self.survey_rows
+        rows = np.s_[first : 2 * first - rows_until(self.times, model.training.train_until) + 2]
+        others = np.delete(self.columns, model.arrays["sensors"])
+        read = (~np.isnan(record_values(self.data, model, rows, others))).sum(1)
+        return int(np.flatnonzero(2 * read > len(others)).max(initial=-1) + 1)
 
     def readings(self, values: Floats, rows: slice | NDArray[np.bool_]) -> Readings:
         model, config = self.model, self.model.config

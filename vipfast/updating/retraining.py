@@ -34,7 +34,7 @@ _DEEPEST_SEASON = -2.0  # a departure, to a sixteenth; what a closure leaves is 
 # What the new model takes from the old one's record.
 _INHERITED = (
     *("split", "select", "settings", "bounds_given"),
-    *("train_until", "validation_until", "survey_from"),
+    *("train_until", "validation_until", "survey_from", "survey_until"),
 )
 
 
@@ -178,5 +178,4 @@ def _in_place_of(old: BakedModel, new: BakedModel) -> BakedModel:
     """Return the new model with what the old one recorded of its survey and its options."""
     was = old.training
     training = replace(new.training, **{name: getattr(was, name) for name in _INHERITED})
-    training = replace(training, survey_until=was.surveyed_until)
     return replace(new, reading=old.reading, training=training, checks_health=old.checks_health)

@@ -1,6 +1,6 @@
 """How the usual week has changed since the survey, going by the sensors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -15,10 +15,11 @@ from vipfast.statistics.weekly import Days, Smoothing, best_smoothing
 
 _HALF_LIFE = 14 * DAY
 _RECENT = 12 * 7 * DAY  # earlier rows would weigh under 2%
-_FIRST_SMOOTHING = Smoothing(every_day_prior=2.0, half_life=_HALF_LIFE)
+_FIRST_SMOOTHING = Smoothing(every_day_prior=2.0, outlier=0.7, half_life=_HALF_LIFE)
 _LATELY = 3 * DAY
+_FULL_PRESENCE = 0.8  # of the best-read sensor's
 _TUNING_SENSORS = 16
-_DOUBT = 0.05  # the weight of "nothing has changed", against 1 for a sensor without gaps
+_DOUBT = 0.02  # the weight of "nothing has changed", against 1 for a sensor without gaps
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,8 @@ class Season:
     statistics: NetworkModel
     witnessed: Floats  # by the readings that speak for other locations
     own: Floats  # by all sound readings
-    weights: Floats  # how much each of `witnessed` says; less after gaps, and in quiet hours
+    weights: Floats  # how much each of `witnessed` says; less in quiet hours
+    presence: Floats  # (m,) 1 for a sensor that is read as often as any, and 0 long after it died
 
     def without(self, hidden: NDArray[np.bool_]) -> "Season":
         """Return what would be known if these of the sensors had never been read.
@@ -38,24 +40,35 @@ class Season:
         """
         left = (~hidden).sum()
         known = ~hidden * np.float32(2 * left / (left + len(hidden)))
-        return Season(
-            self.statistics, self.witnessed * known, self.own * known, self.weights * ~hidden
-        )
+        witnessed, own = self.witnessed * known, self.own * known
+        return replace(self, witnessed=witnessed, own=own, presence=self.presence * ~hidden)
 
     def departures(self, sensors: NDArray[np.int32], share: float, locations: slice) -> Floats:
         """Return the (slots, locations) departures that follow from a `share` of the change."""
-        panel, weights = self.statistics.panel, self.weights
+        panel, weights = self.statistics.panel, self.weights * self.presence
         middle, trusted = median_of(self.witnessed, weights), weights * panel.trust
         network = consensus(self.witnessed, trusted, middle, panel.usual_departure, _DOUBT)
-        beyond = (self.witnessed - network) * weights / (weights + _DOUBT)
-        slow = np.hstack([0 * network, network])
+        beyond = (self.witnessed - network) * self.presence
+        shared = network - self._doubt(network, beyond, trusted) * network.mean()
+        slow = np.hstack([0 * shared, shared])
         departures = share * self.statistics.responses.at(locations).departures(slow, beyond)
         # A sensor that has gone to a level of its own takes all of that, or it would drag others.
         at_sensors = share * (network + beyond) + bool(share) * (self.own - self.witnessed)
-        is_read = weights.any(0) | self.own.any(0)
+        is_read = (self.presence > 0) | self.own.any(0)
         inside = is_read & (locations.start <= sensors) & (sensors < locations.stop)
         departures[:, sensors[inside] - locations.start] = at_sensors[:, inside]
         return np.asarray(departures, np.float32)
+
+    @staticmethod
+    def _doubt(network: Floats, beyond: Floats, trusted: Floats) -> float:
+        """Return the share of the network's new level that the sensors' own changes could explain.
+
+        It is the squared standard error of their mean over its square, as in James and Stein's rule.
+        """
+        weights = trusted.mean(0) / (trusted.mean(0).sum() + 1e-9)
+        others = max((weights > 0).sum() - 1, 1)
+        variance = weights @ beyond.mean(0) ** 2 / others
+        return float(min(variance / (network.mean() ** 2 + 1e-12), 1))
 
 
 class SensorRecord:
@@ -90,8 +103,9 @@ class SensorRecord:
             witnessed, own = witnessed - witnessed.mean(0), own - own.mean(0)
         recency = 0.5 ** ((self.seconds[stop - 1] - self.seconds[rows]) / _HALF_LIFE)
         presence = (recency * is_witness.any(1)).astype(np.float32) @ is_witness
-        weights = presence / max(presence.max(), 1e-9) * scale.weight(week)
-        return Season(self.statistics, scale.root(witnessed), scale.root(own), weights)
+        presence = (presence / max(_FULL_PRESENCE * presence.max(), 1e-9)).clip(max=1) ** 2
+        departures = scale.root(witnessed), scale.root(own)
+        return Season(self.statistics, *departures, scale.weight(week), presence)
 
     def _follows_any_level(self) -> bool:
         """Return whether the weights were taught to add any season to signed readings."""

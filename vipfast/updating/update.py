@@ -53,7 +53,7 @@ def update_model(
     _require_a_fitted_model(old)
     record, trained = Record(old, data), None
     retraining = Retraining(record, device, checkpoint, progress)
-    fitted = _with_later_holidays(old.as_fitted(), record.data)
+    fitted = _with_dates(old.as_fitted(), record)
     if not fitted.training.statistics:
         fitted = retraining.with_statistics(fitted)
 
@@ -113,13 +113,15 @@ def _require_a_fitted_model(model: BakedModel) -> None:
         raise VipfastError("this model was not fitted to a survey, so it cannot be updated")
 
 
-def _with_later_holidays(model: BakedModel, data: Readings) -> BakedModel:
-    """Return the model with its region's holidays looked up anew."""
-    if not model.training.holiday_region:
-        return model
-    found = resolve_holidays(holidays_of(model), data)
-    config = replace(model.config, holidays=found.days, worked_days=found.worked_days or None)
-    training = replace(model.training, holiday_years=found.years)
+def _with_dates(model: BakedModel, record: Record) -> BakedModel:
+    """Return the model with its survey's end, and with its region's holidays looked up anew."""
+    config, training = model.config, model.training
+    ended = training.survey_until or record.times[record.survey_rows - 1].isoformat()
+    training = replace(training, survey_until=ended)
+    if training.holiday_region:
+        found = resolve_holidays(holidays_of(model), record.data)
+        config = replace(config, holidays=found.days, worked_days=found.worked_days or None)
+        training = replace(training, holiday_years=found.years)
     return replace(model, config=config, training=training)
 
 
