@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from harness import published, service, short_survey
+from harness import levers, published, service, short_survey
 from harness.experiment import Experiment, Scores
 from harness.paired import PairedDifference
 from harness.record import METRICS, markdown, means, record
@@ -81,14 +81,17 @@ def survey_table(data: Readings, arguments: argparse.Namespace, kind: str) -> st
     for seed in arguments.seeds:
         model, _ = experiment.fitted(arguments.preset, variant, seed, arguments.device)
         if kind == "service":
-            runs.append(service.Service(data, survey, model).scores())
+            trial, alone = service.Service(data, survey, model), experiment.statistical(model)
+            runs.append(trial.scores() | {"statistical_mae": trial.frozen_mae(alone)})
+        elif kind == "levers":
+            runs.append(levers.scores(service.Service(data, survey, model)))
         else:
             runs.append(short_survey.score(data, survey, model))
-    titles = service.TITLES if kind == "service" else short_survey.TITLES
+    titles = {"service": service.TITLES, "levers": levers.TITLES}.get(kind, short_survey.TITLES)
     keep(arguments, f": {kind}", runs, **means(runs, tuple(titles)))
     figures = [spread([run[name] for run in runs]) for name in titles]
-    header = ["In service" if kind == "service" else f"After a {kind} survey", *titles.values()]
-    return markdown(header, [[f"vipfast {arguments.preset}", *figures]])
+    header = [f"After a {kind} survey" if titles is short_survey.TITLES else "In service"]
+    return markdown([*header, *titles.values()], [[f"vipfast {arguments.preset}", *figures]])
 
 
 def main_table(experiment: Experiment, arguments: argparse.Namespace) -> str:
@@ -106,6 +109,9 @@ def main_table(experiment: Experiment, arguments: argparse.Namespace) -> str:
             scores[f"coverage_{part}"] = scores[part]["coverage"]
         ours.append(scores)
         others["... with two sensors dead"] += experiment.with_dead_pairs(model, seed)
+        others["The statistical forecast alone"].append(
+            experiment.statistical(model).evaluate(experiment.data)
+        )
         for method in ("greedy", "random"):
             ridge = experiment.ridge(model._model, method, seed)
             others[f"Profile + ridge, {method} sensors"].append(ridge)
@@ -185,8 +191,6 @@ def main() -> None:
     print(f"{experiment.data}; mean ± standard deviation over seeds {arguments.seeds}\n")
     for kind in short_survey.SURVEYS:
         suits = short_survey.fits(experiment.data)
-        if kind == "service":
-            suits = suits and not (experiment.data.values < 0).any()
         if kind in arguments.run or ("all" in arguments.run and suits):
             print(survey_table(experiment.data, arguments, kind), flush=True)
     if {"main", "all"} & set(arguments.run):

@@ -16,11 +16,12 @@ from harness.record import figure, show_table
 from vipfast.data.synthetic import road_network
 
 _SURVEY_DAYS, _RECORD_DAYS = 28, 280
+_COUNT_ROWS = 7 * 24
 _YEARS = (1, 2)
 
 
 def fit_and_update(locations: int, path: Path) -> list[float]:
-    """The update gets ten times the survey's rows. The model is left at `path`."""
+    """The update gets ten times the survey's rows, and new counts. The model is left at `path`."""
     data, rows = road_network(locations, _RECORD_DAYS, minutes=60), 24 * _SURVEY_DAYS
     start = time.perf_counter()
     survey = replace(data, values=data.values[:rows], times=data.times[:rows])
@@ -28,7 +29,9 @@ def fit_and_update(locations: int, path: Path) -> list[float]:
     fit_seconds = time.perf_counter() - start
     model.save(path)
     data.to_frame()[model.sensors].to_parquet(path.with_suffix(".parquet"))
+    counts = data.values[-_COUNT_ROWS:, ::10].copy()
     data.values[rows:, ~np.isin(data.ids, model.sensors)] = np.nan
+    data.values[-_COUNT_ROWS:, ::10] = counts
     start = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=vipfast.VipfastWarning):
         model.update(data, progress=False)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from harness import published, service, short_survey
+from harness import levers, published, service, short_survey
 from harness.paired import PairedDifference
 from harness.record import METRICS, markdown
 
@@ -15,6 +15,7 @@ _SURVEYED = {
     "china-aqi-300": "China AQI, 300 stations",
     "pems08": "PEMS08 traffic",
 }
+_IN_SERVICE = _SURVEYED | {"taiwan": "Taiwan temperatures", "china-pm25": "China PM2.5"}
 _WHOLE_SETS = {"compact": "PEMS08", "la-week": "`la-week`", "china-aqi": "`china-aqi`"}
 _COMPACT = {
     "compact": "**`compact`**, the default",
@@ -42,10 +43,9 @@ def _cells(run: dict[str, Any], *names: str) -> list[str]:
 
 def tables(runs: dict[str, Any]) -> dict[str, str]:
     def surveys(kind: str, *names: str) -> str:
-        rows = [
-            [title, *_cells(runs[f"{key}: {kind}"], *names)] for key, title in _SURVEYED.items()
-        ]
-        titles = service.TITLES if kind == "service" else short_survey.TITLES
+        titles = {"service": service.TITLES, "levers": levers.TITLES}.get(kind, short_survey.TITLES)
+        sets = _SURVEYED if titles is short_survey.TITLES else _IN_SERVICE
+        rows = [[title, *_cells(runs[f"{key}: {kind}"], *names)] for key, title in sets.items()]
         return markdown(["Set", *(titles[name] for name in names)], rows)
 
     def pems08(*names: str) -> list[list[str]]:
@@ -72,8 +72,9 @@ def tables(runs: dict[str, Any]) -> dict[str, str]:
     columns = ["Set", "MAE", "Ridge's", "The profile's", "90% covers, at sensors", "Elsewhere"]
     return {
         "service headline": surveys("service", "mae", "factoring_mae", "rival_mae", "coverage"),
-        "service": surveys("service", *list(service.TITLES)[:6]),
-        "past": surveys("service", *list(service.TITLES)[6:]),
+        "service": surveys("service", *list(service.TITLES)[:7]),
+        "past": surveys("service", *list(service.TITLES)[7:]),
+        "levers": surveys("levers", *levers.TITLES),
         "history": markdown(["MAE in service", "`--history 12`", "`--history 48`"], longer),
         "short": surveys("short", "mae", "factoring_mae", "halved", "next_step", "coverage"),
         "rotating": surveys("rotating", "mae", "factoring_mae", "coverage"),

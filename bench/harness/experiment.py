@@ -14,6 +14,7 @@ import torch
 
 import vipfast
 from harness.ridge import fit_ridge
+from harness.statistical import statistical_forecaster
 from harness.studies import Variant
 from vipfast import Forecaster, Readings
 from vipfast.baked.model import BakedModel
@@ -39,9 +40,12 @@ class Experiment:
 
     @cached_property
     def survey(self) -> Survey:
-        rows = split_rows(len(self.data.values), self.split, _WINDOW, _WINDOW)
+        return self.survey_for(_WINDOW)
+
+    def survey_for(self, history: int) -> Survey:
+        rows = split_rows(len(self.data.values), self.split, history, _WINDOW)
         settings = PRESETS["compact"]
-        return Survey(self.data, rows, _WINDOW, _WINDOW, settings.profile_rank, settings)
+        return Survey(self.data, rows, history, _WINDOW, settings.profile_rank, settings)
 
     def chosen_by(self, method: str, count: int, seed: int = 0) -> list[int]:
         request = make_request(self.data, count, method, (), ())
@@ -86,6 +90,9 @@ class Experiment:
         drawn = np.random.default_rng(seed).permutation(len(pairs))[:_DEAD_PAIRS]
         blinded = [Forecaster(model._model, _Blinded(model, pairs[i])) for i in drawn]
         return [forecaster.evaluate(self.data) for forecaster in blinded]
+
+    def statistical(self, model: Forecaster) -> Forecaster:
+        return statistical_forecaster(self.survey_for(model.history), model)
 
     def ridge(self, model: BakedModel, method: str | None = None, seed: int = 0) -> Scores:
         """On the model's own sensors, or on as many that are chosen by `method`."""

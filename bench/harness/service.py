@@ -14,13 +14,15 @@ from vipfast.baked.calendar import DAY
 
 _UPDATE_WEEKS = (2, 4, 8, 16, 32, 64)
 _LEVEL, _INTERVAL_WINDOWS = 90, 150
+_LIFT = 300  # added to signed readings, which turns the other methods' ratios into differences
 TITLES = {
-    **{"mae": "MAE", "frozen_mae": "Never updated", "factoring_mae": "Factoring's"},
+    **{"mae": "MAE", "frozen_mae": "Never updated"},
+    **{"statistical_mae": "The statistical forecast's", "factoring_mae": "Factoring's"},
     **{"rival_mae": "The rival's", "coverage": "90% covers", "winkler": "Winkler's score"},
     **{"past_mae": "Estimate's MAE", "past_factoring_mae": "Factoring's"},
     **{"past_rival_mae": "The rival's", "total": "Total's error, %"},
     **{"factoring_total": "Factoring's", "rival_total": "The rival's"},
-    "total_coverage": "Months within 90%",
+    **{"past_coverage": "90% covers", "total_coverage": "Months within 90%"},
 }
 
 
@@ -28,16 +30,27 @@ class Service:
     """Only the sensors are read after the survey. The locations that it measured are scored."""
 
     def __init__(self, data: Readings, survey: Readings, model: Forecaster) -> None:
-        if np.nanmin(data.values) < 0:
-            raise VipfastError("factoring and the rival need readings that are never negative")
+        self.lift = _LIFT * bool(np.nanmin(data.values) < 0)
         self.frame, self.survey, self.model = data.to_frame(), survey.to_frame(), model
         self.rows, self.sensed = len(survey.times), [data.ids.index(s) for s in model.sensors]
         self.truth = np.where(np.isnan(survey.values).all(axis=0), np.nan, data.values)
         known = np.full_like(data.values, np.nan)
         known[: self.rows], known[:, self.sensed] = survey.values, data.values[:, self.sensed]
         self.known = replace(data, values=known)
+        self.rival = self.rival_on(self.sensed)
+
+    def rival_on(self, sensed: list[int]) -> Rival:
+        """Its results are `lift` too high."""
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            self.rival = Rival(self.frame, self.rows, self.sensed)
+            return Rival(self.frame + self.lift, self.rows, sensed)
+
+    def mae(self, forecast: NDArray[np.floating], ends: NDArray[np.int64]) -> float:
+        labels = self.truth[ends[:, None] + np.arange(1, self.model.horizon + 1)]
+        return float(np.nanmean(np.abs(forecast - labels)))
+
+    def frozen_mae(self, model: Forecaster) -> float:
+        ends = scored_windows(self.truth, self.rows, model)
+        return self.mae(self.run(model, ends), ends)
 
     def scores(self) -> dict[str, float]:
         with warnings.catch_warnings(action="ignore", category=VipfastWarning):
@@ -54,28 +67,28 @@ class Service:
                 so_far = replace(known, values=known.values[:start], times=known.times[:start])
                 model = model.update(so_far, progress=False)
             served = ends[(start <= ends) & (ends < stop)]
-            forecasts.append(self._run(model, served))
+            forecasts.append(self.run(model, served))
             served = served[np.isfinite(known.values[served][:, self.sensed]).any(axis=1)]
             bands += [
                 self._band(model, end) for end in served[:: max(len(ends) // _INTERVAL_WINDOWS, 1)]
             ]
+        lifted = self.frame + self.lift, self.survey + self.lift
         ways = {
             "mae": np.concatenate(forecasts),
-            "frozen_mae": self._run(self.model, ends),
-            "factoring_mae": factoring(self.frame, self.survey, model, ends),
-            "rival_mae": self.rival.forecast(ends),
+            "factoring_mae": factoring(*lifted, model, ends) - self.lift,
+            "rival_mae": self.rival.forecast(ends) - self.lift,
         }
-        labels = self.truth[ends[:, None] + np.arange(1, model.horizon + 1)]
-        scores = {name: float(np.nanmean(np.abs(x - labels))) for name, x in ways.items()}
+        scores = {name: self.mae(forecast, ends) for name, forecast in ways.items()}
         lower, truth, upper = np.concatenate(bands).T
         missed = np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0)
         winkler = upper - lower + 200 / (100 - _LEVEL) * missed
         return scores | {
+            "frozen_mae": self.frozen_mae(self.model),
             "coverage": float(100 * (missed == 0).mean()),
             "winkler": float(winkler.mean()),
         }
 
-    def _run(self, model: Forecaster, ends: NDArray[np.int64]) -> NDArray[np.float32]:
+    def run(self, model: Forecaster, ends: NDArray[np.int64]) -> NDArray[np.float32]:
         inputs = self.known.values[:, self.sensed][ends[:, None] + np.arange(1 - model.history, 1)]
         return np.asarray(model.run(inputs, self.known.times[ends]))
 
@@ -88,12 +101,15 @@ class Service:
     def _estimates(self) -> dict[str, float]:
         """At the locations without a sensor, in the rows for which factoring has an answer."""
         later, record = np.s_[self.rows :], self.frame[self.model.sensors][self.rows :]
-        index, _, ratio = factors(self.frame, self.survey, self.model.sensors)
-        ours = self.model.estimate(record, progress=False)
+        index, _, ratio = factors(
+            self.frame + self.lift, self.survey + self.lift, self.model.sensors
+        )
+        band = self.model.estimate(record, _LEVEL, progress=False)
+        ours = pd.DataFrame(band["estimate"])
         ways = {
             "": ours.to_numpy(),
-            "factoring_": (ratio * index.to_numpy()[:, None])[later],
-            "rival_": self.rival.estimate()[later],
+            "factoring_": (ratio * index.to_numpy()[:, None])[later] - self.lift,
+            "rival_": self.rival.estimate()[later] - self.lift,
         }
         truth = self.truth[later].astype(float)
         truth[:, self.sensed] = np.nan
@@ -103,6 +119,8 @@ class Service:
             scores[f"past_{name}mae"] = float(np.nanmean(np.abs(values - truth)))
             missed = np.abs(np.nansum(values - truth, axis=0))[totals > 0] / totals[totals > 0]
             scores[f"{name}total"] = float(100 * np.median(missed))
+        inside = (band["lower"].to_numpy() <= truth) & (truth <= band["upper"].to_numpy())
+        scores["past_coverage"] = float(100 * inside[np.isfinite(truth)].mean())
         return scores | {"total_coverage": self._months_covered(record, ours, truth)}
 
     def _months_covered(

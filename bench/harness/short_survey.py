@@ -50,7 +50,8 @@ def rotating_survey_of(data: Readings) -> tuple[Readings, tuple[str, ...]]:
     return survey, tuple(data.ids[column] for column in permanent)
 
 
-SURVEYS = {"service": short_survey_of, "short": short_survey_of, "rotating": rotating_survey_of}
+SURVEYS = dict.fromkeys(("service", "levers", "short"), short_survey_of)
+SURVEYS["rotating"] = rotating_survey_of
 
 
 def factors(

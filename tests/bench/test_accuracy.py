@@ -3,7 +3,7 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import QUICK, SMALL_PAPER, frame_of, planted, quick_fit
+from helpers import QUICK, SMALL_PAPER, frame_of, planted, quick_fit, seasons
 
 import accuracy
 import vipfast
@@ -48,8 +48,8 @@ def test_ridge_beats_the_profile(survey, compact, tmp_path):
 
 def test_dead_sensors_cost_what_they_knew_and_are_still_scored(tmp_path):
     data = planted(5)
-    settings = QUICK | {"final_epochs": 10}  # too few to learn seasons as well, without a floor
-    model = quick_fit(data, ["s0", "s1", "s5"], settings, history=4, horizon=4, bounds=(0, None))
+    settings = QUICK | {"final_epochs": 10}
+    model = quick_fit(data, ["s0", "s1", "s5"], settings, history=4, horizon=4)
     whole = model.evaluate(data)
     dead = Experiment(data, (0.6, 0.2, 0.2), tmp_path).with_dead_pairs(model, 0)
     assert [scores["count"] for scores in dead] == [whole["count"]] * 3
@@ -82,6 +82,21 @@ def test_service_is_scored_and_recorded(tmp_path, monkeypatch):
     assert run["factoring_mae"] == run["factoring_total"] == 0
     assert run["frozen_mae"] > 50  # an untrained network does not follow the doubling
     assert run["total"] < 10  # but an estimate needs none
+    assert run["statistical_mae"] < run["frozen_mae"] / 4  # nor does the statistical forecast
+
+
+def test_a_moving_counter_finds_a_change_that_no_sensor_sees(tmp_path, monkeypatch):
+    frame = seasons(10, [900, 800, 300, 200, 100], swing=0).astype(float)
+    frame.iloc[24 * 28 :, 2:] *= 1.5
+    frame.iloc[:100, 2:] = frame.iloc[500:672, 2:] = np.nan  # so that none of them gets the sensor
+    frame.to_csv(tmp_path / "s.csv")
+    flags = ["--run=levers", "--seeds=0", "--set=final_epochs=1", "--set=round_epochs=0"]
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["accuracy.py", "s.csv", *flags, "--record=s", "--results=r"])
+    accuracy.main()
+    run = json.loads((tmp_path / "r").read_text())["s: levers"]
+    assert run["mae"] < run["fixed_mae"]
+    assert run["total"] < run["fixed_total"] / 2
 
 
 @pytest.mark.parametrize("kind", ["short", "rotating"])

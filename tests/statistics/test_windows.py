@@ -1,16 +1,17 @@
-"""A sample of the validation windows must stand for all of them."""
+"""The split of a survey's rows, and samples of windows that stand for all of them."""
 
 import json
+import re
 
 import numpy as np
 import pytest
-from helpers import QUICK, frame_of, quick_fit
+from helpers import QUICK, frame_of, quick_fit, seasons
 from hypothesis import given
 from hypothesis import strategies as st
 
 import vipfast
 from vipfast.cli import main
-from vipfast.statistics.windows import spread_out
+from vipfast.statistics.windows import split_rows, spread_out
 
 
 @given(days=st.integers(1, 400), most=st.integers(1, 600), per_day=st.sampled_from([24, 96, 288]))
@@ -48,3 +49,24 @@ def test_validation_sees_every_hour(restless_at_odd_hours, tmp_path, capsys):
 def test_intervals_see_every_hour(restless_at_odd_hours):
     data, model = restless_at_odd_hours
     assert model.evaluate(data)["coverage"] == pytest.approx(90, abs=2.5)
+
+
+@given(rows=st.integers(1, 3000), horizon=st.integers(1, 400), test=st.sampled_from([0, 0.2]))
+def test_a_split_holds_a_window_in_each_part_or_says_how_many_rows_would(rows, horizon, test):
+    shares = (0.8 - test, 0.2, test)
+    try:
+        split = split_rows(rows, shares, 12, horizon)
+    except vipfast.VipfastError as error:
+        rows = int(re.search(r"at least (\d+)", str(error))[1])
+        split = split_rows(rows, shares, 12, horizon)
+    assert split.validation_end == round(rows * (1 - test))
+    assert split.train_end >= 12 + horizon
+    assert split.validation_end - split.train_end >= horizon
+
+
+@pytest.mark.seeds
+def test_four_weeks_teach_a_week_ahead():
+    city = seasons(6, [900, 500, 700, 400], swing=0)
+    model = quick_fit(vipfast.read(city[:672]), 2, horizon=168)
+    truth = city[700:868]
+    assert (model.predict(city[:700]) - truth).abs().mean(axis=None) < 0.15 * truth.mean(axis=None)

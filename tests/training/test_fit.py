@@ -18,8 +18,7 @@ both_presets = pytest.mark.parametrize(
 @pytest.mark.seeds
 def test_the_default_chooses_a_planted_sensor_and_beats_the_profile():
     data = planted(5)
-    # Without a floor, training also teaches seasons, and takes more epochs than these.
-    model = quick_fit(data, 1, QUICK | {"final_epochs": 8}, history=4, horizon=4, bounds=(0, None))
+    model = quick_fit(data, 1, QUICK | {"final_epochs": 8}, history=4, horizon=4)
     result = model.evaluate(data)
     assert model.sensors == ["s5"]
     assert result["mae"] < 0.6 * result["profile"]["mae"]

@@ -63,7 +63,7 @@ class Season:
     def _doubt(network: Floats, beyond: Floats, trusted: Floats) -> float:
         """Return the share of the network's new level that the sensors' own changes could explain.
 
-        It is the squared standard error of their mean over its square, as in James and Stein's rule.
+        It is the squared standard error of their mean over its square, as in James-Stein shrinkage.
         """
         weights = trusted.mean(0) / (trusted.mean(0).sum() + 1e-9)
         others = max((weights > 0).sum() - 1, 1)
