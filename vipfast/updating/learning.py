@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from vipfast.baked.model import BakedModel, Floats
 from vipfast.baked.schema import UPDATED
@@ -67,6 +68,14 @@ def moved(fitted: BakedModel, season: Season, share: float, recounted: Floats) -
 
 def _basis(week: Floats, rank: int) -> Floats:
     """Return the `rank` strongest directions of (slots, n) seasonal values."""
-    sample = week[:, some_columns(week.shape[1], _BASIS_LOCATIONS)]
-    directions = np.linalg.svd(sample, full_matrices=False)[0][:, :rank]
+    sample = week[:, some_columns(week.shape[1], _BASIS_LOCATIONS)].astype(float)
+    if len(sample) > sample.shape[1]:  # the smaller Gram matrix is many times quicker than an SVD
+        directions = np.linalg.qr(sample @ _strongest(sample.T @ sample, rank))[0]
+    else:
+        directions = _strongest(sample @ sample.T, rank)
+    directions = directions.astype(np.float32)
     return np.pad(directions, [(0, 0), (0, rank - directions.shape[1])])
+
+
+def _strongest(gram: NDArray[np.float64], count: int) -> NDArray[np.float64]:
+    return np.asarray(np.linalg.eigh(gram)[1][:, ::-1][:, :count])
