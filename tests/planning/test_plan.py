@@ -118,3 +118,9 @@ def test_a_saved_plan_feeds_fit(survey, tmp_path, capsys, monkeypatch):
     assert main(command) == 1
     assert main([*command, "--sensors", "25%"]) == 0
     assert vipfast.load("m.vip").sensors == sorted(json.loads(text)["budgets"][2]["sensors"])
+
+
+def test_a_budget_is_filled_though_every_location_has_many_gaps(groups):
+    gaps = np.random.default_rng(0).random(groups.values.shape) < 0.6
+    rows = rows_of(replace(groups, values=np.where(gaps, np.nan, groups.values)), [2, 4])
+    assert (rows["2"]["count"], rows["4"]["count"]) == (2, 4)

@@ -1,6 +1,7 @@
 """Temperatures, whose winter lies far beyond a summer's survey."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import frame_of, quick_fit
 from scipy.signal import lfilter
@@ -57,3 +58,16 @@ def test_a_winter_s_update_does_not_spoil_the_next_summer(model, year):
     summer = vipfast.read(year[:SURVEY].shift(52 * 168, freq="h"))
     updated = model.update(vipfast.read(known), progress=False)
     assert updated.evaluate(summer)["mae"] < 1.1 * model.evaluate(summer)["mae"]
+
+
+@pytest.mark.filterwarnings("ignore:kept the old model")
+@pytest.mark.parametrize("months_later", [0, 6])
+def test_a_winter_s_count_does_not_move_the_next_summer(months_later, model, year):
+    summer = year[:SURVEY].shift(len(year), freq="h")
+    known = pd.concat([year, *(summer.shift(k * SURVEY, freq="h") for k in range(months_later))])
+    known.iloc[SURVEY:, 3:] = np.nan
+    known.loc[year.index[-168:], "s4"] = year["s4"] - 5
+    summer = year[:SURVEY].shift(52 * 168, freq="h")
+    updated = model.update(vipfast.read(known), progress=False)
+    moved = updated.estimate(summer[SENSORS])["s4"] - model.estimate(summer[SENSORS])["s4"]
+    assert moved.abs().max() < 1

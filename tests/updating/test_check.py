@@ -104,3 +104,13 @@ def test_the_account_s_error_is_that_of_real_forecasts_with_a_sensor_blank():
     before, after = map(float, re.search(r"from (\S+) to (\S+) at hidden", said).groups())
     assert before == pytest.approx(np.concatenate(errors).mean(), rel=0.05)
     assert after < before
+
+
+@pytest.mark.seeds
+@pytest.mark.filterwarnings("ignore:kept")
+def test_a_long_closure_is_forgotten_within_days_of_its_end():
+    city, sensors = seasons(12, LEVELS, swing=0).astype(float), ["s0", "s1", "s2"]
+    city[6 * WEEK : NOW - 48] = (0.2 * city[6 * WEEK : NOW - 48]).round()
+    model = fitted(city, sensors)
+    result = model.update(record(city, sensors), progress=False)
+    assert error(result, city) < 1.05 * error(model, city)

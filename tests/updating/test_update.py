@@ -6,52 +6,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import QUICK, SMALL_PAPER, forecaster, interrupt_after, quick_fit, same_arrays, seasons
+from city_in_service import NOW, OTHERS, SENSORS, SETTINGS, SURVEY, WEEK, known, levels, updated
+from helpers import SMALL_PAPER, interrupt_after, quick_fit, same_arrays, seasons
 
 import vipfast
 from vipfast import VipfastError, VipfastWarning
 from vipfast.baked.contract import breach
 from vipfast.cli import main
 from vipfast.errors import collecting_warnings
-from vipfast.training import fitting
-from vipfast.updating import retraining
 from vipfast.updating.check import Check
-from vipfast.updating.update import update_model
-
-WEEK, SENSORS, OTHERS = 168, ["s0", "s1", "s2"], ["s3", "s4", "s5", "s6"]
-SURVEY, NOW = 4 * WEEK, 12 * WEEK
-SETTINGS = QUICK | {"final_epochs": 4}
-
-
-@pytest.fixture(scope="module")
-def city():
-    return seasons(14, [900, 500, 700, 400, 800, 200, 600])
-
-
-@pytest.fixture(scope="module")
-def model(city):
-    data = vipfast.read(city[:SURVEY], missing=-1)
-    return quick_fit(data, SENSORS, SETTINGS, split=(0.8, 0.2, 0), history=10, horizon=6)
-
-
-def known(city, rows=NOW):
-    frame = city[:rows].copy()
-    frame.loc[frame.index[SURVEY:], OTHERS] = np.nan
-    return frame
-
-
-def updated(model, frame):
-    return model.update(vipfast.read(frame), progress=False)
-
-
-@pytest.fixture(scope="module")
-def learned(model, city):
-    return updated(model, known(city).iloc[:, ::-1])
-
-
-def levels(model):
-    """Each location's mean over its usual week."""
-    return pd.Series(model._model.profile(np.arange(WEEK), np.s_[:]).mean(0), model.locations)
 
 
 @pytest.mark.seeds
@@ -77,126 +40,6 @@ def test_many_updates_end_where_one_does(model, learned, city, tmp_path):
         updated(model, known(city, weeks * WEEK)).save(tmp_path / "m.vip")
         model = vipfast.load(tmp_path / "m.vip")
     assert same_arrays(model, learned)
-
-
-def test_an_updated_model_runs_as_a_subset_and_as_onnx(model, city, tmp_path):
-    result, recent = updated(model, with_a_count(city)[0]), city[SENSORS][:NOW]
-    part = result.subset(["s4", "s1"])
-    result.export(tmp_path / "m.onnx")
-    forecast = result.predict(recent)
-    np.testing.assert_allclose(part.predict(recent), forecast[part.locations], rtol=1e-4)
-    np.testing.assert_allclose(
-        vipfast.load(tmp_path / "m.onnx").predict(recent), forecast, atol=0.1
-    )
-    np.testing.assert_allclose(part.estimate(recent), result.estimate(recent)[part.locations], 1e-4)
-
-
-def with_a_count(city, rows=NOW, days=7):
-    """Since the survey, s4 has twice its mornings and half its afternoons."""
-    factor = np.where(np.arange(len(city)) < SURVEY, 1, np.where(city.index.hour < 12, 2, 0.5))
-    truth = city.assign(s4=(city["s4"] * factor).round())
-    frame = known(truth, rows)
-    frame.loc[frame.index[-24 * days :], "s4"] = truth["s4"]
-    return frame, truth
-
-
-@pytest.mark.seeds
-def test_a_count_corrects_level_and_shape_without_training(model, learned, city, monkeypatch):
-    monkeypatch.setattr(fitting, "Trainer", None)
-    frame, truth = with_a_count(city)
-    result, later = updated(model, frame), truth[NOW:]
-
-    def errors(each):
-        past = each.estimate(later[SENSORS])["s4"] - later["s4"]
-        ends = range(NOW + 10, NOW + WEEK, 7)
-        ahead = [(each.predict(truth[:end])["s4"] - truth["s4"]).abs().mean() for end in ends]
-        return np.array([past.abs().mean(), np.mean(ahead)])
-
-    assert (errors(result) < 0.5 * errors(learned)).all()
-    widths = [x.estimate(later[SENSORS], 90, totals="all").iloc[0] for x in (learned, result)]
-    before, after = (x["upper"]["s4"] / x["lower"]["s4"] for x in widths)
-    assert after < before
-
-
-def test_one_day_s_count_takes_effect_that_night(model, city):
-    frame = known(city, SURVEY + 24)
-    frame.loc[frame.index[-24:], "s4"] = 2 * city["s4"]
-    ratios = levels(updated(model, frame)) / levels(model)
-    assert 1.3 < ratios["s4"] < 2.1
-    np.testing.assert_allclose(ratios.drop("s4"), 1, atol=1e-3)
-
-
-def test_the_latest_count_overrules_an_earlier_one(model, learned, city):
-    frame = known(city)
-    frame.loc[frame.index[5 * WEEK : 7 * WEEK], "s4"] = city["s4"]
-    frame.loc[frame.index[-WEEK:], "s4"] = city["s4"] // 2
-    ratio = levels(updated(model, frame)) / levels(learned)
-    assert ratio["s4"] == pytest.approx(0.5, abs=0.05)
-
-
-def test_a_count_that_is_handed_in_late_is_learned(model, learned, city):
-    frame = known(with_a_count(city)[1])
-    frame.loc[frame.index[6 * WEEK : 7 * WEEK], "s4"] = with_a_count(city)[1]["s4"]
-    assert same_arrays(updated(learned, frame), updated(model, frame))
-
-
-def test_counts_are_learned_while_every_sensor_is_down(model, city):
-    frame = known(city, SURVEY + WEEK)
-    frame.iloc[SURVEY:] = np.nan
-    frame.loc[frame.index[SURVEY:], "s4"] = 2 * city["s4"]
-    assert (levels(updated(model, frame)) / levels(model))["s4"] > 1.7
-
-
-def test_an_event_during_a_count_does_not_last(model, city):
-    plain, _ = with_a_count(city)
-    event = plain.copy()
-    event.loc[event.index[-96:-72], "s4"] *= 3
-    ratio = levels(updated(model, event))["s4"] / levels(updated(model, plain))["s4"]
-    assert ratio < 1.06  # the week's mean rose by a third
-
-
-@pytest.mark.parametrize("mean", [0.3, 2])
-def test_sparse_counts_keep_their_totals(mean):
-    city = seasons(8, [900, 500, 700] + [mean] * 12, swing=0)
-    model = quick_fit(vipfast.read(city[:SURVEY]), SENSORS, split=(0.8, 0.2, 0))
-    later = city[6 * WEEK :]
-    past = updated(model, city[: 6 * WEEK]).estimate(later[SENSORS])
-    assert past.iloc[:, 3:].sum().sum() == pytest.approx(later.iloc[:, 3:].sum().sum(), rel=0.15)
-
-
-def test_a_survey_s_test_rows_are_no_new_counts(city):
-    model = quick_fit(vipfast.read(city[:SURVEY]), SENSORS, SETTINGS)
-    account = update_model(model._model, vipfast.read(known(city))).account
-    assert account["learned"] == "from 56 new days, and new counts at 0 other locations"
-
-
-@pytest.mark.seeds
-def test_it_trains_again_once_the_counts_have_doubled(model, city):
-    frame = known(city)
-    frame[7 * WEEK : 9 * WEEK] = city[7 * WEEK : 9 * WEEK]
-    assert not update_model(model._model, vipfast.read(frame)).has_trained
-    frame[9 * WEEK : 11 * WEEK] = city[9 * WEEK : 11 * WEEK]
-    update = update_model(model._model, vipfast.read(frame))
-    assert update.has_trained
-    assert breach(model._model, update.model) is None
-    result = forecaster(update.model)
-    old, new = (x.evaluate(vipfast.read(city[NOW:]))["mae"] for x in (model, result))
-    assert new < 0.9 * old
-    np.testing.assert_allclose(result.estimate(city[SENSORS][NOW:]).sum(), city[NOW:].sum(), 0.04)
-    frame = pd.concat([frame, city[SENSORS][NOW:]])
-    assert not update_model(update.model, vipfast.read(frame)).has_trained
-
-
-@pytest.mark.parametrize(("new_error", "stay"), [(0.5, False), (2.0, True)])
-def test_new_weights_must_beat_the_old(new_error, stay, model, city, monkeypatch):
-    def error(candidate, _):
-        return 1.0 if candidate.arrays["output_weight"] is weights else new_error
-
-    weights = model._model.arrays["output_weight"]
-    monkeypatch.setattr(retraining, "_error", error)
-    result = updated(model, city[: 9 * WEEK])._model
-    assert np.array_equal(result.arrays["output_weight"], weights) == stay
-    assert not update_model(result, vipfast.read(city[: 10 * WEEK])).has_trained
 
 
 @pytest.mark.parametrize(("factor", "verdict"), [(0, "left out"), (2.5, "kept")])
@@ -257,9 +100,11 @@ def test_it_keeps_the_old_model_when_the_check_shows_no_gain(model, city):
         assert same_arrays(updated(model, known(calm)), model)
 
 
-def test_it_keeps_the_old_model_without_new_rows(learned, city):
-    with pytest.warns(VipfastWarning, match="kept the old model: the data has 5 rows"):
-        assert same_arrays(updated(learned, known(city, NOW + 5)), learned)
+def test_it_keeps_the_old_model_without_new_rows(model, learned, city):
+    with pytest.warns(VipfastWarning, match="kept the old model: the data has nothing new"):
+        assert same_arrays(updated(learned, known(city)), learned)
+    with pytest.warns(VipfastWarning, match="kept the old model: .* too short"):
+        assert same_arrays(updated(model, known(city, SURVEY + 5)), model)
 
 
 def test_refusals(model, city, tmp_path):

@@ -82,7 +82,10 @@ def _check_training(training: TrainingRecord, config: Config) -> None:
         require(all(0 <= i < config.sensors for i in survey.full), "a sensor is out of range")
         require(set(survey.weekdays) <= set(range(7)), "a weekday is out of range")
         require(set(survey.unsurveyed_hours) <= set(range(24)), "an hour is out of range")
-        in_range = all(0 <= i < config.locations for i in (*survey.unmeasured, *survey.late))
+        in_range = all(
+            0 <= i < config.locations
+            for i in (*survey.unmeasured, *survey.counted_since, *survey.late)
+        )
         require(in_range, "an unmeasured location is out of range")
 
 
@@ -109,7 +112,7 @@ def check_arrays(model: BakedModel) -> None:
     has_statistics = "statistics_floor" in arrays
     require(has_statistics == bool(model.training.statistics), "the statistics are incomplete")
     require(has_statistics or "error_size" not in arrays, "the intervals lack their statistics")
-    require(has_statistics or "recounted" not in arrays, "an update lacks its statistics")
+    require(has_statistics or not model.is_updated, "an update lacks its statistics")
     for name in ("floor", "day_error", "level_error") if has_statistics else ():
         require((arrays[f"statistics_{name}"] > 0).all(), f"a {name} is not positive")
     offsets = arrays["link_offsets"]

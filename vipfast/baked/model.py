@@ -55,13 +55,20 @@ class BakedModel:
         limits = no_limits(self.config.sensors)
         return replace(self, arrays=self.arrays | {"sensor_limits": limits})
 
+    @property
+    def is_updated(self) -> bool:
+        return "recounted_level" in self.arrays
+
     def as_fitted(self) -> "BakedModel":
-        """Return the model without what updates have done to its arrays."""
-        if "recounted" not in self.arrays:
+        """Return the model without what updates have learned."""
+        if not self.is_updated:
             return self
-        arrays = {name: array for name, array in self.arrays.items() if name != "recounted"}
+        arrays = {name: x for name, x in self.arrays.items() if not name.startswith("recounted_")}
         fitted = {name: arrays.pop(f"fitted.{name}") for name in UPDATED}
-        return replace(self, arrays=arrays | fitted)
+        if survey := self.training.survey:
+            unmeasured = sorted(survey.unmeasured + survey.counted_since)
+            survey = replace(survey, unmeasured=unmeasured, counted_since=[])
+        return replace(self, arrays=arrays | fitted, training=replace(self.training, survey=survey))
 
     @cached_property
     def positions(self) -> dict[str, int]:

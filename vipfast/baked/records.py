@@ -59,6 +59,7 @@ class SurveyRecord:
     flat: list[float | None]  # the share of its windows that held one value all through
     unsurveyed_hours: list[int] = field(default_factory=list)  # of the day
     full: list[int] = field(default_factory=list)  # sensors that often rested at their `most`
+    counted_since: list[int] = field(default_factory=list)  # `unmeasured` until an update
     late: list[int] = field(default_factory=list)  # locations whose test rows were learned too
 
 

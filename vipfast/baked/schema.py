@@ -134,7 +134,9 @@ def optional_arrays(config: Config, edges: int) -> list[dict[str, Array]]:
     }
     as_fitted = forecast_arrays(config) | statistics
     updates = {f"fitted.{name}": as_fitted[name] for name in UPDATED}
-    updates["recounted"] = Array((n, HOURS_BY_KIND), row_per="location")  # the change counts show
+    updates |= {"recounted_level": by_location, "recounted_checksum": by_location}
+    updates["recounted_season"] = Array((1,))
+    updates["recounted_shape"] = Array((n, HOURS_BY_KIND), row_per="location")
     graph = {"graph_edges": _indices((edges, 2), below=places), "graph_weights": Array((edges,))}
     coords = Array((places, 2), row_per="place", dtype=np.float64, has_gaps=True)
     return [statistics, errors, symmetric, updates, graph, {"coords": coords}]

@@ -63,8 +63,10 @@ def subset_of(model: BakedModel, locations: Indices) -> BakedModel:
             for name in [name for name in part.arrays if name.startswith("interval_")]:
                 del part.arrays[name]
         warn(f"the survey never measured {names}, so {outcome}")
-    late = np.flatnonzero(np.isin(locations, survey.late)).tolist()
-    training = replace(training, survey=replace(survey, unmeasured=unmeasured, late=late))
+    lists = {"unmeasured": unmeasured}
+    for name in ("late", "counted_since"):
+        lists[name] = np.flatnonzero(np.isin(locations, getattr(survey, name))).tolist()
+    training = replace(training, survey=replace(survey, **lists))  # type: ignore[arg-type]
     return replace(part, training=training)
 
 

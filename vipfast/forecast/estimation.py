@@ -29,6 +29,7 @@ from vipfast.statistics.bounds import require_above_the_floor, require_below_the
 from vipfast.statistics.holidays import warn_beyond_holidays
 from vipfast.statistics.intervals import bounds_around, level_shares
 from vipfast.statistics.network_model import NetworkModel
+from vipfast.statistics.recounted import RecountedPast
 from vipfast.statistics.recounts import Recounts
 from vipfast.statistics.unsurveyed import Unsurveyed
 
@@ -72,7 +73,7 @@ class Estimator:
         require_statistics(model)
         self.model, self.statistics, self.data = model, NetworkModel.of(model), data
         # The record shows its own seasons, so of an update only the new counts are wanted.
-        self.fitted, self.recounted = model.as_fitted(), model.arrays.get("recounted")
+        self.fitted = model.as_fitted()
         self.times = local_times(data, model).rename("time")
         self.seconds, step = wall_seconds(self.times), model.config.step_seconds
         self.slots = model.config.calendar.slots(self.seconds)
@@ -94,6 +95,15 @@ class Estimator:
         usual = self.fitted.profile(self.slots, sensors)
         self.pulse = self.statistics.panel.pulse(self.witnesses, usual, step)
         self.with_column = self.places[self.places < model.config.locations]
+        self.recounted = None
+        if model.is_updated:
+            departures = self.network_by_day(self.recounts.starts)
+            self.recounted = RecountedPast(model, self.recounts.days, departures)
+
+    def network_by_day(self, starts: NDArray[np.intp]) -> Floats:
+        """Return the network's mean slow departure on the days that begin at these rows."""
+        sums = np.add.reduceat(self.pulse.network[:, 1], starts)
+        return np.asarray(sums / np.diff(starts, append=len(self.seconds)), np.float32)
 
     def _among_witnesses(self) -> Iterator[Fault]:
         """Yield the sensors' faults, by their position, as they bear on the other locations.
@@ -140,10 +150,11 @@ class Estimator:
         medians = self.statistics.medians(self.pulse, rows, usual, locations)
         if self.recounted is None:
             return medians
-        change = self.recounted[locations].T[
-            self.model.config.calendar.hours_by_kind(self.slots[rows])
-        ]
-        return np.asarray(self.statistics.scale.at(locations).moved(medians, change))
+        hours = self.model.config.calendar.hours_by_kind(self.slots[rows])
+        shares = self.recounted.shares(self.recounts.day_of_row[rows], locations)
+        return self.recounted.changes.applied(
+            self.statistics.scale, medians, hours, locations, shares
+        )
 
     def warn_of_doubts(self) -> None:
         model = self.model
@@ -197,6 +208,8 @@ class Estimator:
     def level_variances(self, days: slice) -> Floats:
         """(days, n)."""
         variances = self.statistics.uncertainty.level_variance(self.recounts.days[days])
+        if self.recounted:
+            variances = self.recounted.variances(days)
         slow = self.pulse.network[self.recounts.starts[days], 1:]
         variances += self.statistics.season_variance(slow)
         variances[:, self.corrections.locations] = self.corrections.variances[days]

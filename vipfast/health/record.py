@@ -1,7 +1,7 @@
 """The faults in a stretch of readings. Each check sees only what the earlier ones left."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import replace
 from functools import lru_cache
 
@@ -34,13 +34,21 @@ class Examination:
         leave_out(self.readings, found)
         self.faults += found
 
-    def hold_against(self, expected: Expected, peaks: Floats, compared: Indices | None) -> None:
-        """Only the `compared` columns, or else all, are also held against each other."""
+    def hold_against(
+        self,
+        expected: Expected,
+        peaks: Floats,
+        compared: Indices | None,
+        unmeasured: Container[int] = (),
+    ) -> None:
+        """Only the `compared` columns, or else all, are also held against each other. The
+        `unmeasured` ones have no usual size, and so no wrong unit."""
         readings, seconds, step = self.readings, self.seconds, expected.calendar.step_seconds
         for block in column_blocks(readings.shape[1] if expected.scale.by_ratio else 0):
             usual = expected.usual(seconds, block)
             self.note(accumulated(readings[:, block], usual, peaks[block], step, block.start))
-        self.note(changed_units(readings, seconds, expected))
+        units = changed_units(readings, seconds, expected)
+        self.note([fault for fault in units if fault.column not in unmeasured])
         checks: list[Callable[[Floats, Seconds, Expected], list[Fault]]]
         checks = [crossed_or_off_the_clock, changed_levels, unfinished_row]
         for check in checks:
@@ -60,8 +68,9 @@ def record_faults(
     expected, step, arrays = Expected.of(model, places), model.config.step_seconds, model.arrays
     errors = np.minimum(arrays["scale"], arrays["profile_spread"])[places]
     levels, peaks = arrays["profile_level"][places], usual_peaks(expected, errors)
-    if survey := model.training.survey:  # a typical location's profile says little of those
-        peaks[np.isin(places, survey.unmeasured)] = peaks.max()
+    survey = model.training.survey
+    unmeasured = np.flatnonzero(np.isin(places, survey.unmeasured if survey else []))
+    peaks[unmeasured] = peaks.max()  # a typical location's profile says little of those
     errors = errors.clip(min=are_counts(readings))  # sparse counts cannot miss by less than 1
 
     @lru_cache(128)
@@ -74,7 +83,8 @@ def record_faults(
     examination.note(running_totals(readings, step, peaks))
     examination.note(wild_cells(readings, wild_gap(model), (levels, peaks)))
     examination.note(flat_runs(readings, step, usual_of))
-    examination.hold_against(expected, peaks, np.flatnonzero(np.isin(places, arrays["sensors"])))
+    sensors = np.flatnonzero(np.isin(places, arrays["sensors"]))
+    examination.hold_against(expected, peaks, sensors, set(unmeasured.tolist()))
     return examination.faults
 
 

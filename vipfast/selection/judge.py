@@ -70,7 +70,8 @@ class Judge:
         return min(verdicts, key=np.sum)
 
     def _with_drift(self, errors: Floats, drift: Floats) -> NDArray[np.float64]:
-        """A location's quarters differ in their readings, so the charge goes on their mean."""
+        """Return each fold's error over all locations. The drift is combined with a location's
+        MAE over all folds, since a short count has readings in only one of them."""
         mean = errors.mean(0)
         total = np.hypot(mean, drift)
         by_location = total + (errors - mean) * mean / total.clip(min=1e-30)

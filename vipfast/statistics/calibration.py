@@ -30,9 +30,7 @@ _MOST_FLATTERY = 1.25  # beyond it, the validation rows had an incident
 class _Trial(NamedTuple):
     """Arrays are (windows, horizon, n)."""
 
-    errors: (
-        Floats  # departures from the forecast, over their window's surprise; NaN without a label
-    )
+    errors: Floats  # departures from the forecast, over their surprise; NaN without a label
     sizes: Floats  # of the forecasts
     is_read: NDArray[np.bool_]
     unseen: NDArray[np.bool_]  # (windows,) those of the validation rows

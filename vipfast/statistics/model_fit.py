@@ -33,7 +33,7 @@ _LEAST_RESTLESS = 0.02**2  # since counting noise can hide it
 # Of the measured locations' distances from the typical one. It errs on the wide side, since nobody
 # chose at random which to leave out.
 _UNLIKE_SHARE, _LEAST_UNLIKE = 0.8, 0.5
-BOTH_LEVELS = 0.75  # of a late change, so that an interval at 90 holds the old level and the new
+_BOTH_LEVELS = 0.75  # of a late change, so that an interval at 90 holds the old level and the new
 _SAMPLE = 512  # locations
 
 
@@ -90,7 +90,7 @@ class ModelFitter:
         chance = day_error**2 * (1 + persistence) / (1 - persistence) / errors.days.clip(min=1)
         restless = _restlessness(_Errors(*(x[fair] for x in errors)))
         level_error = np.sqrt(chance + _SURVEY_SHARE * restless)
-        level_error = np.maximum(level_error, BOTH_LEVELS * self.survey.level_doubts)
+        level_error = np.maximum(level_error, _BOTH_LEVELS * self.survey.level_doubts)
         pooled = np.median(errors.bias[fair])
         # A profile of sparse counts is far from their mean, and by a different way at each place.
         between = (_BIAS_DEVIATION + pooled**2) ** 2

@@ -155,6 +155,7 @@ def train(job: Job, saved: Checkpoint | None, progress: bool) -> Fitted:
         validated, result, guide = trainer.validated(), trainer.result(), trainer.final_guide
     warn_if_only_sensors_go_on(survey, guide.sensors, data.times)
     statistics = with_late_counts(guide.fitter.model(guide.responses), survey, guide.sensors)
+    last_read = np.flatnonzero(~np.isnan(np.fmax.reduce(data.values, axis=1)))[-1]
     record = TrainingRecord(
         preset=arguments.preset,
         seed=arguments.seed,
@@ -169,7 +170,7 @@ def train(job: Job, saved: Checkpoint | None, progress: bool) -> Fitted:
         train_until=data.times[rows.train_end - 1].isoformat(),
         validation_until=data.times[rows.validation_end - 1].isoformat(),
         survey_from=data.times[np.isfinite(survey.readings).any(1).argmax()].isoformat(),
-        survey_until=data.times[-1].isoformat(),
+        survey_until=data.times[max(last_read, rows.validation_end - 1)].isoformat(),
         survey=survey_record(survey, guide.sensors),
         stages=trainer.log[: len(trainer.stages)],
         best_epoch=trainer.best_epoch(),

@@ -229,10 +229,11 @@ class Trainer:
         return bool(has_its_sensors and self.settings.seasonal and self.settings.statistical_share)
 
     def _has_outgrown_guide(self) -> bool:
-        """Return whether the best epoch is so far ahead of the guide that it is held back."""
+        """Return whether the best epoch beats the guide so clearly that its labels do harm."""
         best = [entry for entry in self.log if entry.phase == "final"][self.best_epoch() - 1]
         windows = self._validation_windows(closely=self.stages[-1].count > 1)
-        return (best.validation_mae or 0) < _OUTGROWN * self.guide.mae(windows)
+        is_ahead = (best.validation_mae or 0) < _OUTGROWN * self.guide.mae(windows)
+        return bool(self.ranks.agree(torch.tensor(int(is_ahead))))
 
     def rescore_epochs(self) -> None:
         """Makes the scores of a phase under way comparable with those to come, if they were taken

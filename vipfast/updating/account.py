@@ -11,6 +11,12 @@ from vipfast.statistics.network_model import NetworkModel
 _NAMED = 5
 
 
+def newly_counted(old: BakedModel, new: BakedModel) -> int:
+    """Return the number of locations whose counts were added to or corrected."""
+    before, now = old.arrays.get("recounted_checksum", 0), new.arrays["recounted_checksum"]
+    return int(((now != before) & (now != 0)).sum())
+
+
 def what_changed(old: BakedModel, new: BakedModel) -> str:
     """Each location's usual week, against the old model's."""
     statistics = NetworkModel.of(new)
@@ -21,6 +27,7 @@ def what_changed(old: BakedModel, new: BakedModel) -> str:
         for model in (old, new)
     )
     moves, form = now - before, "{:+.3g}"
+    moves[np.abs(moves) < 1e-4 * new.deviation] = 0  # rounding
     if statistics.scale.by_ratio:
         moves, form = moves / np.maximum(before, statistics.scale.floor), "{:+.0%}"
     typical = np.median(moves)

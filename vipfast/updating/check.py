@@ -18,6 +18,7 @@ from vipfast.baked.config import Config
 from vipfast.baked.model import BakedModel, Floats
 from vipfast.baked.subset import part_of
 from vipfast.data.moments import some_columns
+from vipfast.forecast.estimation import Estimator
 from vipfast.host.cores import thread_count
 from vipfast.statistics.windows import spread_out, window_ends
 from vipfast.updating.counts import Counts
@@ -29,7 +30,8 @@ SHARES = (0.0, 0.2, 0.4, 0.8)
 _CUTS, _GROUPS = 3, 4  # the second, of sensors that are hidden together
 _MOST_PLACES = 64  # that are hidden, and that were counted
 _MOST_FORECASTS, _MOST_WINDOWS, _FEWEST_WINDOWS = 1 << 22, 384, 16
-_SHORTEST = 2 * DAY
+_SHORTEST = 2 * DAY  # of a record; and its end, which must not contradict the season
+_LEAST_GAIN = 1e-4  # usual errors
 
 
 class Errors(NamedTuple):
@@ -58,34 +60,40 @@ class Check:
     hidden: Errors = _NO_ERRORS
     counted: Errors = _NO_ERRORS
     own: Errors = _NO_ERRORS
+    is_over: bool = False  # the record's last days are back at the fitted profile
 
     @property
     def share(self) -> float:
-        """The largest share of the season that lowers the error over the whole network."""
-        if not self._speaks_for_all():
+        """The largest share of the season that lowers the error over the whole network, unless
+        the last days show that it is over, as a closure may be."""
+        if self.is_over or not self._speaks_for_all():
             return 0.0
         elsewhere = (self.hidden + self.counted).changes()
         overall = (1 - self.sensed) * elsewhere + self.sensed * self.own.changes()
-        return max(np.compress(overall < 0, SHARES).tolist(), default=0.0)
+        return max(np.compress(overall < -_LEAST_GAIN, SHARES).tolist(), default=0.0)
 
     def __str__(self) -> str:
         if not self.own.labels:
             return "the sensors' record since the survey is too short to check a season on"
         if not self._speaks_for_all():
             return "a lone sensor cannot be hidden, so it takes a count elsewhere to check a season"
-        tried = SHARES.index(self.share or SHARES[1])
         places = {
             "hidden sensors": self.hidden,
             "new counts": self.counted,
             "the sensors": self.own,
         }
-        parts = [
-            f"from {x.as_fitted / x.labels:.4g} to {x.by_share[tried] / x.labels:.4g} at {place}"
-            for place, x in places.items()
-            if x.labels
-        ]
+        parts = []
+        for place, x in ((place, x) for place, x in places.items() if x.labels):
+            # A season that is turned down is shown without the counts' gain.
+            pair = (
+                (x.as_fitted, x.by_share[SHARES.index(self.share)])
+                if self.share
+                else x.by_share[:2]
+            )
+            parts.append(f"from {pair[0] / x.labels:.4g} to {pair[1] / x.labels:.4g} at {place}")
         effect = "learning took" if self.share else "learning the season would have taken"
-        return f"on the last {self.days:.3g} days, {effect} the MAE {', '.join(parts)}"
+        end = ", but the last days show that it is over" * self.is_over
+        return f"on the last {self.days:.3g} days, {effect} the MAE {', '.join(parts)}{end}"
 
     def _speaks_for_all(self) -> bool:
         return bool(self.hidden.labels or self.counted.labels or self.sensed == 1)
@@ -103,7 +111,17 @@ def check(counts: Counts, first: int) -> Check:
     trial = _Trial(counts, cuts[0])
     by_place = zip(*(trial.errors(start, stop) for start in cuts), strict=True)
     days = (estimator.seconds[stop - 1] - estimator.seconds[cuts[0] - 1]) / DAY
-    return Check(sensed, float(days), *(sum(errors, _NO_ERRORS) for errors in by_place))
+    hidden, counted, own = (sum(errors, _NO_ERRORS) for errors in by_place)
+    return Check(sensed, float(days), hidden, counted, own, _is_over(estimator, trial, read))
+
+
+def _is_over(estimator: Estimator, trial: "_Trial", read: NDArray[np.intp]) -> bool:
+    """Return whether the last days lie clearly nearer the fitted profile than the season."""
+    level = trial.record.season(int(read[-1]) + 1).level
+    last_days = read[-(_SHORTEST // estimator.model.config.step_seconds) :]
+    lately = np.median(estimator.pulse.network[last_days].sum(1)) * np.sign(level)
+    weather = estimator.statistics.uncertainty.network_error
+    return bool(abs(level) > 2 * weather and lately < (abs(level) - weather) / 2)
 
 
 class _Trial:
@@ -134,8 +152,8 @@ class _Trial:
         values = self.estimator.sound[ends[:, None] + np.arange(1 - config.history, 1)]
         labels = self.labels[ends[:, None] + np.arange(1, config.horizon + 1)]
         season = self.record.season(start)
-        lasting = self.counts.lasting(self.counted, start)
-        recounted = lasting.change_among(config.locations, np.s_[m:])
+        changes = self.counts.learned(self.counted, start).changes
+        recounted = changes.among(config.locations, np.s_[m:])
 
         def forecasts(values: Floats, season: Season) -> list[Floats]:
             models = [self.part, *(moved(self.part, season, x, recounted) for x in SHARES)]

@@ -10,6 +10,7 @@ from vipfast.baked.schema import UPDATED
 from vipfast.baked.sensor_limits import sensor_limits
 from vipfast.data.moments import column_blocks, some_columns
 from vipfast.statistics.network_model import NetworkModel
+from vipfast.statistics.recounted import Recounted, at_level
 from vipfast.statistics.survey_record import with_ranges
 from vipfast.updating.counts import Counts
 from vipfast.updating.season import Season, SensorRecord
@@ -22,28 +23,35 @@ def learned(counts: Counts, share: float) -> BakedModel:
     """Return the fitted model after all counts and a `share` of the season."""
     estimator, fitted, rows = counts.estimator, counts.estimator.model, len(counts.estimator.times)
     record = SensorRecord(fitted, estimator.seconds, estimator.sound, estimator.witnesses)
-    lasting = counts.lasting(counts.locations, rows)
-    recounted = lasting.change_among(fitted.config.locations, counts.locations)
+    news = counts.learned(counts.locations, rows)
+    recounted = news.changes.among(fitted.config.locations, counts.locations)
     arrays = moved(fitted, record.season(rows), share, recounted).arrays
-    arrays |= {f"fitted.{name}": fitted.arrays[name] for name in UPDATED} | {"recounted": recounted}
+    arrays |= {f"fitted.{name}": fitted.arrays[name] for name in UPDATED} | recounted.arrays()
+    arrays["recounted_checksum"] = counts.checksums()
     for name in ("level_error", "counted_until"):
         arrays[f"statistics_{name}"] = array = arrays[f"statistics_{name}"].copy()
-        array[counts.locations] = getattr(lasting, name)
-    was = fitted.training
-    training = replace(
-        was,
-        validation_until=estimator.times[-1].isoformat(),
-        survey=was.survey and with_ranges(was.survey, estimator.sound),
-    )
+        array[counts.locations] = getattr(news, name)
+    if survey := fitted.training.survey:
+        unmeasured, counted = {*survey.unmeasured}, {*counts.locations.tolist()}
+        survey = replace(
+            survey,
+            unmeasured=sorted(unmeasured - counted),
+            counted_since=sorted(unmeasured & counted),
+        )
+        survey = with_ranges(survey, estimator.sound)
+    until = estimator.times[-1].isoformat()
+    training = replace(fitted.training, validation_until=until, survey=survey)
     model = replace(fitted, arrays=arrays, training=training)
     if training.survey:
         arrays["sensor_limits"] = sensor_limits(model)
     return model
 
 
-def moved(fitted: BakedModel, season: Season, share: float, recounted: Floats) -> BakedModel:
-    """Return the model after a `share` of the season, and the (n, hours by kind) change that
-    counts have shown. A location's scale goes with its level, so the weights need no training."""
+def moved(fitted: BakedModel, season: Season, share: float, recounted: Recounted) -> BakedModel:
+    """Return the model after a `share` of the season, and the changes that counts have shown.
+
+    A location's scale goes with its level, so the weights need no training.
+    """
     config, arrays, scale = fitted.config, fitted.arrays, NetworkModel.of(fitted).scale
     slots, n = np.arange(7 * config.slots_per_day), config.locations
     hours = config.calendar.hours_by_kind(slots)
@@ -51,15 +59,19 @@ def moved(fitted: BakedModel, season: Season, share: float, recounted: Floats) -
     for block in column_blocks(n):
         part, usual = scale.at(block), fitted.profile(slots, block)
         now = part.reading(season.departures(arrays["sensors"], share, block), usual)
-        week[:, block] = now = part.moved(now, recounted[block].T[hours])
+        week[:, block] = recounted.applied(scale, now, hours, block)
         change[block] = (now - usual).mean(0) / part.unit(usual).mean(0)
-    factor = (1 + change * scale.by_ratio).clip(min=_LEAST_FACTOR)
-    new = {name: scale.moved(arrays[name], change) for name in ("offset", "profile_level")}
-    new |= {name: arrays[name] * factor for name in ("scale", "profile_spread")}
-    if not scale.by_ratio:
-        new["gain_origin"] = arrays["gain_origin"] + (change * scale.floor)[:, None]
+    new = {
+        name: at_level(scale, scale.moved(arrays[name], change), recounted.level)
+        for name in ("offset", "profile_level")
+    }
+    if scale.by_ratio:
+        factor = (1 + change).clip(min=_LEAST_FACTOR) * (1 + recounted.level)
+        new |= {name: arrays[name] * factor for name in ("scale", "profile_spread")}
+    else:
+        new["gain_origin"] = arrays["gain_origin"] + (new["offset"] - arrays["offset"])[:, None]
     week -= new["profile_level"]
-    week /= new["profile_spread"]
+    week /= (arrays | new)["profile_spread"]
     new["profile_basis"] = basis = _basis(week, config.profile_rank)
     new["profile_weights"] = week.T @ basis
     new = {name: np.ascontiguousarray(array, np.float32) for name, array in new.items()}

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from vipfast.baked.calendar import DAY, wall_seconds
 from vipfast.baked.model import BakedModel, Floats
 from vipfast.data.feed import local_times, record_columns, record_values
 from vipfast.data.moments import column_blocks
@@ -45,7 +44,7 @@ class Record:
         # A survey that the fit took as it was is taken so again.
         checked = (training.settings or {}).get("check_health", True)
         self.checks_survey = bool(checked and model.checks_health)
-        # A count since the survey shows that its zeros there were a dead counter's.
+        # A later count shows that a location's zeros in the survey were a dead counter's.
         zeros = np.flatnonzero(always_zero(self.survey.values) & self.checks_survey)
         since = record_values(data, model, np.s_[self.survey_rows :], self.columns[zeros])
         self.were_dead = zeros[(since > 0).sum(0) > (since == 0).sum(0)]
@@ -54,7 +53,7 @@ class Record:
     def _test_rows(self) -> int:
         """Return how many rows of its survey a model left for testing, if it has not recorded that.
 
-        They are taken to be no more than its validation rows, and to end as most locations do.
+        They end where most locations stop being read, and are no more than its validation rows.
         """
         model, first = self.model, self.survey_rows
         rows = np.s_[first : 2 * first - rows_until(self.times, model.training.train_until) + 2]
@@ -71,7 +70,7 @@ class Record:
         )
 
     def _require_the_survey(self) -> None:
-        training, present = self.model.training, ~np.isnan(self.survey.values)
+        training, present = self.model.as_fitted().training, ~np.isnan(self.survey.values)
         until, trained, since = (
             pd.Timestamp(time or "").tz_localize(None)
             for time in (training.surveyed_until, training.train_until, training.survey_from)
@@ -100,16 +99,14 @@ class Record:
             self.data, self.model, np.s_[:], self.columns[self.model.arrays["sensors"]]
         )
 
-    def unseen_by(self, fitted: BakedModel) -> Readings:
-        """Return the sensors' readings, and any others that the fit has not seen."""
-        model, days = self.model, wall_seconds(self.times) // DAY
-        since = fitted.arrays["statistics_counted_until"]
-        surveyed = self.survey_rows  # whose last day may go on beyond it
-        is_sensor, parts = np.isin(np.arange(len(since)), model.arrays["sensors"]), []
+    def since_the_survey(self) -> Readings:
+        """Return all of the sensors' readings, and the other locations' since the survey."""
+        model, parts = self.model, []
+        is_sensor = np.isin(np.arange(len(model.ids)), model.arrays["sensors"])
         ids: list[str] = []
-        for block in column_blocks(len(since)):
+        for block in column_blocks(len(is_sensor)):
             values = record_values(self.data, model, np.s_[:], self.columns[block])
-            values[:surveyed][(days[:surveyed, None] < since[block]) & ~is_sensor[block]] = np.nan
+            values[: self.survey_rows, ~is_sensor[block]] = np.nan
             is_wanted = is_sensor[block] | ~np.isnan(values).all(0)
             parts.append(values[:, is_wanted])
             ids += compress(model.ids[block], is_wanted)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
-from scipy.ndimage import binary_closing
+from scipy.ndimage import binary_closing, binary_dilation
 
 from vipfast.baked.calendar import DAY
 from vipfast.baked.model import BakedModel, Floats
@@ -29,6 +29,7 @@ from vipfast.updating.season import SensorRecord
 
 _SPLIT = (0.8, 0.2, 0)
 _NEARLY = 0.9  # so that a second survey as long as the first counts, though it has more gaps
+_CLEAR_GAIN = 0.02
 _SEASON = 7 * DAY  # the deviation of the Gaussian that parts it from the weather
 _DEEPEST_SEASON = -2.0  # a departure, to a sixteenth; what a closure leaves is mostly noise
 # What the new model takes from the old one's record.
@@ -41,7 +42,7 @@ _INHERITED = (
 def has_doubled(counts: Counts, record: Record) -> bool:
     """Return whether the locations without a sensor have had as many readings since the last
     training as before it. Fewer, or the sensors' readings alone, do not pay for new weights."""
-    tried_until, by_row = counts.estimator.model.training.tried_until, counts.by_row()
+    tried_until, by_row = counts.estimator.model.training.tried_until, counts.trainable()
     tried = max(rows_until(record.times, tried_until), record.survey_rows)
     surveyed = np.delete((~np.isnan(record.survey.values)).sum(0), record.model.arrays["sensors"])
     before = surveyed.sum() + by_row[record.survey_rows : tried].sum()
@@ -66,18 +67,19 @@ class Retraining:
         """Return the better of the fitted model and one that is trained on the counts too, and how
         they compared."""
         fitted = counts.estimator.model
-        table, rows = _in_the_survey_s_season(counts, self.record)
+        table, rows = _rebased(counts, self.record)
         result = self._train(fitted, table, (fitted.config.lowest, fitted.config.highest))
         survey, sensors, cut = result.survey, fitted.arrays["sensors"], result.survey.train_end
         sound = survey.readings[:, sensors]
         season = SensorRecord(fitted, survey.seconds, sound, sound).season(cut)
-        lasting = counts.lasting(counts.locations, rows[cut])
-        recounted = lasting.change_among(survey.locations, counts.locations)
-        before = min(_error(moved(fitted, season, x, recounted), survey) for x in SHARES)
+        shapes = counts.learned(counts.locations, rows[cut]).changes
+        shapes = replace(shapes, level=0 * shapes.level).among(survey.locations, counts.locations)
+        before = min(_error(moved(fitted, season, x, shapes), survey) for x in SHARES)
         change = _error(result.before_refit, survey) / (before + 1e-30) - 1
-        model = _in_place_of(fitted, result.model) if change < 0 else fitted
+        is_better = change < -_CLEAR_GAIN
+        model = _at_the_survey_s_levels(fitted, result.model) if is_better else fitted
         training = replace(model.training, tried_until=self.record.times[-1].isoformat())
-        verdict = "the model has them" if change < 0 else "the old ones stay"
+        verdict = "the model has them" if is_better else "the old ones stay"
         account = f"new weights changed the MAE at the latest counts by {change:+.1%}, so {verdict}"
         return replace(model, training=training), account
 
@@ -130,40 +132,59 @@ class Retraining:
         return arguments, replace(settings, check_health=self.record.checks_survey)
 
 
-def _in_the_survey_s_season(counts: Counts, record: Record) -> tuple[Readings, Indices]:
-    """Return the survey and the days with counts, and their rows in the record.
+def _rebased(counts: Counts, record: Record) -> tuple[Readings, Indices]:
+    """Return the survey and the windows with counts, and their rows in the record.
 
-    The seasons since the survey are taken out, as each location was counted in other ones.
+    Later readings are brought to the survey's levels. So the new weights learn shapes and links,
+    and levels go on being moved by updates.
     """
-    estimator, config, surveyed = (
-        counts.estimator,
-        counts.estimator.model.config,
-        record.survey_rows,
-    )
-    pulse, statistics, places = estimator.pulse, estimator.statistics, estimator.places
+    estimator, config = counts.estimator, counts.estimator.model.config
+    pulse, statistics, surveyed = estimator.pulse, estimator.statistics, record.survey_rows
     is_later = np.arange(len(record.times)) >= surveyed
-    is_kept = ~is_later | (counts.by_row() > 0)
+    window = np.ones(2 * (config.history + config.horizon) - 1)
+    is_kept = ~is_later | binary_dilation(counts.trainable() > 0, window)
     # No window may span a gap, and a fit sees only the longer ones.
     is_kept |= binary_closing(is_kept, np.ones(2 * LONGEST_STEP_OVER // config.step_seconds + 1))
     later, span = is_kept & is_later, _SEASON / config.step_seconds
-    evidence = (pulse.evidence * is_later)[:, None]
 
-    def seasonal(departures: Floats) -> Floats:
-        return smoothed(departures * evidence, span)[later] / (
-            smoothed(evidence, span)[later] + 1e-6
+    def seasonal(values: Floats, weights: Floats) -> Floats:
+        """Return the values' running mean over some weeks, in the later rows that are kept."""
+        sums, totals = (
+            smoothed(x * is_later[:, None], span)[later] for x in (values * weights, weights)
         )
+        return np.asarray(sums / totals.clip(min=1e-6 * totals.max(initial=0) + 1e-30))
 
-    network, own = seasonal(pulse.network), seasonal(pulse.own)
-    departures = statistics.departures(network, own, places)
-    sensors = np.searchsorted(places, estimator.model.arrays["sensors"])
-    departures[:, sensors] = network.sum(1, keepdims=True) + own
-    if statistics.scale.by_ratio:
-        departures = departures.clip(min=_DEEPEST_SEASON)
     values = np.full((is_kept.sum(), config.locations), np.nan, np.float32)
     values[:surveyed] = record.survey.values
-    rebased = statistics.scale.at(places).usual(departures, estimator.readings[later])
-    values[surveyed:, places] = rebased.clip(*config.bounds)
+    network, own = (seasonal(x, pulse.evidence[:, None]) for x in (pulse.network, pulse.own))
+    sensors, scale = estimator.model.arrays["sensors"], statistics.scale
+    least = _DEEPEST_SEASON if scale.by_ratio else -np.inf
+    season = (network.sum(1, keepdims=True) + own).clip(min=least)
+    values[surveyed:, sensors] = scale.at(sensors).usual(season, estimator.sound[later])
+    for block in estimator.blocks(counts.locations):
+        part, readings, expected = (
+            scale.at(block),
+            counts.readings(block),
+            estimator.expected(block),
+        )
+        # Its own change of level, by the ratio of sums or else the mean difference.
+        base = ~np.isnan(readings) * (expected if scale.by_ratio else part.floor)
+        level = seasonal(np.nan_to_num(readings - expected) / base.clip(min=1e-12), base)
+        season = statistics.departures(network, own, block).clip(min=least)
+        rebased = part.usual(scale.root(level).clip(min=least), readings[later])
+        values[surveyed:, block] = part.usual(season, rebased)
+    values[surveyed:] = values[surveyed:].clip(*config.bounds)
     return record.readings(values, is_kept), np.flatnonzero(is_kept)
+
+
+def _at_the_survey_s_levels(old: BakedModel, new: BakedModel) -> BakedModel:
+    """Return the new model in the old one's place, and no surer of any level than that was."""
+    new, names = _in_place_of(old, new), ("statistics_level_error", "statistics_counted_until")
+    survey = new.training.survey
+    if survey and old.training.survey:
+        survey = replace(survey, unmeasured=old.training.survey.unmeasured)
+    arrays = new.arrays | {name: old.arrays[name] for name in names}
+    return replace(new, arrays=arrays, training=replace(new.training, survey=survey))
 
 
 def _error(model: BakedModel, survey: Survey) -> float:

@@ -1,7 +1,7 @@
 """How the usual week has changed since the survey, going by the sensors."""
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,9 +13,9 @@ from vipfast.statistics.network_model import NetworkModel
 from vipfast.statistics.pulse import consensus, median_of
 from vipfast.statistics.weekly import Days, Smoothing, best_smoothing
 
-_HALF_LIFE = 14 * DAY
+HALF_LIFE = 14 * DAY
 _RECENT = 12 * 7 * DAY  # earlier rows would weigh under 2%
-_FIRST_SMOOTHING = Smoothing(every_day_prior=2.0, outlier=0.7, half_life=_HALF_LIFE)
+_FIRST_SMOOTHING = Smoothing(every_day_prior=2.0, outlier=0.7, half_life=HALF_LIFE)
 _LATELY = 3 * DAY
 _FULL_PRESENCE = 0.8  # of the best-read sensor's
 _TUNING_SENSORS = 16
@@ -32,11 +32,16 @@ class Season:
     weights: Floats  # how much each of `witnessed` says; less in quiet hours
     presence: Floats  # (m,) 1 for a sensor that is read as often as any, and 0 long after it died
 
+    @property
+    def level(self) -> float:
+        """The network's mean departure."""
+        return float(self._parts[0][:, 1].mean())
+
     def without(self, hidden: NDArray[np.bool_]) -> "Season":
         """Return what would be known if these of the sensors had never been read.
 
-        Fewer sensors carry more of their own drift. Their word is discounted, so that it helps at
-        a hidden sensor just when that of all would help at a place like it.
+        The mean of fewer sensors holds more of their own drift, which would count against the
+        season. With this discount, k sensors break even at the same correlation as all m do.
         """
         left = (~hidden).sum()
         known = ~hidden * np.float32(2 * left / (left + len(hidden)))
@@ -45,19 +50,24 @@ class Season:
 
     def departures(self, sensors: NDArray[np.int32], share: float, locations: slice) -> Floats:
         """Return the (slots, locations) departures that follow from a `share` of the change."""
+        slow, beyond, witnessed = self._parts
+        departures = share * self.statistics.responses.at(locations).departures(slow, beyond)
+        inside = np.flatnonzero((locations.start <= sensors) & (sensors < locations.stop))
+        inside = inside[(self.presence[inside] > 0) | self.own[:, inside].any(0)]
+        # A sensor that has gone to a level of its own takes all of that, or it would drag others.
+        alone = bool(share) * (self.own[:, inside] - self.witnessed[:, inside])
+        departures[:, sensors[inside] - locations.start] = share * witnessed[:, inside] + alone
+        return np.asarray(departures, np.float32)
+
+    @cached_property
+    def _parts(self) -> tuple[Floats, Floats, Floats]:
+        """The network's departures as in a `Pulse`, each sensor's beyond them, and their sums."""
         panel, weights = self.statistics.panel, self.weights * self.presence
         middle, trusted = median_of(self.witnessed, weights), weights * panel.trust
         network = consensus(self.witnessed, trusted, middle, panel.usual_departure, _DOUBT)
-        beyond = (self.witnessed - network) * self.presence
+        beyond = np.asfortranarray((self.witnessed - network) * self.presence)
         shared = network - self._doubt(network, beyond, trusted) * network.mean()
-        slow = np.hstack([0 * shared, shared])
-        departures = share * self.statistics.responses.at(locations).departures(slow, beyond)
-        # A sensor that has gone to a level of its own takes all of that, or it would drag others.
-        at_sensors = share * (network + beyond) + bool(share) * (self.own - self.witnessed)
-        is_read = (self.presence > 0) | self.own.any(0)
-        inside = is_read & (locations.start <= sensors) & (sensors < locations.stop)
-        departures[:, sensors[inside] - locations.start] = at_sensors[:, inside]
-        return np.asarray(departures, np.float32)
+        return np.hstack([0 * shared, shared]), beyond, network + beyond
 
     @staticmethod
     def _doubt(network: Floats, beyond: Floats, trusted: Floats) -> float:
@@ -101,7 +111,7 @@ class SensorRecord:
                 own[:, columns] = learned(self.sound, columns)
         if self._follows_any_level():
             witnessed, own = witnessed - witnessed.mean(0), own - own.mean(0)
-        recency = 0.5 ** ((self.seconds[stop - 1] - self.seconds[rows]) / _HALF_LIFE)
+        recency = 0.5 ** ((self.seconds[stop - 1] - self.seconds[rows]) / HALF_LIFE)
         presence = (recency * is_witness.any(1)).astype(np.float32) @ is_witness
         presence = (presence / max(_FULL_PRESENCE * presence.max(), 1e-9)).clip(max=1) ** 2
         departures = scale.root(witnessed), scale.root(own)

@@ -17,15 +17,13 @@ from vipfast.health.faults import warn_of_faults
 from vipfast.host.sharing import fair_share
 from vipfast.statistics.bounds import far_below_the_floor
 from vipfast.statistics.holidays import holidays_of, resolve_holidays
-from vipfast.updating.account import what_changed, worth_counting
+from vipfast.updating.account import newly_counted, what_changed, worth_counting
 from vipfast.updating.check import check
 from vipfast.updating.counts import Counts
 from vipfast.updating.learning import learned
 from vipfast.updating.record import Record
 from vipfast.updating.retraining import Retraining, has_doubled
-from vipfast.updating.unmeasured import as_unmeasured, at_first_counts
-
-_SHORTEST_NEWS = DAY // 2
+from vipfast.updating.unmeasured import as_unmeasured
 
 
 @dataclass(frozen=True)
@@ -74,27 +72,24 @@ def update_model(
         trained = "on the survey again, since the sensors have disproved its floor of 0"
     counts = _counts(as_unmeasured(fitted, record.were_dead), record)
     warn_of_faults(counts.estimator.faults, old.ids, record.times)
-    first_new = max(record.known_rows, record.survey_rows)
-    new_rows = first_new + np.flatnonzero(~np.isnan(counts.estimator.sound[first_new:]).all(1))
-    counted = counts.unknown_to(old, record.survey_rows, first_new)
-    if not (len(counted) or trained) and len(new_rows) * old.config.step_seconds < _SHORTEST_NEWS:
-        return kept(
-            f"the data has {len(new_rows)} rows of sound sensor readings after "
-            f"{record.times[first_new - 1].isoformat()}, which are too few to learn from"
-        )
     if has_doubled(counts, record):
         fitted, trained = retraining.on_the_counts(counts)
         counts = _counts(fitted, record)
     checked = check(counts, record.survey_rows)
     new = learned(counts, checked.share)
-    is_as_fitted = new.config == old.config and old.as_fitted() is old
-    if is_as_fitted and not (checked.share or len(counted) or trained):
-        return kept(str(checked))
+    first_new = max(record.known_rows, record.survey_rows)
+    new_rows = first_new + np.flatnonzero(~np.isnan(counts.estimator.sound[first_new:]).all(1))
+    is_needless = not (checked.share or len(counts.locations) or old.is_updated)
+    if not trained and (
+        new.fingerprint == old.fingerprint or (is_needless and new.config == old.config)
+    ):
+        until = old.training.validation_until
+        return kept(str(checked) if len(new_rows) else f"the data has nothing new since {until}")
     days = len(np.unique(counts.estimator.seconds[new_rows] // DAY))
     season = f"from {days} new days" if checked.share else "no change of season"
     account = {
         "result": "a new model",
-        "learned": f"{season}, and new counts at {len(counted)} other locations",
+        "learned": f"{season}, and new counts at {newly_counted(old, new)} other locations",
         "changed": what_changed(old, new),
         "checked": str(checked),
         "trained": trained,
@@ -126,9 +121,9 @@ def _with_dates(model: BakedModel, record: Record) -> BakedModel:
 
 
 def _counts(fitted: BakedModel, record: Record) -> Counts:
-    """Return the record's sound counts, with a model whose sizes and ceiling can hold them."""
-    first = Estimator(fitted, record.unseen_by(fitted))
-    model = at_first_counts(Counts(first))
-    if not model.training.bounds_given and (first.readings > model.config.bounds[1]).any():
-        model = replace(model, config=replace(model.config, highest=None))
-    return Counts(first if model is fitted else Estimator(model, first.data, first.faults))
+    """Return the record's sound counts, with the model freed of a ceiling that they pass."""
+    estimator = Estimator(fitted, record.since_the_survey())
+    if not fitted.training.bounds_given and (estimator.readings > fitted.config.bounds[1]).any():
+        fitted = replace(fitted, config=replace(fitted.config, highest=None))
+        estimator = Estimator(fitted, estimator.data, estimator.faults)
+    return Counts(estimator)
