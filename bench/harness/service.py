@@ -73,7 +73,7 @@ class Service:
                 self._band(model, end) for end in served[:: max(len(ends) // _INTERVAL_WINDOWS, 1)]
             ]
         lifted = self.frame + self.lift, self.survey + self.lift
-        ways = {
+        ways: dict[str, NDArray[np.floating]] = {
             "mae": np.concatenate(forecasts),
             "factoring_mae": factoring(*lifted, model, ends) - self.lift,
             "rival_mae": self.rival.forecast(ends) - self.lift,

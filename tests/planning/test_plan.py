@@ -123,4 +123,4 @@ def test_a_saved_plan_feeds_fit(survey, tmp_path, capsys, monkeypatch):
 def test_a_budget_is_filled_though_every_location_has_many_gaps(groups):
     gaps = np.random.default_rng(0).random(groups.values.shape) < 0.6
     rows = rows_of(replace(groups, values=np.where(gaps, np.nan, groups.values)), [2, 4])
-    assert (rows["2"]["count"], rows["4"]["count"]) == (2, 4)
+    assert (rows["2"]["count"], rows["4"]["count"], rows["all"]["count"]) == (2, 4, 4)

@@ -58,6 +58,14 @@ class Planner:
     def judged(self, sensors: Tensor) -> float:
         return self.selector.judge.mae(sensors.numpy())
 
+    def filled(self, sensors: Tensor, count: int) -> Tensor:
+        """Return at least so many sensors. As in a fit, those past the pool go by coverage."""
+        spare = self.selector.fullest_first[
+            ~np.isin(self.selector.fullest_first, self.selector.pool)
+        ]
+        lacking = 0 if self.selector.rules else max(count - len(sensors), 0)
+        return torch.cat([sensors, torch.from_numpy(spare[:lacking])])
+
     def random(self, allowance: Budget) -> Tensor:
         kept = self.kept.numpy()
         order = self.rng.permutation(np.setdiff1d(self.selector.pool.numpy(), kept))
@@ -79,7 +87,8 @@ class Planner:
         error, draws = (trained, 1) if trained else (self.judged, _RANDOM_DRAWS)
         rows = [self._row("none", self.kept[:0], error(self.kept[:0]), [])]
         for allowance, label in tqdm(allowances, "planning", disable=not progress, leave=False):
-            sensors, _ = self.selector.best_within(allowance)
+            fewest = allowance.amount if allowance.exact else rows[-1]["count"] * (label == "all")
+            sensors = self.filled(self.selector.best_within(allowance)[0], int(fewest))
             has_choice = len(sensors) < len(self.selector.pool) and label != "all"
             drawn = [self.random(allowance) for _ in range(draws)] if has_choice else []
             rows.append(self._row(label, sensors, error(sensors), list(map(error, drawn))))

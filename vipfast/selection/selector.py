@@ -63,11 +63,7 @@ class Selector:
         self.pool = torch.from_numpy(np.sort(self.fullest_first[:count]))
 
     def make_room(self, budget: Budget) -> None:
-        """Widens the pool to hold the budget, and a placement within the rules. Raises if there is
-        no such placement."""
-        if budget.exact:
-            enough = self.fullest_first[: int(budget.amount)]
-            self.pool = torch.from_numpy(np.union1d(self.pool.numpy(), enough))
+        """Widens the pool to hold a placement within the rules. Raises if there is none."""
         if self.rules:
             placed = place_in_order(self.rules, self.fullest_first, self.kept.numpy(), budget)
             self.pool = torch.from_numpy(np.union1d(self.pool.numpy(), placed))

@@ -97,7 +97,10 @@ class Counts:
         excess, base, expectation, filled = (np.add.reduceat(x, recounts.starts) for x in by_row)
         if scale.by_ratio:
             base = np.maximum(expectation, _LEAST_EXPECTED * base)
-        seen, filled = excess / base.clip(min=1e-30), filled / recounts.rows_a_day
+        seen, filled = (
+            excess / base.clip(min=1e-30),
+            (filled / recounts.rows_a_day).astype(np.float32),
+        )
         last = len(filled) - 1 - (filled[::-1] > 0).argmax(0)
         levels, variances, trust = self._levels(seen, filled, locations, last, mismatch)
 
@@ -105,7 +108,7 @@ class Counts:
         alike = drift / (drift + mismatch)
         trust *= alike
         # Each row is brought back to the fitted level, and what is left is the shape.
-        back = 1 / (1 + levels) - 1 if scale.by_ratio else -levels
+        back = np.asarray(1 / (1 + levels) - 1 if scale.by_ratio else -levels, np.float32)
         rest = scale.change(at_level(scale, readings, back[recounts.day_of_row]), expected)
         shape = self._shape(np.nan_to_num(rest), weights * trust[recounts.day_of_row])
         shape *= (filled * trust * alike).sum(0) / ((filled * trust).sum(0) + 1e-9)
