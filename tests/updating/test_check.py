@@ -80,7 +80,7 @@ def test_new_counts_show_that_only_the_sensors_have_changed():
 
 @pytest.mark.seeds
 def test_a_lone_sensor_teaches_a_season_only_with_a_count_elsewhere():
-    city = seasons(10, LEVELS)
+    city = seasons(10, LEVELS, swing=1.5)
     model = fitted(city, ["s0"])._model
     with pytest.warns(VipfastWarning, match="a lone sensor cannot be hidden"):
         assert update_model(model, record(city, ["s0"])).model is model

@@ -95,7 +95,7 @@ def test_new_counts_are_learned_also_where_the_survey_had_none(city):
 def test_it_keeps_the_old_model_when_the_check_shows_no_gain(model, city):
     # A busy spell that has ended by the days of the check.
     calm = seasons(10, [900, 500, 700, 400, 800, 200, 600], swing=0)
-    calm[:SURVEY], calm[SURVEY : 7 * WEEK] = city[:SURVEY], 3 * calm[SURVEY : 7 * WEEK]
+    calm[:SURVEY], calm[SURVEY : 8 * WEEK] = city[:SURVEY], 3 * calm[SURVEY : 8 * WEEK]
     with pytest.warns(VipfastWarning, match="kept the old model: on the last 21 days"):
         assert same_arrays(updated(model, known(calm)), model)
 
