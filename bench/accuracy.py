@@ -1,6 +1,6 @@
-"""Test errors on one data set: in service, and after a short or a rotating survey, beside
-factoring; on the usual split, beside the published figures and profile + ridge; and the paper's
-studies. Finished fits are kept in --folder, so the same command resumes."""
+"""Test errors on one data set: in service, with a moving counter, and after a short or a rotating
+survey, beside factoring; on the usual split, beside the published figures and profile + ridge; and
+the paper's studies. Finished fits are kept in --folder, so the same command resumes."""
 
 import argparse
 import statistics

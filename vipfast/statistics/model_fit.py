@@ -29,6 +29,7 @@ _MOST_PERSISTENCE = 0.8
 _SURVEY_SHARE, _DRIFT_DAYS, _CALM_OPTIMISM = 0.4, 17.5, 0.25
 # A network that departs further than this is ruled by the weather, whose errors pass.
 _CALM_DEPARTURE, _LEAST_CALM, _SIGNED_CALM = 0.15, 0.05, 0.5
+_SHORT_COUNT_SHARE = 5.0  # more of that variance there, for a count that saw one spell of weather
 _LEAST_RESTLESS = 0.02**2  # since counting noise can hide it
 # Of the measured locations' distances from the typical one. It errs on the wide side, since nobody
 # chose at random which to leave out.
@@ -89,7 +90,8 @@ class ModelFitter:
         persistence = float(np.clip(np.median(shares), 0, _MOST_PERSISTENCE))
         chance = day_error**2 * (1 + persistence) / (1 - persistence) / errors.days.clip(min=1)
         restless = _restlessness(_Errors(*(x[fair] for x in errors)))
-        level_error = np.sqrt(chance + _SURVEY_SHARE * restless)
+        of_weather = _SHORT_COUNT_SHARE * (1 - self._calm()) * self.survey.short
+        level_error = np.sqrt(chance + (_SURVEY_SHARE + of_weather) * restless)
         level_error = np.maximum(level_error, _BOTH_LEVELS * self.survey.level_doubts)
         pooled = np.median(errors.bias[fair])
         # A profile of sparse counts is far from their mean, and by a different way at each place.
