@@ -50,7 +50,7 @@ def test_greedy_is_forward_selection_by_squared_error(survey):
         picks.append(
             max(rest, key=lambda p: lagged.explained(lagged.shortlist(torch.tensor([*picks, p]))))
         )
-    assert selector.greedy.choose(selector.budget)[0].tolist() == picks
+    assert selector.greedy().choose(selector.budget)[0].tolist() == picks
 
 
 @pytest.mark.parametrize("most_rows", [4096, 700], ids=["nested", "sampled differently"])
@@ -172,8 +172,8 @@ def test_a_model_that_will_follow_the_level_gets_a_sensor_that_can_tell_it():
     values[:, 0] += 0.01 * rng.normal(size=1200)  # or it would be stuck
     data = vipfast.read(frame_of(values, freq="1h"))
     selector = selector_of(data, 1)
-    assert selector.greedy.choose(selector.budget)[0].tolist() == [0]
-    assert replace(selector.greedy, tell_level=True).choose(selector.budget)[0].tolist() != [0]
+    assert selector.greedy().choose(selector.budget)[0].tolist() == [0]
+    assert replace(selector.greedy(), tell_level=True).choose(selector.budget)[0].tolist() != [0]
     assert quick_fit(data, 1, UNTRAINED).sensors != ["s0"]
 
 

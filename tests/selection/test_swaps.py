@@ -27,7 +27,7 @@ def town():
 
 def test_a_sensor_goes_where_a_drift_would_cost_most(town):
     chosen = selector_of(town, 1)
-    assert chosen.greedy.choose(chosen.budget)[0].tolist() == [1]
+    assert chosen.greedy().choose(chosen.budget)[0].tolist() == [1]
     assert quick_fit(town, 1, UNTRAINED).sensors == ["s0"]
     chosen.judge.drift = 0 * chosen.judge.drift
     assert chosen.greedy_order[0] == 1

@@ -84,11 +84,12 @@ class Planner:
         allowances = [(self.allowance(budget), str(budget)) for budget in budgets]
         allowances.sort(key=lambda entry: (entry[0].amount, entry[1]))
         allowances.append((Budget(np.inf, self.costs, False), "all"))
+        greedy = self.selector.greedy()
         error, draws = (trained, 1) if trained else (self.judged, _RANDOM_DRAWS)
         rows = [self._row("none", self.kept[:0], error(self.kept[:0]), [])]
         for allowance, label in tqdm(allowances, "planning", disable=not progress, leave=False):
             fewest = allowance.amount if allowance.exact else rows[-1]["count"] * (label == "all")
-            sensors = self.filled(self.selector.best_within(allowance)[0], int(fewest))
+            sensors = self.filled(self.selector.best_within(greedy, allowance)[0], int(fewest))
             has_choice = len(sensors) < len(self.selector.pool) and label != "all"
             drawn = [self.random(allowance) for _ in range(draws)] if has_choice else []
             rows.append(self._row(label, sensors, error(sensors), list(map(error, drawn))))

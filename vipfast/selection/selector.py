@@ -82,8 +82,8 @@ class Selector:
         windows = np.append(self.survey.train_windows, self.survey.validation_windows)
         return LaggedRegression(self.survey, windows)
 
-    @cached_property
     def greedy(self) -> Greedy:
+        """Prepare forward selection. It is not kept, as it takes gigabytes on a large network."""
         ranking = self.ranking_regression()
         # Training will want its own shortlist next, and the two share most of their work.
         self.shortlist, candidates = nested_shortlists(self.regression, ranking, self.pool)
@@ -93,10 +93,10 @@ class Selector:
     def judge(self) -> Judge:
         return Judge(self.survey, self.pool.numpy())
 
-    def best_within(self, budget: Budget) -> tuple[Tensor, Tensor]:
+    def best_within(self, greedy: Greedy, budget: Budget) -> tuple[Tensor, Tensor]:
         """Return the sensors that forward selection and swaps choose, and every place in order of
         merit, with those first."""
-        picks, gain = self.greedy.choose(budget)
+        picks, gain = greedy.choose(budget)
         order = best_first(picks, gain)
         tries = _SWAP_CELLS // cells_per_verdict(self.survey, len(picks))
         if tries < _FEWEST_TRIES or not len(self.kept) < len(picks) < len(self.pool):
@@ -114,7 +114,7 @@ class Selector:
 
     @cached_property
     def greedy_order(self) -> Tensor:
-        return self.best_within(self.budget)[1]
+        return self.best_within(self.greedy(), self.budget)[1]
 
     def within_rules(self, order: Indices) -> Indices:
         """The kept sensors, and the rest of the budget from as early in `order` as may be."""
