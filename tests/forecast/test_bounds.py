@@ -3,13 +3,15 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import QUICK, QUICK_FLAGS, frame_of, quick_fit
+import torch
+from helpers import QUICK, QUICK_FLAGS, frame_of, quick_fit, selector_of
 
 import vipfast
 from vipfast import VipfastError, VipfastWarning
 from vipfast.cli import main
 from vipfast.errors import collecting_warnings
 from vipfast.statistics.bounds import find_bounds
+from vipfast.training.guide import Guide
 
 HOURS = np.arange(21 * 24)
 DAILY = -np.cos(2 * np.pi * HOURS / 24)[:, None]
@@ -113,6 +115,24 @@ def test_without_a_floor_a_summer_s_model_follows_a_frost():
     winter = summer()[-24:] - 26
     with collecting_warnings():
         assert np.abs(model.predict(winter[:12]) - winter[12:]).max(axis=None) < 3
+
+
+@pytest.mark.parametrize("lacking", [0, 1])
+def test_the_statistics_pass_on_the_whole_of_a_frost(lacking):
+    data, winter = vipfast.read(summer()), summer().shift(21, "D") - 26
+    model = quick_fit(data, 2, UNTRAINED, split=(0.8, 0.2, 0), bounds=(None, None))
+    record = winter[model.sensors]
+    record.iloc[100:, :lacking] = np.nan
+    with collecting_warnings():
+        assert (model.estimate(record, progress=False) - winter).mean().abs().max() < 0.5
+
+    survey, sensors = selector_of(data, 2).survey, torch.tensor([0, 1])
+    forecast = Guide(survey, sensors, torch.device("cpu")).forecast
+    rows = survey.rows_of(survey.validation_windows)
+    values = torch.from_numpy(survey.read(rows[:, :12], np.s_[:2]))
+    values[..., :lacking] = torch.nan
+    usual = torch.from_numpy(survey.usual(rows, np.s_[:]))
+    assert (forecast(values - 26, usual) - forecast(values, usual) + 26).mean().abs() < 0.1
 
 
 def test_readings_outside_the_bounds():

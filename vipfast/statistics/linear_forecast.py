@@ -10,7 +10,7 @@ from torch import Tensor
 from vipfast.baked.scale import Scale
 from vipfast.statistics.model_fit import ModelFitter
 from vipfast.statistics.network_model import Responses, season_share
-from vipfast.statistics.pulse import consensus
+from vipfast.statistics.pulse import SIGNED_DOUBT, consensus
 from vipfast.statistics.windows import spread_out
 
 _SHORT_MEANS = (1, 2, 4)  # steps; longer ones triple up to the whole history
@@ -96,7 +96,7 @@ class LinearForecast:
 
         support = means(weights)
         levels = means(departures * weights) / (support + 1e-6)
-        network = self._network(levels, support, _DOUBT)
+        network = self._network(levels, support, _DOUBT if self.by_ratio else SIGNED_DOUBT)
         return ((levels - network) * support / (support + _DOUBT)).mT, network.mT
 
     def _fit(self, fitter: ModelFitter) -> None:

@@ -13,6 +13,7 @@ from vipfast.baked.scale import Scale
 QUICK_SPANS = (3.0, 0.5)
 _SEASON = 7 * DAY
 _DOUBT = 0.02  # the weight of "nothing has changed", against 1 for an ordinary row
+SIGNED_DOUBT = 2e-4  # of a season in signed readings, where 2% can be more than the usual error
 _DISSENT = 1.5  # usual departures, at which a sensor that differs from the median counts half
 _LONGEST_GAUSSIAN = 4
 
@@ -47,9 +48,8 @@ class Panel:
             support = smoothed(weights, span).clip(min=0)
             news = self.scale.root(smoothed(weighted, span) / (support + 1e-6)) - network - own
             trusted = support * self.trust
-            common = consensus(
-                news, trusted, median_of(news, support), self.usual_departure, _DOUBT
-            )
+            doubt = SIGNED_DOUBT if span == season and not self.scale.by_ratio else _DOUBT
+            common = consensus(news, trusted, median_of(news, support), self.usual_departure, doubt)
             network, own = network + common, own + (news - common) * support / (support + _DOUBT)
             networks, owns = [*networks, network], [owns[-1], own]
         slow, total = networks[1], trusted.sum(1)
