@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from harness import levers, published, service, short_survey
+from harness.accuracy_tables import titles_of
 from harness.experiment import Experiment, Scores
 from harness.paired import PairedDifference
 from harness.record import METRICS, markdown, means, record
@@ -87,7 +88,7 @@ def survey_table(data: Readings, arguments: argparse.Namespace, kind: str) -> st
             runs.append(levers.scores(service.Service(data, survey, model)))
         else:
             runs.append(short_survey.score(data, survey, model))
-    titles = {"service": service.TITLES, "levers": levers.TITLES}.get(kind, short_survey.TITLES)
+    titles = titles_of(kind)
     keep(arguments, f": {kind}", runs, **means(runs, tuple(titles)))
     figures = [spread([run[name] for run in runs]) for name in titles]
     header = [f"After a {kind} survey" if titles is short_survey.TITLES else "In service"]

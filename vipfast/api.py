@@ -221,8 +221,7 @@ class Forecaster:
 
         `data` holds the survey and all readings since. The sensors, the locations and every option
         stay. New counts take effect at once, and a season only if a check on real readings shows a
-        gain. If nothing changes, a warning says so. `progress`
-        shows an account on standard error.
+        gain. If nothing changes, a warning says so. `progress` shows an account on standard error.
         """
         with needing_full_install():
             from vipfast.updating.update import update_model

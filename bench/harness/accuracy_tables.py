@@ -37,13 +37,18 @@ _AGAINST_CHANCE = {
 _MAE_WITH_PRETRAINING = "21.10"
 
 
+def titles_of(kind: str) -> dict[str, str]:
+    """Return the titles of the figures that a kind of trial records."""
+    return {"service": service.TITLES, "levers": levers.TITLES}.get(kind, short_survey.TITLES)
+
+
 def _cells(run: dict[str, Any], *names: str) -> list[str]:
     return [f"{run[name]:.{0 if run[name] >= 100 else 2}f}" for name in names]
 
 
 def tables(runs: dict[str, Any]) -> dict[str, str]:
     def surveys(kind: str, *names: str) -> str:
-        titles = {"service": service.TITLES, "levers": levers.TITLES}.get(kind, short_survey.TITLES)
+        titles = titles_of(kind)
         sets = _SURVEYED if titles is short_survey.TITLES else _IN_SERVICE
         rows = [[title, *_cells(runs[f"{key}: {kind}"], *names)] for key, title in sets.items()]
         return markdown(["Set", *(titles[name] for name in names)], rows)

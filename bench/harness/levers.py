@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from harness.service import Service
+from harness.service import Service, total_error
 from harness.short_survey import scored_windows
-from vipfast import Forecaster, VipfastWarning
+from vipfast import VipfastWarning
 from vipfast.baked.calendar import DAY
 
 _MOST_WEEKS, _UPDATE_EVERY = 26, 2
@@ -60,16 +60,13 @@ def _half_a_year(service: Service, moves: bool) -> dict[str, float]:
             values[start : start + week, here] = service.truth[start : start + week, here]
             since, since[here] = since + 1, 0
     mae = service.mae(np.concatenate(forecasts), ends[ends < stop])
-    return {"mae": mae, "total": _total_error(service, service.model, values)}
+    return {"mae": mae, "total": _total_error(service, values)}
 
 
-def _total_error(service: Service, model: Forecaster, values: NDArray[np.float32]) -> float:
+def _total_error(service: Service, values: NDArray[np.float32]) -> float:
     """Return the median location's error in its total since the survey, in percent."""
     rows = np.s_[service.rows : len(values)]
     record = replace(service.known, values=values[rows], times=service.known.times[rows])
     truth = np.delete(service.truth[rows], service.sensed, 1).astype(float)
-    got = np.delete(model.estimate(record, progress=False).to_numpy(), service.sensed, 1)
-    totals = np.nansum(truth, 0)
-    return float(
-        100 * np.median(np.abs(np.nansum(got - truth, 0))[totals > 0] / totals[totals > 0])
-    )
+    got = np.delete(service.model.estimate(record, progress=False).to_numpy(), service.sensed, 1)
+    return total_error(got, truth)

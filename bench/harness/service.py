@@ -26,6 +26,13 @@ TITLES = {
 }
 
 
+def total_error(values: NDArray[np.floating], truth: NDArray[np.float64]) -> float:
+    """Return the median location's error in its total, in percent, over the rows with a truth."""
+    totals = np.nansum(truth, axis=0)
+    missed = np.abs(np.nansum(values - truth, axis=0))[totals > 0] / totals[totals > 0]
+    return float(100 * np.median(missed))
+
+
 class Service:
     """Only the sensors are read after the survey. The locations that it measured are scored."""
 
@@ -114,11 +121,10 @@ class Service:
         truth = self.truth[later].astype(float)
         truth[:, self.sensed] = np.nan
         truth[~np.isfinite(ways["factoring_"])] = np.nan
-        scores, totals = {}, np.nansum(truth, axis=0)
+        scores = {}
         for name, values in ways.items():
             scores[f"past_{name}mae"] = float(np.nanmean(np.abs(values - truth)))
-            missed = np.abs(np.nansum(values - truth, axis=0))[totals > 0] / totals[totals > 0]
-            scores[f"{name}total"] = float(100 * np.median(missed))
+            scores[f"{name}total"] = total_error(values, truth)
         inside = (band["lower"].to_numpy() <= truth) & (truth <= band["upper"].to_numpy())
         scores["past_coverage"] = float(100 * inside[np.isfinite(truth)].mean())
         return scores | {"total_coverage": self._months_covered(record, ours, truth)}

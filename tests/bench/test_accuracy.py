@@ -69,16 +69,20 @@ def test_a_paired_difference_ignores_what_the_seeds_share():
     assert PairedDifference.of([30], [10]).verdict == "undecided"
 
 
+def recorded(frame, kind, epochs, folder, monkeypatch):
+    frame.to_csv(folder / "s.csv")
+    flags = [f"--run={kind}", "--seeds=0", f"--set=final_epochs={epochs}", "--set=round_epochs=0"]
+    monkeypatch.chdir(folder)
+    monkeypatch.setattr(sys, "argv", ["accuracy.py", "s.csv", *flags, "--record=s", "--results=r"])
+    accuracy.main()
+    return json.loads((folder / "r").read_text())[f"s: {kind}"]
+
+
 def test_service_is_scored_and_recorded(tmp_path, monkeypatch):
     day = 60 + 50 * np.sin(np.arange(24 * 36) / 24 * 2 * np.pi)
     frame = frame_of(day[:, None] * [1, 2, 3], freq="1h")
     frame[24 * 28 :] *= 2
-    frame.to_csv(tmp_path / "s.csv")
-    flags = ["--run=service", "--seeds=0", "--set=final_epochs=0", "--set=round_epochs=0"]
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", ["accuracy.py", "s.csv", *flags, "--record=s", "--results=r"])
-    accuracy.main()
-    run = json.loads((tmp_path / "r").read_text())["s: service"]
+    run = recorded(frame, "service", 0, tmp_path, monkeypatch)
     assert run["factoring_mae"] == run["factoring_total"] == 0
     assert run["frozen_mae"] > 50  # an untrained network does not follow the doubling
     assert run["total"] < 10  # but an estimate needs none
@@ -89,12 +93,7 @@ def test_a_moving_counter_finds_a_change_that_no_sensor_sees(tmp_path, monkeypat
     frame = seasons(10, [900, 800, 300, 200, 100], swing=0).astype(float)
     frame.iloc[24 * 28 :, 2:] *= 1.5
     frame.iloc[:100, 2:] = frame.iloc[500:672, 2:] = np.nan  # so that none of them gets the sensor
-    frame.to_csv(tmp_path / "s.csv")
-    flags = ["--run=levers", "--seeds=0", "--set=final_epochs=1", "--set=round_epochs=0"]
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", ["accuracy.py", "s.csv", *flags, "--record=s", "--results=r"])
-    accuracy.main()
-    run = json.loads((tmp_path / "r").read_text())["s: levers"]
+    run = recorded(frame, "levers", 1, tmp_path, monkeypatch)
     assert run["mae"] < run["fixed_mae"]
     assert run["total"] < run["fixed_total"] / 2
 

@@ -207,9 +207,10 @@ class Estimator:
 
     def level_variances(self, days: slice) -> Floats:
         """(days, n)."""
-        variances = self.statistics.uncertainty.level_variance(self.recounts.days[days])
         if self.recounted:
             variances = self.recounted.variances(days)
+        else:
+            variances = self.statistics.uncertainty.level_variance(self.recounts.days[days])
         slow = self.pulse.network[self.recounts.starts[days], 1:]
         variances += self.statistics.season_variance(slow)
         variances[:, self.corrections.locations] = self.corrections.variances[days]

@@ -20,7 +20,7 @@ from vipfast.health.faults import Fault, describe_faults, leave_out, warn_of_fau
 from vipfast.health.record import record_faults, wild_gap
 from vipfast.health.survey import survey_faults
 from vipfast.statistics.intervals import check_level, has_intervals, intervals_of
-from vipfast.statistics.windows import ROW_CHOICES, rows_until, spread_out, window_ends
+from vipfast.statistics.windows import ROW_CHOICES, rows_until, spread_out, unbroken_windows
 
 # Each one's key in the scores, and its title. The second key is released, and so keeps its name.
 BASELINES = {"profile": "profile", "factoring": "scaled", "held": "held"}
@@ -39,11 +39,7 @@ class LabelledWindows:
         self.times = local_times(data, model)
         start, stop = _row_range(model, self.times, rows)
         self.seconds = wall_seconds(self.times)
-        history, horizon = self.config.history, self.config.horizon
-        ends = window_ends(start, stop, history, horizon)
-        # A backend counts steps on the wall clock, so no window may span a change of it.
-        span = self.seconds[ends + horizon] - self.seconds[ends + 1 - history]
-        self.ends = ends[span == (history + horizon - 1) * self.config.step_seconds]
+        self.ends = unbroken_windows(start, stop, self.config, self.seconds)
         if not len(self.ends):
             raise VipfastError(
                 f"the data ({self.times[0]} to {self.times[-1]}) holds no whole window of {rows} "

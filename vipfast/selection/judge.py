@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 from vipfast.baked.model import Floats
 from vipfast.baked.schema import STATISTICAL_LINKS
 from vipfast.data.moments import some_columns
+from vipfast.selection.rules import Indices
 from vipfast.statistics.model_fit import ModelFitter
 from vipfast.statistics.responses import weighed
 from vipfast.statistics.survey import Survey
 from vipfast.statistics.windows import spread_out
 
-Indices = NDArray[np.int64]
 FOLDS = 4
 _MOST_WINDOWS, _MOST_LOCATIONS, _BLOCK = 672, 2048, 64
 _SPANS = (1, 2, 4, 12)  # steps, whose means are averaged into a place's recent departure

@@ -5,7 +5,8 @@ from itertools import islice
 
 import numpy as np
 
-from vipfast.selection.judge import FOLDS, Indices, Judge
+from vipfast.selection.judge import FOLDS, Judge
+from vipfast.selection.rules import Indices
 
 # A month's best sensors are partly its luck, so the held-out quarters must agree on a gain.
 _STANDARD_ERRORS, _LEAST_GAIN = 2.0, 0.005

@@ -56,14 +56,14 @@ class ModelFitter:
         self.own_sensor = np.full(survey.locations, -1)
         self.own_sensor[sensors] = np.arange(len(sensors))
 
-    def responses(self, links: int = STATISTICAL_LINKS, most_rows: int = _MOST_ROWS) -> Responses:
+    def responses(self, links: int = STATISTICAL_LINKS) -> Responses:
         survey = self.survey
         present = ~np.isnan(survey.readings[: survey.train_end])
         read = np.flatnonzero(present.any(1))
         days = present.sum(0) * len(np.unique(survey.seconds[read] // DAY)) / len(read)
         # Rows with only the sensors' readings teach nothing of the other locations.
         telling = np.flatnonzero(present.sum(1) > present[:, self.sensors].sum(1))
-        rows = spread_out(telling if len(telling) else read, survey.seconds, most_rows)
+        rows = spread_out(telling if len(telling) else read, survey.seconds, _MOST_ROWS)
 
         def departures(columns: slice) -> tuple[Floats, Floats]:
             scale = self.scale.at(columns)

@@ -79,7 +79,7 @@ class ProfileFitter:
         self.train_end, self.rank = train_end, rank
         self.level, self.spread = level_and_spread(values[:train_end])
         self.short = counted_briefly(values, seconds, train_end)
-        self.smoothing = self.first_smoothing()
+        self.smoothing = self.first_smoothing()  # by which the judge weighs the days
         self.smoothing = best_smoothing(self.smoothing, self.judge())
         # A lower rank saves time only on a large network, and only a whole week shows its cost.
         self.has_a_later_week = (len(values) - train_end) * self.step >= 7 * DAY

@@ -23,7 +23,7 @@ def warn_of_survey(survey: Survey, data: Readings, refits: bool) -> None:
     if not survey.calendar.holidays and (days := _like_days_of_rest(survey)):
         warn(
             f"the working days {some(days)} look like {day_name[survey.calendar.rest_day]}s. If "
-            "they are holidays, give --holidays a region such as DE-NW, or a file of dates"
+            "they are holidays, fit with --holidays: a region such as DE-NW, or a file of dates"
         )
     _warn_of_gaps(survey, data.ids, refits)
 

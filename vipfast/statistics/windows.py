@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vipfast.baked.calendar import DAY
+from vipfast.baked.config import Config
 from vipfast.errors import VipfastError
 
 if TYPE_CHECKING:
@@ -62,6 +63,17 @@ def rows_until(times: "pd.DatetimeIndex", time: str | None) -> int:
 def window_ends(start: int, stop: int, history: int, horizon: int) -> NDArray[np.int64]:
     """The last input row of every window whose targets all lie in rows [start, stop)."""
     return np.arange(max(start, history) - 1, stop - horizon)
+
+
+def unbroken_windows(
+    start: int, stop: int, config: Config, seconds: NDArray[np.int64]
+) -> NDArray[np.int64]:
+    """Return the `window_ends` without the windows that span a change of the wall clock, on which
+    a backend counts its steps."""
+    history, horizon = config.history, config.horizon
+    ends = window_ends(start, stop, history, horizon)
+    span = seconds[ends + horizon] - seconds[ends + 1 - history]
+    return ends[span == (history + horizon - 1) * config.step_seconds]
 
 
 def spread_out(ends: NDArray[np.int64], seconds: NDArray[np.int64], most: int) -> NDArray[np.int64]:

@@ -20,7 +20,7 @@ from vipfast.baked.subset import part_of
 from vipfast.data.moments import some_columns
 from vipfast.forecast.estimation import Estimator
 from vipfast.host.cores import thread_count
-from vipfast.statistics.windows import spread_out, window_ends
+from vipfast.statistics.windows import spread_out, unbroken_windows
 from vipfast.updating.counts import Counts
 from vipfast.updating.learning import moved
 from vipfast.updating.season import Season, SensorRecord
@@ -144,9 +144,7 @@ class _Trial:
         """Return the errors in these rows at hidden sensors, at counts and at the sensors, after
         learning from the rows before."""
         config, seconds, m = self.part.config, self.estimator.seconds, self.m
-        ends = window_ends(start, stop, config.history, config.horizon)
-        span = seconds[ends + config.horizon] - seconds[ends + 1 - config.history]
-        ends = ends[span == (config.history + config.horizon - 1) * config.step_seconds]
+        ends = unbroken_windows(start, stop, config, seconds)
         if not len(ends := spread_out(ends, seconds, most_windows(config))):
             return _NO_ERRORS, _NO_ERRORS, _NO_ERRORS
         values = self.estimator.sound[ends[:, None] + np.arange(1 - config.history, 1)]
