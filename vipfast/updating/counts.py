@@ -33,6 +33,7 @@ class Counts:
 
     def __init__(self, estimator: Estimator) -> None:
         self.estimator, model, places = estimator, estimator.model, estimator.places
+        # Not the estimator's: those go by when a step begins, and a profile by its timestamp.
         self._recounts = Recounts(estimator.statistics, estimator.seconds, model.config.calendar)
         self._is_read = ~np.isnan(estimator.readings) & ~np.isin(places, model.arrays["sensors"])
         # A failed counter's quiet hours can pass for sound ones, so its days go whole.
