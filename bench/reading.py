@@ -12,7 +12,7 @@ import pandas as pd
 from pyarrow import csv
 
 import vipfast
-import vipfast.data.gather  # or the first `read` would import it while timed
+import vipfast.data.survey  # or the first `read` would import it while timed
 from harness.options import table_parser
 from harness.record import show_table
 

@@ -18,6 +18,7 @@ import vipfast
 from vipfast.backends.random_model import random_inputs, random_model
 from vipfast.baked import tensorfile
 from vipfast.baked.config import FORMAT_VERSION
+from vipfast.baked.typed_json import to_json
 from vipfast.cli import main
 
 
@@ -103,7 +104,7 @@ JSON = st.sampled_from(
 @given(data=st.data())
 def test_a_forged_header_raises_only_our_error(compact_file, tmp_path, data):
     header, arrays, _ = tensorfile.read_tensor_file(compact_file, "model", FORMAT_VERSION)
-    header["reading"] = vipfast.read(frame_of([[1], [2]])).options
+    header["reading"] = to_json(vipfast.read(frame_of([[1], [2]])).options)
     table = data.draw(
         st.sampled_from([header, header["config"], header["reading"], header["training"], arrays])
     )

@@ -15,8 +15,8 @@ FAR_ROW = '<row r="1000000"><c r="BZ1000000"><v>1</v></c></row>'
 
 @pytest.mark.parametrize(
     ("row", "rows"),
-    [('<row><c r="XFD1"><v>1</v></c></row>', 30_000), ("<row/>", 1_100_000), (FAR_ROW, 15_000)],
-    ids=["wide", "long", "far"],
+    [('<row><c r="XFD1"><v>1</v></c></row>', 30_000), (FAR_ROW, 15_000)],
+    ids=["wide", "far"],
 )
 def test_a_small_workbook_that_spans_too_much_is_never_parsed(row, rows, tmp_path, monkeypatch):
     workbook = pytest.importorskip("vipfast.data.formats.workbook")
@@ -28,7 +28,7 @@ def test_a_small_workbook_that_spans_too_much_is_never_parsed(row, rows, tmp_pat
         for name in sound.namelist():
             more = f"{row * rows}</sheetData>".encode()
             huge.writestr(name, sound.read(name).replace(b"</sheetData>", more))
-    monkeypatch.delattr(workbook, "load_workbook")
+    monkeypatch.delattr(workbook, "CalamineWorkbook")
     with pytest.raises(VipfastError, match="save it as CSV"):
         vipfast.read(tmp_path / "huge.xlsx")
 

@@ -71,7 +71,7 @@ def test_no_night_rows(read):
 
 def test_one_file_settles_the_date_order_for_another(read):
     data = read("t,a\n12/03/2024 23:00,1\n", "t,a\n13/03/2024 00:00,2\n")
-    assert (str(data.times[0]), data.options["dayfirst"]) == ("2024-03-12 23:00:00", True)
+    assert (str(data.times[0]), data.options.dayfirst) == ("2024-03-12 23:00:00", True)
 
 
 def test_files_may_add_times_or_locations(read):
@@ -81,9 +81,8 @@ def test_files_may_add_times_or_locations(read):
 
 
 def test_repeats_are_averaged_after_codes_are_removed(read):
-    data = read(
-        "t,site,v\n2024-01-01,A,1\n2024-01-01,A,-1\n2024-01-01,A,4\n2024-01-02,A,7\n", missing=-1
-    )
+    text = "t,site,v\n2024-01-01,A,1\n2024-01-01,A,-1\n2024-01-01,A,4\n2024-01-02,A,7\n"
+    data = read(text, missing=-1, repeats="mean")
     assert data.values.tolist() == [[2.5], [7]]
     assert "averaged" in data.notes.repairs[0]
 
@@ -289,7 +288,7 @@ def test_a_damaged_file_raises_only_our_error(read, whole_files, kind, place, re
         ("openaq*", {"where": {"parameter": "no2"}, "id": "location"}, (1752, 3), 3447, 101_446.3),
         (
             "epa*",
-            {"id": "Site ID", "value": "Daily Mean PM2.5 Concentration"},
+            {"id": "Site ID", "value": "Daily Mean PM2.5 Concentration", "repeats": "mean"},
             (365, 21),
             4999,
             42_151.87,

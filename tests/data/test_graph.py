@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from vipfast import VipfastError, VipfastWarning
-from vipfast.data.graph.adjacency import normalised_adjacency, read_graph
+from vipfast.data.graph import normalised_adjacency, read_graph
 
 IDS = ["c", "a", "b", "d"]
 PATH = np.array([[0, 2, 0, 0], [2, 0, 3, 0], [0, 3, 0, 0], [0, 0, 0, 0]])

@@ -159,7 +159,7 @@ def test_status_columns_are_no_locations(header, cells, read):
         ["12 (Quay)", "9 (Mill)"],
         [[0, 0], [1, -1], [2, -2]],
     )
-    assert "dropped the status columns" in data.notes.repairs[0]
+    assert [role for role, _ in data.notes.roles.values()].count("flag") >= 1
 
 
 def test_names_that_only_sound_like_a_status_stay(read):
@@ -228,7 +228,7 @@ def test_formulas_without_values_are_named(tmp_path):
     for row in [["time", "a", "b"], *([f"{day} 00:00", 1, "=B2*2"] for day in DAYS)]:
         book.active.append(row)
     book.save(tmp_path / "book.xlsx")
-    assert "formulas in 'C2', 'C3', 'C4'" in vipfast.read(tmp_path / "book.xlsx").notes.repairs[0]
+    assert "no values for some formulas" in vipfast.read(tmp_path / "book.xlsx").notes.repairs[0]
 
 
 @pytest.mark.parametrize(

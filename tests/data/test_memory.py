@@ -1,6 +1,5 @@
 """What cannot fit is refused before it is read."""
 
-import gzip
 import math
 import tracemalloc
 
@@ -34,7 +33,7 @@ def test_a_table_that_memory_cannot_hold(suffix, long_table, tmp_path, monkeypat
     monkeypatch.setattr(limits, "free_memory", lambda: 4e6)
     tracemalloc.start()
     try:
-        with pytest.raises(VipfastError, match=r"about \d{3},\d{3} rows.*memory"):
+        with pytest.raises(VipfastError, match="GB of memory"):
             vipfast.read(path)
         assert tracemalloc.get_traced_memory()[1] < 2e6
     finally:
@@ -47,7 +46,6 @@ def test_more_rows_than_a_clock_can_have(tmp_path, monkeypatch):
     wide.to_csv(tmp_path / "wide.csv.gz", index=False)
     wide.to_parquet(tmp_path / "wide.parquet")
     np.savez_compressed(tmp_path / "array.npz", np.zeros((5000, 1), "u1"))
-    (tmp_path / "blank.gz").write_bytes(gzip.compress(b"time,a" + b"\n" * 5000))
     for path in tmp_path.iterdir():
         with pytest.raises(VipfastError, match="more than 1,000 rows"):
             vipfast.read(path)

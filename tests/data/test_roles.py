@@ -111,7 +111,7 @@ def test_sums_of_all_or_of_neighbours():
     long = whole.rename_axis(columns="site").stack().reset_index(name="value")
     for table in (whole, long):
         data, said = read_frame(table)
-        assert (data._sums, "'city' is a sum" in said) == ([3], True)
+        assert (data._sums, "names them: 'city'" in said) == ([3], True)
     sparse = np.random.default_rng(0).poisson(0.4, (len(TIMES), 300))
     assert read_frame(pd.DataFrame(sparse, TIMES))[0]._sums == []
 
@@ -150,7 +150,11 @@ def test_a_flag_s_advice_leaves_out_the_bad_readings(name, good, bad, advised):
 def test_mixed_steps_come_to_one_by_the_advice(advised):
     slow = WIDE["Quay"].resample("30min").sum().reset_index(name="bikes").assign(place="Quay")
     table = pd.concat([LONG[LONG["place"] != "Quay"], slow])
-    assert "'Quay' read only every 30min, in data with a step of 15min" in read_frame(table)[1]
+    with pytest.raises(
+        VipfastError, match="'Quay' read only every 30min, in data with a step of 15"
+    ):
+        vipfast.read(table)
+    assert np.isnan(vipfast.read(table, freq="15min").values).sum() == len(TIMES) // 2
     found = advised(table, pattern=r"--freq \S+|--repeats sum")
     assert found == (len(TIMES) // 2, 3, WIDE.sum().sum())
 
@@ -168,8 +172,7 @@ def test_lanes_add_up_and_a_time_with_one_absent_is_missing(advised):
 def test_sums_outlast_overlapping_files_resent_rows_and_clock_changes(read):
     hourly = {"freq": "1h", "repeats": "sum"}
     assert_is(read(WIDE[:300].to_csv(), WIDE[20:].to_csv(), **hourly), WIDE.resample("1h").sum())
-    data, _ = read_frame(pd.concat([WIDE, WIDE[-80:]]), **hourly)
-    assert np.isnan(data.values).any(1).tolist() == [False] * 76 + [True] * 20
+    assert_is(read_frame(pd.concat([WIDE, WIDE[-80:]]), **hourly)[0], WIDE.resample("1h").sum())
     autumn = WIDE[:169].set_axis(pd.date_range("2025-10-23", periods=169, freq="h", tz="CET"))
     assert_is(read_frame(autumn, freq="1D", repeats="sum")[0], autumn.resample("1D").sum())
 
@@ -219,7 +222,10 @@ def test_one_file_a_site(tmp_path):
     assert_is(read_frame(site_files(WIDE, tmp_path / "survey"))[0])
     in_turn = site_files(WIDE[["Quay"]][:96], tmp_path / "a")
     in_turn += site_files(WIDE[["Mill Road"]][96:], tmp_path / "b")
-    assert "joined the files into 'count'" in read_frame(in_turn)[1]
+    with pytest.raises(VipfastError, match=r"other times.*--value.*--rename 'Mill Road=Quay'"):
+        vipfast.read(in_turn)
+    assert read_frame(in_turn, value="count")[0].ids == ["Quay", "Mill Road"]
+    assert read_frame(in_turn, value="count", rename={"Mill Road": "Quay"})[0].ids == ["Quay"]
     with pytest.raises(VipfastError, match="name each after its location"):
         vipfast.read(in_turn[:1] + site_files(WIDE[["Quay"]] + 1, tmp_path / "c"))
 

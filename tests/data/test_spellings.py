@@ -163,7 +163,8 @@ def test_hdf5_as_python_2_wrote_it_is_not_unpickled(ids, tmp_path):
 @pytest.mark.parametrize(
     ("name", "encoding"), [("Тверская улица", "cp1251"), ("万寿西宫监测站点", "gb18030")]
 )
-def test_a_legacy_encoding_is_guessed_aloud_or_given(name, encoding, tmp_path):
+def test_a_legacy_encoding_is_asked_for(name, encoding, tmp_path):
     (tmp_path / "data.csv").write_bytes(CLEAN.replace("Côte", name).encode(encoding))
-    assert "--encoding" in vipfast.read(tmp_path / "data.csv").notes.repairs[0]
+    with pytest.raises(vipfast.VipfastError, match="--encoding"):
+        vipfast.read(tmp_path / "data.csv")
     assert vipfast.read(tmp_path / "data.csv", encoding=encoding).ids[1] == name

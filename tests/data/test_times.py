@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import vipfast
 from vipfast import VipfastError
 from vipfast.data.time.clock import parse_step
-from vipfast.data.time.grammar import could_be_times, looks_like_date
+from vipfast.data.time.grammar import could_be_time, looks_like_date
 from vipfast.data.time.stamps import parse_stamps
 
 pytestmark = pytest.mark.filterwarnings("ignore::vipfast.VipfastWarning")
@@ -30,9 +30,9 @@ def table(stamps):
     zoned=st.booleans(),
 )
 def test_what_is_found_as_a_date_can_be_read(date, clock, zoned):
-    stamps = pd.Index(TIMES.strftime(date + clock + " +02:00" * zoned), dtype="str")
+    stamps = list(TIMES.strftime(date + clock + " +02:00" * zoned))
     assert all(map(looks_like_date, stamps))
-    assert could_be_times(stamps).all()
+    assert all(map(could_be_time, stamps))
     parsed = parse_stamps(stamps, None, None)
     assert list(pd.to_datetime(parsed.wall, unit="s")) == list(TIMES)
     assert (parsed.offset == 7200).all() == zoned
@@ -93,7 +93,7 @@ def test_a_format_that_does_not_fit(layout, message, read):
 )
 def test_zones_after_the_time(layout, zone, keywords, read):
     data = read(table(TIMES.strftime(layout)), **keywords)
-    assert (data.options["timezone"], list(data.times.tz_localize(None))) == (zone, list(TIMES))
+    assert (data.options.timezone, list(data.times.tz_localize(None))) == (zone, list(TIMES))
 
 
 def test_an_abbreviation_with_several_meanings_is_not_guessed(read):
@@ -118,7 +118,7 @@ def test_typed_times_keep_the_name_of_their_zone(zone):
         vipfast.read(readings.assign(time=arrow)),
         vipfast.read(readings.set_axis(pd.Index(arrow))),
     ):
-        assert (data.options["timezone"], list(data.times)) == ("Australia/Perth", list(times))
+        assert (data.options.timezone, list(data.times)) == ("Australia/Perth", list(times))
 
 
 @pytest.mark.parametrize(
@@ -144,7 +144,7 @@ def test_hdf5_zones(stored, zone, tmp_path):
         group["axis1"], group["block0_values"] = TIMES.as_unit("ns").asi8, np.ones((len(TIMES), 1))
         group["axis1"].attrs.update(kind=b"datetime64", tz=np.bytes_(stored))
     data = vipfast.read(tmp_path / "zoned.h5")
-    assert (data.options["timezone"], bool(data.notes.repairs)) == (zone or "UTC", not zone)
+    assert (data.options.timezone, bool(data.notes.repairs)) == (zone or "UTC", not zone)
     assert list(data.times) == list(TIMES.tz_localize("UTC"))
 
 

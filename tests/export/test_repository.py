@@ -17,7 +17,7 @@ from google.protobuf import text_format
 
 import vipfast
 from vipfast.backends.random_model import random_model
-from vipfast.baked.records import ReadingRecord
+from vipfast.baked.reading import ReadingRecord
 from vipfast.cli import main
 from vipfast.files import staging_folder, write_atomically
 
@@ -209,7 +209,7 @@ def _umask():
 
 KILLED_AT_A_FLUSH = """
 import os, signal, sys
-from vipfast.baked.records import ReadingRecord
+from vipfast.baked.reading import ReadingRecord
 from vipfast.cli import main
 flushes = iter(range(int(sys.argv[1]), -1, -1))
 os.fsync = lambda _: next(flushes) or os.kill(os.getpid(), signal.SIGKILL)

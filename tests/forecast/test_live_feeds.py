@@ -1,4 +1,4 @@
-"""A live forecast goes on past a bad cell or a wandering clock, and a short cut changes nothing."""
+"""A live forecast goes on past a bad cell or a wandering clock."""
 
 from dataclasses import replace
 from itertools import cycle
@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 
 import vipfast
 from vipfast import VipfastError
+from vipfast.baked.reading import WIDE, TableSchema
 from vipfast.cli import main
-from vipfast.data.feed import Feed, Posted, TableLimits
+from vipfast.data.feed.window import Feed, TableLimits
 from vipfast.errors import collecting_warnings
 
 LIMITS = TableLimits(1 << 20, 1 << 20, 1 << 20)
@@ -107,23 +108,31 @@ def test_another_step_is_no_jitter(compact, recent, minutes, jitter):
         predicted(compact, moved(recent.set_axis(times), [0, jitter]))
 
 
+def feeds_of(model, **options):
+    """One that goes by a schema, and one that has none."""
+    schemas = TableSchema(WIDE, ("time",)), None
+    return [
+        Feed(replace(model, reading=replace(model.reading, schema=s, **options))) for s in schemas
+    ]
+
+
 @pytest.fixture(scope="module")
-def feed(compact, recent):
-    feed = Feed(compact._model)
-    assert feed.latest_if_plain(Posted.of(recent.to_csv().encode(), LIMITS)) is not None
-    return feed
+def feeds(compact):
+    return feeds_of(compact._model)
 
 
-def assert_agrees_or_gives_way(feed, text):
-    posted = Posted.of(text.encode(), LIMITS)
-    with collecting_warnings() as direct_warnings:
-        direct = feed.latest_if_plain(posted)
-    if direct:
-        with collecting_warnings() as warnings:
-            values, times = feed.latest(posted)
-        np.testing.assert_allclose(direct[0], values, rtol=1e-6)
-        assert (list(direct[1]), direct_warnings) == (list(times), warnings)
-    return bool(direct)
+def assert_agree(feeds, text):
+    """Return whether the text could be read."""
+    outcomes = []
+    for feed in feeds:
+        with collecting_warnings() as said:
+            try:
+                values, times = feed.latest_posted(text.encode(), LIMITS)
+                outcomes.append((values.tobytes(), list(times), said))
+            except VipfastError:
+                outcomes.append(None)
+    assert outcomes[0] == outcomes[1]
+    return bool(outcomes[0])
 
 
 @given(
@@ -131,18 +140,18 @@ def assert_agrees_or_gives_way(feed, text):
     removed=st.integers(0, 3),
     added=st.text("019,.+-eE: TZNan\r\n", max_size=3),
 )
-def test_the_short_cut_agrees_with_the_reader_or_gives_way(feed, recent, place, removed, added):
+def test_the_schema_changes_nothing_in_a_damaged_table(feeds, recent, place, removed, added):
     text = recent.to_csv()
     at = int(place * len(text))
-    assert_agrees_or_gives_way(feed, text[:at] + added + text[at + removed :])
+    assert_agree(feeds, text[:at] + added + text[at + removed :])
 
 
 @given(empty=st.lists(st.integers(0, 41)), cell=st.sampled_from(["", "nan", "1e50", "-.5e1"]))
-def test_it_takes_empty_and_extreme_cells_anywhere(feed, recent, empty, cell):
+def test_it_takes_empty_and_extreme_cells_anywhere(feeds, recent, empty, cell):
     cells = recent.to_numpy().astype(str)
     cells.flat[empty] = cell
     text = pd.DataFrame(cells, recent.index, recent.columns).to_csv()
-    assert assert_agrees_or_gives_way(feed, text)
+    assert assert_agree(feeds, text)
 
 
 @pytest.mark.parametrize(
@@ -157,12 +166,11 @@ def test_it_takes_empty_and_extreme_cells_anywhere(feed, recent, empty, cell):
     ],
     ids=str,
 )
-def test_so_it_does_under_any_header_and_options(compact, recent, options):
-    model = compact._model
-    feed, taken = Feed(replace(model, reading=replace(model.reading, **options))), 0
+def test_nor_under_any_header_and_options(compact, recent, options):
+    feeds, taken = feeds_of(compact._model, **options), 0
     others = ["hour", "timestamp", "station id", "value", "status", "", "08:00", "tz", "period"]
     names = ["time", "", "date", "time utc", "when"]
     for name, other, zone in zip(cycle(names), others * 3, cycle([None, "+02:00"])):
         table = recent.assign(**{other: np.arange(len(recent)) % 3}).tz_localize(zone)
-        taken += assert_agrees_or_gives_way(feed, table.to_csv(index_label=name))
+        taken += assert_agree(feeds, table.to_csv(index_label=name))
     assert taken > 3

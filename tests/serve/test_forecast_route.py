@@ -20,7 +20,7 @@ import vipfast
 from harness.servers import vipfast_server
 from vipfast.backends.random_model import random_model
 from vipfast.cli import main
-from vipfast.data.csv_output import flat_table, to_csv
+from vipfast.data.output import answer_csv, frame_csv
 from vipfast.forecast.prediction import PARTS
 from vipfast.serve import tables
 
@@ -127,8 +127,16 @@ def test_the_servers_csv_is_the_commands(numbers, parts, zone, step):
     ids, times = ["a\rb", '=say "hi"', "x,y\n", "é"], pd.date_range("2024", None, 2, step, zone)
     groups = [pd.DataFrame(part, times, ids) for part in numbers]
     table = groups[0] if parts == 1 else pd.concat(groups, axis=1, keys=PARTS)
-    text = tables._as_csv([time.isoformat(" ") for time in times], ids, list(numbers[:parts]))
-    assert text.decode() == to_csv(flat_table(table))
+    text = answer_csv(times, ids, dict(zip(PARTS, numbers[:parts], strict=False)), tables._rows)
+    assert text == frame_csv(table)
+    rows = list(csv.reader(io.StringIO(text.decode(), newline="")))
+    assert (rows[0][1:] if parts == 1 else [row[1] for row in rows[1:5]]) == [
+        ids[0],
+        f"'{ids[1]}",
+        *ids[2:],
+    ]
+    found = np.float32([row[-parts if parts > 1 else 1 :] for row in rows[1:]])
+    np.testing.assert_array_equal(found.ravel(), np.stack(numbers[:parts], axis=2).ravel())
 
 
 def test_a_carriage_return_in_an_id_does_not_split_a_row(tmp_path):

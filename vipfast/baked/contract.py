@@ -8,7 +8,7 @@ import numpy as np
 
 from vipfast.baked.config import Config
 from vipfast.baked.model import BakedModel
-from vipfast.baked.records import ReadingRecord
+from vipfast.baked.reading import ReadingRecord
 from vipfast.errors import VipfastError, some
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vipfast.baked.config import FORMAT_VERSION, Config
-from vipfast.baked.records import ReadingRecord, TrainingRecord
+from vipfast.baked.reading import ReadingRecord
+from vipfast.baked.records import TrainingRecord
 from vipfast.baked.schema import UPDATED, Arrays, layer_arrays
 from vipfast.baked.sensor_limits import no_limits
 from vipfast.baked.typed_json import from_json, to_json

@@ -5,7 +5,8 @@ from typing import Any
 from vipfast.baked.checks import FAULTS, check_arrays, check_description, require
 from vipfast.baked.config import FORMAT_VERSION, Config
 from vipfast.baked.model import BakedModel
-from vipfast.baked.records import ReadingRecord, TrainingRecord
+from vipfast.baked.reading import ReadingRecord
+from vipfast.baked.records import TrainingRecord
 from vipfast.baked.tensorfile import is_tensor_file, read_tensor_file, write_tensor_file
 from vipfast.baked.typed_json import from_json, to_json
 from vipfast.baked.upgrade import add_sensor_limits, upgraded_arrays, upgraded_header

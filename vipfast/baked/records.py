@@ -1,39 +1,6 @@
-"""What a model remembers of how its survey was read, and of how it was fitted."""
+"""What a model remembers of how it was fitted."""
 
 from dataclasses import dataclass, field
-
-
-@dataclass(frozen=True)
-class ReadingRecord:
-    """The keywords of `read`, as given or as found. The missing codes are in the config."""
-
-    start: str | None = None
-    missing_words: tuple[str, ...] = ()
-    time: str | None = None
-    id: str | None = None
-    value: str | None = None
-    where: dict[str, str | list[str]] = field(default_factory=dict)
-    channel: int | None = None
-    timezone: str | None = None
-    dayfirst: bool | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    sheet: str | None = None
-    time_format: str | None = None
-    drop: list[str] = field(default_factory=list)
-    rename: dict[str, str] = field(default_factory=dict)
-    repeats: str = "mean"
-    roles: dict[str, str] = field(default_factory=dict)
-    # The rest are no keywords. They hold what the survey showed.
-    named_by_file: bool = False  # each file was a location
-    coarsened: bool = False  # its rows were gathered into longer steps
-    yearfirst: bool | None = None
-    numbering: tuple[str, int, int] | None = None  # of numbered periods, across or in a column
-    time_column: str | None = None
-    timezone_given: bool | None = None
-    stamped_at_end: bool | None = None  # of each step, as hours 1 to 24 are
-    on_wall_clock: bool | None = None  # steps of over an hour keep their times when clocks change
-    opening: int | None = None  # a checksum of the first rows of a survey without timestamps
 
 
 @dataclass(frozen=True)

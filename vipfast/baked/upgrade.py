@@ -30,6 +30,7 @@ def upgraded_header(header: Header, version: int) -> Header:
         header = {"data_files": None} | header | {"config": config}
     if version < 4:
         header = header | {"sensor_limits": None, "checks_health": True}  # an export's
+        header = header | {"reading": {"repeats": "mean"} | header["reading"]}  # the default then
     if header["config"].get("never_negative"):  # the only bound that there was
         header = header | {"config": header["config"] | {"lowest": 0.0}}
     return header

@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     sleep_while_waiting()
     from vipfast.cli.survey_files import write_survey
-    from vipfast.data.csv_output import to_csv
+    from vipfast.data.output import frame_csv
     from vipfast.data.synthetic import road_network
 
     folder = Path(arguments.out)
@@ -36,7 +36,7 @@ def run(arguments: argparse.Namespace) -> None:
     print(f"\nChose {len(model.sensors)} of {len(model.locations)}: {', '.join(model.sensors)}")
     print("\nErrors in km/h, on synthetic data:")
     print_scores(model.evaluate(data))
-    write_atomically(forecast, to_csv(model.predict(data.to_frame()[model.sensors])).encode())
+    write_atomically(forecast, frame_csv(model.predict(data.to_frame()[model.sensors])))
     model.report(data, report, note="This report is on synthetic data: a made-up road network.")
     print(f"\nWrote {', '.join(path.name for path in files)} in {folder}.")
     print(f"Open {report} in a browser, or try:")

@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from vipfast.data.table_files import csv_pieces, write_pieces
+    from vipfast.data.output import csv_pieces, write_pieces
 
     if arguments.out:
         check_output(arguments.out, arguments, "CSV", "Parquet")

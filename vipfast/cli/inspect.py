@@ -15,10 +15,10 @@ from vipfast import Readings, VipfastError, VipfastWarning, load, read
 from vipfast.baked.calendar import Calendar, describe_step, wall_seconds
 from vipfast.baked.model import BakedModel
 from vipfast.baked.modelfile import is_export, load_model
+from vipfast.baked.reading import WIDE
 from vipfast.baked.tensorfile import is_tensor_file
 from vipfast.baked.typed_json import to_json
 from vipfast.cli.options import add_reading_options, check_output, reading_keywords
-from vipfast.data.readings import reading_record
 from vipfast.errors import some
 from vipfast.files import write_atomically
 
@@ -125,7 +125,7 @@ def describe_data(paths: list[str], data: Readings) -> dict[str, Any]:
         "first": data.times[0].isoformat(),
         "last": data.times[-1].isoformat(),
         "step": describe_step(data.step_seconds),
-        "timezone": reading_record(data).timezone,
+        "timezone": data.options.timezone,
         "readings": readings,
         "missing_percent": 100 * (1 - readings / data.values.size),
         "empty_locations": int((counts == 0).sum()),
@@ -153,7 +153,7 @@ def describe_data(paths: list[str], data: Readings) -> dict[str, Any]:
 
 
 def _columns(data: Readings) -> list[dict[str, str]]:
-    is_wide = data.notes.understood.get("layout") == "wide"
+    is_wide = data.options.schema is not None and data.options.schema.layout == WIDE
     plain = dict.fromkeys(
         data.ids if is_wide else (), ("reading", "it holds numbers, and nothing marks it out")
     )

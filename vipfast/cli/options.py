@@ -7,6 +7,7 @@ from typing import Any
 
 from vipfast import Forecaster, Readings, VipfastError, load
 from vipfast.backends import BACKENDS, PRECISIONS
+from vipfast.baked.reading import OPTIONS
 from vipfast.baked.subset import id_list
 from vipfast.file_kinds import Kind
 from vipfast.files import output_kind
@@ -16,11 +17,6 @@ _TRAINING_KEYWORDS = (
     *("min_distance", "regions", "holidays", "bounds", "check_health"),
 )
 _INPUTS = ("data", "files", "graph", "coords", "plan", "regions", "holidays", "locations")
-_READ_KEYWORDS = (
-    *("graph", "coords", "start", "freq", "missing"),
-    *("time", "id", "value", "where", "channel", "timezone", "dayfirst"),
-    *("decimal", "encoding", "sheet", "time_format", "drop", "repeats"),
-)
 
 
 def numbers(text: str) -> list[float]:
@@ -83,33 +79,19 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading data").add_argument
     add("--graph", metavar="FILE", help="an edge list or a matrix")
     add("--coords", metavar="FILE", help="a table of ids, latitudes and longitudes")
-    add("--start", metavar="TIME", help="the time of the first row, if the file has no timestamps")
-    add("--freq", metavar="STEP", help="the time between rows, such as 5min")
-    about = "a number or word that means no reading, such as 0 or -1; may be repeated"
-    add("--missing", metavar="CODE", type=id_list, action="extend", help=about)
-    add("--time", metavar="COLUMN", help="the timestamps: one column, DATE,TIME or Y,M,D,HOUR")
-    add("--time-format", metavar="FORMAT", help="of the times, such as '%%d.%%m.%%y %%H:%%M'")
-    add("--id", metavar="COLUMN", help="the column of locations, or several with commas between")
-    add("--value", metavar="COLUMN", help="a long table's column of readings")
-    add("--where", metavar="COLUMN=VALUE", type=key_value, action="append", help="keep such rows")
-    about = "leave these out: names, or patterns such as '*_total'"
-    add("--drop", metavar="COLUMNS", type=id_list, action="extend", help=about)
-    add(
-        "--rename",
-        metavar="OLD=NEW",
-        type=key_value,
-        action="append",
-        help="change a location's id",
-    )
-    add("--repeats", choices=("mean", "sum"), help="of readings that share a time and a location")
-    about = "if `inspect` misjudged it: reading, sum, flag, key, calendar or detail"
-    add("--role", metavar="COLUMN=ROLE", type=key_value, action="append", help=about)
-    add("--channel", type=int, help="which channel of a (time, location, channel) array")
-    add("--timezone", metavar="ZONE", help="the locations' time zone, such as Europe/Paris")
-    add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2024 is in February")
-    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
-    add("--encoding", help="of a text file that is not in Unicode, such as cp1251")
-    add("--sheet", metavar="NAME", help="which table of a workbook or an HDF5 file")
+    pairs = {"type": key_value, "action": "append"}
+    by_form: dict[str, dict[str, Any]] = {
+        **{"pairs": pairs, "filters": pairs, "list": {"type": id_list, "action": "extend"}},
+        **{"number": {"type": int}, "switch": {"action": argparse.BooleanOptionalAction}},
+    }
+    for name, option in OPTIONS.items():
+        flag, about = (
+            "--" + (option.flag or name).replace("_", "-"),
+            option.about.replace("%", "%%"),
+        )
+        shown: dict[str, Any] = {"metavar": option.metavar, "choices": option.choices}
+        shown = {key: value for key, value in shown.items() if value}
+        add(flag, dest=name, help=about, **shown, **by_form.get(option.form, {}))
 
 
 def add_model_options(parser: argparse.ArgumentParser) -> None:
@@ -138,7 +120,7 @@ def listed_locations(text: str, known: list[str]) -> list[str]:
     ids = id_list(text)
     if set(ids).issubset(known) or not os.path.isfile(text):
         return ids
-    from vipfast.data.sites.locations import read_locations
+    from vipfast.data.sites import read_locations
 
     return read_locations(text, known)
 
@@ -149,25 +131,22 @@ def load_forecaster(arguments: argparse.Namespace) -> Forecaster:
 
 
 def reading_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
-    given = {name: getattr(arguments, name) for name in _READ_KEYWORDS}
-    given |= {
-        "rename": dict(arguments.rename or ()) or None,
-        "roles": dict(arguments.role or ()) or None,
-    }
-    if arguments.where:
-        given["where"] = {
-            k: [v for key, v in arguments.where if key == k] for k, _ in arguments.where
-        }
+    given = {name: getattr(arguments, name) for name in ("graph", "coords", *OPTIONS)}
+    for name, option in OPTIONS.items():
+        if (pairs := given[name]) and option.form == "pairs":
+            given[name] = dict(pairs)
+        elif pairs and option.form == "filters":  # a column may have several values
+            given[name] = {column: [v for c, v in pairs if c == column] for column, _ in pairs}
     return {name: value for name, value in given.items() if value is not None}
 
 
 def model_data(
     arguments: argparse.Namespace, model: Forecaster, wanted: list[str], is_live: bool = False
 ) -> Readings:
-    from vipfast.data.feed import read_for_model
+    from vipfast.data.feed import ModelReader
 
-    given = reading_keywords(arguments) | {"is_live": is_live}
-    return read_for_model(arguments.data, model._model, wanted, given)
+    given = {name: x for name, x in reading_keywords(arguments).items() if name in OPTIONS}
+    return ModelReader(model._model, wanted, given, is_live).read(arguments.data)
 
 
 def check_output(path: str, arguments: argparse.Namespace, *kinds: Kind) -> Kind:

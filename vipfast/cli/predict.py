@@ -21,17 +21,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from vipfast.data.csv_output import flat_table, to_csv
+    from vipfast.data.output import flat_table, frame_csv
 
     kind = arguments.out and check_output(arguments.out, arguments, "CSV", "Parquet")
     model = load_forecaster(arguments)
     data = model_data(arguments, model, model.sensors, is_live=True)
     if arguments.locations is not None:
         model = model.subset(listed_locations(arguments.locations, model.locations))
-    forecast = flat_table(model.predict(data, arguments.level))
+    forecast = model.predict(data, arguments.level)
     if not arguments.out:
-        print(to_csv(forecast), end="")
+        print(frame_csv(forecast).decode(), end="")
     elif kind == "Parquet":
-        write_atomically(arguments.out, forecast.to_parquet())
+        write_atomically(arguments.out, flat_table(forecast).to_parquet())
     else:
-        write_atomically(arguments.out, to_csv(forecast).encode())
+        write_atomically(arguments.out, frame_csv(forecast))

@@ -5,7 +5,6 @@ from pathlib import Path
 import pandas as pd
 from scipy import sparse
 
-from vipfast.data.csv_output import to_csv
 from vipfast.data.readings import Readings
 from vipfast.files import write_atomically
 
@@ -14,7 +13,7 @@ def write_survey(survey: Readings, readings: Path, roads: Path, coords: Path) ->
     ids = pd.Index(survey.ids, name="id")
     edges = sparse.triu(survey.graph, format="coo")
     tables = {
-        readings: to_csv(survey.to_frame().round(1)),
+        readings: survey.to_frame().round(1).to_csv(index_label="time"),
         roads: pd.DataFrame({"from": ids[edges.row], "to": ids[edges.col]}).to_csv(index=False),
         coords: pd.DataFrame(survey.coords, ids, ["latitude", "longitude"]).round(6).to_csv(),
     }

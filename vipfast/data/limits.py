@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 
 from vipfast.errors import VipfastError
 from vipfast.host.memory import free_memory
 
-MOST_CELLS = 1 << 31  # times by locations: 8 GiB, or 100,000 locations for 10 weeks at 5 minutes
 MOST_ROWS = 20_000_000  # 38 years of minutes
 MOST_LOCATIONS = 2_000_000
 MOST_WORKBOOK_CELLS = 50_000_000
@@ -15,82 +15,72 @@ MOST_WORKBOOK_CELLS = 50_000_000
 # expand this many times.
 SMALL_CELLS, MOST_STRETCH = 1 << 27, 100
 SMALL_BYTES, MOST_EXPANSION, MOST_EXPANDED_BYTES = 1 << 28, 200, 1 << 34
-# The least memory that reading takes: for each row, and for each cell that holds a number.
-ROW_BYTES, NUMBER_BYTES = 24, 6
-
-_cells_allowed = ContextVar("cells_allowed", default=MOST_CELLS)
-_bytes_allowed: ContextVar[tuple[int, str] | None] = ContextVar("bytes_allowed", default=None)
+_ROW_BYTES, _CELL_BYTES = 24, 6  # the least memory that reading takes
 _CELLS_PER_ROW = 16  # a row of the clock takes about as much memory
 
 
-@contextmanager
-def at_most_cells(cells: int) -> Iterator[None]:
-    """Tighter limits for this thread, as a server needs."""
-    token = _cells_allowed.set(cells)
-    try:
-        yield
-    finally:
-        _cells_allowed.reset(token)
+@dataclass(frozen=True)
+class Allowance:
+    """The limits that a server, or a table that should be small, makes tighter."""
+
+    cells: int = 1 << 31  # 8 GiB, or 100,000 locations for 10 weeks at 5 minutes
+    file_bytes: int | None = None
+    purpose: str = ""
+
+
+_USUAL = Allowance()
+_allowance = ContextVar("allowance", default=_USUAL)
 
 
 @contextmanager
-def at_most_bytes(size: int, purpose: str) -> Iterator[None]:
-    """Limit the files that this thread opens, packed or unpacked, for a table that is small."""
-    token = _bytes_allowed.set((size, purpose))
+def within(allowance: Allowance) -> Iterator[None]:
+    token = _allowance.set(allowance)
     try:
         yield
     finally:
-        _bytes_allowed.reset(token)
+        _allowance.reset(token)
 
 
 def most_rows() -> int:
-    return min(MOST_ROWS, _cells_allowed.get() // _CELLS_PER_ROW)
+    return min(MOST_ROWS, _allowance.get().cells // _CELLS_PER_ROW)
 
 
-def check_shape(rows: int, columns: int, subject: object) -> None:
-    most_cells = _cells_allowed.get()
+def check_size(rows: int, columns: int, subject: object, is_wide: bool = True) -> None:
+    """Refuse a table of more values, times or locations than allowed, or than memory holds."""
+    most_cells = _allowance.get().cells
     if rows * columns > most_cells or columns > MOST_LOCATIONS:
         raise VipfastError(
             f"{subject} has {rows:,} rows of {columns:,} values; the limits are {most_cells:,} "
             f"values and {MOST_LOCATIONS:,} locations. Use fewer rows or locations"
         )
-
-
-def check_expansion(packed: int, unpacked: int, subject: object) -> None:
-    if (allowed := _bytes_allowed.get()) and max(packed, unpacked) > allowed[0]:
-        raise VipfastError(f"{subject} holds over {allowed[0]:,} bytes, the limit for {allowed[1]}")
-    limit = min(max(SMALL_BYTES, MOST_EXPANSION * packed), MOST_EXPANDED_BYTES)
-    if unpacked > limit:
+    if is_wide and rows > most_rows():
         raise VipfastError(
-            f"{subject} expands to more than {limit:,} bytes, the limit for its size; if that is "
-            "right, save it uncompressed"
+            f"{subject} has more than {most_rows():,} rows, the limit for a row for each time. Use "
+            "fewer rows, or a longer step"
         )
-
-
-def too_many_times(subject: object) -> VipfastError:
-    return VipfastError(
-        f"{subject} has more than {most_rows():,} rows, the limit for a row for each time. Use "
-        "fewer rows, or a longer step"
+    _check_memory(
+        rows * (_ROW_BYTES + _CELL_BYTES * columns), f"{subject}, of about {rows:,} rows,"
     )
 
 
-def fits_in_memory(needed: float) -> bool:
-    return needed <= SMALL_BYTES or needed <= free_memory()
-
-
-def check_memory(rows: float, needed: float, subject: object) -> None:
-    if not fits_in_memory(needed):
+def check_expansion(packed: int, unpacked: float, subject: object) -> None:
+    """Refuse a file that takes too much memory once it is `unpacked`, or parsed."""
+    allowed = _allowance.get()
+    if allowed.file_bytes and max(packed, unpacked) > allowed.file_bytes:
         raise VipfastError(
-            f"{subject} has about {rows:,.0f} rows, which need {needed / 1e9:.1f} GB of memory or "
-            f"more, and {max(free_memory(), 0) / 1e9:.1f} GB is free. Use fewer rows or locations"
+            f"{subject} holds over {allowed.file_bytes:,} bytes, the limit for {allowed.purpose}"
         )
+    if unpacked > (limit := min(max(SMALL_BYTES, MOST_EXPANSION * packed), MOST_EXPANDED_BYTES)):
+        raise VipfastError(
+            f"{subject} expands to more than {limit:,} bytes, the limit for its size; if that is "
+            "right, save it as uncompressed CSV"
+        )
+    _check_memory(unpacked, subject)
 
 
-def check_stored_table(rows: int, columns: int, packed: int, subject: object) -> None:
-    """For a format that states its shape."""
-    check_shape(rows, columns, subject)
-    if rows > MOST_ROWS:
-        if columns < 3:  # a time, an id and a reading
-            raise too_many_times(subject)
-        check_expansion(packed, 8 * rows * columns, subject)
-    check_memory(rows, rows * (ROW_BYTES + columns * (4 + NUMBER_BYTES)), subject)
+def _check_memory(needed: float, subject: object) -> None:
+    if needed > SMALL_BYTES and needed > free_memory():
+        raise VipfastError(
+            f"{subject} needs {needed / 1e9:.1f} GB of memory or more, and "
+            f"{max(free_memory(), 0) / 1e9:.1f} GB is free. Use fewer rows or locations"
+        )

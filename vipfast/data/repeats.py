@@ -1,117 +1,152 @@
-"""Filling the grid of times and ids, and what to do when a cell is given more than once."""
+"""Filling the grid of times and ids, and combining the readings that share a cell of it."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from vipfast.data.notes import repaired
-from vipfast.data.tables.sheet_readings import SheetReadings, mixed_rows
+from vipfast.baked.model import Floats
+from vipfast.data.readings import repaired
+from vipfast.data.tables.table import Table, mixed_rows
 from vipfast.data.usual_codes import undeclared_codes
+from vipfast.errors import VipfastError
 
-_AGREEMENT = 0.3  # of the readings' own variation
+Rows = NDArray[np.int32]
 _EXPLAINED = 0.95  # of the repeats, past which a column is taken to be their cause
 
 
 def fill_grid(
-    tables: list[SheetReadings],
-    rows: list[NDArray[np.int32]],
-    times: pd.DatetimeIndex,
-    ids: list[str],
-    repeats: str,
-) -> NDArray[np.float32]:
-    is_one_wide = len(tables) == 1 and tables[0].places is None and len(tables[0].ids) == len(ids)
-    if is_one_wide and np.array_equal(rows[0], np.arange(len(times))):
-        return tables[0].values
-    index = pd.Index(ids)
-    cells = []
-    for table, row in zip(tables, rows, strict=True):
-        columns = index.get_indexer(table.ids).astype(np.int32)
-        places = columns[None] if table.places is None else columns[table.places][:, None]
-        cells.append((row[:, None], places))
-    values = np.full((len(times), len(ids)), np.nan, np.float32)
-    for table, cell in zip(tables, cells, strict=True):
-        values[cell] = table.values
-    given = sum(np.count_nonzero(~np.isnan(table.values)) for table in tables)
-    if np.count_nonzero(~np.isnan(values)) == given:
-        return values
+    tables: list[Table],
+    rows: list[Rows],
+    count: int,
+    is_gathered: bool,
+    check_conflicts: Callable[[NDArray[np.intp], NDArray[np.intp], list[str]], None],
+) -> tuple[Floats, list[str]]:
+    """Return `count` rows of readings, and the ids. `rows` says where each table's own go.
 
-    # Some cell was written twice.
-    _blank_repeated_codes(tables, cells, values.shape)
-    counts = np.zeros(values.shape, np.int32)
-    values[:] = 0
-    for table, cell in zip(tables, cells, strict=True):
-        sums, parts = (values, counts) if repeats == "mean" else (0 * values, 0 * counts)
-        np.add.at(sums, cell, np.nan_to_num(table.values))
-        np.add.at(parts, cell, ~np.isnan(table.values))
-        if repeats == "sum":
-            again = (parts > 0) & (parts == counts)
-            is_new = ~(again & np.array_equal(sums[again], values[again]))  # files may overlap
-            values, counts = values + sums * is_new, counts + parts * is_new
-    if repeats == "sum":
-        return _whole_sums(values, counts, times)
-    with np.errstate(invalid="ignore"):
-        values /= counts
-    if counts.max() == 1:
-        return values
-    message = f"averaged repeated readings at {np.count_nonzero(counts > 1)} times and locations"
-    for table, cell in zip(tables, cells, strict=True):
-        if cause := _cause_of_repeats(table):
-            # Twin monitors agree with each other. Two quantities do not, and have no mean.
-            repeated = (counts[cell] > 1) & ~np.isnan(table.values)
-            readings = table.values[repeated]
-            disagreement = np.abs(readings - values[cell][repeated]).sum()
-            variation = np.abs(readings - readings.mean()).sum() if readings.size else np.inf
-            if disagreement > _AGREEMENT * variation:
-                raise mixed_rows(table.sheet, *cause)
-            message += f"; --where could choose by {table.sheet.names[cause[0]]!r} instead"
-            message += ", and --repeats sum would add them up"
-    repaired(message)
-    return values
+    `check_conflicts` gets the rows and columns of cells whose readings differ, if no option says
+    what to do with them. Unless it raises, they are averaged.
+    """
+    ids, columns = _columns(tables)
+    if tables[0].places is None and columns is None and np.array_equal(rows[0], np.arange(count)):
+        return tables[0].values, ids
+    values, cells = np.full((count, len(ids)), np.nan, np.float32), []
+    for table, row, own in zip(tables, rows, columns or [np.arange(len(ids))], strict=True):
+        own = own.astype(np.int32)
+        cells.append((row[:, None], own[None] if table.places is None else own[table.places, None]))
+        values[cells[-1]] = table.values
+    parts = ~np.isnan(values)
+    if np.count_nonzero(parts) == sum(np.count_nonzero(~np.isnan(t.values)) for t in tables):
+        return values, ids
+
+    # Some cell was written twice. Only the rows in which readings were lost are looked at again.
+    given = (
+        np.bincount(r, (~np.isnan(t.values)).sum(1), count)
+        for t, r in zip(tables, rows, strict=True)
+    )
+    readings = _readings_in(sum(given) > parts.sum(1), tables, cells, len(ids))
+    by_cell, repeats = readings.groupby("cell")["value"], tables[0].sheet.options.repeats
+    conflicts = (differ := by_cell.max() > by_cell.min()).index[differ].to_numpy()
+    if repeats == "sum" and (len(conflicts) or not is_gathered):
+        sums, counts = _added_up(readings), parts.astype(np.int32)
+        values.flat[sums.index], counts.flat[sums.index] = sums["sum"], sums["count"]
+        return _whole_sums(values, counts), ids
+    if len(conflicts) and repeats is None:
+        check_conflicts(*np.divmod(conflicts, len(ids)), ids)
+    if len(conflicts):
+        done = "kept the last of" if repeats == "last" else "averaged"
+        repaired(f"{done} repeated readings at {len(conflicts)} times and locations")
+    kept = by_cell.last() if repeats == "last" else by_cell.mean()
+    values.flat[kept.index] = kept
+    return values, ids
 
 
-def _blank_repeated_codes(
-    tables: list[SheetReadings], cells: list[Any], shape: tuple[int, ...]
-) -> None:
-    """Blank the undeclared codes that would enter a mean or a sum, where nobody could find them."""
-    found = [undeclared_codes(table.values) for table in tables]
-    if not len(codes := np.unique(np.concatenate(found))):
-        return
-    counts = np.zeros(shape, np.int32)
-    for table, cell in zip(tables, cells, strict=True):
-        np.add.at(counts, cell, ~np.isnan(table.values))
-    for table, cell, own in zip(tables, cells, found, strict=True):
-        table.values[np.isin(table.values, own) & (counts[cell] > 1)] = np.nan
-    repaired(f"{', '.join(f'{code:g}' for code in codes)} is a code, and enters no mean or sum")
+def _columns(tables: list[Table]) -> tuple[list[str], list[NDArray[np.intp]] | None]:
+    """Return all ids, and where each table's are among them. None for one table's distinct ids."""
+    if len(tables) == 1 and len(set(tables[0].ids)) == len(tables[0].ids):
+        return tables[0].ids, None
+    place: dict[str, int] = {}
+    columns = [np.array([place.setdefault(x, len(place)) for x in t.ids], int) for t in tables]
+    return list(place), columns
 
 
-def _whole_sums(
-    sums: NDArray[np.float32], counts: NDArray[np.int32], times: pd.DatetimeIndex
-) -> NDArray[np.float32]:
-    """A sum must have as many parts as most of its location's do, or in proportion on a day when
-    the clocks change."""
-    usual = pd.DataFrame(counts).where(counts > 0).quantile(0.5, interpolation="higher").to_numpy()
+def _readings_in(
+    is_chosen: NDArray[np.bool_], tables: list[Table], cells: list[tuple[Rows, Rows]], width: int
+) -> pd.DataFrame:
+    """Return the file, the cell and the value of each reading in some of the grid's rows."""
+    found = []
+    for number, (table, (row, column)) in enumerate(zip(tables, cells, strict=True)):
+        at = np.nonzero(is_chosen[row] & ~np.isnan(table.values))
+        cell = row[at[0], 0] * np.int64(width) + np.broadcast_to(column, table.values.shape)[at]
+        found.append(pd.DataFrame({"file": number, "cell": cell, "value": table.values[at]}))
+    readings = pd.concat(found, ignore_index=True).astype({"value": float})
+    is_code = readings["value"].astype("f4").isin(_codes_in([table.values for table in tables]))
+    readings.loc[is_code & readings.duplicated("cell", keep=False), "value"] = np.nan
+    return readings
+
+
+def _codes_in(arrays: list[Floats]) -> Floats:
+    """Return the undeclared codes, which nobody could find once they were in a mean or a sum."""
+    if len(codes := np.unique(np.concatenate(list(map(undeclared_codes, arrays))))):
+        repaired(f"{', '.join(f'{code:g}' for code in codes)} is a code, and enters no mean or sum")
+    return codes
+
+
+def _added_up(readings: pd.DataFrame) -> pd.DataFrame:
+    """Return each cell's sum and count. Files that mostly agree overlap, and count once there."""
+    by_file = readings.groupby(["cell", "file"])["value"].agg(["sum", "count"])
+    files, whole = by_file.groupby("cell")["sum"], by_file.groupby("cell").sum()
+    agrees, is_shared = files.max() == files.min(), (files.size() > 1) & (whole["sum"] != 0)
+    if is_shared.any() and agrees[is_shared].mean() <= 0.5:
+        return whole
+    once = by_file.groupby("cell").first()
+    return once.assign(count=once["count"].where(agrees, -1))
+
+
+def gathered(values: Floats, places: Rows, times: pd.DatetimeIndex, repeats: str) -> Floats:
+    """Combine rows into longer steps. `places` rise, and say which step each row is in."""
+    values[np.isin(values, _codes_in([values]))] = np.nan
+    steps, rows = pd.DataFrame(values).groupby(places), range(len(times))
+    found = steps.agg(repeats).reindex(rows).to_numpy(np.float32, copy=True)
+    if repeats != "sum":
+        return found
     lengths = np.diff(times.asi8, append=2 * times.asi8[-1] - times.asi8[-2:][0])
-    shares = lengths[:, None] / (np.median(lengths) or 1)
+    counts = steps.count().reindex(rows, fill_value=0).to_numpy()
+    return _whole_sums(found, counts, lengths[:, None] / (np.median(lengths) or 1))
+
+
+def _whole_sums(sums: Floats, counts: NDArray[np.integer], shares: Floats | int = 1) -> Floats:
+    """Blank each sum that has not as many parts as most of its location's. A day when the clocks
+    change has its `shares` of them."""
+    usual = pd.DataFrame(counts).where(counts > 0).quantile(0.5, interpolation="higher").to_numpy()
     is_whole = (counts == usual) | np.isclose(counts, usual * shares) & (counts > 0)
-    if odd := np.count_nonzero(~is_whole & (counts > 0)):
+    if odd := np.count_nonzero(~is_whole & (counts != 0)):
         repaired(f"{odd} sums have fewer or more parts than is usual there, and count as missing")
     return np.where(is_whole, sums, np.nan)
 
 
-def _cause_of_repeats(table: SheetReadings) -> tuple[int, list[str]] | None:
-    """A column that tells a long table's repeated rows apart, and its values."""
-    if table.places is None or table.times is None or not table.unused:
-        return None
-    keys = pd.DataFrame({"time": table.times.codes, "place": table.places})
-    repeats = keys.duplicated().sum()
-    for column, labels in table.sheet.load(table.unused, []).labels.items():
-        labels = labels if table.kept is None else labels.rows(table.kept)
-        labels = labels.repeated(table.per_row)
-        left = keys.assign(kind=labels.codes).duplicated().sum()
-        most_kinds = len(keys) / table.per_row / 2 + (table.per_row > 1)
-        common = repeats > len(keys) / 20 and len(labels.values) < most_kinds
-        if common and left < (1 - _EXPLAINED) * repeats:
-            return column, list(labels.values.astype("str"))
-    return None
+def repeats_error(tables: list[Table], name: str, time: object) -> VipfastError:
+    """Return the refusal of readings that differ, with the column that tells them apart if any."""
+    for table in tables:
+        if table.places is None or table.times is None:
+            continue
+        layout, keys = table.layout, pd.DataFrame({"time": table.times.codes, "at": table.places})
+        repeats, others = keys.duplicated().sum(), [*layout.others, *layout.flags]
+        if repeats <= len(keys) / 20 or not others:
+            continue
+        for column, labels in zip(others, table.sheet.load(others).labels, strict=True):
+            labels = labels.rows(table.kept).repeated(len(layout.readings))
+            is_few = len(labels.values) < table.kept.sum() / 2 + (layout.across is not None)
+            if (
+                is_few
+                and keys.assign(kind=labels.codes).duplicated().sum() < (1 - _EXPLAINED) * repeats
+            ):
+                return mixed_rows(table.sheet, layout, column, labels.texts)
+    by_file = ". If each file is a location, name its column of readings with --value"
+    return VipfastError(
+        f"{name!r} has readings that differ at {time}; give --repeats last if a later file or row "
+        "corrects an earlier one, --repeats sum for lanes, or --repeats mean for twin monitors"
+        + by_file
+        * (len(tables) > 1 and tables[0].places is None)
+    )

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from vipfast.data.notes import repaired
+from vipfast.data.readings import repaired
 
 USUAL_CODES = np.array(
     [
@@ -19,7 +19,7 @@ _BLOCK_CELLS = 1 << 18
 
 
 def are_signed(readings: NDArray[np.float32]) -> bool:
-    """Whether (rows, columns) readings go below 0 for real: often, or for a while and by degrees.
+    """Return whether (rows, columns) readings go below 0 for real: often, or by degrees.
 
     Codes repeat one value, and a counter's glitch is a lone cell, or at one location.
     """
@@ -35,17 +35,15 @@ def are_signed(readings: NDArray[np.float32]) -> bool:
 
 
 def blank_missing(values: NDArray[np.float32], codes: Sequence[float]) -> None:
-    """In place. This comes before repeats are averaged, so that a code never enters a mean."""
-    infinite, rows = 0, max(1, _BLOCK_CELLS // max(values.shape[1], 1))
+    """Blank codes and infinities in place, before they could enter a mean or a sum."""
+    rows = max(1, _BLOCK_CELLS // max(values.shape[1], 1))
     for start in range(0, len(values), rows):
         block = values[start : start + rows]
-        blank = np.isinf(block)
-        infinite += int(np.count_nonzero(blank))
+        if (blank := np.isinf(block)).any():
+            repaired("some readings are infinite, and count as missing")
         for code in codes:
             blank |= block == np.float32(code)
         block[blank] = np.nan
-    if infinite:
-        repaired(f"{infinite} readings are infinite and count as missing")
 
 
 def undeclared_codes(values: NDArray[np.float32]) -> NDArray[np.float32]:

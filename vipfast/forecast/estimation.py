@@ -12,7 +12,8 @@ from tqdm import tqdm
 
 from vipfast.baked.calendar import wall_seconds
 from vipfast.baked.model import BakedModel, Floats
-from vipfast.data.feed import local_times, record_columns, record_values
+from vipfast.data.feed import record_columns, record_values
+from vipfast.data.feed.local_time import local_times
 from vipfast.data.readings import Readings
 from vipfast.errors import VipfastError, some, warn
 from vipfast.forecast.periods import day_clock

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from vipfast.backends.base import Backend
 from vipfast.baked.calendar import wall_seconds
 from vipfast.baked.model import BakedModel, Floats
-from vipfast.data.feed import check_step, local_times, sensor_columns
+from vipfast.data.feed import check_step, sensor_columns
+from vipfast.data.feed.local_time import local_times
 from vipfast.data.readings import Readings, require_readings
 from vipfast.errors import VipfastError, some, warn
 from vipfast.forecast.baselines import held_reading, scaled_profile

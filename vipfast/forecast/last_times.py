@@ -41,7 +41,7 @@ def _through_pandas(last: Any, model: BakedModel) -> NDArray[np.datetime64]:
         with needing_full_install():
             import pandas as pd
 
-            from vipfast.data.feed import in_model_zone
+            from vipfast.data.feed.local_time import in_model_zone
         times = pd.DatetimeIndex(last)
     except (TypeError, ValueError) as error:
         raise VipfastError(f"last must be a datetime64 array: {error}") from None

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from vipfast.baked.model import BakedModel, Floats
-from vipfast.data.feed import read_for_model
+from vipfast.data.feed import ModelReader, warn_of_ignored
 from vipfast.data.readings import Readings
 from vipfast.errors import VipfastError, collecting_warnings
 from vipfast.forecast.estimation import Estimator, require_statistics
@@ -32,9 +32,10 @@ class Past:
         if per_day and totals is None:
             raise VipfastError("a mean for each day needs totals: by day, week, month, year or all")
         if isinstance(record, pd.DataFrame):
-            record = read_for_model(record, model, model.place_ids, {})
+            record = ModelReader(model, model.place_ids, {}).read(record)
         elif not isinstance(record, Readings):
             raise VipfastError(f"expected a DataFrame of readings, not {type(record).__name__}")
+        warn_of_ignored(record.ids, model)
         estimator, periods = Estimator(model, record), None
         estimator.warn_of_doubts()
         if totals is not None:

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from vipfast.baked.calendar import DAY, day_starts, describe_hours, wall_seconds
 from vipfast.baked.model import BakedModel
-from vipfast.data.feed import longer_clock
-from vipfast.data.readings import Readings, reading_record
+from vipfast.data.feed.local_time import longer_clock
+from vipfast.data.readings import Readings
 from vipfast.errors import VipfastError, some, warn
 from vipfast.statistics.unsurveyed import Unsurveyed, in_hours
 
@@ -34,7 +34,7 @@ class Periods:
 
 def day_clock(model: BakedModel, data: Readings, seconds: NDArray[np.int64]) -> NDArray[np.int64]:
     """Return when each row's step begins, since that says which day it belongs to."""
-    readings = model.reading, reading_record(data)
+    readings = model.reading, data.options
     at_end = any(each.stamped_at_end and not each.coarsened for each in readings)
     return seconds - model.config.step_seconds * at_end
 

@@ -8,7 +8,7 @@ import pandas as pd
 from vipfast.backends.base import Backend
 from vipfast.baked.calendar import wall_seconds
 from vipfast.baked.model import BakedModel, Floats
-from vipfast.data.feed import Feed
+from vipfast.data.feed.window import Feed
 from vipfast.data.readings import Readings
 from vipfast.errors import collecting_warnings, warn
 from vipfast.forecast.clock_changes import Window, make_window

@@ -11,7 +11,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from vipfast.data.readings import Readings
-from vipfast.data.sites.costs import read_costs
+from vipfast.data.sites import read_costs
 from vipfast.errors import VipfastError
 from vipfast.host.sharing import fair_share
 from vipfast.selection.budget import money, sensor_count

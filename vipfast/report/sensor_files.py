@@ -3,18 +3,19 @@
 import json
 
 import numpy as np
-import pandas as pd
 
 from vipfast.baked.model import BakedModel
-from vipfast.data.csv_output import to_csv
+from vipfast.data.output import csv_lines
 from vipfast.errors import VipfastError
 
 
 def sensors_csv(model: BakedModel) -> str:
-    table = pd.DataFrame({"id": model.sensor_ids})
+    rows: list[list[object]] = [["id"], *([name] for name in model.sensor_ids)]
     if "coords" in model.arrays:
-        table[["latitude", "longitude"]] = model.arrays["coords"][model.arrays["sensors"]]
-    return to_csv(table, times=False)
+        places = model.arrays["coords"][model.arrays["sensors"]]
+        for row, place in zip(rows, [("latitude", "longitude"), *places], strict=True):
+            row += [cell if cell == cell else "" for cell in place]
+    return b"\n".join([*csv_lines(rows), b""]).decode()
 
 
 def sensors_geojson(model: BakedModel) -> str:

@@ -34,7 +34,7 @@ class Routes:
     def __init__(self, name: str, limits: Limits, metrics: Metrics) -> None:
         self.name, self.limits, self.metrics = name, limits, metrics
         self.queue, self.batcher = Queue(limits), Batcher(metrics)
-        self.lanes, self.reader_lanes = Lanes(), Lanes()  # the reader is twenty times as slow
+        self.lanes = Lanes()
         metrics.queued.set_function(lambda: len(self.queue.places))
         try:
             with needing_full_install():
@@ -92,8 +92,7 @@ class Routes:
         place.hold_answer(question.answer_bytes())
         body = await read_body(request, place)
         table = self.tables.PostedTable(body, question, self.limits)
-        if not await self.lanes.by_size(table.size, table.read_if_plain):
-            await self.reader_lanes.aside(table.size, table.read)
+        await self.lanes.by_size(table.size, table.read)
         window = table.window
         forecast = await self.batcher.forecast(loaded, window.values, window.last)
         self._note_feed(request, table.values, window.last[0], table.instant)

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from vipfast.baked.model import Floats
-from vipfast.data.csv_output import csv_cells
-from vipfast.data.feed import Posted, TableLimits
+from vipfast.data.feed.window import TableLimits
+from vipfast.data.output import answer_csv, spelled_rows
 from vipfast.errors import collecting_warnings
 from vipfast.forecast.clock_changes import Window
 from vipfast.forecast.prediction import PARTS
@@ -22,10 +22,7 @@ _WARNINGS_IN_HEADER, _LONGEST_WARNING = 6, 200  # proxies refuse long headers
 
 
 class PostedTable:
-    """A request's table, as `vipfast predict` would read it, with the warnings that it would print.
-
-    Call `read_if_plain`, and then `read` if that returned False.
-    """
+    """A request's table, as `vipfast predict` would read it, with the warnings that it would print."""
 
     values: Floats  # as they were sent
     window: Window
@@ -44,18 +41,10 @@ class PostedTable:
         start = self.body[:_COUNTED_BYTES] if self.question.sends_json else b""
         return max(len(self.body), start.count(b"{") * start.count(b":"))
 
-    def read_if_plain(self) -> bool:
-        self.posted = Posted.of(
-            self._parsed() if self.question.sends_json else self.body, self.limits
-        )
-        with collecting_warnings() as self.warnings:
-            if latest := self.predictor.feed.latest_if_plain(self.posted):
-                self._take(*latest)
-        return latest is not None
-
     def read(self) -> None:
+        table = self._parsed() if self.question.sends_json else self.body
         with collecting_warnings() as self.warnings:
-            self._take(*self.predictor.feed.latest(self.posted))
+            self._take(*self.predictor.feed.latest_posted(table, self.limits))
 
     def _parsed(self) -> object:
         rows, cells = self.limits.rows, self.limits.cells
@@ -78,16 +67,15 @@ def table_answer(
     loaded, asked = question.loaded, question.locations
     whole = loaded.forecaster._predictor.with_bounds(window, forecast, question.level)
     parts = [part[0].copy() if asked is None else part[0].take(asked, axis=1) for part in whole]
-    times = window.future.to_pydatetime()
     if question.wants_csv:
-        text = _as_csv([time.isoformat(" ") for time in times], question.ids, parts)
+        text = answer_csv(window.future, question.ids, dict(zip(PARTS, parts, strict=False)), _rows)
         shown = [warning[:_LONGEST_WARNING] for warning in warnings[:_WARNINGS_IN_HEADER]]
         headers = {"vipfast-warnings": json.dumps(shown)} if warnings else {}
         return Answer([text], "text/csv", headers)
     return Answer.of_json(
         {
             "model": loaded.fingerprint,
-            "times": [time.isoformat() for time in times],
+            "times": [time.isoformat() for time in window.future.to_pydatetime()],
             "locations": question.ids,
             **dict(zip(PARTS, parts, strict=False)),
             "level": question.level,
@@ -96,25 +84,10 @@ def table_answer(
     )
 
 
-def _as_csv(times: list[str], ids: list[str], parts: list[Floats]) -> bytes:
-    """What `to_csv` makes of `predict`'s table, without pandas, which is slow at it."""
-    names = [name.encode(errors="replace") for name in csv_cells(ids)]
-    if all(time[11:19] == "00:00:00" and not time[19:] for time in times):
-        times = [time[:10] for time in times]  # as pandas writes days
-    if len(parts) == 1:
-        rows = (b"%b,%b" % row for row in zip(map(str.encode, times), _rows(parts[0]), strict=True))
-        return b"\n".join([b",".join([b"time", *names]), *rows, b""])
-    blocks = [",".join(["time", "id", *PARTS]).encode()]
-    for time, numbers in zip(map(str.encode, times), np.stack(parts, axis=2), strict=True):
-        rows = (b"%b,%b,%b" % (time, *row) for row in zip(names, _rows(numbers), strict=True))
-        blocks.append(b"\n".join(rows))
-    return b"\n".join([*blocks, b""])
-
-
 def _rows(numbers: Floats) -> list[bytes]:
-    """With commas between the numbers. JSON spells all but the extreme ones as NumPy does."""
+    """Return `spelled_rows`, several times as fast. JSON spells all but extreme numbers alike."""
     rows = to_json(numbers)[2:-2].split(b"],[")
     sizes = np.abs(numbers)
     for row in np.flatnonzero(~((sizes == 0) | (sizes > 1e-4) & (sizes < 1e6)).all(axis=1)):
-        rows[row] = ",".join(numbers[row].astype(str)).encode()
+        (rows[row],) = spelled_rows(numbers[row, None])
     return rows

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from vipfast.baked.calendar import DAY, HOLIDAY_LIMITS
 from vipfast.baked.model import BakedModel
-from vipfast.data.feed import is_on_utc_clock
-from vipfast.data.readings import Readings, reading_record
-from vipfast.data.sites.dates import as_days, dates_in
+from vipfast.data.dates import as_days, dates_in
+from vipfast.data.feed.local_time import is_on_utc_clock
+from vipfast.data.readings import Readings
 from vipfast.errors import VipfastError, warn
 from vipfast.statistics.public_holidays import Holidays, of_calendar, of_region, require_the_part
 
@@ -36,7 +36,7 @@ def resolve_holidays(given: Any, data: Readings, is_settled: bool = False) -> Ho
         found = _listed(given if is_list else str(given).split(","), data)
     if not found.years or is_settled:
         return found
-    if is_on_utc_clock(reading_record(data), data.notes.understood.get("stated_zone")):
+    if is_on_utc_clock(data.options, by_title=True):
         raise VipfastError(
             "holidays begin at local midnight, and the data's times are in UTC; name the "
             "locations' zone with --timezone, such as Australia/Sydney, or UTC if they live by it"
@@ -50,7 +50,7 @@ def resolve_holidays(given: Any, data: Readings, is_settled: bool = False) -> Ho
 
 
 def _listed(dates: Iterable[Any], data: Readings) -> Holidays:
-    if not (days := as_days(dates, data.options.get("dayfirst"))):
+    if not (days := as_days(dates, data.options.dayfirst)):
         return Holidays()
     if not HOLIDAY_LIMITS[0] <= days[0] <= days[-1] < HOLIDAY_LIMITS[1]:
         raise VipfastError("a holiday lies outside the years 1900 to 2500")

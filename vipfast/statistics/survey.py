@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from vipfast.baked.calendar import DAY, Calendar, day_starts, wall_seconds
 from vipfast.baked.model import Floats
 from vipfast.baked.scale import Scale
-from vipfast.data.graph.adjacency import normalised_adjacency
+from vipfast.data.graph import normalised_adjacency
 from vipfast.data.moments import (
     column_moments,
     overall_moments,

@@ -14,7 +14,7 @@ from vipfast.baked.model import BakedModel
 from vipfast.baked.records import TrainingRecord
 from vipfast.baked.schema import empty_arrays
 from vipfast.baked.sensor_limits import sensor_limits
-from vipfast.data.readings import Readings, reading_record
+from vipfast.data.readings import Readings
 from vipfast.model.architecture import INPUT_LIMIT
 from vipfast.model.attention import MaskedLayer, key_widths
 from vipfast.model.network import Network
@@ -35,7 +35,7 @@ def bake(trained: Trained, data: Readings, training: TrainingRecord) -> BakedMod
         step_seconds=data.step_seconds,
         key_widths=key_widths(masks.columns, arch.width, arch.heads),
         links=len(sparse_part.sensors),
-        missing_codes=tuple(data.options.get("missing", ())),
+        missing_codes=data.options.missing or (),
         input_limit=INPUT_LIMIT,
         lowest=survey.bounds[0],
         highest=survey.bounds[1],
@@ -74,7 +74,7 @@ def bake(trained: Trained, data: Readings, training: TrainingRecord) -> BakedMod
         tensors |= {f"layers.{index}.{name}": tensor for name, tensor in baked.items()}
     arrays = empty_arrays(config) | {name: _array(tensor) for name, tensor in tensors.items()}
     arrays |= profile.arrays() | _geography(data)
-    model = BakedModel(config, arrays, list(data.ids), reading_record(data), training)
+    model = BakedModel(config, arrays, list(data.ids), data.options, training)
     arrays["sensor_limits"] = sensor_limits(model)
     return model
 

@@ -12,7 +12,7 @@ import torch
 from vipfast.baked.checks import MOST_STEPS
 from vipfast.baked.model import BakedModel
 from vipfast.baked.records import TrainingRecord
-from vipfast.data.readings import Readings, reading_record, require_readings
+from vipfast.data.readings import Readings, require_readings
 from vipfast.errors import VipfastError
 from vipfast.files import PathLike
 from vipfast.host.sharing import fair_share
@@ -70,7 +70,6 @@ class FitArguments:
 
     def checked(self, data: Readings) -> tuple["FitArguments", Settings, Split]:
         require_readings(data)
-        reading_record(data)  # a fault in it must not wait for the bake
         arguments = replace(
             self,
             seed=_whole("seed", self.seed, 0, 2**63 - 1),

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from vipfast.baked.model import BakedModel
-from vipfast.data.graph.adjacency import graph_from_coords
+from vipfast.data.graph import graph_from_coords
 from vipfast.data.readings import Readings
 from vipfast.statistics.holidays import holidays_of
 from vipfast.statistics.matrices import stored_graph

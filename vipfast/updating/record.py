@@ -8,7 +8,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from vipfast.baked.model import BakedModel, Floats
-from vipfast.data.feed import local_times, record_columns, record_values
+from vipfast.baked.reading import ReadingRecord
+from vipfast.data.feed import record_columns, record_values
+from vipfast.data.feed.local_time import local_times
 from vipfast.data.moments import column_blocks
 from vipfast.data.readings import Readings, require_readings
 from vipfast.errors import VipfastError, some, warn
@@ -64,7 +66,7 @@ class Record:
     def readings(self, values: Floats, rows: slice | NDArray[np.bool_]) -> Readings:
         model, config = self.model, self.model.config
         geography = stored_graph(model), model.arrays.get("coords")
-        options = {"missing": config.missing_codes}
+        options = ReadingRecord(missing=config.missing_codes)
         return Readings(
             values, self.times[rows], model.ids, config.step_seconds, *geography, options
         )

@@ -1,23 +1,307 @@
-"""The reader's interface for data that goes to a fitted model."""
+"""Data for a fitted model: read by its survey's schema, and matched to its locations."""
 
-from vipfast.data.feed.local_time import in_model_zone, is_on_utc_clock, local_times, longer_clock
-from vipfast.data.feed.matching import check_step, record_columns, record_values, sensor_columns
-from vipfast.data.feed.posted import Posted, TableLimits
-from vipfast.data.feed.reading import read_as_surveyed, read_for_model
-from vipfast.data.feed.recent import Feed
+from collections.abc import Mapping
+from dataclasses import replace
+from difflib import get_close_matches
+from functools import lru_cache
+from shlex import quote
+from typing import Any
 
-__all__ = [
-    "Feed",
-    "Posted",
-    "TableLimits",
-    "check_step",
-    "in_model_zone",
-    "is_on_utc_clock",
-    "local_times",
-    "longer_clock",
-    "read_as_surveyed",
-    "read_for_model",
-    "record_columns",
-    "record_values",
-    "sensor_columns",
-]
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from vipfast.baked.calendar import describe_step
+from vipfast.baked.model import BakedModel, Floats
+from vipfast.baked.reading import LONG, WIDE, ReadingRecord, TableSchema
+from vipfast.data.assemble import Expected, assemble, opening_checksum
+from vipfast.data.feed.local_time import has_assumed_offset
+from vipfast.data.formats import Posted, Source
+from vipfast.data.options import typed_options
+from vipfast.data.readings import Readings, repaired, taking_notes
+from vipfast.data.survey import check_steps, named_by_file, read_each, read_survey, settled_table
+from vipfast.data.tables.cells import cell_text, plain_name
+from vipfast.data.tables.layout import Columns, Layout, flags_of
+from vipfast.data.tables.sheet import KEPT_HEADERS, Names, Sheet
+from vipfast.data.tables.table import Table, read_table
+from vipfast.data.tables.time_columns import uses_format
+from vipfast.data.time.zones import is_fixed_offset
+from vipfast.errors import VipfastError, rename_flags, some
+
+_NO_SCHEMA = TableSchema("")
+
+
+class ModelReader:
+    """Reads the `wanted` locations with the survey's options, except where `given` has others.
+
+    A table with the survey's columns is read by its schema. Any other's layout is worked out.
+    """
+
+    def __init__(
+        self, model: BakedModel, wanted: list[str], given: Mapping[str, Any], is_live: bool = False
+    ) -> None:
+        self.model, self.wanted, self.given = model, wanted, typed_options(given)
+        options, step = _remembered(model, self.given), model.config.step_seconds
+        surveyed = pd.Timestamp(model.training.validation_until or 0).tz_localize(None)
+        self.expected = Expected(step, None, surveyed.timestamp(), is_live)
+        if has_assumed_offset(model):  # so times with an offset of their own keep it for now
+            self.expected = replace(self.expected, zone=model.reading.timezone)
+            options = replace(options, timezone=self.given.get("timezone"))
+        self.options = replace(options, timezone_given=options.timezone is not None)
+        self.schema = (
+            _NO_SCHEMA
+            if self.given.keys() & {"time", "id", "value"}
+            else options.schema or _NO_SCHEMA
+        )
+        self.spellings = {*wanted, *(old for old, new in options.rename.items() if new in wanted)}
+        self.places = {*model.place_ids, *options.rename}
+        self.names = {
+            *self.schema.time,
+            *self.schema.id,
+            self.schema.value or "",
+            *self.schema.roles,
+        }
+        self.names |= {*self.places, *options.where}
+        self.known_names = {x for x in (*self.names, "time", "id", "value") if x[:1] != "'"}
+        self.split = lru_cache(KEPT_HEADERS)(self._split)
+
+    def read(self, source: Source | Posted) -> Readings:
+        model, options = self.model, self.options
+        with taking_notes() as notes:
+            tables = read_each(
+                source, options, self._table, self.given.get("drop", ()), self.known_names
+            )
+            tables = [table.renamed(options.rename) for table in tables]
+            if tables[1:] or tables[0].ids != self.wanted:
+                ids = [name for table in tables for name in (*table.ids, *table.skipped_ids)]
+                _check_sensors(ids, any(table.places is None for table in tables), model)
+            if not self.expected.is_live:
+                warn_of_ignored([name for table in tables for name in table.skipped_ids], model)
+            if tables[0].times is None and options.start is None:
+                options = replace(options, start=_survey_start(tables[0].sheet, model))
+            data = assemble(tables, options, self.expected)
+            if not (self.expected.is_live or model.reading.freq):
+                check_steps(data)
+        layout = tables[0].layout
+        time = " + ".join(tables[0].sheet.names[column] for column in layout.time)
+        found = replace(data.options, schema=TableSchema(layout.kind), time_column=time)
+        return replace(data, options=found, notes=notes)
+
+    def _split(self, names: Names) -> tuple[list[int], list[int], list[str], bool]:
+        """Return the wanted columns in the model's order, those of no location, the names that are
+        not the survey's, and whether the header has the survey's own times, ids and readings."""
+        rank, rename = {name: i for i, name in enumerate(self.wanted)}, self.options.rename
+        wanted = [column for column, name in enumerate(names) if name in self.spellings]
+        wanted.sort(key=lambda column: rank.get(rename.get(names[column], names[column]), 0))
+        if len({names[column] for column in wanted}) < len(wanted):
+            twice = pd.Index([names[column] for column in wanted])
+            raise VipfastError(
+                f"the data has more than one column named {twice[twice.duplicated()][0]!r}"
+            )
+        schema, others = self.schema, [c for c, name in enumerate(names) if name not in self.places]
+        needed = {*schema.time, *schema.id, *filter(None, [schema.value])}
+        new = [name for name in names if name not in self.names]
+        return wanted, others, new, bool(schema.time) and needed <= set(names) and not new
+
+    def _table(self, sheet: Sheet) -> Table:
+        sheet = sheet.without(self.options.drop)
+        sheet.options, schema = _applicable(sheet, self.given), self.schema
+        stem = sheet.file_name
+        if self.options.named_by_file and any(x.partition("/")[0] == stem for x in self.places):
+            roles = {x: role for x, role in schema.roles.items() if role != "sum"}
+            value = (
+                self.options.value if None not in sheet.listed(self.options.value or "") else None
+            )
+            sheet.options = replace(sheet.options, value=value, roles=roles | self.options.roles)
+            return named_by_file(settled_table(sheet, {}))
+        located, others, new, fits = self.split(sheet.names)
+        is_wide = bool(located) and not sheet.options.id
+        if fits and schema.layout == (WIDE if is_wide else LONG):
+            time, ids = (
+                [sheet.names.index(name) for name in part] for part in (schema.time, schema.id)
+            )
+            readings = located if is_wide else [sheet.names.index(schema.value or "")]
+            rest = [] if is_wide else [c for c in others if c not in (*time, *ids, *readings)]
+            layout = Layout(schema.layout, time, ids, readings, (), rest)
+        elif is_wide:
+            time = [others[column] for column in self._columns(sheet.only(others)).time]
+            layout = Layout(WIDE, time, (), located)
+        else:
+            layout = self._columns(sheet).layout()
+            if layout.kind == WIDE and sheet.sample(0):
+                sensor_columns([sheet.names[column] for column in layout.readings], self.model)
+            self._check_readings(sheet, layout)
+        spoken_of = {
+            *layout.time,
+            *layout.id,
+            *layout.readings[:1],
+            *map(sheet.column, sheet.options.where),
+        }
+        flags = [
+            c for c in flags_of(sheet) if c not in spoken_of and sheet.names[c] not in self.places
+        ]
+        table = read_table(
+            sheet, replace(layout, flags=flags), self.spellings, self.expected.is_live
+        )
+        if is_wide:  # so that one under a new name can be told
+            used = {sheet.names[column] for column in (*spoken_of - {None}, *flags)}
+            table = replace(table, skipped_ids=[name for name in new if name and name not in used])
+        return table
+
+    def _columns(self, sheet: Sheet) -> Columns:
+        """Find a sheet's columns. It may have other times than the survey's, such as of receipt."""
+        columns, name = Columns(sheet), self.options.time_column
+        column = (
+            sheet.column(name) if name and not (sheet.options.time or sheet.options.start) else None
+        )
+        if column is None or column in columns.time:  # it may be half of a date and a time of day
+            return columns
+        sheet.options = replace(sheet.options, time=name)
+        return Columns(sheet)
+
+    def _check_readings(self, sheet: Sheet, layout: Layout) -> None:
+        """Refuse a long table's readings under another name, which may be another quantity."""
+        surveyed, found = self.options.value, sheet.names[layout.readings[0]]
+        if (
+            layout.kind == LONG
+            and surveyed
+            and found.lower() != "value"
+            and sheet.column(surveyed) is None
+        ):
+            raise VipfastError(
+                f"the survey's readings were in the column {surveyed!r}, which {sheet.source} lacks; "
+                f"if {found!r} holds the same quantity, name it 'value', or give --value {quote(found)}"
+            )
+
+
+def read_as_surveyed(source: Source, model: BakedModel, keywords: dict[str, Any]) -> Readings:
+    """Read a new survey with the options of the model's own, except where `keywords` has others."""
+    geography, reading = [keywords.pop(name, None) for name in ("graph", "coords")], model.reading
+    given = typed_options(keywords)
+    options = replace(_remembered(model, given), coarsened=False)
+    options = replace(options, freq=options.freq or reading.freq)
+    if not reading.timezone_given and is_fixed_offset(reading.timezone):  # it was one season's
+        options = replace(options, timezone=given.get("timezone"))
+
+    def options_for(sheet: Sheet) -> ReadingRecord:
+        own = _applicable(sheet, given)
+        if reading.named_by_file and reading.value:
+            own = replace(own, value=options.value)
+        if start := own.start or (reading.start and _survey_start(sheet, model)):
+            own = replace(own, start=start, freq=own.freq or f"{model.config.step_seconds}s")
+        return own
+
+    inherited = {*options.rename, *reading.roles, *reading.drop} - given.get("rename", {}).keys()
+    return read_survey(source, options, *geography, options_for, inherited)
+
+
+def _remembered(model: BakedModel, given: dict[str, Any]) -> ReadingRecord:
+    """Return the survey's options under the `given` ones, without those of its own file alone."""
+    reading, config = model.reading, model.config
+    # An id may have been stored with a space that is now read as a plain one.
+    spelled = {cell_text(x): x for x in (*model.place_ids, *reading.rename) if not x.isascii()}
+    rename = {plain: x for plain, x in spelled.items() if plain != x} | reading.rename
+    freq = f"{config.step_seconds}s" if reading.coarsened else None
+    own = dict.fromkeys(("start", "since", "until", "decimal", "sheet", "opening"))
+    own |= {"missing": config.missing_codes, "freq": freq} | given
+    return replace(reading, **own | {"rename": rename | given.get("rename", {})})
+
+
+def _applicable(sheet: Sheet, given: dict[str, Any]) -> ReadingRecord:
+    """Return the sheet's options, without remembered columns or formats that it does not have."""
+    options, absent = sheet.options, dict[str, Any]()
+    for name in ("time", "id", "value"):
+        if (columns := getattr(options, name)) and (
+            None in sheet.listed(columns)
+            or (name == "value" and (not options.id or "id" in absent))
+        ):
+            absent[name] = None
+    if options.time_format and not uses_format(sheet, absent.get("time", options.time)):
+        absent["time_format"] = None
+    if options.where:
+        absent["where"] = {
+            x: value for x, value in options.where.items() if sheet.column(x) is not None
+        }
+    absent = {name: value for name, value in absent.items() if name not in given}
+    return replace(options, **absent) if absent else options
+
+
+def _survey_start(sheet: Sheet, model: BakedModel) -> str | None:
+    """Return the survey's start if the sheet opens with its rows. It would misdate any others."""
+    columns = [column for column, name in enumerate(sheet.names) if name in set(model.ids)]
+    opening = opening_checksum(read_table(sheet, Layout(WIDE, (), (), columns)))
+    return model.reading.start if opening == model.reading.opening else None
+
+
+def check_step(step_seconds: int, model: BakedModel) -> None:
+    if step_seconds != model.config.step_seconds:
+        raise VipfastError(
+            f"the data has a step of {describe_step(step_seconds)}, and the model was fitted on a "
+            f"step of {describe_step(model.config.step_seconds)}"
+        )
+
+
+def warn_of_ignored(ids: list[str], model: BakedModel) -> None:
+    if ignored := sorted(set(ids).difference(model.place_ids)):
+        repaired("ignored {}, which the model has no location for", *ignored)
+
+
+def sensor_columns(ids: list[str], model: BakedModel) -> list[int]:
+    place, sensors = {name: position for position, name in enumerate(ids)}, model.sensor_ids
+    if absent := [name for name in sensors if name not in place]:
+        others = sorted(place.keys() - set(sensors))
+        raise VipfastError(
+            f"the data has no column for the sensors {some(absent)}"
+            + (f", but has {some(others)}" if others else "")
+            + f"; if a sensor is down, give it empty readings{_rename_advice(absent, ids, model)}"
+        )
+    return [place[name] for name in sensors]
+
+
+def _rename_advice(absent: list[str], ids: list[str], model: BakedModel) -> str:
+    new, pairs = sorted(set(ids).difference(model.place_ids))[:1000], []
+    for sensor in absent[:3]:
+        for name in get_close_matches(sensor, new, 1, 0 if len(new) <= len(absent) else 0.4):
+            new.remove(name)
+            pairs.append(f"{name}={sensor}")
+    return f". If it has a new id, say so as with {rename_flags(pairs)}" if pairs else ""
+
+
+def _check_sensors(ids: list[str], is_wide: bool, model: BakedModel) -> None:
+    """Refuse data without the sensors. A long table may lack a dead one, but one under another
+    spelling, such as 7 for 007, must not pass for that."""
+
+    def loosely(name: str) -> str:
+        return plain_name(name).removesuffix(".0").lstrip("0")
+
+    if not (absent := {loosely(name): name for name in set(model.sensor_ids).difference(ids)}):
+        return
+    if is_wide or set(ids).isdisjoint(model.sensor_ids):
+        sensor_columns(ids, model)
+    advice = _rename_advice(sorted(absent.values()), ids, model)
+    for name in set(ids).difference(model.place_ids):
+        if sensor := absent.get(loosely(name)):
+            raise VipfastError(
+                f"the data has {name!r}, where the model's sensor is {sensor!r}{advice}"
+            )
+    if advice:
+        repaired(f"the data has no rows for the sensors {some(sorted(absent.values()))}{advice}")
+
+
+def record_columns(data: Readings, model: BakedModel, wanted: list[str]) -> NDArray[np.intp]:
+    """Return each `wanted` id's column, or -1."""
+    check_step(data.step_seconds, model)
+    if data.ids == wanted:
+        return np.arange(len(wanted))
+    _check_sensors(data.ids, (data.options.schema or TableSchema(WIDE)).layout == WIDE, model)
+    place = {name: column for column, name in enumerate(data.ids)}
+    return np.array([place.get(name, -1) for name in wanted])
+
+
+def record_values(
+    data: Readings, model: BakedModel, rows: slice, columns: NDArray[np.intp]
+) -> Floats:
+    """Return a copy at some of `record_columns`, with NaN for what the model takes as missing."""
+    values = data.values[rows].take(columns, axis=1).astype(np.float32)
+    values[model.config.missing(values) | (columns < 0)] = np.nan
+    return values

@@ -2,16 +2,15 @@
 
 from datetime import datetime, timedelta
 from functools import lru_cache
-from zoneinfo import ZoneInfo, available_timezones
 
 import pandas as pd
 
 from vipfast.baked.model import BakedModel
-from vipfast.baked.records import ReadingRecord
-from vipfast.data.readings import Readings, reading_record
+from vipfast.baked.reading import ReadingRecord
+from vipfast.data.readings import Readings
 from vipfast.data.tables.time_columns import is_utc_name
 from vipfast.data.time.clock import make_clock
-from vipfast.data.time.zones import in_zone, is_fixed_offset, offset_name, zone_name
+from vipfast.data.time.zones import in_zone, is_fixed_offset, known_zones, offset_name, zone_name
 from vipfast.errors import VipfastError, warn
 
 _UTC_NAMES = {"UTC", "Etc/UTC", "GMT", "Etc/GMT"}
@@ -21,36 +20,26 @@ _MISLEADING = {"Africa/Casablanca", "Africa/El_Aaiun"}
 
 
 def has_assumed_offset(model: BakedModel) -> bool:
-    """A survey within one season shows a fixed offset, even where the clocks change."""
+    """Return whether the model's zone is only the offset that one season of a survey showed."""
     reading = model.reading
     assumed = is_fixed_offset(reading.timezone) and not reading.timezone_given
     return assumed and model.training.validation_until is not None
 
 
-def survey_tick(model: BakedModel) -> float:
-    """Any time on the survey's clock, in seconds since 1970."""
-    return _seconds(model.training.validation_until)
-
-
-@lru_cache(64)
-def _seconds(time: str | None) -> float:
-    return float(pd.Timestamp(time or 0).timestamp())
-
-
-def is_on_utc_clock(reading: ReadingRecord, stated_zone: str | None = None) -> bool:
+def is_on_utc_clock(reading: ReadingRecord, by_title: bool = False) -> bool:
     """Return whether a file's times are in UTC, while nobody said that its locations live by it."""
     if reading.timezone is None:
-        return is_utc_name(reading.time_column or "") or is_utc_name(stated_zone or "")
+        stated = reading.schema.stated_zone if by_title and reading.schema else None
+        return is_utc_name(f"{reading.time_column} {stated}")
     return reading.timezone in _UTC_NAMES and not reading.timezone_given
 
 
 def local_times(data: Readings, model: BakedModel) -> pd.DatetimeIndex:
     """Return the data's times on the model's clock."""
     if model.reading.timezone is None and not is_on_utc_clock(model.reading):
-        reading = reading_record(data)
-        if reading.timezone_given:
+        if data.options.timezone_given:
             return data.times
-        if is_on_utc_clock(reading):
+        if is_on_utc_clock(data.options):
             raise _needs_a_zone()
     return in_model_zone(data.times, model)
 
@@ -58,7 +47,7 @@ def local_times(data: Readings, model: BakedModel) -> pd.DatetimeIndex:
 def longer_clock(data: Readings, rows: int, model: BakedModel) -> pd.DatetimeIndex:
     """Return the data's times with so many more rows at either end."""
     times, step = data.times, model.config.step_seconds
-    by_wall_clock = bool(model.reading.on_wall_clock or data.options.get("on_wall_clock"))
+    by_wall_clock = bool(model.reading.on_wall_clock or data.options.on_wall_clock)
     before = make_clock(times[0], 0, step, rows, by_wall_clock)
     return before.append([times, make_clock(times[-1], rows + 1, step, 0, by_wall_clock)[1:]])
 
@@ -110,13 +99,11 @@ def in_model_zone(
 
 @lru_cache(64)
 def _offsets_since(surveyed: datetime, then: timedelta, now: datetime) -> set[timedelta]:
-    """Where the clocks that had the survey's offset `then` have changed to by `now`."""
-    zones = _zones_at(surveyed, then)
-    offsets = {now.astimezone(zone).utcoffset() or timedelta() for zone in zones}
+    """Return where the clocks that had the survey's offset `then` have changed to by `now`."""
+    zones = [z for z in known_zones() if surveyed.astimezone(z).utcoffset() == then]
+    offsets = {
+        now.astimezone(zone).utcoffset() or timedelta()
+        for zone in zones
+        if zone.key not in _MISLEADING
+    }
     return {offset for offset in offsets if timedelta() < abs(offset - then) <= _MOST_SAVED}
-
-
-@lru_cache(8)
-def _zones_at(moment: datetime, offset: timedelta) -> list[ZoneInfo]:
-    zones = map(ZoneInfo, available_timezones() - _MISLEADING)
-    return [zone for zone in zones if moment.astimezone(zone).utcoffset() == offset]

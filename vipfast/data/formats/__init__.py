@@ -3,27 +3,34 @@
 import os
 import re
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from importlib.util import find_spec
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import pandas as pd
 
+from vipfast.baked.reading import ReadingRecord
 from vipfast.data.formats.arrays import read_array
-from vipfast.data.formats.delimited import DelimitedFile, sheet_from_rows
-from vipfast.data.formats.json_tables import json_as_csv, parse_json
-from vipfast.data.formats.text import FORMATS_READ, TextInMemory
-from vipfast.data.limits import check_expansion, check_memory, check_stored_table
-from vipfast.data.notes import understood
-from vipfast.data.options import ReadOptions
+from vipfast.data.formats.json_tables import json_rows, parse_json
+from vipfast.data.formats.text import FORMATS_READ, Text, TextSheet
+from vipfast.data.limits import MOST_ROWS, check_expansion, check_size
+from vipfast.data.readings import understood
 from vipfast.data.tables.cells import cell_text
-from vipfast.data.tables.header import Rows, filled, first_full_row
-from vipfast.data.tables.sheet import FrameSheet, Sheet
+from vipfast.data.tables.header import filled, find_header, first_full_row
+from vipfast.data.tables.sheet import SAMPLE_ROWS, FrameSheet, NoRows, Rows, RowSheet, Sheet
 from vipfast.data.time.grammar import looks_like_date
 from vipfast.errors import VipfastError
 from vipfast.files import PathLike, existing_file
+
+
+@dataclass(frozen=True)
+class Posted:
+    """A table that came in a request: the bytes of a CSV, or parsed JSON."""
+
+    content: Any
+
 
 Source: TypeAlias = PathLike | Sequence[PathLike] | pd.DataFrame
 _SIGNATURES = {
@@ -49,8 +56,8 @@ _WHY_NOT = {
 
 
 @contextmanager
-def reading(path: Path | TextInMemory, kind: str) -> Iterator[None]:
-    """Libraries report a damaged file with almost any exception."""
+def reading(path: object, kind: str) -> Iterator[None]:
+    """Turn any exception into ours, since libraries report a damaged file with almost any."""
     try:
         yield
     except (VipfastError, Warning):
@@ -81,124 +88,120 @@ def file_kind(path: Path) -> str:
     return "npz" if any(name.endswith(".npy") for name in names) else "zip"
 
 
-def open_sheets(source: Source | TextInMemory, options: ReadOptions) -> list[Sheet]:
-    if isinstance(source, TextInMemory):
-        with reading(source, "text"):
-            return [_text_sheet(DelimitedFile(source, options))]
-    if isinstance(source, pd.DataFrame):
-        return [_frame_sheet(source, "the frame", options)]
+def parts_of(source: Source | Posted) -> Sequence[Path | pd.DataFrame | Posted]:
+    if isinstance(source, pd.DataFrame | Posted):
+        return [source]
     paths = [source] if isinstance(source, str | os.PathLike) else source
     if not isinstance(paths, Sequence) or not all(isinstance(p, str | os.PathLike) for p in paths):
         raise VipfastError(f"expected a path, paths or a DataFrame, not {type(source).__name__}")
     if not paths:
         raise VipfastError("no data file was given")
-    return [_open_sheet(existing_file(path), options) for path in paths]
+    return [existing_file(path) for path in paths]
 
 
-def _open_sheet(path: Path, options: ReadOptions) -> Sheet:
-    kind = file_kind(path)
+def open_sheet(
+    part: Path | pd.DataFrame | Posted, options: ReadingRecord, known_names: Collection[str] = ()
+) -> Sheet:
+    if isinstance(part, pd.DataFrame):
+        return _frame_sheet(part, "the frame", options)
+    source, kind, opened = _open(part, options)
     understood(format=kind)
-    with reading(path, kind):
-        if kind in ("text", "JSON"):
-            return _text_sheet(_as_text(path, kind, options))
+    with reading(source, kind):
+        if isinstance(opened, pd.DataFrame):
+            return _frame_sheet(opened, source, options)
+        if isinstance(opened, Text):
+            return TextSheet(opened, options, known_names)
+    names, first, zone = (
+        (opened[0], 1, None) if kind == "JSON" else find_header(opened[:SAMPLE_ROWS], source)
+    )
+    sheet = RowSheet(names, opened[first:].__iter__, source, options)
+    sheet.stated_zone = zone
+    return sheet
+
+
+def _open(
+    part: Path | Posted, options: ReadingRecord
+) -> tuple[str, str, Text | Rows | pd.DataFrame]:
+    """Return its name, its kind, and what it holds."""
+    if isinstance(part, Posted):
+        if isinstance(part.content, bytes):
+            return "the request", "text", Text(part.content, "the request", options.encoding)
+        return "the request", "JSON", json_rows(part.content, "the request")
+    source, kind, size = str(part), file_kind(part), part.stat().st_size
+    with reading(source, kind):
+        if kind == "text":
+            return source, kind, Text(part, source, options.encoding)
+        if kind == "JSON":
+            check_size(size // 50, 100, source, is_wide=False)  # as Python's objects
+            return source, kind, json_rows(parse_json(part.read_bytes()), source)
         if kind == "xlsx":
-            return sheet_from_rows(_workbook_rows(path, options), str(path), options, ".")
-        return _frame_sheet(_open_frame(path, kind, options), str(path), options)
+            from vipfast.data.formats.workbook import read_rows
 
+            return source, kind, read_rows(part, options.sheet)
+        if kind == "HDF5":
+            from vipfast.data.formats.hdf5 import read_frame
 
-def _text_sheet(file: DelimitedFile) -> Sheet:
-    """Arrow only makes it quicker, and would double the size of a serving install."""
-    if not find_spec("pyarrow"):
-        return file.sheet_in_memory(file.head())
-    from vipfast.data.formats.arrow_sheet import ArrowSheet
-
-    return ArrowSheet(file, file.head())
-
-
-def _as_text(path: Path, kind: str, options: ReadOptions) -> DelimitedFile:
-    if kind == "text":
-        return DelimitedFile(path, options)
-    check_memory(path.stat().st_size / 50, 12 * path.stat().st_size, path)  # as Python's objects
-    content = json_as_csv(parse_json(path.read_bytes()), str(path))
-    return DelimitedFile(TextInMemory(str(path), content), options)
-
-
-def _workbook_rows(path: Path, options: ReadOptions) -> Rows:
-    from vipfast.data.formats.workbook import read_rows  # openpyxl is slow to import
-
-    return read_rows(path, options.sheet)
-
-
-def _open_frame(path: Path, kind: str, options: ReadOptions) -> pd.DataFrame:
-    if kind in ("npy", "npz"):
-        return read_array(path, options.channel)
-    if kind == "HDF5":
-        from vipfast.data.formats.hdf5 import read_frame
-
-        return read_frame(path, options.sheet)
-    if kind == "Parquet":
-        import pyarrow as pa
-        from pyarrow import parquet
-
-        layout = parquet.read_metadata(path)
-        check_stored_table(layout.num_rows, layout.num_columns, path.stat().st_size, path)
-        unpacked = sum(layout.row_group(i).total_byte_size for i in range(layout.num_row_groups))
-        check_expansion(path.stat().st_size, unpacked, path)
-        frame = parquet.read_table(path).to_pandas()
-        pa.default_memory_pool().release_unused()
-        return frame
+            return source, kind, read_frame(part, options.sheet)
+        if kind in ("npy", "npz"):
+            return source, kind, read_array(part, options.channel)
+        if kind == "Parquet":
+            return source, kind, _read_parquet(part)
     advice = _WHY_NOT.get(kind, "save it in another format")
-    raise VipfastError(f"cannot read {path}, a {kind} file: {advice}; {FORMATS_READ}")
+    raise VipfastError(f"cannot read {source}, a {kind} file: {advice}; {FORMATS_READ}")
 
 
-def _frame_sheet(frame: pd.DataFrame, source: str, options: ReadOptions) -> Sheet:
-    """An index that holds times or has a name becomes columns."""
+def _read_parquet(path: Path) -> pd.DataFrame:
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    stated = parquet.read_metadata(path)
+    check_size(stated.num_rows, stated.num_columns, path, is_wide=stated.num_columns < 3)
+    unpacked = sum(stated.row_group(i).total_byte_size for i in range(stated.num_row_groups))
+    runs = (
+        8 * stated.num_rows * stated.num_columns * (stated.num_rows > MOST_ROWS)
+    )  # pack to nothing
+    check_expansion(path.stat().st_size, max(unpacked, runs), path)
+    frame = parquet.read_table(path).to_pandas()
+    pa.default_memory_pool().release_unused()
+    return frame
+
+
+def _frame_sheet(frame: pd.DataFrame, source: str, options: ReadingRecord) -> Sheet:
+    """Return a sheet in which an index that holds times or ids, or has a name, is columns."""
     if not len(frame):
-        raise VipfastError(f"{source} has no rows")
+        raise NoRows(f"{source} has no rows")
+    if isinstance(frame.columns, pd.MultiIndex):
+        raise VipfastError(
+            f"{source} has several levels of column names; keep the one with the ids, as with "
+            f"frame.xs({frame.columns[-1][-1]!r}, axis=1, level=-1) for the readings' own name"
+        )
     if isinstance(frame.index, pd.PeriodIndex):
         frame = frame.to_timestamp()
-    index = frame.index
-    dated = looks_like_date(str(index[0])) or isinstance(index, pd.DatetimeIndex | pd.MultiIndex)
-    # With times for columns, the index holds the ids.
-    meant = options.time_format or any(looks_like_date(str(name)) for name in frame.columns[-2:])
-    index_tells = dated or any(index.names) or (meant and _is_labelled(frame))
-    if index_tells and not isinstance(frame.columns, pd.MultiIndex):
-        levels = [
-            pd.Series(index.get_level_values(i), name=cell_text(name))
-            for i, name in enumerate(index.names)
-        ]
-        frame = pd.concat([*levels, frame.reset_index(drop=True)], axis=1)
-    return FrameSheet(frame, source, options)
+    index, names = frame.index, frame.columns
+    tells = isinstance(index, pd.DatetimeIndex | pd.MultiIndex) or index.name
+    # With times for columns, the index holds the ids, unless it only says where a row was.
+    if not (tells := tells or looks_like_date(str(index[0]))):
+        are_times = options.time_format or any(looks_like_date(str(name)) for name in names[-2:])
+        tells = are_times and (index.dtype.kind not in "iu" or isinstance(names, pd.DatetimeIndex))
+    return FrameSheet(frame, bool(tells), source, options)
 
 
-def _is_labelled(frame: pd.DataFrame) -> bool:
-    """Whether the index says more than where a row is, or was before others were filtered out."""
-    return frame.index.dtype.kind not in "iu" or isinstance(frame.columns, pd.DatetimeIndex)
-
-
-def small_table(source: PathLike | pd.DataFrame, options: ReadOptions) -> tuple[Rows, str | None]:
-    """A graph or the like as rows of text, its header included, and its usual decimal mark."""
-    return text_rows(source, options, _trimmed)
-
-
-def text_rows(
-    source: PathLike | pd.DataFrame,
-    options: ReadOptions,
-    tidy: Callable[[Rows, Path], Rows] = lambda rows, _: rows,
+def small_table(
+    source: PathLike | pd.DataFrame, encoding: str | None = None, trim: bool = True
 ) -> tuple[Rows, str | None]:
-    """`tidy` is for the rows of a text file or a workbook, which may have notes around them."""
+    """Return a graph or the like as rows of text, with its header, and its usual decimal mark."""
     if not isinstance(source, str | os.PathLike | pd.DataFrame):
         raise VipfastError(f"expected a file or a DataFrame, not {type(source).__name__}")
     if not isinstance(source, pd.DataFrame):
         path = existing_file(source)
         check_expansion(path.stat().st_size, 0, path)
-        with reading(path, kind := file_kind(path)):
-            if kind in ("text", "JSON"):
-                text = _as_text(path, kind, options)
-                return tidy(text.all_rows(), path), text.usual_decimal
-            if kind == "xlsx":
-                return tidy(_workbook_rows(path, ReadOptions()), path), "."
-            source = _open_frame(path, kind, ReadOptions())
+        _, kind, opened = _open(path, ReadingRecord(encoding=encoding))
+        if not isinstance(opened, pd.DataFrame):
+            with reading(path, kind):
+                rows = opened.rows() if isinstance(opened, Text) else opened
+            rows = [list(map(cell_text, row)) for row in rows]
+            return _trimmed(rows, path) if trim else rows, getattr(opened, "decimal", ".")
+        source = opened
     numbered = isinstance(source.columns, pd.RangeIndex)
     if not isinstance(source.index, pd.RangeIndex) or source.index.name:
         names = [name or "" for name in source.index.names]
@@ -206,14 +209,13 @@ def text_rows(
     truths_as_numbers = {column: int for column, kind in source.dtypes.items() if kind.kind == "b"}
     cells = source.astype(truths_as_numbers).itertuples(index=False)
     # Labels that only number the columns are no header.
-    rows = [*([] if numbered else [source.columns]), *cells]
-    if not rows:
+    if not (rows := [*([] if numbered else [source.columns]), *cells]):
         raise VipfastError("the table has no rows")
     return [[cell_text(cell) for cell in row] for row in rows], "."
 
 
 def _trimmed(rows: Rows, path: Path) -> Rows:
-    """Without titles, notes, and blank rows and columns."""
+    """Return the rows without titles, notes, and blank rows and columns."""
     rows = [row for row in rows if filled(row) > 1 or (filled(row) and len(rows) == 1)]
     if not rows:
         raise VipfastError(f"{path} holds no table")

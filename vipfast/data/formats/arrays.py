@@ -11,13 +11,13 @@ import pandas as pd
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from vipfast.data import limits
-from vipfast.data.notes import repaired
+from vipfast.data.limits import check_size
+from vipfast.data.readings import repaired
 from vipfast.errors import VipfastError, some
 
 
 def open_array(path: Path) -> NDArray[np.generic]:
-    """The file's only array, or the one named `data`."""
+    """Return the file's only array, or the one named `data`."""
     with ExitStack() as stack:
         file: IO[bytes] = stack.enter_context(path.open("rb"))
         size, zipped = path.stat().st_size, file.read(2) == b"PK"
@@ -38,9 +38,7 @@ def open_array(path: Path) -> NDArray[np.generic]:
             raise VipfastError(f"{path} is not a plain array of numbers: it holds {dtype}")
         if math.prod(shape) * dtype.itemsize > size:
             raise VipfastError(f"{path} is cut short: it cannot hold an array of the shape {shape}")
-        if shape and shape[0] > limits.MOST_ROWS:
-            raise limits.too_many_times(path)
-        limits.check_memory(math.prod(shape[:1]), size + 4 * math.prod(shape[:2]), path)
+        check_size(math.prod(shape[:1]), math.prod(shape[1:2]), path)
         file.seek(0)
         return npy.read_array(file, allow_pickle=False)
 
@@ -52,11 +50,10 @@ def read_array(path: Path, channel: int | None) -> pd.DataFrame:
             f"{path} has the shape {array.shape}; expected (time, location) or (time, location, "
             "channel)"
         )
-    limits.check_shape(len(array), array.shape[1], path)
     array = np.atleast_3d(array)
     channels = array.shape[2]
     if channel is None and channels > 1:
-        repaired(f"{path} has {channels} channels; read channel 0 (choose with --channel)")
+        repaired(f"{{}} has {channels} channels; read channel 0 (choose with --channel)", str(path))
     if not 0 <= (channel or 0) < channels:
         raise VipfastError(f"{path} has no channel {channel}; it has 0 to {channels - 1}")
     with np.errstate(over="ignore"):

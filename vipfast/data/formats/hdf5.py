@@ -11,8 +11,8 @@ import h5py
 import pandas as pd
 
 from vipfast.baked.calendar import DAY, parse_zone
-from vipfast.data.limits import check_expansion, check_stored_table
-from vipfast.data.notes import repaired
+from vipfast.data.limits import check_expansion, check_size
+from vipfast.data.readings import repaired
 from vipfast.data.tables.cells import cell_text
 from vipfast.data.time.zones import is_fixed_offset, offset_name, zone_in_text
 from vipfast.errors import VipfastError, some
@@ -36,7 +36,7 @@ def read_frame(path: Path, key: str | None) -> pd.DataFrame:
             return stored(name)[()]
 
         names = [cell_text(name) for name in array("axis0").tolist()]
-        check_stored_table(len(stored("axis1")), len(names), path.stat().st_size, path)
+        check_size(len(stored("axis1")), len(names), path, is_wide=len(names) < 3)
         blocks = []
         for number in range(int(group.attrs["nblocks"])):
             values, items = array(f"block{number}_values"), array(f"block{number}_items").tolist()
@@ -90,7 +90,7 @@ def _times(values: Any, kind: str, attributes: Any) -> pd.DatetimeIndex:
 
 
 def _zone(stored: str) -> str | None:
-    """A name, or else a pickle of protocol 0, which is text and is only searched."""
+    """Return the zone in a name, or in a pickle of protocol 0, which is text and is searched."""
     if not stored.endswith("\n."):
         return stored if is_fixed_offset(stored) else zone_in_text(stored)
     named = (zone_in_text(text) for text in re.findall(r"[VS]'?([\w/+-]+)'?\n", stored))

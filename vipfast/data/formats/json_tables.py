@@ -1,18 +1,17 @@
-"""JSON and GeoJSON, rewritten as CSV so that both go through one reader."""
+"""JSON and GeoJSON, as a header and rows."""
 
-import csv
-import io
 import json
 from typing import Any
 
-from vipfast.data.limits import check_shape
+from vipfast.data.limits import check_size
+from vipfast.data.tables.sheet import Rows
 from vipfast.errors import VipfastError
 
 _CELL_TYPES = {str, int, float, type(None)}
 
 
 def parse_json(content: bytes) -> Any:
-    """One document, or one to a line. Rows may lie under a key, as a service answers."""
+    """Parse one document, or one to a line. Rows may lie under a key, as a service answers."""
     try:
         table = json.loads(content)
     except ValueError:
@@ -45,32 +44,25 @@ def _are_rows(table: Any) -> bool:
     return isinstance(table, list) and bool(table) and all(isinstance(row, dict) for row in table)
 
 
-def json_as_csv(table: Any, source: str) -> bytes:
-    names, rows = _json_rows(table, source)
-    text = io.StringIO()
-    text.write("sep=,\n")
-    writer = csv.writer(text)
-    writer.writerow(names)
-    for row in rows:
-        if not set(map(type, row)) <= _CELL_TYPES:
-            name = names[[type(cell) in _CELL_TYPES for cell in row].index(False)]
+def json_rows(table: Any, source: str) -> Rows:
+    """Return a list of records, or an object of columns, as text with its header first."""
+    columns = _columns(table, source)
+    for name, cells in columns.items():
+        if not set(map(type, cells)) <= _CELL_TYPES:
             raise VipfastError(f"each cell must be a number, text or null; one of {name!r} is not")
-        writer.writerow(row)
-    try:
-        return text.getvalue().encode()
-    except UnicodeError:
-        raise VipfastError("the JSON holds text that is not valid Unicode") from None
+    texts = (["" if cell is None else str(cell) for cell in cells] for cells in columns.values())
+    return [list(columns), *map(list, zip(*texts, strict=True))]
 
 
-def _json_rows(table: Any, source: str) -> tuple[list[str], Any]:
+def _columns(table: Any, source: str) -> dict[str, list[Any]]:
     if _are_rows(table):
-        names = list(dict.fromkeys(name for row in table for name in row))
-        check_shape(len(table), len(names), source)
-        return names, ([row.get(name) for name in names] for row in table)
+        names = dict.fromkeys(name for row in table for name in row)
+        check_size(len(table), len(names), source, is_wide=False)
+        return {name: [row.get(name) for row in table] for name in names}
     if isinstance(table, dict) and table and all(isinstance(c, list) for c in table.values()):
         if len(set(map(len, table.values()))) > 1:
             raise VipfastError("the columns are not all of one length")
-        return list(table), zip(*table.values(), strict=True)
+        return table
     raise VipfastError(
         'the JSON must be a list of rows, such as [{"time": "2024-03-01 08:05", "id": "a", '
         '"value": 7}], or an object with a list for each column'

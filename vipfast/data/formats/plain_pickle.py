@@ -50,7 +50,7 @@ def _wrapped(*arguments: Any) -> _Array:
 
 
 def _stand_in(module: str, name: str) -> Any:
-    """A new function each time, so that a file cannot set attributes on one of ours."""
+    """Return a new function each time, so that a file cannot set attributes on one of ours."""
     makers: dict[str, Any] = {"encode": _encode} if module == "_codecs" else {}
     if module.partition(".")[0] == "numpy":
         makers = {
@@ -78,7 +78,7 @@ def _load(content: bytes) -> Any:
 
 
 def read_adjacency(path: Path) -> tuple[list[Any] | None, Any]:
-    """The ids, if it has any, and the matrix: from [ids, index of each id, matrix] or a matrix."""
+    """Return the ids, if any, and the matrix: from [ids, index of each id, matrix] or a matrix."""
     content = path.read_bytes()
     try:
         loaded = _load(content)

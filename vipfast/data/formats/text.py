@@ -1,151 +1,220 @@
-"""A text file as UTF-8 bytes, whatever its encoding, and unpacked if it is gzip."""
+"""CSV and its kin, in any encoding and perhaps in gzip."""
 
-import codecs
+import csv
 import gzip
 import io
 import re
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import numpy as np
+
+from vipfast.baked.reading import ReadingRecord
 from vipfast.data import limits
-from vipfast.data.notes import repaired, understood
+from vipfast.data.readings import repaired, understood
+from vipfast.data.tables.cells import MISSING_WORDS, label_text, proven_mark
+from vipfast.data.tables.header import find_header
+from vipfast.data.tables.sheet import SAMPLE_CELLS, SAMPLE_ROWS, Labels, Loaded, Rows, RowSheet
+from vipfast.data.time.grammar import could_be_time
 from vipfast.errors import VipfastError
 
 FORMATS_READ = "vipfast reads CSV, gzipped CSV, JSON, xlsx, Parquet, npy, npz and pandas' HDF5"
-_CHUNK = 1 << 22
-_CONTROL_BYTES = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
-_SHORTEST_LONG_ROW = 12  # bytes, for a date, an id and a reading
-_PROJECTION_SHARE = 0.8  # of what the start of a compressed file suggests; the rest may differ
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-# Tried on text whose accented bytes come in runs, as whole words of another script do.
-_OTHER_SCRIPTS = [
-    *("cp1251", "cp1253", "cp1255", "cp1256", "cp874"),
-    *("gb18030", "cp932", "cp949", "big5"),
-]
+SEPARATORS = "\t;|,"  # the comma last, since it may be a decimal mark
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_SMALL_FILE, _CHUNK, _LONGEST_LINE = 1 << 18, 1 << 22, 1 << 26  # bytes
+_NO_DECIMAL_MARK = "_"  # makes Arrow refuse fractions, when nothing has shown which mark is used
 
 
-def _as_western(error: Any) -> tuple[str, int]:
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+class Text:
+    """A text table as UTF-8, with its separator. A file that is UTF-8 already stays on disk."""
 
-
-codecs.register_error("vipfast-western", _as_western)
-
-
-@dataclass(frozen=True)
-class TextInMemory:
-    """A table that never was a file, such as a request's body. `name` is only for messages."""
-
-    name: str
-    content: bytes
-
-    def __str__(self) -> str:
-        return self.name
-
-    def open(self, mode: str) -> BinaryIO:
-        return io.BytesIO(self.content)
-
-
-class Utf8Source:
-    """A plain UTF-8 file stays on disk. Anything else is converted in memory."""
-
-    def __init__(self, path: Path | TextInMemory, encoding: str | None) -> None:
-        self.path, self.content = path, None
-        with self.open() as file:
-            if isinstance(path, Path) and file.read(2) == b"\x1f\x8b":
-                self.content = _unpack(path)
-        with self.open() as file:
-            start = file.read(4096)
-        found = _unicode_encoding(start)
-        if not (found or encoding) and len(_CONTROL_BYTES.findall(start)) > 4 + len(start) / 20:
-            raise VipfastError(f"{path} is not a table of text; {FORMATS_READ}")
-        found = found or ("utf-8" if self._is_utf8() else None)
-        if found != "utf-8":
+    def __init__(self, content: Path | bytes, source: str, encoding: str | None) -> None:
+        self.content, self.source, self.is_file = content, source, isinstance(content, Path)
+        if isinstance(content, Path) and _start(content) == b"\x1f\x8b":
+            self.content = _unpacked(content)
+        if not self._is_utf8():
             with self.open() as file:
-                self.content = self._decode(file.read(), found or encoding).encode()
-        else:
-            understood(encoding=found)
+                self.content = _as_utf8(file.read(), source, encoding)
+        with self.open() as file:
+            self.size = file.seek(0, io.SEEK_END)
+        self.head, size = [], 0  # the first lines
+        for line in islice(self.lines(), SAMPLE_ROWS):
+            self.head.append(line)
+            if (size := size + len(line)) > 5 * SAMPLE_CELLS and len(self.head) > 8:
+                break
+        self.separator = _separator(self.head)
+        self.decimal = None if self.separator == ";" else "."
+        understood(encoding="utf-8", separator=self.separator.replace("\t", "tab"))
 
     def open(self) -> BinaryIO:
-        return self.path.open("rb") if self.content is None else io.BytesIO(self.content)
-
-    def size(self) -> int:
-        with self.open() as file:
-            return file.seek(0, io.SEEK_END)
-
-    def count_lines(self) -> int:
-        with self.open() as file:
-            return sum(chunk.count(b"\n") for chunk in iter(lambda: file.read(_CHUNK), b""))
+        return (
+            self.content.open("rb") if isinstance(self.content, Path) else io.BytesIO(self.content)
+        )
 
     def _is_utf8(self) -> bool:
-        decoder = codecs.getincrementaldecoder("utf-8")()
-        try:
-            with self.open() as file:
-                while chunk := file.read(_CHUNK):
-                    if decoder.getstate()[0] or not chunk.isascii():
-                        decoder.decode(chunk)
-            decoder.decode(b"", final=True)
-        except UnicodeDecodeError:
-            return False
-        return True
+        with (
+            suppress(UnicodeDecodeError),
+            io.TextIOWrapper(self.open(), "utf-8", newline="") as file,
+        ):
+            return not any("\0" in chunk[:64] for chunk in iter(partial(file.read, _CHUNK), ""))
+        return False
 
-    def _decode(self, content: bytes, encoding: str | None) -> str:
-        if encoding:
-            understood(encoding=encoding)
-            try:
-                return content.decode(encoding)
-            except (LookupError, UnicodeError) as error:
-                raise VipfastError(f"cannot read {self.path} as {encoding}: {error}") from None
-        guess = _other_script(content)
-        understood(encoding=guess or "cp1252")
-        repaired(
-            f"{self.path} is not in UTF-8; read it as {guess or 'cp1252'}. If ids look wrong, "
-            "give --encoding"
-        )
-        # Decoding as UTF-8 first keeps the rest of a file in which only a few bytes are stray.
-        if guess:
-            return content.decode(guess, "replace")
-        return content.decode("utf-8", "vipfast-western")
+    def lines(self) -> Iterator[str]:
+        with io.TextIOWrapper(self.open(), "utf-8-sig", newline="") as file:
+            yield from iter(partial(file.readline, _LONGEST_LINE), "")
+
+    def reader(self, lines: Any) -> Any:
+        return csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
+
+    def rows(self) -> Rows:
+        return [_tidied(row) for row in self.reader(self.lines()) if row]
 
 
-def _unicode_encoding(start: bytes) -> str | None:
-    if marked := next((name for mark, name in _MARKS.items() if start.startswith(mark)), None):
-        return marked
-    for name, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-        if high_bytes.count(0) > len(high_bytes) / 2:
-            return name
-    return None
+def _start(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(2)
 
 
-def _other_script(content: bytes) -> str | None:
-    lines = [line for line in content[:_CHUNK].splitlines() if not line.isascii()][:500]
-    text = b"\n".join(lines)
-    as_utf8 = text.decode("utf-8", "surrogateescape")
-    if not re.search("([\udc80-\udcff][^\\s,;]?){4}", as_utf8):
-        return None
+def _unpacked(path: Path) -> bytes:
+    packed, unpacked = path.stat().st_size, io.BytesIO()
+    with path.open("rb") as raw, gzip.open(raw) as file:
+        while unpacked.write(file.read(_CHUNK)):
+            # Once a good part is read, it shows what the whole will come to.
+            whole = 0.8 * packed / raw.tell() if unpacked.tell() > limits.SMALL_BYTES / 4 else 1
+            limits.check_expansion(packed, unpacked.tell() * max(whole, 1), path)
+    return unpacked.getvalue()
+
+
+def _as_utf8(content: bytes, source: str, encoding: str | None) -> bytes:
     from charset_normalizer import from_bytes
 
-    best = from_bytes(text, cp_isolation=_OTHER_SCRIPTS).best()
-    return best.encoding if best else None
+    best = from_bytes(content, cp_isolation=_ENCODINGS, preemptive_behaviour=False).best()
+    is_unicode = best is not None and best.encoding != "cp1252"
+    if encoding and not (is_unicode and b"\0" in content[:64]):
+        understood(encoding=encoding)
+        return content.decode(encoding).encode()
+    # Read as Western text, a word in another script is a run of accented letters.
+    if best is None or (
+        not is_unicode and re.search(rb"([\x80-\xff][^\s,;]?){5}", content[:_CHUNK])
+    ):
+        raise VipfastError(
+            f"{source} is not a table in Unicode or Western text. If it is in another code page, "
+            f"give --encoding, such as cp1251 or gb18030; {FORMATS_READ}"
+        )
+    understood(encoding=best.encoding.replace("_", "-"))
+    if not is_unicode:
+        repaired(
+            "read {} as cp1252, since it is not UTF-8; if ids look wrong, give --encoding", source
+        )
+    return str(best).encode()
 
 
-def _unpack(path: Path) -> bytes:
-    packed, unpacked, rows = path.stat().st_size, io.BytesIO(), 0
-    with path.open("rb") as raw, gzip.open(raw) as file:
-        while chunk := file.read(_CHUNK):
-            size, rows = unpacked.tell() + len(chunk), rows + chunk.count(b"\n")
-            limits.check_expansion(packed, size, path)
-            if rows > limits.MOST_ROWS and size < _SHORTEST_LONG_ROW * rows:
-                raise limits.too_many_times(path)
-            # Refuse now what would only run out of memory later. What is held already is not free.
-            whole = max(_PROJECTION_SHARE * packed / raw.tell(), 1)
-            needed = whole * (size + rows * (limits.ROW_BYTES + limits.NUMBER_BYTES))
-            if size > limits.SMALL_BYTES / 4:
-                limits.check_memory(rows * packed / raw.tell(), needed - size, path)
-            unpacked.write(chunk)
-    return unpacked.getvalue()
+def _separator(lines: list[str]) -> str:
+    """Return the one that is declared, or else that gives the most rows of one width."""
+    if declared := re.match(r'"?sep=(.)"?\s*$', "".join(lines[:1])):
+        return declared[1]
+
+    def rows_that_agree(mark: str) -> int:
+        with suppress(csv.Error):
+            widths = Counter(len(row) for row in csv.reader(lines, delimiter=mark) if row[1:])
+            return max(widths.values(), default=0)
+        return 0
+
+    marks = [mark for mark in SEPARATORS if any(mark in line for line in lines)] or [","]
+    return max(marks, key=rows_that_agree) if marks[1:] else marks[0]
+
+
+def _tidied(row: list[str]) -> list[str]:
+    is_blank = len(row) <= 2 and re.match(r"sep=|```", "".join(row))
+    return [] if is_blank else list(map(label_text, row))
+
+
+class TextSheet(RowSheet):
+    """A text table. Arrow loads a large file several times as fast, if its rows and numbers are
+    plain; a serving install has no Arrow."""
+
+    def __init__(self, text: Text, options: ReadingRecord, known_names: Collection[str]) -> None:
+        """A first row that holds only `known_names` is the header. Any other is looked for."""
+        reader = text.reader(text.head)
+        rows = ((row, reader.line_num) for row in reader)
+        names, self.top_lines = next(rows, ([], 0))
+        if not (names[1:] and known_names and all(map(known_names.__contains__, names))):
+            top, ends = zip((names, self.top_lines), *rows, strict=True)
+            names, first, self.stated_zone = find_header(list(map(_tidied, top)), text.source)
+            self.top_lines = ends[first - 1]
+        self.text = text
+        super().__init__(names, self._body, text.source, options)
+        self.separator, self.decimal, body = (
+            text.separator,
+            text.decimal,
+            text.head[self.top_lines :],
+        )
+        self.rows = text.size * len(body) // max(sum(map(len, text.head)), 1)
+        # Excel writes tabs in any locale. A point is decimal, unless some numbers go without one.
+        if text.separator == "\t" and any(cell.isdecimal() for row in self.head for cell in row):
+            self.decimal = None
+
+    def _body(self) -> Iterator[list[str]]:
+        return self.text.reader(islice(self.text.lines(), self.top_lines, None))
+
+    def _load(self, labels: Sequence[int], numbers: Sequence[int]) -> Loaded:
+        if self.text.is_file and self.text.size > _SMALL_FILE:
+            with suppress(ImportError, ValueError):
+                return self._load_with_arrow(labels, numbers)
+        return super()._load(labels, numbers)
+
+    def _load_with_arrow(self, labels: Sequence[int], numbers: Sequence[int]) -> Loaded:
+        import pyarrow as pa
+        from pyarrow import csv as arrow_csv
+
+        cells = [cell for column in numbers[:2000] for cell in self._sample(column)]
+        shown = proven_mark(cells) or self.remembered_decimal
+        decimal = self.options.decimal or shown or self.decimal or _NO_DECIMAL_MARK
+        words = {form(word) for word in MISSING_WORDS for form in (str, str.upper, str.title)}
+        types = {str(column): pa.dictionary(pa.int32(), pa.string()) for column in labels}
+        types |= {str(column): pa.float32() for column in numbers}
+        names = list(map(str, range(len(self.all_names))))
+        block_size = min(max(_CHUNK, 2048 * len(names)), 1 << 27)
+        with self.text.open() as file:
+            table = arrow_csv.read_csv(
+                file,
+                arrow_csv.ReadOptions(
+                    skip_rows=self.top_lines, column_names=names, block_size=block_size
+                ),
+                arrow_csv.ParseOptions(delimiter=self.separator, invalid_row_handler=_skip_notes),
+                arrow_csv.ConvertOptions(
+                    column_types=types,
+                    include_columns=list(types),
+                    null_values=[*words, "NaN", *self.options.missing_words],
+                    decimal_point=decimal,
+                ),
+            )
+        found = []
+        for array in (table[str(column)].combine_chunks() for column in labels):
+            texts = array.dictionary.to_pylist()
+            if any(text.lstrip().startswith('"') for text in texts):
+                raise ValueError("Arrow takes a quote after a space for text")
+            found.append(Labels.of(array.indices.to_numpy(), texts))
+        values = np.empty((end := table.num_rows, len(numbers)), np.float32)
+        batches = table.select(list(map(str, numbers))).to_batches() if numbers else []
+        del table
+        # From the end, releasing each batch, so that the table and the array are never both whole.
+        while batches:
+            if rows := (batch := batches.pop()).num_rows:
+                values[end - rows : end] = batch.to_tensor(
+                    null_to_nan=True, row_major=False
+                ).to_numpy()
+            end -= rows
+            pa.default_memory_pool().release_unused()
+        return Loaded(found, values, decimal=shown)
+
+
+def _skip_notes(row: Any) -> str:
+    """Skip a lone cell without a date, such as a source line, which is no row of the table."""
+    is_note = row.actual_columns == 1 and not (could_be_time(row.text.strip()) or '"' in row.text)
+    return "skip" if is_note else "error"

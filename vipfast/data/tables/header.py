@@ -4,15 +4,15 @@ import re
 from collections import Counter
 from statistics import median_low
 
-from vipfast.data.notes import repaired, understood
-from vipfast.data.tables.cells import looks_like_number, plain_name
-from vipfast.data.tables.columns import ID_NAME
-from vipfast.data.tables.roles import status_columns
-from vipfast.data.tables.time_columns import is_time_name, mostly
+from vipfast.data.readings import repaired
+from vipfast.data.tables.cells import looks_like_number, mostly, plain_name
+from vipfast.data.tables.flags import flag_columns
+from vipfast.data.tables.roles import ID_NAME
+from vipfast.data.tables.sheet import NoRows, Rows
+from vipfast.data.tables.time_columns import is_time_name
 from vipfast.data.time.grammar import looks_like_date
 from vipfast.errors import VipfastError, some
 
-Rows = list[list[str]]
 _UNIT_OR_FRACTION = re.compile(
     r"(?i)-?\d+[.,]\d*[1-9]\d*|[(\[]?(\w{1,4}/\w{1,3}|pp[bm]|mph|%|°.)[)\]]?"
 )
@@ -23,10 +23,10 @@ def filled(row: list[str]) -> int:
     return sum(map(bool, row))
 
 
-def find_header(rows: Rows, source: object) -> tuple[list[str], int]:
-    """The columns' names, and the first data row."""
+def find_header(rows: Rows, source: object) -> tuple[list[str], int, str | None]:
+    """Return the columns' names, the first row of data, and a zone that a title states."""
     if not any(map(filled, rows)):
-        raise VipfastError(f"{source} is empty")
+        raise NoRows(f"{source} is empty")
     dated = [_date_columns(row) for row in rows]
     dates_by_column = Counter(column for found in dated for column in found)
     column, count = max(dates_by_column.items(), key=lambda entry: entry[1], default=(0, 0))
@@ -38,18 +38,17 @@ def find_header(rows: Rows, source: object) -> tuple[list[str], int]:
         header = first_full_row(rows)
         first = header + 1
         _check_is_header(rows[header], source)
-    if skipped := sum(filled(row) > 0 for row in rows[:first]) - 1:
-        repaired(f"skipped {skipped} title or unit rows at the top of {source}")
-    if zone := re.search(r"\b(GMT|UTC)\b", " ".join(map(" ".join, rows[:header]))):
-        understood(stated_zone=zone[0])
-    return _with_site_names(rows[header], rows[:header]), first
+    if sum(filled(row) > 0 for row in rows[:first]) > 1:
+        repaired("skipped the title or unit rows at the top of {}", str(source))
+    zone = re.search(r"\b(GMT|UTC)\b", " ".join(map(" ".join, rows[:header])))
+    return _with_site_names(rows[header], rows[:header]), first, zone[0] if zone else None
 
 
 def _with_site_names(names: list[str], above: Rows) -> list[str]:
-    """The header may say what each column measures, under a row that says where."""
+    """Return the sites in a row above, if the header only says what each column measures."""
     if not above:
         return names
-    spare = set(status_columns(names))
+    spare = flag_columns(tuple(names))
     measured = [
         column
         for column, name in enumerate(names)
@@ -82,7 +81,7 @@ def _with_site_names(names: list[str], above: Rows) -> list[str]:
 
 
 def first_full_row(rows: Rows) -> int:
-    """The first row with about as many cells as most rows."""
+    """Return the first row with about as many cells as most rows."""
     used = [row for row in rows if filled(row)]
     usual = median_low(map(filled, used[len(used) // 2 :]))
     return next(i for i, row in enumerate(rows) if _is_full(row, usual))
@@ -115,14 +114,14 @@ def _above_dates(rows: Rows, data: list[int], column: int, source: object) -> tu
         row = rows[index]
         names_time = len(row) > column and is_time_name(plain_name(row[column]))
         beside = row[:column] + row[column + 1 :]
-        names_things = not mostly(lambda cell: bool(_UNIT_OR_FRACTION.fullmatch(cell)), beside)
+        names_things = not mostly(_UNIT_OR_FRACTION.fullmatch, beside)
         return names_things, len(set(row) - {""}) >= filled(row), names_time, index
 
     return max((i for i in full if i < first), key=promise), first
 
 
 def _check_is_header(row: list[str], source: object) -> None:
-    """Whole numbers may be ids. A row of fractions is readings."""
+    """Refuse a first row of fractions, which are readings. Whole numbers may be ids."""
     cells = [cell for cell in row if cell]
     fractions = sum(not cell.replace(".0", "").isdecimal() for cell in cells)
     unlike_ids = 2 * fractions > len(cells) or len(set(cells)) < len(cells)

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 
 import numpy as np
@@ -15,6 +15,9 @@ from vipfast.data.tables.time_columns import CALENDAR_NAMES
 Numbers = NDArray[np.float32]
 COUNTER_NAME = re.compile(r"|unnamed: \d+|index|id|no\.?|#|row|time ?step|step")
 TOTAL_NAME = re.compile(r"(?i)(grand |sub ?)?(total|sum)s?\b")
+_PLACE = r"(sensor|station|location|site|detector|counter|node|device|monitor|link|segment|road)"
+ID_NAME = re.compile(rf"id|unique id|estaci[o\u00f3]n|{_PLACE}( ?(id|code|name|number|no))?")
+QUANTITY = re.compile(r"(?i)pm[ _]?(1|10|2[.,_]?5)|no[2x]?|o3|so2|co2?|aqi|flow|speed|occupancy")
 _NAMES = {
     "key": rf"{COUNTER_NAME.pattern}|(object|record|row|[ofg]|[gu]u) ?(id|no|number)|key|pk|seq",
     "calendar": r"year|quarter|month|(iso )?week|(week ?)?day( of (week|month|year))?|do[wy]|hour"
@@ -23,15 +26,6 @@ _NAMES = {
     r"|no\.?|nr\.?|number|code|capacity|zip|postcode|interval|duration)|[xy]",
 }
 _NAMED = re.compile("|".join(f"(?P<{role}>{names})" for role, names in _NAMES.items()))
-_STATUS = (
-    r"(?:(?:data |quality |qc |qa |status )?(?:status|flags?)|(?:quality|status|qc) code"
-    r"|qc|qa|(?<!air )(?<!water )quality|validity|valid)"
-)
-_MENTIONS_STATUS = re.compile("status|flag|q[ac]|quality|valid|unit", re.IGNORECASE)
-_BARE = re.compile(rf"{_STATUS}(?: \d+)?|units?")  # pandas numbers a name that repeats
-_AFTER, _BEFORE = re.compile(rf"(.+?) {_STATUS}"), re.compile(rf"{_STATUS} (.+)")
-GOOD_MARKS = {"1", "true", "t", "y", "yes", "ok", "v", "valid", "j", "ja", "oui", "si"}
-MARKS = {*GOOD_MARKS, "0", "false", "f", "n", "no", "e", "invalid", "nein", "non"}
 _EXACT = 0.85  # of the rows; in the others a part may be missing
 ENOUGH_ROWS = 24  # for values to tell by themselves
 _SAMPLED_ROWS, _REGULAR_STEPS, _MOST_QUANTITIES, _MOST_PARTS = 64, 4, 3, 8
@@ -42,26 +36,10 @@ def role_by_name(name: str) -> str | None:
     return "calendar" if plain in CALENDAR_NAMES else match and match.lastgroup
 
 
-def status_columns(names: list[str]) -> list[int]:
-    """Named like "status", or like "s0-status" beside a column whose name starts with "s0"."""
-    if not _MENTIONS_STATUS.search("\n".join(names)):
-        return []
-    words = [" ".join(re.findall(r"[^\W_]+", plain_name(name))) for name in names]
-    others = {name for name in words if not _AFTER.fullmatch(name)}
-    starts = {" ".join(w[: i + 1]) for w in map(str.split, others) for i in range(len(w))}
-
-    def is_status(name: str) -> bool:
-        after, before = _AFTER.fullmatch(name), _BEFORE.fullmatch(name)
-        of_another = (after and after[1] in starts) or (before and before[1] in others)
-        return bool(_BARE.fullmatch(name) or of_another)
-
-    return [column for column, name in enumerate(words) if is_status(name)]
-
-
 def wide_roles(
-    names: list[str], values: Numbers, times: Callable[[], pd.DatetimeIndex | None]
+    names: Sequence[str], values: Numbers, times: Callable[[], pd.DatetimeIndex | None]
 ) -> Iterator[tuple[int, str, str]]:
-    """Each column that is no location, with its role and the reason."""
+    """Yield each column that is no location, with its role and the reason."""
     with np.errstate(invalid="ignore"):
         steps = np.sort(np.abs(np.diff(values[:_SAMPLED_ROWS], axis=0)), axis=0)
     is_regular = (steps[1:] > steps[:-1]).sum(0) < _REGULAR_STEPS
@@ -95,7 +73,7 @@ def wide_roles(
 
 
 def _counts_up(numbers: NDArray[np.float64], is_named: bool) -> bool:
-    """By an even stride, or if named so in any order. Large numbers were rounded on loading."""
+    """Return whether numbers go by an even stride, or are named so and all differ."""
     strides, rounding = np.diff(numbers), 2 * np.spacing(np.float32(np.abs(numbers).max()))
     if len(numbers) < ENOUGH_ROWS:
         return bool((strides == 1).all())
@@ -125,14 +103,14 @@ def _calendar_part(column: Numbers, times: pd.DatetimeIndex | None) -> str | Non
 
 
 def _is_no_reading(value: float, others: Numbers) -> bool:
-    """Only a table of one site has its details. Among many columns, such a one is stuck."""
+    """Return whether a constant is unlike a few other columns. Among many, such a one is stuck."""
     if others.shape[1] > _MOST_QUANTITIES:
         return False
     return bool(value > 2 * np.nanmax(others) or (value % 1 and not np.nansum(others % 1)))
 
 
 def sums(ids: list[str], values: Numbers) -> dict[int, str]:
-    """The locations that add up all the others, or some that stand beside them, with the reason."""
+    """Return the locations that add up all the others, or some beside them, with the reason."""
     found = {c: "it is named so" for c, name in enumerate(ids) if TOTAL_NAME.fullmatch(name)}
     rows = np.nan_to_num(values[:: max(len(values) // _SAMPLED_ROWS * 2, 1)]).T.astype(float)
     running, every = np.vstack([0 * rows[:1], np.cumsum(rows, axis=0)]), np.arange(len(ids))

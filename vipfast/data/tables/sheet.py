@@ -1,21 +1,35 @@
 """A table with a header, whose columns are loaded as labels or as numbers on demand."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+import csv
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from copy import copy
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+from functools import cached_property, lru_cache
+from itertools import chain, count, islice
+from operator import itemgetter
 from pathlib import PurePath
-from typing import Protocol
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from vipfast.data.options import ReadOptions, as_names
-from vipfast.data.tables.cells import cell_text, plain_name, unescape_cell
-from vipfast.data.tables.numbers import parse_coded
+from vipfast.baked.reading import ReadingRecord
+from vipfast.data.limits import check_size
+from vipfast.data.readings import repaired
+from vipfast.data.tables.cells import cell_text, label_text, parse_numbers, plain_name
+from vipfast.data.time.stamps import Written
 from vipfast.errors import VipfastError, some
 
+Names, Rows = tuple[str, ...], list[list[str]]
 SAMPLE_ROWS, SAMPLE_CELLS = 200, 200_000
+KEPT_HEADERS = 4  # a feed's header seldom changes, and may have 100,000 names
+
+
+class NoRows(VipfastError):
+    """A file holds no rows of readings."""
 
 
 @dataclass(frozen=True)
@@ -23,182 +37,280 @@ class Labels:
     """A column as its distinct values, and which of them each row holds."""
 
     codes: NDArray[np.int32]
-    values: pd.Index  # of text, or of times if the file stores them as times
+    values: Written
 
     @staticmethod
-    def of(codes: NDArray[np.integer], values: pd.Index) -> "Labels":
-        """Values that differ only in padding become one."""
-        if (times := _as_times(values)) is not None:
-            return Labels(codes.astype(np.int32, copy=False), times)
-        tidied = pd.Index([unescape_cell(cell_text(value)) for value in values], dtype="str")
-        merged, text = pd.factorize(tidied)
-        return Labels(merged.astype(np.int32)[codes], text)
+    def of(codes: NDArray[np.integer], values: Iterable[Any]) -> "Labels":
+        """Make labels of any cells. Those that differ only in padding become one."""
+        texts = list(map(label_text, values))
+        if len(set(texts)) == len(texts):
+            return Labels(codes.astype(np.int32, copy=False), texts)
+        merged, distinct = pd.factorize(np.array(texts, object))
+        return Labels(merged.astype(np.int32)[codes], list(distinct))
+
+    @property
+    def texts(self) -> list[str]:
+        return self.values if isinstance(self.values, list) else list(map(cell_text, self.values))
+
+    def marks(self, test: Callable[[str], object]) -> NDArray[np.bool_]:
+        """Return whether each row's text passes a test."""
+        return np.array(list(map(test, self.texts)), bool)[self.codes]
 
     def rows(self, keep: NDArray[np.bool_]) -> "Labels":
-        """Values that no row holds any more are dropped."""
+        """Return some rows, without the values that none of them holds."""
         codes, used = pd.factorize(self.codes[keep])
-        return Labels(codes.astype(np.int32), self.values[used])
-
-    def texts(self) -> pd.Index:
-        return self.values.astype("str").fillna("")
-
-    def renamed(self, texts: pd.Index) -> "Labels":
-        return Labels.of(self.codes, texts)
+        values = self.values
+        left = [values[i] for i in used.tolist()] if isinstance(values, list) else values[used]
+        return Labels(codes.astype(np.int32), left)
 
     def repeated(self, times: int) -> "Labels":
         return Labels(self.codes.repeat(times), self.values) if times > 1 else self
 
 
-def _as_times(values: pd.Index) -> pd.DatetimeIndex | None:
-    """As text, times that Arrow or Python objects hold would lose the name of their zone."""
-    if isinstance(values, pd.DatetimeIndex):
-        return values
-    if values.dtype.kind == "M" or values.dtype == object:
-        inferred = pd.Index(values.dropna().tolist())
-        if isinstance(inferred, pd.DatetimeIndex) and inferred.tz is not None:
-            return pd.DatetimeIndex([None if pd.isna(v) else v for v in values], tz=inferred.tz)
-    return None
-
-
 def combined(parts: list[Labels], join: Callable[..., str]) -> Labels:
-    """One text for each distinct combination of the parts' values."""
+    """Return one text for each distinct combination of the parts' values."""
     codes = np.zeros(len(parts[0].codes), np.int64)
     chosen: list[NDArray[np.object_]] = []
     for part in parts:
         codes, pairs = pd.factorize(codes * len(part.values) + part.codes)
         earlier, own = np.divmod(pairs, max(len(part.values), 1))
-        chosen = [*(texts[earlier] for texts in chosen), part.texts().to_numpy(object)[own]]
-    texts = pd.Index([join(*cells) for cells in zip(*chosen, strict=True)], dtype="str")
-    return Labels(codes.astype(np.int32), texts)
+        chosen = [*(texts[earlier] for texts in chosen), np.array(part.texts, object)[own]]
+    return Labels(codes.astype(np.int32), [join(*cells) for cells in zip(*chosen, strict=True)])
 
 
 @dataclass(frozen=True)
-class Columns:
-    """What `Sheet.load` returns: the label columns by position, and the others as one array."""
+class Loaded:
+    """What `Sheet.load` returns: the label columns in order, and the others as one array."""
 
-    labels: dict[int, Labels]
+    labels: list[Labels]
     numbers: NDArray[np.float32]  # (rows, columns), the caller's to change
-    # Cells that are not numbers, as (row, message). They matter only in rows that are kept.
-    faults: Sequence[tuple[int, str]] = ()
+    faults: dict[tuple[int, int], str] = field(default_factory=dict)  # each row's first non-number
+    decimal: str | None = None  # if a number showed it
 
 
-class Sheet(Protocol):
+@lru_cache(KEPT_HEADERS)
+def _tidy_names(cells: tuple[Any, ...]) -> Names:
+    return tuple(map(cell_text, cells))
+
+
+class Sheet:
     """One table of any format. `source` names it in messages, and `names` is its header."""
 
-    source: str
-    names: list[str]
+    separator: str | None = None
+    decimal: str | None = "."  # that its kind of file suggests
+    stated_zone: str | None = None
+    rows = 0  # about
+
+    def __init__(self, header: Iterable[Any], source: str, options: ReadingRecord) -> None:
+        self.source, self.options = source, options
+        self.names = self.all_names = _tidy_names(tuple(header))
+        self.columns: Sequence[int] = range(len(self.names))
 
     def sample(self, column: int) -> list[str]:
-        """The column's first few cells as text, or nothing if it is stored as numbers."""
+        """Return the column's first few cells as text, or nothing if it is stored as numbers."""
+        return self._sample(self.columns[column])
 
-    def load(self, labels: Sequence[int], numbers: Sequence[int]) -> Columns: ...
+    def load(self, labels: Sequence[int], numbers: Sequence[int] = ()) -> Loaded:
+        if self.names is not self.all_names:
+            labels, numbers = ([self.columns[c] for c in part] for part in (labels, numbers))
+        check_size(self.rows, len(numbers), self.source, is_wide=False)
+        return self._load(labels, numbers)
 
-    def has_more_rows_than(self, count: int) -> bool:
-        """Without loading them."""
+    def _sample(self, column: int) -> list[str]:
+        raise NotImplementedError
+
+    def _load(self, labels: Sequence[int], numbers: Sequence[int]) -> Loaded:
+        raise NotImplementedError
+
+    def _parse(self, labels: list[Labels], codes: NDArray[np.integer], cells: list[str]) -> Loaded:
+        options = self.options
+        marks = options.decimal, self.decimal, options.missing_words, self.remembered_decimal
+        found = parse_numbers(codes, cells, *marks)
+        rows = np.flatnonzero(found.is_fault.any(axis=1)).tolist()
+        firsts = [(row, int(found.is_fault[row].argmax())) for row in rows]
+        faults = {at: cells[codes[at]] for at in firsts}
+        with np.errstate(over="ignore"):
+            return Loaded(labels, found.values.astype(np.float32), faults, found.decimal)
+
+    @property
+    def remembered_decimal(self) -> str | None:
+        """Return the survey's mark, unless this is another kind of file, with one of its own."""
+        schema = self.options.schema
+        is_alike = schema and (self.decimal is None or schema.separator == self.separator)
+        return schema.decimal if schema and is_alike else None
+
+    def only(self, columns: Sequence[int]) -> Self:
+        part = copy(self)
+        part.columns = [self.columns[column] for column in columns]
+        part.names = tuple(self.names[column] for column in columns)
+        return part
+
+    def without(self, patterns: Sequence[str]) -> Self:
+        dropped = {column for pattern in patterns for column in matching(self.names, pattern)}
+        if dropped and len(dropped) == len(self.names):
+            raise VipfastError(f"--drop leaves no column of {self.source}")
+        return self.only(sorted(set(range(len(self.names))) - dropped)) if dropped else self
+
+    def kept_rows(self, filters: list[Labels]) -> NDArray[np.bool_] | np.bool_:
+        """Return the rows that `where` keeps. `filters` are its columns, in its order."""
+        keep: NDArray[np.bool_] | np.bool_ = np.True_
+        for (name, wanted), labels in zip(self.options.where.items(), filters, strict=True):
+            asked = set(map(cell_text, [wanted] if isinstance(wanted, str) else wanted))
+            matches = labels.marks(asked.__contains__)
+            if not matches.any():
+                loose = {plain_name(text).removesuffix(".0") for text in asked}
+                matches = np.isin([plain_name(x) for x in labels.texts], list(loose))[labels.codes]
+            if len(matches) and not matches.any():
+                raise VipfastError(
+                    f"no row of {self.source} has {name}={wanted}; that column holds "
+                    f"{some(labels.texts, 8)}"
+                )
+            keep = keep & matches
+        return keep
+
+    @property
+    def file_name(self) -> str:
+        return cell_text(PurePath(self.source.removesuffix(".gz")).stem)
+
+    def column(self, name: str) -> int | None:
+        """Return an exact match, or else the only match that ignores case and spacing."""
+        if (exact := cell_text(name)) in self.names:
+            return self.names.index(exact)
+        plain = _plain_names(self.names)
+        return plain.index(plain_name(exact)) if plain.count(plain_name(exact)) == 1 else None
+
+    def listed(self, names: str) -> list[int | None]:
+        """Return one column, or else several with commas between."""
+        several = next(csv.reader([names.replace("\n", " ")], skipinitialspace=True)) or [""]
+        return list(map(self.column, several if self.column(names) is None else [names]))
+
+    def required(self, names: str, option: str) -> list[int]:
+        if None in (columns := self.listed(names)):
+            raise VipfastError(
+                f"{self.source} has no column {names!r} for {option}; it has {some(self.names, 12)}"
+            )
+        return [column for column in columns if column is not None]
 
 
-def file_name(sheet: Sheet) -> str:
-    return PurePath(sheet.source.removesuffix(".gz")).stem
+@lru_cache(KEPT_HEADERS)
+def _plain_names(names: Names) -> Names:
+    return tuple(map(plain_name, names))
 
 
-def column_named(sheet: Sheet, name: str) -> int | None:
-    """An exact match, or else the only match that ignores case and spacing."""
-    if (exact := cell_text(name)) in sheet.names:
-        return sheet.names.index(exact)
-    loose = [i for i, other in enumerate(sheet.names) if plain_name(other) == plain_name(exact)]
-    return loose[0] if len(loose) == 1 else None
+@lru_cache(KEPT_HEADERS)
+def matching(names: Names, pattern: str) -> list[int]:
+    """Return the columns that match. A name as it stands comes first, as it may hold brackets."""
+    exact, folded = cell_text(pattern), cell_text(pattern).casefold()
+    found = [column for column, name in enumerate(names) if name == exact]
+    return found or [c for c, name in enumerate(names) if fnmatchcase(name.casefold(), folded)]
 
 
-def required_column(sheet: Sheet, name: str, option: str) -> int:
-    if (column := column_named(sheet, name)) is None:
-        raise VipfastError(
-            f"{sheet.source} has no column {name!r} for {option}; it has {some(sheet.names, 12)}"
-        )
-    return column
-
-
-def required_columns(sheet: Sheet, names: str, option: str) -> list[int]:
-    """One column, or else several with commas between."""
-    listed = [names] if column_named(sheet, names) is not None else as_names(names)
-    return [required_column(sheet, name, option) for name in listed]
-
-
-def has_columns(sheet: Sheet, names: str) -> bool:
-    choices = ([names], as_names(names))
-    return any(all(column_named(sheet, name) is not None for name in each) for each in choices)
-
-
-class FrameSheet:
-    """A `Sheet` that is already in memory."""
+class RowSheet(Sheet):
+    """A table whose cells are text. `body` gives its rows, anew each time."""
 
     def __init__(
-        self,
-        frame: pd.DataFrame,
-        source: str,
-        options: ReadOptions,
-        usual_decimal: str | None = ".",
+        self, header: list[str], body: Callable[[], Iterable[list[str]]], *more: Any
     ) -> None:
-        if isinstance(frame.columns, pd.MultiIndex):
-            raise VipfastError(
-                f"{source} has several levels of column names; keep the one with the ids"
-            )
-        self.frame, self.source = frame, source
-        self.options, self.usual_decimal = options, usual_decimal
-        self.names = [cell_text(name) for name in frame.columns]
-        self.typed = np.array([dtype.kind in "fiub" for dtype in frame.dtypes], bool)
+        super().__init__(header, *more)
+        self.body, self.batch = body, max(SAMPLE_CELLS // max(len(header), 1), 8)
+        self.head = list(islice(body(), min(SAMPLE_ROWS, self.batch)))
 
-    def sample(self, column: int) -> list[str]:
-        if self.typed[column]:
+    def _sample(self, column: int) -> list[str]:
+        return [cell_text(row[column]) if column < len(row) else "" for row in self.head]
+
+    def _load(self, labels: Sequence[int], numbers: Sequence[int]) -> Loaded:
+        groups = [[column] for column in labels] + [list(numbers)] * bool(numbers)
+        found: list[dict[str, int]] = [defaultdict(count().__next__) for _ in groups]
+        codes, rows = [[np.empty(0, np.int32)] for _ in groups], 0
+        for batch in self._even_batches():
+            check_size(rows := rows + len(batch), len(numbers), self.source, is_wide=False)
+            for group, index, parts in zip(groups, found, codes, strict=True):
+                picked = map(itemgetter(*group), batch)
+                cells = chain.from_iterable(picked) if group[1:] else picked
+                parts.append(np.fromiter(map(index.__getitem__, cells), np.int32))
+        whole = list(map(np.concatenate, codes))
+        texts = [Labels.of(whole[i], found[i]) for i in range(len(labels))]
+        if not numbers:
+            return Loaded(texts, np.empty((rows, 0), np.float32))
+        return self._parse(texts, whole[-1].reshape(rows, len(numbers)), list(found[-1]))
+
+    def _even_batches(self) -> Iterator[Rows]:
+        """Yield rows as wide as the header, a batch at a time, so that few are held as text."""
+        rows, width = iter(self.body()), len(self.all_names)
+        while batch := list(islice(rows, self.batch)):
+            if set(map(len, batch)) != {width}:
+                batch = [self._evened(row, width) for row in batch if row[1:] or "".join(row)]
+            yield batch
+
+    def _evened(self, row: list[str], width: int) -> list[str]:
+        if cell_text("".join(row[width:])) and not row[0].startswith("#"):
+            raise VipfastError(
+                f"the row of {self.source} that starts with {row[0]!r} has {len(row)} cells, and "
+                f"the header has {width}; if numbers hold commas, quote them or use another "
+                "separator"
+            )
+        if len(row) < width and any(row[1:]):
+            repaired("rows of {} are shorter than the header, and lack readings", self.source)
+        return row[:width] + [""] * (width - len(row))
+
+
+class FrameSheet(Sheet):
+    """A DataFrame. Its index comes first, as columns, if `with_index`."""
+
+    def __init__(self, frame: pd.DataFrame, with_index: bool, *more: Any) -> None:
+        index = frame.index
+        self.levels = [index.get_level_values(i) for i in range(index.nlevels * with_index)]
+        super().__init__([level.name for level in self.levels] + frame.columns.tolist(), *more)
+        self.frame, self.rows = frame, len(frame)
+
+    def _column(self, column: int) -> pd.Index | pd.Series:
+        at = column - len(self.levels)
+        return self.levels[column] if at < 0 else self.frame.iloc[:, at]
+
+    def _sample(self, column: int) -> list[str]:
+        at = column - len(self.levels)
+        if at >= 0 and self._is_typed[at]:
             return []
-        return list(map(cell_text, self._first_cells[column]))
+        cells = self._column(column).array[
+            : min(SAMPLE_ROWS, max(SAMPLE_CELLS // len(self.names), 4))
+        ]
+        return [] if cells.dtype.kind in "fiub" else list(map(cell_text, cells))
 
     @cached_property
-    def _first_cells(self) -> dict[int, NDArray[np.object_]]:
-        """Taken together, since pandas is slow to hand out one column of many."""
-        rows = min(SAMPLE_ROWS, max(SAMPLE_CELLS // len(self.names), 4))
-        columns = np.flatnonzero(~self.typed)
-        cells = self.frame.iloc[:rows, columns].astype(object).to_numpy()
-        return dict(zip(columns.tolist(), cells.T, strict=True))
+    def _is_typed(self) -> NDArray[np.bool_]:
+        if self.frame[:0].to_numpy().dtype.kind in "fiu":  # at once, however many columns
+            return np.ones(self.frame.shape[1], bool)
+        return np.array([dtype.kind in "fiub" for dtype in self.frame.dtypes], bool)
 
-    def has_more_rows_than(self, count: int) -> bool:
-        return len(self.frame) > count
-
-    def load(self, labels: Sequence[int], numbers: Sequence[int]) -> Columns:
+    def _labels(self, column: int) -> Labels:
+        cells = self._column(column)
+        if isinstance(cells, pd.DatetimeIndex) and cells.is_unique:
+            return Labels(np.arange(len(cells), dtype=np.int32), cells)
         try:
-            found = {
-                i: Labels.of(*pd.factorize(self.frame.iloc[:, i], use_na_sentinel=False))
-                for i in labels
-            }
+            codes, values = pd.factorize(cells, use_na_sentinel=False)
         except TypeError:
-            raise VipfastError(
-                f"{self.source} has a column of lists or other nested values"
-            ) from None
-        wanted = np.array(numbers, int)
-        values, typed = np.empty((len(self.frame), len(wanted)), np.float32), self.typed[wanted]
-        with np.errstate(over="ignore"):
-            numeric = self.frame.iloc[:, wanted[typed]]
-            values[:, typed] = numeric.to_numpy(np.float32, na_value=np.nan)
-            if typed.all():
-                return Columns(found, values)
-            values[:, ~typed], faults = self._parse(wanted[~typed])
-        return Columns(found, values, faults)
+            raise VipfastError(f"{self.source} has a column of nested values") from None
+        # As text, times that Arrow or Python objects hold would lose the name of their zone.
+        if not isinstance(values, pd.DatetimeIndex) and values.dtype.kind in "MO":
+            times = pd.Index([pd.NaT if pd.isna(value) else value for value in values.tolist()])
+            values = times if getattr(times, "tz", None) else values
+        if isinstance(values, pd.DatetimeIndex):
+            return Labels(codes.astype(np.int32), values)
+        return Labels.of(codes, values.tolist())
 
-    def _parse(
-        self, columns: NDArray[np.int64]
-    ) -> tuple[NDArray[np.float64], list[tuple[int, str]]]:
-        wanted = self.frame.iloc[:, columns]
-        if (wanted.dtypes == np.dtype(object)).all():
-            stacked = pd.Series(wanted.to_numpy().T.ravel(), dtype=object).astype("str")
-        else:
-            stacked = pd.concat([cells.astype("str") for _, cells in wanted.items()])
-        codes, cells = pd.factorize(stacked.fillna(""))
-        codes = codes.reshape(len(columns), -1).T
-        options = self.options
-        marks = options.decimal, self.usual_decimal
-        numbers, bad = parse_coded(codes, cells, *marks, options.missing_words)
-        faults = []
-        for row in np.flatnonzero(bad.any(axis=1)):
-            column = bad[row].argmax()
-            name, cell = self.names[columns[column]], cells[codes[row, column]]
-            faults.append((int(row), f"column {name!r} holds {cell!r}"))
-        return numbers, faults
+    def _load(self, labels: Sequence[int], numbers: Sequence[int]) -> Loaded:
+        found, at = list(map(self._labels, labels)), np.array(numbers, int) - len(self.levels)
+        frame = self.frame
+        if (at < 0).any():  # a reading in the index
+            frame, at = frame.reset_index(allow_duplicates=True), at + len(self.levels)
+        typed = self._is_typed[at] if frame is self.frame else np.zeros(len(at), bool)
+        with np.errstate(over="ignore"):
+            values = frame.take(at[typed], axis=1).to_numpy(np.float32, True, np.nan)
+        if typed.all():
+            return Loaded(found, np.ascontiguousarray(values))
+        text = frame.take(at[~typed], axis=1).astype("str").fillna("").to_numpy(object)
+        codes, cells = np.zeros((len(frame), len(at)), np.int32), pd.factorize(text.ravel())
+        codes[:, ~typed] = 1 + cells[0].reshape(text.shape)
+        loaded = self._parse(found, codes, ["", *cells[1]])
+        loaded.numbers[:, typed] = values
+        return loaded

@@ -1,22 +1,20 @@
 """Which columns hold the time, and joining them when there are several."""
 
 import re
-from collections.abc import Callable, Iterable
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
 from itertools import islice
 
-from vipfast.data.options import ReadOptions
-from vipfast.data.tables.cells import first_named, plain_name
-from vipfast.data.tables.sheet import (
-    SAMPLE_ROWS,
-    Labels,
-    Sheet,
-    combined,
-    has_columns,
-    required_columns,
+from vipfast.data.tables.cells import first_named, mostly, plain_name
+from vipfast.data.tables.sheet import SAMPLE_ROWS, Labels, Sheet, combined
+from vipfast.data.time.grammar import (
+    has_clock,
+    has_time_of_day,
+    in_format,
+    joined,
+    looks_like_clock,
+    looks_like_date,
+    rewritten,
 )
-from vipfast.data.time.given_format import has_clock, in_format, rewritten
-from vipfast.data.time.grammar import has_time_of_day, joined, looks_like_clock, looks_like_date
 
 _TIME_NAME = re.compile(
     r"(date ?(/|&|and)? ?time|time ?stamp|date|time|day|ds|ts|epoch|datum|zeit|fecha"
@@ -42,16 +40,12 @@ def is_time_name(plain: str) -> bool:
     return bool(_TIME_NAME.fullmatch(plain))
 
 
-def mostly(test: Callable[[str], bool], cells: list[str]) -> bool:
-    present = [cell for cell in cells if cell]
-    return bool(present) and 2 * sum(map(test, present)) > len(present)
-
-
-def find_time_columns(sheet: Sheet, options: ReadOptions, textual: list[int]) -> list[int]:
-    """One column, or a date and a time of day, or a year, month, day, hour and minute."""
-    layout = options.time_format
-    if options.time is not None:
-        columns = required_columns(sheet, options.time, "--time")
+def find_time_columns(
+    sheet: Sheet, given: str | None, layout: str | None, textual: list[int]
+) -> list[int]:
+    """Return one column, or a date and a time of day, or a year, month, day, hour and minute."""
+    if given is not None:
+        columns = sheet.required(given, "--time")
         if not layout and (parts := _date_parts([sheet.names[c] for c in columns[:3]])):
             return [*(columns[part] for part in parts), *columns[3:]]
         whole = len(columns) > 1 or (layout and has_clock(layout))
@@ -73,14 +67,14 @@ def find_time_columns(sheet: Sheet, options: ReadOptions, textual: list[int]) ->
     return _with_time_of_day(sheet, named[0], textual) if named else []
 
 
-def _date_parts(names: list[str]) -> list[int]:
-    """Where the year, the month and the day are, if all three are."""
+def _date_parts(names: Sequence[str]) -> list[int]:
+    """Return where the year, the month and the day are, if all three are."""
     found = [first_named(names, spellings) for spellings in _DATE_PART_NAMES]
     return [] if None in found else [column for column in found if column is not None]
 
 
 def _promise(sheet: Sheet, column: int) -> tuple[bool, bool, bool, int]:
-    """Beside its timestamps, a file may list UTC, or the day that a sensor was installed."""
+    """Rank a column of dates. A file may also list UTC, or the day that a sensor was installed."""
     name, cells = plain_name(sheet.names[column]), sheet.sample(column)
     plainly_time = not name or is_time_name(name) or bool(_UTC.search(name))
     varies = len(set(cells)) > 1 and any(map(has_time_of_day, cells))
@@ -104,32 +98,29 @@ def _with_time_of_day(sheet: Sheet, date: int, textual: list[int]) -> list[int]:
 
 
 def join_time_columns(parts: list[Labels], layout: str | None) -> Labels:
-    """One text for each distinct combination, such as "01/02/2024 7:00". A given `layout` is that
-    of the first column, or of the first few with spaces between."""
-    if layout and parts[0].values.dtype.kind != "M":
-        for count in range(1, len(parts) + 1):
-            whole = _spaced(parts[:count])
-            if count == len(parts) or _follows(layout, whole.values):
-                parts = [whole.renamed(rewritten(whole.values, layout)), *parts[count:]]
-                break
+    """Return one text for each distinct combination, such as "01/02/2024 7:00". A given `layout`
+    is that of the first column, or of the first few with spaces between."""
+    for count in range(1, len(parts) + 1) if layout and isinstance(parts[0].values, list) else ():
+        whole = combined(parts[:count], _spaced)
+        if layout and (count == len(parts) or _follows(layout, whole.texts)):
+            parts = [Labels.of(whole.codes, rewritten(whole.texts, layout)), *parts[count:]]
+            break
     return parts[0] if len(parts) == 1 else combined(parts, joined)
 
 
-def uses_format(sheet: Sheet, options: ReadOptions) -> bool:
-    """Whether the times follow `options.time_format`, be they in columns or in the header."""
-    layout = str(options.time_format)
-    if _follows(layout, sheet.names[-_SEARCHED_ROWS:]):
-        return True
-    if options.time and not has_columns(sheet, options.time):
-        options = replace(options, time=None)
-    columns = find_time_columns(sheet, options, list(range(len(sheet.names))[:_SEARCHED_COLUMNS]))
-    parts = list(sheet.load(columns, []).labels.values())
-    counts = range(1, len(parts) + 1)
-    return any(_follows(layout, _spaced(parts[:count]).values) for count in counts)
+def uses_format(sheet: Sheet, given: str | None) -> bool:
+    """Return whether the times follow `time_format`, be they in columns or in the header."""
+    layout, every = str(sheet.options.time_format), list(range(len(sheet.names)))
+    columns = find_time_columns(sheet, given, layout, every[:_SEARCHED_COLUMNS])
+    parts = sheet.load(columns).labels
+    joins = (combined(parts[:count], _spaced).texts for count in range(1, len(parts) + 1))
+    return _follows(layout, sheet.names[-_SEARCHED_ROWS:]) or any(
+        _follows(layout, x) for x in joins
+    )
 
 
-def _spaced(parts: list[Labels]) -> Labels:
-    return combined(parts, lambda *cells: " ".join(cells).strip())
+def _spaced(*cells: str) -> str:
+    return " ".join(cells).strip()
 
 
 def _follows(layout: str, cells: Iterable[str]) -> bool:

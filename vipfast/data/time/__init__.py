@@ -1,1 +1,1 @@
-"""Timestamps, zones, the regular clock, and its split into training and test rows."""
+"""Timestamps, zones, and the regular clock."""

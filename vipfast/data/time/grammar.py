@@ -1,13 +1,12 @@
 """How dates, times of day and zones are spelled. Finding, joining and parsing times all use this.
 
-stamp = [weekday] date [clock] [zone]
+stamp = [weekday] date [clock] [zone], unless the user gives a format as for `strptime`.
 """
 
 import re
+from datetime import datetime, timedelta
 
 import numpy as np
-import pandas as pd
-from numpy.typing import NDArray
 
 from vipfast.baked.calendar import DAY
 from vipfast.errors import VipfastError
@@ -39,17 +38,19 @@ ZONED = re.compile(
     rf" ?(?P<offset>{_OFFSET})? ?[(\[]?(?P<name>{_ZONE_NAME})?[)\]]?",
     re.IGNORECASE,
 )
-# These two are quick to test on a whole column, and spare most columns the patterns above.
-MAY_BE_ZONED = r"\d(?::\d\d|[T ]\d\d).*(?:[A-Z)\]]|[+-]\d\d?(?::?\d\d)?)$"
-ISO_START = r"\d{4}-\d\d-\d\d|\d{8}[T ]"
+ISO = re.compile(
+    r"\d{4}-?\d\d-?\d\d(?:[T ]\d\d(?::?\d\d(?::?\d\d(?:\.\d+)?)?)?(?:Z|[+-]\d\d:\d\d)?)?"
+)
 
+_EXAMPLE = datetime.fromisoformat("2024-03-21 08:05+00:00")
+_NUMBERED = re.compile(r"\d(?!\d* [a-z]{3})", re.IGNORECASE)  # "2 rows selected" is a note
 _STARTS_WITH_DATE = re.compile(_DATE, re.IGNORECASE)
 _ONE_CLOCK = re.compile(rf"(?:0 days )?{_CLOCK}", re.IGNORECASE)
 _MIDNIGHT = re.compile(r"(?i)[ T](0?0:00(:00(\.0+)?)?(Z|\+00:?00)?|12:00(:00)? ?AM)$")
 
 
 def looks_like_date(text: str) -> bool:
-    """Whatever follows the date."""
+    """Return whether a text starts with a date, whatever follows."""
     return bool(_STARTS_WITH_DATE.match(text))
 
 
@@ -62,12 +63,12 @@ def is_weekday(text: str) -> bool:
 
 
 def has_time_of_day(text: str) -> bool:
-    """Midnight does not count, since spreadsheets add it to a date."""
+    """Return whether a stamp has a clock. Spreadsheets add midnight, so that is none."""
     return ":" in _MIDNIGHT.sub("", text)
 
 
 def seconds_of_day(clock: re.Match[str]) -> float:
-    """NaN if there is no such time. 24:00 ends the day."""
+    """Return a clock's seconds, or NaN if there is no such time. 24:00 ends the day."""
     hour, minute = int(clock["hour"] or 0), int(clock["minute"] or 0)
     seconds = float((clock["seconds"] or "0").replace(",", "."))
     if clock["half"] and hour <= 12:
@@ -77,7 +78,7 @@ def seconds_of_day(clock: re.Match[str]) -> float:
 
 
 def clock_seconds(text: str) -> float | None:
-    """Of a time of day such as 8:00 or 8 AM, or of the start of a period such as 8:00-9:00."""
+    """Return the seconds of a time such as 8 AM, or of the start of a period such as 8:00-9:00."""
     clocks = [_ONE_CLOCK.fullmatch(part.strip()) for part in re.split("[-\u2013]", text)]
     start, end = clocks[0], clocks[-1]
     if len(clocks) > 2 or not (start and end) or not (":" in end[0] or end["half"]):
@@ -88,17 +89,13 @@ def clock_seconds(text: str) -> float | None:
     return first
 
 
-def could_be_times(cells: pd.Index) -> NDArray[np.bool_]:
-    """Dates and numbers, and not blanks or notes. Whether they can be read is found later."""
-    numbered = np.array(cells.str.match(rf"(?i)({_WEEKDAY},? )?([a-z]{{3,9}}[-. ]+)?\d"))
-    # Words before or after a number make a note, unless the whole is a date.
-    worded = np.flatnonzero(cells.str.contains(r"(?i)^[a-z]|^\d+ [a-z]{3}") & numbered)
-    numbered[worded] = [looks_like_date(cell) for cell in cells[worded]]
-    return numbered
+def could_be_time(cell: str) -> bool:
+    """Return whether a cell is a date or a number, and not a blank or a note."""
+    return bool(_NUMBERED.match(cell)) or looks_like_date(cell)
 
 
 def joined(*cells: str) -> str:
-    """One stamp from a date and a time of day, or from a year, month, day, hour and minute."""
+    """Join a date and a time of day, or a year, month, day, hour and minute, into one stamp."""
     date, *rest = (cell.removesuffix(".0") for cell in cells)
     if len(date) in (2, 4) and date.isdecimal() and len(rest) >= 2:
         century = "" if len(date) == 4 else "20" if date < "69" else "19"
@@ -118,3 +115,47 @@ def joined(*cells: str) -> str:
         )
         clock = f"{hour}:{str(minute).zfill(2)}"
     return f"{_MIDNIGHT.sub('', date)} {clock or '?'}"
+
+
+def check_format(layout: str) -> None:
+    named = set(re.findall("%(.)", layout))
+    has_day = named & set("jcx") or (named & set("mbB") and "d" in named) or named & set("UWV")
+    if not (named & set("YyGcx") and has_day):
+        raise VipfastError(
+            f"the time format {layout!r} needs a year, a month and a day, as in '%d.%m.%Y %H:%M'"
+        )
+    if "%Z" in layout[:-2]:
+        raise VipfastError("%Z can only end a time format")
+    if "I" in named and "p" not in named:
+        raise VipfastError("%I in a time format needs %p, for AM or PM; %H counts 24 hours")
+    try:
+        datetime.strptime(_EXAMPLE.strftime(layout), layout)
+    except (ValueError, re.error) as error:
+        raise VipfastError(f"cannot use the time format {layout!r}: {error}") from None
+
+
+def has_clock(layout: str) -> bool:
+    return bool(re.search("%[HIcX]", layout))
+
+
+def in_format(cell: str, layout: str) -> str | None:
+    """Return the same time in ISO 8601, or None if `cell` has another layout."""
+    zone = ""
+    if layout.endswith("%Z") and (match := re.fullmatch(r"(.*?) ?([A-Za-z_/]+)", cell)):
+        layout, cell, zone = layout[:-2].rstrip(), match[1], f" {match[2]}"
+    next_day = re.sub(r"(?<=[ T])24(?=[:.h]?00\b)", "00", cell)
+    for text, days in ((cell, 0), (next_day, 1)):
+        try:
+            return (datetime.strptime(text, layout) + timedelta(days)).isoformat(" ") + zone
+        except (ValueError, OverflowError):
+            continue
+    return None
+
+
+def rewritten(cells: list[str], layout: str) -> list[str]:
+    """Return the times in ISO 8601. Blanks and notes stay as they are."""
+    found = [in_format(cell, layout) for cell in cells]
+    for text, cell in zip(found, cells, strict=True):
+        if text is None and (could_be_time(cell) or not any(found)):
+            raise VipfastError(f"the time {cell!r} does not match --time-format {layout!r}")
+    return [text or cell for text, cell in zip(found, cells, strict=True)]

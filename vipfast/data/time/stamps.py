@@ -1,21 +1,31 @@
 """Timestamps in any usual spelling, as wall-clock times and UTC offsets."""
 
+import re
+import unicodedata
 import warnings
 from dataclasses import dataclass
+from datetime import datetime
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from vipfast.baked.calendar import DAY
-from vipfast.data.notes import repaired
+from vipfast.data.readings import repaired
 from vipfast.data.time import grammar
-from vipfast.data.time.date_order import Order, UnclearDates, days_since_1970, settle_order
-from vipfast.data.time.zone_suffixes import split_zones
-from vipfast.data.time.zones import zone_name
+from vipfast.data.time.zones import as_seconds, named_zone, suffix_offset, zone_name
+from vipfast.errors import VipfastError
 
-_EPOCH_SECONDS = (1e8, 1e10)
-_SAMPLED = 200
+# "year last" leaves open whether the day or the month is first, as dates such as 01-Mar-24 do.
+Order = Literal["dmy", "mdy", "ymd", "year last"]
+Days = NDArray[np.float64]  # since 1970, and NaN for a date that does not exist
+Written: TypeAlias = list[str] | pd.DatetimeIndex
+_NUMBER = re.compile(r"\d+([.,]\d*)?(E\+?\d+)?", re.IGNORECASE)
+_PERIOD = re.compile(r"(.*?(\d\d?):(\d\d)) ?- ?(\d\d?):(\d\d)")
+_EPOCH, _EPOCH_SECONDS = datetime(1970, 1, 1), (1e8, 1e10)
+_SAMPLED, _MOSTLY = 200, 0.9
+_OVERRULE = "--time-format overrules this, such as --time-format '%y/%m/%d %H:%M'"
 
 
 @dataclass(frozen=True)
@@ -28,69 +38,84 @@ class Stamps:
     order: Order | None = None
 
 
-def _seconds(times: pd.DatetimeIndex) -> NDArray[np.float64]:
-    since_1970 = times.to_numpy().astype("datetime64[ms]") - np.datetime64(0, "ms")
-    return since_1970 / np.timedelta64(1, "s")
+class UnclearDates(VipfastError):
+    """Nothing shows in which order the numbers come."""
 
 
-def parse_files(columns: list[pd.Index], order: Order | None, zone: str | None) -> list[Stamps]:
-    """One file's dates may settle the order for the others, or those of several together."""
+def parse_files(columns: list[Written], order: Order | None, zone: str | None) -> list[Stamps]:
+    """Parse each file's times. One's dates may settle the order for the others, or several's."""
     found: list[Stamps | None] = []
     for values in columns:
         try:
             found.append(parse_stamps(values, order, zone, guess=False))
         except UnclearDates:
             found.append(None)
-    if unclear := [values for values, s in zip(columns, found, strict=True) if s is None]:
+    if unclear := [x for xs, s in zip(columns, found, strict=True) if s is None for x in xs]:
         order = next((s.order for s in found if s and s.order not in (None, "year last")), None)
-        order = order or parse_stamps(unclear[0].append(unclear[1:]), None, zone).order
+        order = order or parse_stamps(unclear, None, zone).order
     return [s or parse_stamps(v, order, zone) for s, v in zip(found, columns, strict=True)]
 
 
 def parse_stamps(
-    values: pd.Index, order: Order | None, zone: str | None, guess: bool = True
+    values: Written, order: Order | None, zone: str | None, guess: bool = True
 ) -> Stamps:
-    """`zone` only says what an abbreviation such as CST means."""
-    no_offset = np.full(len(values), np.nan)
+    """Parse distinct times. `zone` only says what an abbreviation such as CST means."""
     if isinstance(values, pd.DatetimeIndex):
-        wall = _seconds(values.tz_localize(None))
         if values.tz is None:
-            return Stamps(wall, no_offset)
-        return Stamps(wall, wall - _seconds(values.tz_convert(None)), zone_name(values.tz))
-    text = pd.Series(values, dtype="str").str.normalize("NFKC").str.strip().str.upper()
-    if 2 * text.str.fullmatch(r"\d+([.,]\d*)?(E\+?\d+)?").sum() > text.ne("").sum():
-        as_numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce")
-        return _from_numbers(as_numbers.to_numpy(float))
-    text = _range_starts(text.str.replace(r"([AP])\.M\.?", r"\1M", regex=True))
-    text, offset, named = split_zones(text, zone)
-    wall = no_offset.copy()
-    iso = text.str.match(grammar.ISO_START).to_numpy()
-    wall[iso] = _with_pandas(text[iso], "ISO8601")
-    if (rest := np.isnan(wall)).any():
-        wall[rest], order = _from_other_spellings(text[rest], order, guess)
-    return Stamps(wall, offset, named, order)
+            return Stamps(as_seconds(values), np.full(len(values), np.nan))
+        wall = as_seconds(values.tz_localize(None))
+        return Stamps(wall, np.round(wall - as_seconds(values)), zone_name(values.tz))
+    sample = list(filter(None, values[:: len(values) // _SAMPLED + 1]))
+    if 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in sample) > len(sample):
+        as_numbers = pd.to_numeric([cell.replace(",", ".") for cell in values], errors="coerce")
+        return _from_numbers(as_numbers.astype(float))
+    cells = _period_starts(values, sample)
+    wall, offset = np.array(list(map(_from_iso, cells))).reshape(-1, 2).T
+    if not len(rest := np.flatnonzero(np.isnan(wall))):
+        return Stamps(wall, offset, None, order)
+    texts, suffixes = zip(*(_split_zone(cells[i]) for i in rest.tolist()), strict=True)
+    offsets = {suffix: suffix_offset(*suffix, zone) for suffix in set(suffixes)}
+    offset[rest] = [offsets[suffix] for suffix in suffixes]
+    wall[rest], order = _from_other_spellings(texts, order, guess)
+    return Stamps(wall, offset, named_zone({name for _, name in offsets}), order)
 
 
-def _range_starts(text: pd.Series) -> pd.Series:
-    """08:00-09:00 is a period, and not an offset, if the second part moves with the first."""
-    if not text.str.contains(r":\d\d ?- ?\d\d?:\d\d$").any():
-        return text
-    parts = text.str.extract(r"^(.*?(\d\d?):(\d\d)) ?- ?(\d\d?):(\d\d)$").dropna()
-    start, end = (60 * parts[i].astype(int) + parts[i + 1].astype(int) for i in (1, 3))
-    if end.nunique() > 1 and ((end - start) % 1440).nunique() == 1:
-        return parts[0].reindex(text.index).fillna(text)
-    return text
-
-
-def _with_pandas(text: pd.Series, layout: str) -> NDArray[np.float64]:
+def _from_iso(cell: str) -> tuple[float, float]:
+    """Return the wall-clock seconds and the offset. Python alone would take 08.30 for 08:00."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            times = pd.DatetimeIndex(pd.to_datetime(text, format=layout, errors="coerce"))
+        time = datetime.fromisoformat(cell if grammar.ISO.fullmatch(cell) else "")
+    except ValueError:
+        return np.nan, np.nan
+    if (ahead := time.utcoffset()) is None:
+        return (time - _EPOCH).total_seconds(), np.nan
+    return time.timestamp() + ahead.total_seconds(), ahead.total_seconds()
+
+
+def _split_zone(cell: str) -> tuple[str, tuple[str | None, str | None]]:
+    cell = re.sub(r"([AP])\.M\.?", r"\1M", unicodedata.normalize("NFKC", cell).strip().upper())
+    match = grammar.ZONED.fullmatch(cell)
+    return (match["wall"], (match["offset"], match["name"])) if match else (cell, (None, None))
+
+
+def _period_starts(cells: list[str], sample: list[str]) -> list[str]:
+    """Take 08:00-09:00 for a period, and not an offset, if the second part moves with the first."""
+    if not any("-" in cell[-7:] and _PERIOD.fullmatch(cell) for cell in sample):
+        return cells
+    periods = list(map(_PERIOD.fullmatch, cells))
+    minutes = [[60 * int(p[i]) + int(p[i + 1]) for i in (2, 4)] for p in periods if p]
+    if len({end for _, end in minutes}) > 1 and len({(b - a) % 1440 for a, b in minutes}) == 1:
+        return [period[1] if period else cell for period, cell in zip(periods, cells, strict=True)]
+    return cells
+
+
+def _with_pandas(cells: list[str], layout: str) -> NDArray[np.float64]:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            times = pd.DatetimeIndex(pd.to_datetime(cells, format=layout, errors="coerce"))
     except (ValueError, OverflowError):
-        return np.full(len(text), np.nan)
+        return np.full(len(cells), np.nan)
     # An offset that is still there is in a spelling that we do not know.
-    return _seconds(times) if times.tz is None else np.full(len(text), np.nan)
+    return as_seconds(times) if times.tz is None else np.full(len(cells), np.nan)
 
 
 def _from_numbers(numbers: NDArray[np.float64]) -> Stamps:
@@ -99,7 +124,7 @@ def _from_numbers(numbers: NDArray[np.float64]) -> Stamps:
     by_digits = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
     layout = by_digits.get(len(f"{middle:.0f}"))
     if layout and f"{middle:.0f}".startswith(("19", "20")):
-        wall = _with_pandas(pd.Series([f"{number:.0f}" for number in numbers]), layout)
+        wall = _with_pandas([f"{number:.0f}" for number in numbers], layout)
         if np.isnan(wall[known]).mean() < 0.01:
             return Stamps(wall, nothing)
     if layout and _has_short_years(numbers[known]):
@@ -114,8 +139,8 @@ def _from_numbers(numbers: NDArray[np.float64]) -> Stamps:
 
 
 def _has_short_years(numbers: NDArray[np.float64]) -> bool:
-    """2403010800 is also a count of seconds, but a run of such does not step by whole minutes."""
-    text = pd.Series([f"{number:.0f}" for number in numbers[:_SAMPLED]])
+    """Tell 2403010800 from a count of seconds, which would step by whole minutes."""
+    text = [f"{number:.0f}" for number in numbers[:_SAMPLED]]
     layout = {10: "%y%m%d%H%M", 12: "%y%m%d%H%M%S"}.get(len(text[0]))
     if not layout or len(text) < 3 or not (np.diff(numbers[:_SAMPLED]) % 60).any():
         return False
@@ -124,31 +149,31 @@ def _has_short_years(numbers: NDArray[np.float64]) -> bool:
 
 
 def _from_other_spellings(
-    text: pd.Series, order: Order | None, guess: bool
+    cells: tuple[str, ...], order: Order | None, guess: bool
 ) -> tuple[NDArray[np.float64], Order | None]:
-    cells = text.tolist()
     first, second, third, of_day, month_is_named = np.array([_numbers(c) for c in cells]).T
-    day_first = days_since_1970(third, second, first)
-    by_order: dict[Order, NDArray[np.float64]] = {
+    day_first = _days_since_1970(third, second, first)
+    by_order: dict[Order, Days] = {
         "dmy": day_first,
-        "mdy": np.where(month_is_named, day_first, days_since_1970(third, first, second)),
-        "ymd": days_since_1970(first, second, third),
+        "mdy": np.where(month_is_named, day_first, _days_since_1970(third, first, second)),
+        "ymd": _days_since_1970(first, second, third),
     }
     days = by_order["ymd"].copy()
     if (unsettled := first < 100).any():
         among = {name: found[unsettled] for name, found in by_order.items()}
-        order = settle_order(among, order, cells[unsettled.argmax()], guess)
+        order = _settle_order(among, order, cells[unsettled.argmax()], guess)
         days[unsettled] = among.get(order or "dmy", among["dmy"])
-    wall = days * DAY + of_day
-    worded = np.isnan(first) & text.str.contains("[A-Z]{3}.*[0-9]").to_numpy(bool)
-    worded[worded] = [grammar.looks_like_date(cell) for cell in text[worded]]
-    wall[worded] = _with_pandas(text[worded], "mixed")
+    wall, unread = days * DAY + of_day, np.flatnonzero(np.isnan(first)).tolist()
+    dated = [i for i in unread if grammar.looks_like_date(cells[i])]
+    if iso := [i for i in dated if grammar.ISO.fullmatch(cells[i])]:  # which had a suffix
+        wall[iso] = [_from_iso(cells[i])[0] for i in iso]
+    if worded := [i for i in dated if re.search("[A-Z]{3}.*[0-9]", cells[i])]:
+        wall[worded] = _with_pandas([cells[i] for i in worded], "mixed")
     return wall, order
 
 
 def _numbers(cell: str) -> tuple[float, ...]:
-    """A date's three numbers as written, the seconds since midnight, and whether the month is
-    named."""
+    """Return a date's three numbers, the seconds since midnight, and if the month is named."""
     match = grammar.STAMP.fullmatch(cell)
     if not match or not (match["first"] or match["month"] or match["compact"]):
         return (np.nan, np.nan, np.nan, np.nan, False)
@@ -159,3 +184,72 @@ def _numbers(cell: str) -> tuple[float, ...]:
     else:
         parts = match["first"], match["second"], match["third"]
     return (*map(float, parts), grammar.seconds_of_day(match), bool(month))
+
+
+def _days_since_1970(year: Days, month: Days, day: Days) -> Days:
+    year = np.where(year < 69, year + 2000, np.where(year < 100, year + 1900, year))
+    y, m, d = (np.nan_to_num(part).astype(np.int64) for part in (year, month, day))
+    months = ((y - 1970) * 12 + m - 1).astype("datetime64[M]")
+    dates = months.astype("datetime64[D]") + (d - 1)
+    real = (y >= 1000) & (m >= 1) & (m <= 12) & (dates.astype("datetime64[M]") == months)
+    return np.where(real, dates.astype(np.int64), np.nan)
+
+
+def _settle_order(
+    by_order: dict[Order, Days], given: Order | None, example: str, guess: bool
+) -> Order | None:
+    """Return the order of a date's numbers, or None if all agree. A lone date such as 13/03/24
+    ends in its year, but only as a `guess`, since other files may show more."""
+    real = {order: int((~np.isnan(days)).sum()) for order, days in by_order.items()}
+    if given == "dmy" or (given == "ymd" and real["ymd"]):
+        return given
+    rivals: list[Order] = ["mdy"] if given == "mdy" else ["dmy", "mdy"]
+    spans = {
+        order: np.nanmax(days) - np.nanmin(days)
+        for order, days in by_order.items()
+        if real[order] > _MOSTLY * len(days)
+    }
+    # Taken for years, the days of a month lie decades apart.
+    shortest = min(spans.get(order, np.inf) for order in rivals)
+    if spans.get("ymd", np.inf) < shortest and (shortest > 364 or given in (None, "ymd")):
+        repaired(f"read dates such as {{}} as year, month and day; {_OVERRULE}", example)
+        return "ymd"
+    if given == "mdy":
+        return given
+    same = any(np.array_equal(by_order["ymd"], by_order[o], equal_nan=True) for o in rivals)
+    tied = spans.get("ymd") == shortest and not same and given != "year last"
+    if tied and not guess:
+        raise UnclearDates(example)
+    order = _day_or_month_first(by_order, real, example)
+    if tied:
+        repaired(f"took the last number of dates such as {{}} for the year; {_OVERRULE}", example)
+    return order or ("year last" if real["ymd"] and not same else None)
+
+
+def _day_or_month_first(
+    by_order: dict[Order, Days], real: dict[Order, int], example: str
+) -> Order | None:
+    """Return the order that makes real dates, or else an unbroken run of days."""
+    if real["dmy"] != real["mdy"]:
+        return "dmy" if real["dmy"] > real["mdy"] else "mdy"
+    if np.array_equal(by_order["dmy"], by_order["mdy"], equal_nan=True):
+        return None
+    if example.lstrip("0123456789").startswith("."):  # dots are not written month first
+        return "dmy"
+    distinct = {order: np.unique(days[~np.isnan(days)]) for order, days in by_order.items()}
+    year_last = {
+        order: days for order, days in distinct.items() if order != "ymd" and len(days) > 1
+    }
+    unbroken = [order for order, days in year_last.items() if np.ptp(days) < len(days)]
+    if len(unbroken) != 1:
+        raise UnclearDates(
+            f"dates such as {example!r} could be day first or month first; say which with "
+            "--dayfirst or --no-dayfirst"
+            + (". If the year comes first, give --time-format instead" if real["ymd"] else "")
+        )
+    repaired(
+        f"read dates such as {{}} as {'day' if unbroken[0] == 'dmy' else 'month'} first, since "
+        "only then do the days follow one another; --dayfirst or --no-dayfirst overrules this",
+        example,
+    )
+    return unbroken[0]

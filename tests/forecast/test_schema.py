@@ -1,4 +1,4 @@
-"""The short cut must give what the reader gives: the same table, warnings and errors."""
+"""A feed that is read by its survey's schema gives what working out its layout gives."""
 
 import warnings
 from dataclasses import replace
@@ -12,13 +12,17 @@ from hypothesis import strategies as st
 
 from vipfast import VipfastError
 from vipfast.backends.random_model import random_model
-from vipfast.baked.records import ReadingRecord
-from vipfast.data.feed import recent
+from vipfast.baked.reading import LONG, WIDE, ReadingRecord, TableSchema
+from vipfast.data import feed as reader
 
 
 def model_with(step_seconds=3600, **reading):
     model = random_model("compact", 9, 3, missing_codes=(-1.0,), step_seconds=step_seconds)
     return replace(model, reading=ReadingRecord(**reading))
+
+
+def with_schema(model, schema):
+    return replace(model, reading=replace(model.reading, schema=schema))
 
 
 def feed(start="2024-01-01", rows=14, freq="1h"):
@@ -37,7 +41,7 @@ def outcome(runner, frame):
 
 
 def assert_same_after(first, frame, model):
-    used = forecaster(model)
+    used = forecaster(with_schema(model, TableSchema(WIDE, ("",))))
     outcome(used, first)
     (got, warned), (wanted, to_warn) = outcome(used, frame), outcome(forecaster(model), frame)
     assert warned == to_warn
@@ -99,7 +103,7 @@ def test_frames_around_a_clock_change(change, steps_before, step, zone):
     assert_same_after(first, frame, model_with(step, timezone="Europe/London"))
 
 
-def test_a_header_that_needs_the_reader_always_gets_it():
+def test_an_earlier_frame_changes_nothing():
     """In each pair, the first frame happens to read as it stands."""
     winter, summer = (feed(start).rename_axis("UTC") for start in ("2024-01", "2024-06"))
     assert_same_after(winter, summer, model_with(timezone="Europe/London"))
@@ -108,11 +112,16 @@ def test_a_header_that_needs_the_reader_always_gets_it():
 
 
 @pytest.mark.parametrize("zone", [None, "Europe/London"])
-def test_a_clean_feed_is_read_once(monkeypatch, zone):
-    runner = forecaster(model_with(timezone=zone))
-    runner.predict(feed())
-    monkeypatch.delattr(recent, "read_for_model")
-    assert runner.predict(feed("2024-06-01")).index[0].hour == 14
+@pytest.mark.parametrize("is_long", [False, True])
+def test_a_feed_with_the_survey_s_columns_is_not_looked_into(monkeypatch, zone, is_long):
+    schema = TableSchema(LONG, ("",), ("arc",), "n") if is_long else TableSchema(WIDE, ("",))
+    model, frame = model_with(timezone=zone), feed("2024-06-01")
+    expected = outcome(forecaster(model), frame)[0]
+    monkeypatch.delattr(reader, "Columns")
+    frame = frame.melt(var_name="arc", value_name="n", ignore_index=False) if is_long else frame
+    pd.testing.assert_frame_equal(
+        outcome(forecaster(with_schema(model, schema)), frame)[0], expected
+    )
 
 
 def test_results_share_nothing(compact, survey):

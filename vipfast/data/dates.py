@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from vipfast.baked.calendar import DAY
-from vipfast.data.formats import text_rows
-from vipfast.data.limits import at_most_bytes
-from vipfast.data.options import ReadOptions
+from vipfast.baked.reading import ReadingRecord
+from vipfast.data.formats import small_table
+from vipfast.data.limits import Allowance, within
 from vipfast.data.tables.cells import plain_name
 from vipfast.data.time.grammar import looks_like_date
 from vipfast.data.time.stamps import parse_stamps
@@ -39,8 +39,8 @@ _SELECTS = re.compile(
 
 def dates_in(path: PathLike) -> list[str]:
     """Return the dates in one row of a file, or in a column. Only the first row may be a header."""
-    with at_most_bytes(_MOST_BYTES, "holidays"):
-        rows = [row for row in text_rows(path, ReadOptions())[0] if any(row)]
+    with within(Allowance(file_bytes=_MOST_BYTES, purpose="holidays")):
+        rows = [row for row in small_table(path, trim=False)[0] if any(row)]
     _check_count(sum(map(len, rows)) if len(rows) == 1 else len(rows) - 1)
     dated = [[cell for cell in row if _is_date(cell)] for row in rows]
     if len(rows) <= 1:
@@ -114,11 +114,13 @@ def as_days(dates: Iterable[Any], dayfirst: bool | None) -> list[int]:
     """Return the dates in order, counted from 1970-01-01."""
     if isinstance(dates, pd.DataFrame):
         raise VipfastError("holidays takes a list of dates; give the table's column of them")
-    written = pd.Index([str(date) for date in islice(dates, _MOST_DATES + 1)], dtype="str")
+    written = [str(date).strip() for date in islice(dates, _MOST_DATES + 1)]
     _check_count(len(written))
-    wall = parse_stamps(written, ReadOptions(dayfirst=dayfirst).date_order, None).wall
+    wall = parse_stamps(written, ReadingRecord(dayfirst=dayfirst).date_order, None).wall
     if np.isnan(wall).any():
-        raise VipfastError(f"the holiday {written[np.isnan(wall)][0]!r} is no date like 2024-12-25")
+        raise VipfastError(
+            f"the holiday {written[np.isnan(wall).argmax()]!r} is no date like 2024-12-25"
+        )
     days = np.unique(wall // DAY).astype(int)
     if len(days) > _SHORTEST_CALENDAR and len(days) > np.ptp(days):
         raise VipfastError("the holidays hold every day of their span; list only the days off")

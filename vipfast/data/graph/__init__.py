@@ -1,1 +1,0 @@
-"""Where the locations are, and which are linked."""
