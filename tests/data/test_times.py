@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 import vipfast
 from vipfast import VipfastError
+from vipfast.data.time import parse_stamps
 from vipfast.data.time.clock import parse_step
 from vipfast.data.time.grammar import could_be_time, looks_like_date
-from vipfast.data.time.stamps import parse_stamps
 
 pytestmark = pytest.mark.filterwarnings("ignore::vipfast.VipfastWarning")
 TIMES = pd.date_range("2023-07-09", "2023-07-15", freq="6h")

@@ -13,10 +13,8 @@ import vipfast
 from vipfast import VipfastError
 from vipfast.baked.reading import WIDE, TableSchema
 from vipfast.cli import main
-from vipfast.data.feed.window import Feed, TableLimits
+from vipfast.data.feed.window import Feed
 from vipfast.errors import collecting_warnings
-
-LIMITS = TableLimits(1 << 20, 1 << 20, 1 << 20)
 
 
 @pytest.fixture(scope="module")
@@ -127,7 +125,7 @@ def assert_agree(feeds, text):
     for feed in feeds:
         with collecting_warnings() as said:
             try:
-                values, times = feed.latest_posted(text.encode(), LIMITS)
+                values, times = feed.latest_posted(text.encode(), 1 << 20)
                 outcomes.append((values.tobytes(), list(times), said))
             except VipfastError:
                 outcomes.append(None)

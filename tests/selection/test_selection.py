@@ -11,8 +11,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import vipfast
 from vipfast import VipfastError
 from vipfast.cli import main
-from vipfast.data import coords as layout
-from vipfast.data.coords import plane_positions
+from vipfast.data import graph as layout
+from vipfast.data.graph import plane_positions
 from vipfast.data.synthetic import road_network
 from vipfast.selection.grid import one_per_cell
 from vipfast.selection.methods import METHODS

@@ -1,5 +1,8 @@
 """How a table is read: the options that a user gives, and what a survey settles for its model."""
 
+import csv
+import io
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from datetime import datetime
 from typing import Annotated, Literal, NamedTuple, get_args, get_origin
@@ -120,3 +123,10 @@ class ReadingRecord(ReadOptions):
         if self.dayfirst is not None:
             return "dmy" if self.dayfirst else "mdy"
         return None if self.yearfirst is None else "ymd" if self.yearfirst else "year last"
+
+
+def as_one_text(names: Iterable[object]) -> str | None:
+    """Join several columns' names with commas, quoted as in CSV."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="").writerow(names)
+    return text.getvalue() or None

@@ -14,8 +14,8 @@ from vipfast.baked.reading import ReadingRecord
 from vipfast.data.formats import small_table
 from vipfast.data.limits import Allowance, within
 from vipfast.data.tables.cells import plain_name
+from vipfast.data.time import parse_stamps
 from vipfast.data.time.grammar import looks_like_date
-from vipfast.data.time.stamps import parse_stamps
 from vipfast.errors import VipfastError, some
 from vipfast.files import PathLike
 

@@ -112,5 +112,7 @@ def csv_pieces(pieces: Iterable[pd.DataFrame]) -> Iterator[bytes]:
         else:
             columns = [times, *np.ascontiguousarray(piece.to_numpy().T)]
         text, table = io.BytesIO(), pa.table(columns, list(map(str, range(len(columns)))))
-        arrow_csv.write_csv(table, text, arrow_csv.WriteOptions(include_header=False, quoting_style=quoting))
+        arrow_csv.write_csv(
+            table, text, arrow_csv.WriteOptions(include_header=False, quoting_style=quoting)
+        )
         yield text.getvalue()

@@ -1,15 +1,13 @@
 """Filling the grid of times and ids, and combining the readings that share a cell of it."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from vipfast.baked.model import Floats
+from vipfast.data.moments import undeclared_codes
 from vipfast.data.readings import repaired
-from vipfast.data.tables.table import Table, mixed_rows
-from vipfast.data.usual_codes import undeclared_codes
+from vipfast.data.tables import Table, mixed_rows
 from vipfast.errors import VipfastError
 
 Rows = NDArray[np.int32]
@@ -17,20 +15,16 @@ _EXPLAINED = 0.95  # of the repeats, past which a column is taken to be their ca
 
 
 def fill_grid(
-    tables: list[Table],
-    rows: list[Rows],
-    count: int,
-    is_gathered: bool,
-    check_conflicts: Callable[[NDArray[np.intp], NDArray[np.intp], list[str]], None],
-) -> tuple[Floats, list[str]]:
-    """Return `count` rows of readings, and the ids. `rows` says where each table's own go.
+    tables: list[Table], rows: list[Rows], is_gathered: bool
+) -> tuple[Floats, list[str], NDArray[np.intp]]:
+    """Return the readings, their ids, and the (row, column) of each cell whose readings differ.
 
-    `check_conflicts` gets the rows and columns of cells whose readings differ, if no option says
-    what to do with them. Unless it raises, they are averaged.
+    `rows` says where each table's own go. Unless `repeats` says otherwise, a cell has their mean.
     """
+    count, none = max(int(row.max(initial=0)) for row in rows) + 1, np.empty((0, 2), np.intp)
     ids, columns = _columns(tables)
     if tables[0].places is None and columns is None and np.array_equal(rows[0], np.arange(count)):
-        return tables[0].values, ids
+        return tables[0].values, ids, none
     values, cells = np.full((count, len(ids)), np.nan, np.float32), []
     for table, row, own in zip(tables, rows, columns or [np.arange(len(ids))], strict=True):
         own = own.astype(np.int32)
@@ -38,7 +32,7 @@ def fill_grid(
         values[cells[-1]] = table.values
     parts = ~np.isnan(values)
     if np.count_nonzero(parts) == sum(np.count_nonzero(~np.isnan(t.values)) for t in tables):
-        return values, ids
+        return values, ids, none
 
     # Some cell was written twice. Only the rows in which readings were lost are looked at again.
     given = (
@@ -51,15 +45,13 @@ def fill_grid(
     if repeats == "sum" and (len(conflicts) or not is_gathered):
         sums, counts = _added_up(readings), parts.astype(np.int32)
         values.flat[sums.index], counts.flat[sums.index] = sums["sum"], sums["count"]
-        return _whole_sums(values, counts), ids
-    if len(conflicts) and repeats is None:
-        check_conflicts(*np.divmod(conflicts, len(ids)), ids)
+        return _whole_sums(values, counts), ids, none
     if len(conflicts):
         done = "kept the last of" if repeats == "last" else "averaged"
         repaired(f"{done} repeated readings at {len(conflicts)} times and locations")
     kept = by_cell.last() if repeats == "last" else by_cell.mean()
     values.flat[kept.index] = kept
-    return values, ids
+    return values, ids, np.stack(np.divmod(conflicts, len(ids)), axis=1)
 
 
 def _columns(tables: list[Table]) -> tuple[list[str], list[NDArray[np.intp]] | None]:

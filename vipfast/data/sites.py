@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from vipfast.data.formats import small_table
-from vipfast.data.options import is_listed
+from vipfast.data.read import is_listed
 from vipfast.data.tables.cells import (
     MISSING_WORDS,
     cell_text,

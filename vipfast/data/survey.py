@@ -13,19 +13,17 @@ import numpy as np
 import pandas as pd
 
 from vipfast.baked.calendar import DAY, describe_step
-from vipfast.baked.reading import LONG, WIDE, ReadingRecord, TableSchema
+from vipfast.baked.reading import LONG, WIDE, ReadingRecord, TableSchema, as_one_text
 from vipfast.data.assemble import Expected, assemble
 from vipfast.data.formats import Posted, Source, open_sheet, parts_of, reading, small_table
-from vipfast.data.options import as_one_text
 from vipfast.data.readings import Readings, repaired, taking_notes, understood
+from vipfast.data.tables import Table, check_ids, read_table
 from vipfast.data.tables.cells import first_named
-from vipfast.data.tables.flags import are_yes_or_no
 from vipfast.data.tables.layout import Columns, given_roles
-from vipfast.data.tables.roles import QUANTITY, role_by_name, sums, wide_roles
+from vipfast.data.tables.roles import QUANTITY, are_yes_or_no, role_by_name, sums, wide_roles
 from vipfast.data.tables.sheet import NoRows, Sheet, matching
-from vipfast.data.tables.table import Table, check_ids, read_table
 from vipfast.data.tables.time_columns import is_utc_name
-from vipfast.data.time.stamps import parse_stamps
+from vipfast.data.time import parse_stamps
 from vipfast.data.time.zones import as_times, is_fixed_offset
 from vipfast.errors import VipfastError, some
 from vipfast.host.installation import needing_full_install
@@ -38,6 +36,10 @@ _COMPARED_COLUMNS, _SAMPLED_ROWS, _FEWEST_READINGS = 16, 1024, 8
 _DATE_IN_A_NAME = re.compile(
     r"(?i)(19|20)\d\d(\D?\d\d){0,2}|(?<!\d)\d\d?(?!\d)|[\W_]"
     r"|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?(?![a-z])"
+)
+_QUALITY = re.compile(
+    r"(?i)(?<!air )(?<!water )(?<![a-z])((?:[qk][uv]alit|cover|captur|complet|dekning|calidad|verif|g[uü]e?te)"
+    r"[^\W\d_]*)(?![a-z]| (?!code|index|flag)[a-z])"
 )
 _MEASURE = re.compile(rf"{QUANTITY.pattern}|count|value|volume|total|reading|in|out")
 
@@ -83,7 +85,7 @@ def read_survey(
         notes.roles |= roles
         data = replace(data, options=_with_schema(data.options, tables, roles), notes=notes)
         _check_times(data)
-        check_steps(data)
+        check_steps(data, is_step_given=bool(options.freq))
         return data if graph is None and coords is None else _placed(data, graph, coords)
 
 
@@ -92,13 +94,12 @@ def read_each(
     options: ReadingRecord,
     read: Callable[[Sheet], Table],
     patterns: Collection[str],
-    known_names: Collection[str] = (),
 ) -> list[Table]:
     """Open and `read` each file. One without rows is skipped, unless all are so."""
     tables, parts = [], parts_of(source)
     for part in parts:
         try:
-            sheet = open_sheet(part, options, known_names)
+            sheet = open_sheet(part, options)
             with reading(sheet.source, "a table"):
                 tables.append(read(sheet))
         except NoRows:
@@ -161,17 +162,19 @@ def settled_table(sheet: Sheet, roles: Roles) -> Table:
 
 
 def _check_names(sheet: Sheet, names: list[str]) -> None:
-    """Refuse names that repeat, also as pandas numbers them, as a quality after each station does."""
-    counts = Counter(
-        re.sub(r"\.\d+$", "", x) if x.rpartition(".")[0] in names[:64] else x for x in names
-    )
-    if repeated := [
-        name for name, count in counts.items() if count > 1 and not name.isdecimal()
-    ] or [name for name, count in Counter(names).items() if count > 1]:
+    """Refuse names that repeat, and columns that say how good each station's readings are."""
+    matches = (_QUALITY.search(name) for name in names if name not in sheet.options.roles)
+    for word, count in Counter(match[1] for match in matches if match).most_common(1):
+        if 1 < count < len(names) <= 4 * count:
+            raise VipfastError(
+                f"{sheet.source} has a column of {word!r} for each station, which holds no "
+                f"readings; leave those out with --drop {quote(f'*{word}*')}"
+            )
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise VipfastError(
-            f"{sheet.source} has more than one column named {some(repeated)}. If those hold each "
-            f"station's quality or the like, leave them out as with --drop {quote(repeated[-1] + '*')}; "
-            "if they are locations, give each a name of its own"
+            f"{sheet.source} has more than one column named {some(repeated)}. If they are "
+            "locations, give each a name of its own; if they hold each station's quality or the "
+            f"like, leave them out as with --drop {quote(repeated[-1])}"
         )
 
 
@@ -181,7 +184,7 @@ def _without(table: Table, names: Collection[str]) -> Table:
     ):
         return table
     ids = [name for name in table.ids if name not in names]
-    return replace(table, ids=ids, values=np.delete(table.values, spare, axis=1))
+    return table._replace(ids=ids, values=np.delete(table.values, spare, axis=1))
 
 
 def _row_times(table: Table) -> pd.DatetimeIndex | None:
@@ -199,12 +202,16 @@ def _check_one_row_for_each_time(table: Table) -> None:
     if not times or len(times.values) >= _MOST_TIMES_PER_LONG_ROW * len(values):
         return
     rows = pd.DataFrame(values[:, :_COMPARED_COLUMNS]).assign(time=times.codes)
-    is_told = table.sheet.options.repeats and len(table.ids) > 2  # an id and a reading are two
-    if len(rows.drop_duplicates()) > _MOST_VERSIONS_PER_TIME * len(times.values) and not is_told:
+    if len(rows.drop_duplicates()) <= _MOST_VERSIONS_PER_TIME * len(times.values):
+        return
+    kinds = rows.nunique()  # a column of ids has no more than there are rows for one time
+    could_be_ids = (kinds > 1) & (kinds <= 2 * np.bincount(times.codes).max())
+    if not table.sheet.options.repeats or table.layout.others or could_be_ids.iloc[:-1].any():
         raise VipfastError(
             f"{table.sheet.source} has many rows for each time. If the time of day is in a column "
-            "of its own, name both with --time DATE,TIME; if a column says what was measured, choose "
-            "one kind with --where; if it has a row for each location, name their column with --id"
+            "of its own, name both with --time DATE,TIME; if a column says what was measured, "
+            "choose one kind with --where; if it has a row for each location, name their column "
+            "with --id; if they are lanes, --drop their column and give --repeats sum"
         )
 
 
@@ -213,30 +220,29 @@ def _are_site_files(tables: list[Table]) -> bool:
     options, ids = tables[0].sheet.options, tables[0].ids
     if any(t.places is not None or t.times is None or set(t.ids) != set(ids) for t in tables):
         return bool(options.value) and any(table.places is None for table in tables)
-    stems = [table.sheet.file_name for table in tables]
-    differs = _differing_columns(tables) if tables[1:] else []
-    ask = "if each is a location, name its column of readings with --value"
-    if options.value or (differs and all(differs) and not (ids[1:] and options.repeats == "last")):
+    if not tables[1:]:
+        return bool(options.value)
+    stems, differs = [table.sheet.file_name for table in tables], _differing_columns(tables)
+    are_corrected = options.repeats == "last" and len(ids) > 1
+    if options.value or (differs and all(differs) and not are_corrected):
         if any(differs) and len(set(stems)) < len(stems):
             raise VipfastError("the files differ under one header; name each after its location")
-        if tables[1:]:
-            repaired("each file names its own location; --rename can join two")
+        repaired("each file names its own location; --rename can join two")
         return True
-    if 2 * sum(differs) >= len(differs) > 0 and options.repeats != "last":
+    ask = "if each is a location, name its column of readings with --value"
+    if differs and 2 * sum(differs) >= len(differs) and not are_corrected:
         raise VipfastError(
             f"the files differ under one header, {some(ids, 8)}; {ask}; if later ones correct "
             "earlier ones, give --repeats last"
         )
-    name_no_place = all(_MEASURE.fullmatch(name.lower()) for name in ids)
-    is_one = len({re.sub(r"\d", "", _DATE_IN_A_NAME.sub("", stem)) for stem in stems}) == 1
-    if not differs and (
-        len({_DATE_IN_A_NAME.sub("", x) for x in stems}) > 1
-        if name_no_place
-        else not (ids[1:] or is_one)
-    ):
+    # Files of other times are of one place if their header names it, or their names say so.
+    places = {_DATE_IN_A_NAME.sub("", stem) for stem in stems}
+    if not all(_MEASURE.fullmatch(name.lower()) for name in ids):
+        places = set() if ids[1:] else {re.sub(r"\d", "", place) for place in places}
+    if not differs and len(places) > 1:
         raise VipfastError(
-            f"{some(stems)} have the same header and other times; {ask}. If they are one, also join "
-            f"them as with --rename {quote(f'{stems[-1]}={stems[0]}')}"
+            f"{some(stems)} have the same header and other times; {ask}. If they are one, also "
+            f"join them as with --rename {quote(f'{stems[-1]}={stems[0]}')}"
         )
     return False
 
@@ -259,7 +265,7 @@ def _differing_columns(tables: list[Table]) -> list[bool]:
 def named_by_file(table: Table) -> Table:
     name = table.sheet.file_name
     ids = [f"{name}/{column}" for column in table.ids] if table.ids[1:] else [name]
-    return table if table.places is not None else replace(table, ids=ids)
+    return table if table.places is not None else table._replace(ids=ids)
 
 
 def _with_schema(options: ReadingRecord, tables: list[Table], roles: Roles) -> ReadingRecord:
@@ -314,11 +320,11 @@ def _check_times(data: Readings) -> None:
         )
 
 
-def check_steps(data: Readings) -> None:
+def check_steps(data: Readings, is_step_given: bool) -> None:
     """Refuse locations that read at a longer step than the rest, at the start or at the end."""
     every, step = {}, data.step_seconds
     for values in (
-        () if data.options.freq else (data.values[:_SAMPLED_ROWS], data.values[-_SAMPLED_ROWS:])
+        () if is_step_given else (data.values[:_SAMPLED_ROWS], data.values[-_SAMPLED_ROWS:])
     ):
         present = ~np.isnan(values)
         is_apart = ~(present[1:] & present[:-1]).any(0) & (present.sum(0) > _FEWEST_READINGS)
@@ -337,8 +343,7 @@ def check_steps(data: Readings) -> None:
 
 def _placed(data: Readings, graph: Any, coords: Any) -> Readings:
     with needing_full_install():  # a serving install has no SciPy
-        from vipfast.data.coords import coords_from_rows
-        from vipfast.data.graph import graph_from_coords, read_graph
+        from vipfast.data.graph import coords_from_rows, graph_from_coords, read_graph
 
     if coords is not None:
         coords = coords_from_rows(small_table(coords, data.options.encoding)[0], data.ids)

@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vipfast.baked.model import Floats
-from vipfast.data.moments import column_blocks, some_columns
-from vipfast.data.usual_codes import USUAL_CODES, are_signed
+from vipfast.data.moments import USUAL_CODES, are_signed, column_blocks, some_columns
 from vipfast.health.faults import Fault, Flags
 
 WILD_GAP = 10.0

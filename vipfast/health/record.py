@@ -10,8 +10,7 @@ import numpy as np
 from vipfast.baked.calendar import DAY, day_starts
 from vipfast.baked.model import BakedModel, Floats
 from vipfast.baked.sensor_limits import FLAT_ROWS
-from vipfast.data.moments import are_counts, column_blocks
-from vipfast.data.usual_codes import USUAL_CODES
+from vipfast.data.moments import USUAL_CODES, are_counts, column_blocks
 from vipfast.health.diagnosis import REPEATED, Diagnosis, unfinished_row
 from vipfast.health.expected import Expected, Seconds
 from vipfast.health.faults import Fault, Indices, joined, leave_out

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from vipfast.backends.base import Backend
 from vipfast.baked import sensor_limits as rule
 from vipfast.baked.model import BakedModel, Floats
-from vipfast.data.usual_codes import USUAL_CODES
+from vipfast.data.moments import USUAL_CODES
 from vipfast.health.diagnosis import Diagnosis
 from vipfast.health.expected import OWN_RISE, Expected, Seconds, median
 from vipfast.health.faults import Fault, Indices, leave_out

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from vipfast.backends.base import Backend
 from vipfast.baked.model import BakedModel
-from vipfast.data.coords import plane_positions
+from vipfast.data.graph import plane_positions
 from vipfast.data.readings import Readings
 from vipfast.forecast.evaluation import Evaluation, LabelledWindows
 from vipfast.report.hindsight import Hindsight, look_back

@@ -9,7 +9,7 @@ from jinja2 import Environment, PackageLoader
 from vipfast.backends.base import Backend
 from vipfast.baked.calendar import describe_step
 from vipfast.baked.model import BakedModel
-from vipfast.data.coords import has_coords
+from vipfast.data.graph import has_coords
 from vipfast.data.readings import Readings
 from vipfast.files import PathLike, output_kind, write_atomically
 from vipfast.forecast.evaluation import better_baselines

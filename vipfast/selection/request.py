@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from vipfast.data.coords import has_positions
+from vipfast.data.graph import has_positions
 from vipfast.data.readings import Readings
 from vipfast.data.sites import positions_of
 from vipfast.errors import VipfastError, some

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from vipfast.data.coords import has_coords
+from vipfast.data.graph import has_coords
 from vipfast.data.readings import Readings
 from vipfast.data.sites import Regions, read_regions
 from vipfast.errors import VipfastError, some, warn

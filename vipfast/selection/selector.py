@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from vipfast.data.coords import plane_positions
+from vipfast.data.graph import plane_positions
 from vipfast.data.readings import Readings
 from vipfast.errors import some, warn
 from vipfast.health.survey import unwell

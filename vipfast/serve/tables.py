@@ -2,12 +2,12 @@
 
 import json
 from functools import cached_property
+from io import BytesIO
 
 import numpy as np
 import pandas as pd
 
 from vipfast.baked.model import Floats
-from vipfast.data.feed.window import TableLimits
 from vipfast.data.output import answer_csv, spelled_rows
 from vipfast.errors import collecting_warnings
 from vipfast.forecast.clock_changes import Window
@@ -32,8 +32,10 @@ class PostedTable:
     def __init__(self, body: bytes, question: Question, limits: Limits) -> None:
         self.body, self.question, model = body, question, question.loaded.model
         self.predictor = question.loaded.forecaster._predictor
-        columns = max(TABLE_COLUMNS, 2 * (model.training.whole_locations or len(model.ids)))
-        self.limits = TableLimits(TABLE_CELLS, limits.table_rows, columns)
+        self.most_columns = max(
+            TABLE_COLUMNS, 2 * (model.training.whole_locations or len(model.ids))
+        )
+        self.most_rows = limits.table_rows
 
     @cached_property
     def size(self) -> int:
@@ -42,14 +44,37 @@ class PostedTable:
         return max(len(self.body), start.count(b"{") * start.count(b":"))
 
     def read(self) -> None:
-        table = self._parsed() if self.question.sends_json else self.body
+        table = self._json() if self.question.sends_json else self._text()
         with collecting_warnings() as self.warnings:
-            self._take(*self.predictor.feed.latest_posted(table, self.limits))
+            self._take(*self.predictor.feed.latest_posted(table, TABLE_CELLS))
 
-    def _parsed(self) -> object:
-        rows, cells = self.limits.rows, self.limits.cells
-        cause = f"the JSON is too large; the limits are {cells:,} cells and {rows:,} rows"
-        return parse_json(self.body, rows, cells, Refusal(400, cause))
+    def _json(self) -> object:
+        limits = f"the limits are {TABLE_CELLS:,} cells and {self.most_rows:,} rows"
+        refusal = Refusal(400, f"the JSON is too large; {limits}")
+        return parse_json(self.body, self.most_rows, TABLE_CELLS, refusal)
+
+    def _text(self) -> bytes:
+        """Refuse a large table by counting bytes, since parsing takes thirty times the memory."""
+        text, most_columns = self.body, self.most_columns
+        if len(text) <= min(self.most_rows, most_columns):
+            return text
+        declared = text[at + 4 : at + 5] if (at := text.find(b"sep=", 0, 16)) >= 0 else b""
+        (marks, mark), (rows, ending) = (
+            max((text.count(byte) if byte in text else 0, bytes([byte])) for byte in choices)
+            for choices in (b"\t;|," + declared, b"\n\r")
+        )
+        is_within = rows <= self.most_rows and marks + rows <= TABLE_CELLS
+        if is_within and marks > most_columns:
+            lines = BytesIO(text.replace(ending, b"\n"))
+            is_within = all(x.count(mark) < most_columns for x in lines if len(x) >= most_columns)
+        if not is_within:
+            raise Refusal(
+                400,
+                f"the request has about {marks + rows:,} cells in {max(rows, 1):,} rows; the limits "
+                f"are {TABLE_CELLS:,} cells, {self.most_rows:,} rows and {most_columns:,} columns. "
+                "Send only the sensors' last steps",
+            )
+        return text
 
     def _take(self, values: Floats, times: pd.DatetimeIndex) -> None:
         self.values, self.window = values, self.predictor.window(values, times)

@@ -8,8 +8,7 @@ import numpy as np
 from vipfast.baked.checks import LARGEST_BOUND
 from vipfast.baked.config import as_bounds
 from vipfast.baked.model import BakedModel, Floats
-from vipfast.data.moments import are_counts, level_and_spread, some_columns
-from vipfast.data.usual_codes import USUAL_CODES, are_signed
+from vipfast.data.moments import USUAL_CODES, are_counts, are_signed, level_and_spread, some_columns
 from vipfast.errors import VipfastError
 from vipfast.health.expected import median
 from vipfast.health.faults import Flags, runs

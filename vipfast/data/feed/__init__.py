@@ -1,11 +1,11 @@
 """Data for a fitted model: read by its survey's schema, and matched to its locations."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from difflib import get_close_matches
-from functools import lru_cache
 from shlex import quote
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,18 +17,29 @@ from vipfast.baked.reading import LONG, WIDE, ReadingRecord, TableSchema
 from vipfast.data.assemble import Expected, assemble, opening_checksum
 from vipfast.data.feed.local_time import has_assumed_offset
 from vipfast.data.formats import Posted, Source
-from vipfast.data.options import typed_options
+from vipfast.data.read import typed_options
 from vipfast.data.readings import Readings, repaired, taking_notes
 from vipfast.data.survey import check_steps, named_by_file, read_each, read_survey, settled_table
+from vipfast.data.tables import Table, read_table
 from vipfast.data.tables.cells import cell_text, plain_name
 from vipfast.data.tables.layout import Columns, Layout, flags_of
 from vipfast.data.tables.sheet import KEPT_HEADERS, Names, Sheet
-from vipfast.data.tables.table import Table, read_table
 from vipfast.data.tables.time_columns import uses_format
 from vipfast.data.time.zones import is_fixed_offset
 from vipfast.errors import VipfastError, rename_flags, some
 
 _NO_SCHEMA = TableSchema("")
+_LIVE_SAMPLE_CELLS = 100
+
+
+class _Header(NamedTuple):
+    """What depends on a sheet's names alone, and so is kept from one feed to the next."""
+
+    located: list[int]  # the wanted locations' columns, in the model's order
+    others: list[int]  # the columns of no location
+    new: list[str]  # names that the survey did not have
+    flags: list[int]
+    layout: Layout | None  # by the survey's schema, if it has that schema's columns and no others
 
 
 class ModelReader:
@@ -41,112 +52,84 @@ class ModelReader:
         self, model: BakedModel, wanted: list[str], given: Mapping[str, Any], is_live: bool = False
     ) -> None:
         self.model, self.wanted, self.given = model, wanted, typed_options(given)
-        options, step = _remembered(model, self.given), model.config.step_seconds
-        surveyed = pd.Timestamp(model.training.validation_until or 0).tz_localize(None)
-        self.expected = Expected(step, None, surveyed.timestamp(), is_live)
+        options, zone = _remembered(model, self.given), None
         if has_assumed_offset(model):  # so times with an offset of their own keep it for now
-            self.expected = replace(self.expected, zone=model.reading.timezone)
-            options = replace(options, timezone=self.given.get("timezone"))
+            zone, options = options.timezone, replace(options, timezone=self.given.get("timezone"))
         self.options = replace(options, timezone_given=options.timezone is not None)
-        self.schema = (
-            _NO_SCHEMA
-            if self.given.keys() & {"time", "id", "value"}
-            else options.schema or _NO_SCHEMA
-        )
-        self.spellings = {*wanted, *(old for old, new in options.rename.items() if new in wanted)}
+        tick = pd.Timestamp(model.training.validation_until or 0).tz_localize(None).timestamp()
+        self.expected = Expected(model.config.step_seconds, zone, tick, is_live)
+        is_overruled = self.given.keys() & {"time", "id", "value"}
+        self.schema = _NO_SCHEMA if is_overruled else options.schema or _NO_SCHEMA
         self.places = {*model.place_ids, *options.rename}
-        self.names = {
-            *self.schema.time,
-            *self.schema.id,
-            self.schema.value or "",
-            *self.schema.roles,
+        self.rank = {name: rank for rank, name in enumerate(wanted)}
+        self.rank |= {
+            old: self.rank[new] for old, new in options.rename.items() if new in self.rank
         }
-        self.names |= {*self.places, *options.where}
-        self.known_names = {x for x in (*self.names, "time", "id", "value") if x[:1] != "'"}
-        self.split = lru_cache(KEPT_HEADERS)(self._split)
+        self.headers: dict[Names, _Header] = {}
 
     def read(self, source: Source | Posted) -> Readings:
         model, options = self.model, self.options
-        with taking_notes() as notes:
-            tables = read_each(
-                source, options, self._table, self.given.get("drop", ()), self.known_names
-            )
-            tables = [table.renamed(options.rename) for table in tables]
-            if tables[1:] or tables[0].ids != self.wanted:
-                ids = [name for table in tables for name in (*table.ids, *table.skipped_ids)]
+        with taking_notes():
+            tables = read_each(source, options, self._table, self.given.get("drop", ()))
+            first, *more = tables = [table.renamed(options.rename) for table in tables]
+            skipped = [name for table in tables for name in table.skipped_ids]
+            if more or first.ids != self.wanted:
+                ids = [name for table in tables for name in table.ids] + skipped
                 _check_sensors(ids, any(table.places is None for table in tables), model)
-            if not self.expected.is_live:
-                warn_of_ignored([name for table in tables for name in table.skipped_ids], model)
-            if tables[0].times is None and options.start is None:
-                options = replace(options, start=_survey_start(tables[0].sheet, model))
+            if first.times is None and options.start is None:
+                options = replace(options, start=_survey_start(first.sheet, model))
+            time = " + ".join(first.sheet.names[column] for column in first.layout.time)
+            options = replace(options, schema=TableSchema(first.layout.kind), time_column=time)
             data = assemble(tables, options, self.expected)
-            if not (self.expected.is_live or model.reading.freq):
-                check_steps(data)
-        layout = tables[0].layout
-        time = " + ".join(tables[0].sheet.names[column] for column in layout.time)
-        found = replace(data.options, schema=TableSchema(layout.kind), time_column=time)
-        return replace(data, options=found, notes=notes)
+            if not self.expected.is_live:
+                warn_of_ignored(skipped, model)
+                check_steps(data, is_step_given=bool(options.freq or model.reading.freq))
+        return data
 
-    def _split(self, names: Names) -> tuple[list[int], list[int], list[str], bool]:
-        """Return the wanted columns in the model's order, those of no location, the names that are
-        not the survey's, and whether the header has the survey's own times, ids and readings."""
-        rank, rename = {name: i for i, name in enumerate(self.wanted)}, self.options.rename
-        wanted = [column for column, name in enumerate(names) if name in self.spellings]
-        wanted.sort(key=lambda column: rank.get(rename.get(names[column], names[column]), 0))
-        if len({names[column] for column in wanted}) < len(wanted):
-            twice = pd.Index([names[column] for column in wanted])
-            raise VipfastError(
-                f"the data has more than one column named {twice[twice.duplicated()][0]!r}"
-            )
-        schema, others = self.schema, [c for c, name in enumerate(names) if name not in self.places]
-        needed = {*schema.time, *schema.id, *filter(None, [schema.value])}
-        new = [name for name in names if name not in self.names]
-        return wanted, others, new, bool(schema.time) and needed <= set(names) and not new
+    def _header(self, sheet: Sheet) -> _Header:
+        names, schema = sheet.names, self.schema
+        located = sorted(
+            (c for c, x in enumerate(names) if x in self.rank), key=lambda c: self.rank[names[c]]
+        )
+        if twice := [x for x, count in Counter(names[c] for c in located).items() if count > 1]:
+            raise VipfastError(f"{sheet.source} has more than one column named {some(twice)}")
+        others = [column for column, name in enumerate(names) if name not in self.places]
+        filters = set(map(sheet.column, sheet.options.where))
+        flags = [c for c in flags_of(sheet) if c not in filters and names[c] not in self.places]
+        parts = schema.time, schema.id, [schema.value] if schema.value else []
+        needed, layout = {name for part in parts for name in part}, None
+        new = [
+            names[c] for c in sorted({*others} - {*flags, *filters}) if names[c] not in schema.roles
+        ]
+        if schema.time and set(new) == needed and schema.layout == (WIDE if located else LONG):
+            time, ids, value = ([names.index(name) for name in part] for part in parts)
+            rest = [c for c in others if names[c] not in needed and c not in flags]
+            layout = Layout(schema.layout, time, ids, located or value, flags, rest)
+        return _Header(located, others, new, flags, layout)
 
     def _table(self, sheet: Sheet) -> Table:
-        sheet = sheet.without(self.options.drop)
-        sheet.options, schema = _applicable(sheet, self.given), self.schema
-        stem = sheet.file_name
-        if self.options.named_by_file and any(x.partition("/")[0] == stem for x in self.places):
-            roles = {x: role for x, role in schema.roles.items() if role != "sum"}
-            value = (
-                self.options.value if None not in sheet.listed(self.options.value or "") else None
-            )
+        sheet, is_live = sheet.without(self.options.drop), self.expected.is_live
+        sheet.sample_cells = _LIVE_SAMPLE_CELLS if is_live else sheet.sample_cells
+        sheet.options = _applicable(sheet, self.given)
+        if self.options.named_by_file and sheet.file_name in {
+            x.partition("/")[0] for x in self.places
+        }:
+            roles = {name: role for name, role in self.schema.roles.items() if role != "sum"}
+            value = None if None in sheet.listed(self.options.value or "") else self.options.value
             sheet.options = replace(sheet.options, value=value, roles=roles | self.options.roles)
             return named_by_file(settled_table(sheet, {}))
-        located, others, new, fits = self.split(sheet.names)
-        is_wide = bool(located) and not sheet.options.id
-        if fits and schema.layout == (WIDE if is_wide else LONG):
-            time, ids = (
-                [sheet.names.index(name) for name in part] for part in (schema.time, schema.id)
-            )
-            readings = located if is_wide else [sheet.names.index(schema.value or "")]
-            rest = [] if is_wide else [c for c in others if c not in (*time, *ids, *readings)]
-            layout = Layout(schema.layout, time, ids, readings, (), rest)
-        elif is_wide:
-            time = [others[column] for column in self._columns(sheet.only(others)).time]
-            layout = Layout(WIDE, time, (), located)
-        else:
+        if (header := self.headers.get(sheet.names)) is None:
+            header = self._header(sheet)
+            self.headers = dict([*self.headers.items(), (sheet.names, header)][-KEPT_HEADERS:])
+        if header.layout:
+            return read_table(sheet, header.layout, self.rank, is_live)
+        if sheet.options.id or not header.located:
             layout = self._columns(sheet).layout()
-            if layout.kind == WIDE and sheet.sample(0):
-                sensor_columns([sheet.names[column] for column in layout.readings], self.model)
             self._check_readings(sheet, layout)
-        spoken_of = {
-            *layout.time,
-            *layout.id,
-            *layout.readings[:1],
-            *map(sheet.column, sheet.options.where),
-        }
-        flags = [
-            c for c in flags_of(sheet) if c not in spoken_of and sheet.names[c] not in self.places
-        ]
-        table = read_table(
-            sheet, replace(layout, flags=flags), self.spellings, self.expected.is_live
-        )
-        if is_wide:  # so that one under a new name can be told
-            used = {sheet.names[column] for column in (*spoken_of - {None}, *flags)}
-            table = replace(table, skipped_ids=[name for name in new if name and name not in used])
-        return table
+            return read_table(sheet, layout, self.rank, is_live)
+        time = [header.others[column] for column in self._columns(sheet.only(header.others)).time]
+        table = read_table(sheet, Layout(WIDE, time, (), header.located, header.flags), (), is_live)
+        return table._replace(skipped_ids=set(header.new) - {"", *(sheet.names[c] for c in time)})
 
     def _columns(self, sheet: Sheet) -> Columns:
         """Find a sheet's columns. It may have other times than the survey's, such as of receipt."""
@@ -160,7 +143,9 @@ class ModelReader:
         return Columns(sheet)
 
     def _check_readings(self, sheet: Sheet, layout: Layout) -> None:
-        """Refuse a long table's readings under another name, which may be another quantity."""
+        """Refuse a table without the sensors, or with readings that may be another quantity."""
+        if layout.kind == WIDE:
+            sensor_columns([sheet.names[column] for column in layout.readings], self.model)
         surveyed, found = self.options.value, sheet.names[layout.readings[0]]
         if (
             layout.kind == LONG
@@ -228,7 +213,8 @@ def _applicable(sheet: Sheet, given: dict[str, Any]) -> ReadingRecord:
 
 def _survey_start(sheet: Sheet, model: BakedModel) -> str | None:
     """Return the survey's start if the sheet opens with its rows. It would misdate any others."""
-    columns = [column for column, name in enumerate(sheet.names) if name in set(model.ids)]
+    ids = set(model.ids)
+    columns = [column for column, name in enumerate(sheet.names) if name in ids]
     opening = opening_checksum(read_table(sheet, Layout(WIDE, (), (), columns)))
     return model.reading.start if opening == model.reading.opening else None
 

@@ -1,8 +1,5 @@
 """A model's input window, from the latest rows of a live feed."""
 
-from dataclasses import dataclass
-from io import BytesIO
-
 import numpy as np
 import pandas as pd
 
@@ -12,7 +9,6 @@ from vipfast.baked.reading import DAY_ROWS
 from vipfast.data.feed import ModelReader, record_columns
 from vipfast.data.feed.local_time import local_times
 from vipfast.data.formats import Posted, reading
-from vipfast.data.formats.text import SEPARATORS
 from vipfast.data.limits import Allowance, within
 from vipfast.data.readings import Readings
 from vipfast.data.time.clock import make_clock
@@ -23,13 +19,6 @@ _NO_OPTIONS = ". A request takes no such option: change the table, or fit the mo
 _SHORTEST_GAP = 3  # blank rows before a stray one
 _HALF_DAY = DAY // 2
 _MOST_ROWS = 3  # that a sensor may have astray, unless all of its rows are
-
-
-@dataclass(frozen=True)
-class TableLimits:
-    cells: int
-    rows: int
-    columns: int
 
 
 class Feed:
@@ -65,34 +54,13 @@ class Feed:
         )
         return window, make_clock(local_times(data, model)[rows - 1], *steps)
 
-    def latest_posted(self, table: object, limits: TableLimits) -> Latest:
+    def latest_posted(self, table: object, most_cells: int) -> Latest:
         """Do the same for a request's text or parsed JSON. Whatever fails is the table's fault."""
-        if isinstance(table, bytes):
-            _check_size(table, limits)
         try:
-            with within(Allowance(limits.cells)), reading("the request", "a table"):
+            with within(Allowance(most_cells)), reading("the request", "a table"):
                 return self.latest(Posted(table))
         except VipfastError as error:
             raise VipfastError(f"{error}{_NO_OPTIONS if ' --' in str(error) else ''}") from None
-
-
-def _check_size(text: bytes, limits: TableLimits) -> None:
-    """Refuse by counting bytes, since parsing takes thirty times the text's size in memory."""
-    if len(text) <= min(limits.cells, limits.rows, limits.columns):
-        return
-    declared = text[at + 4 : at + 5] if (at := text.find(b"sep=")) >= 0 else b""
-    marks, mark = max((text.count(mark), mark) for mark in SEPARATORS.encode() + declared)
-    rows, ending = max((text.count(ending), ending) for ending in (b"\n", b"\r"))
-    is_within = rows <= limits.rows and marks + rows <= limits.cells
-    if is_within and marks > limits.columns:
-        lines = BytesIO(text.replace(ending, b"\n"))
-        is_within = all(x.count(mark) < limits.columns for x in lines if len(x) >= limits.columns)
-    if not is_within:
-        raise VipfastError(
-            f"the request has about {marks + rows:,} cells in {max(rows, 1):,} rows; the limits are "
-            f"{limits.cells:,} cells, {limits.rows:,} rows and {limits.columns:,} columns. Send "
-            "only the sensors' last steps"
-        )
 
 
 def _without_strays(data: Readings, values: Floats, model: BakedModel) -> int:

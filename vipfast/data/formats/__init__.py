@@ -3,9 +3,10 @@
 import os
 import re
 import zipfile
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -13,7 +14,7 @@ import pandas as pd
 
 from vipfast.baked.reading import ReadingRecord
 from vipfast.data.formats.arrays import read_array
-from vipfast.data.formats.json_tables import json_rows, parse_json
+from vipfast.data.formats.json_tables import json_columns, parse_json
 from vipfast.data.formats.text import FORMATS_READ, Text, TextSheet
 from vipfast.data.limits import MOST_ROWS, check_expansion, check_size
 from vipfast.data.readings import understood
@@ -99,9 +100,7 @@ def parts_of(source: Source | Posted) -> Sequence[Path | pd.DataFrame | Posted]:
     return [existing_file(path) for path in paths]
 
 
-def open_sheet(
-    part: Path | pd.DataFrame | Posted, options: ReadingRecord, known_names: Collection[str] = ()
-) -> Sheet:
+def open_sheet(part: Path | pd.DataFrame | Posted, options: ReadingRecord) -> Sheet:
     if isinstance(part, pd.DataFrame):
         return _frame_sheet(part, "the frame", options)
     source, kind, opened = _open(part, options)
@@ -110,10 +109,10 @@ def open_sheet(
         if isinstance(opened, pd.DataFrame):
             return _frame_sheet(opened, source, options)
         if isinstance(opened, Text):
-            return TextSheet(opened, options, known_names)
-    names, first, zone = (
-        (opened[0], 1, None) if kind == "JSON" else find_header(opened[:SAMPLE_ROWS], source)
-    )
+            return TextSheet(opened, options)
+    if isinstance(opened, dict):
+        return RowSheet(list(opened), partial(zip, *opened.values()), source, options)
+    names, first, zone = find_header(opened[:SAMPLE_ROWS], source)
     sheet = RowSheet(names, opened[first:].__iter__, source, options)
     sheet.stated_zone = zone
     return sheet
@@ -121,19 +120,19 @@ def open_sheet(
 
 def _open(
     part: Path | Posted, options: ReadingRecord
-) -> tuple[str, str, Text | Rows | pd.DataFrame]:
+) -> tuple[str, str, Text | Rows | dict[str, list[Any]] | pd.DataFrame]:
     """Return its name, its kind, and what it holds."""
     if isinstance(part, Posted):
         if isinstance(part.content, bytes):
             return "the request", "text", Text(part.content, "the request", options.encoding)
-        return "the request", "JSON", json_rows(part.content, "the request")
+        return "the request", "JSON", json_columns(part.content, "the request")
     source, kind, size = str(part), file_kind(part), part.stat().st_size
     with reading(source, kind):
         if kind == "text":
             return source, kind, Text(part, source, options.encoding)
         if kind == "JSON":
             check_size(size // 50, 100, source, is_wide=False)  # as Python's objects
-            return source, kind, json_rows(parse_json(part.read_bytes()), source)
+            return source, kind, json_columns(parse_json(part.read_bytes()), source)
         if kind == "xlsx":
             from vipfast.data.formats.workbook import read_rows
 
@@ -199,7 +198,8 @@ def small_table(
         if not isinstance(opened, pd.DataFrame):
             with reading(path, kind):
                 rows = opened.rows() if isinstance(opened, Text) else opened
-            rows = [list(map(cell_text, row)) for row in rows]
+            cells = [rows, *zip(*rows.values(), strict=True)] if isinstance(rows, dict) else rows
+            rows = [list(map(cell_text, row)) for row in cells]
             return _trimmed(rows, path) if trim else rows, getattr(opened, "decimal", ".")
         source = opened
     numbered = isinstance(source.columns, pd.RangeIndex)

@@ -1,10 +1,10 @@
-"""JSON and GeoJSON, as a header and rows."""
+"""JSON and GeoJSON, as columns of cells."""
 
 import json
+from itertools import chain
 from typing import Any
 
 from vipfast.data.limits import check_size
-from vipfast.data.tables.sheet import Rows
 from vipfast.errors import VipfastError
 
 _CELL_TYPES = {str, int, float, type(None)}
@@ -44,19 +44,18 @@ def _are_rows(table: Any) -> bool:
     return isinstance(table, list) and bool(table) and all(isinstance(row, dict) for row in table)
 
 
-def json_rows(table: Any, source: str) -> Rows:
-    """Return a list of records, or an object of columns, as text with its header first."""
+def json_columns(table: Any, source: str) -> dict[str, list[Any]]:
+    """Return the cells of a list of records, or of an object of columns, by column."""
     columns = _columns(table, source)
     for name, cells in columns.items():
-        if not set(map(type, cells)) <= _CELL_TYPES:
+        if not _CELL_TYPES.issuperset(map(type, cells)):
             raise VipfastError(f"each cell must be a number, text or null; one of {name!r} is not")
-    texts = (["" if cell is None else str(cell) for cell in cells] for cells in columns.values())
-    return [list(columns), *map(list, zip(*texts, strict=True))]
+    return columns
 
 
 def _columns(table: Any, source: str) -> dict[str, list[Any]]:
     if _are_rows(table):
-        names = dict.fromkeys(name for row in table for name in row)
+        names = dict.fromkeys(chain.from_iterable(table))
         check_size(len(table), len(names), source, is_wide=False)
         return {name: [row.get(name) for row in table] for name in names}
     if isinstance(table, dict) and table and all(isinstance(c, list) for c in table.values()):

@@ -5,12 +5,12 @@ import gzip
 import io
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TextIO
 
 import numpy as np
 
@@ -18,13 +18,13 @@ from vipfast.baked.reading import ReadingRecord
 from vipfast.data import limits
 from vipfast.data.readings import repaired, understood
 from vipfast.data.tables.cells import MISSING_WORDS, label_text, proven_mark
-from vipfast.data.tables.header import find_header
+from vipfast.data.tables.header import find_header, is_plain_top
 from vipfast.data.tables.sheet import SAMPLE_CELLS, SAMPLE_ROWS, Labels, Loaded, Rows, RowSheet
 from vipfast.data.time.grammar import could_be_time
 from vipfast.errors import VipfastError
 
 FORMATS_READ = "vipfast reads CSV, gzipped CSV, JSON, xlsx, Parquet, npy, npz and pandas' HDF5"
-SEPARATORS = "\t;|,"  # the comma last, since it may be a decimal mark
+_SEPARATORS = "\t;|,"  # the comma last, since it may be a decimal mark
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 _SMALL_FILE, _CHUNK, _LONGEST_LINE = 1 << 18, 1 << 22, 1 << 26  # bytes
 _NO_DECIMAL_MARK = "_"  # makes Arrow refuse fractions, when nothing has shown which mark is used
@@ -35,18 +35,18 @@ class Text:
 
     def __init__(self, content: Path | bytes, source: str, encoding: str | None) -> None:
         self.content, self.source, self.is_file = content, source, isinstance(content, Path)
-        if isinstance(content, Path) and _start(content) == b"\x1f\x8b":
-            self.content = _unpacked(content)
+        with self.open() as file:
+            if isinstance(content, Path) and file.read(2) == b"\x1f\x8b":
+                self.content = _unpacked(content)
         if not self._is_utf8():
             with self.open() as file:
                 self.content = _as_utf8(file.read(), source, encoding)
         with self.open() as file:
             self.size = file.seek(0, io.SEEK_END)
-        self.head, size = [], 0  # the first lines
-        for line in islice(self.lines(), SAMPLE_ROWS):
-            self.head.append(line)
-            if (size := size + len(line)) > 5 * SAMPLE_CELLS and len(self.head) > 8:
-                break
+        with self.open_text() as file:  # the first lines, of which long ones need be only a few
+            lines = islice(iter(partial(file.readline, _LONGEST_LINE), ""), SAMPLE_ROWS)
+            self.head = [*islice(lines, 9)]
+            self.head += islice(lines, 5 * SAMPLE_CELLS // max(map(len, self.head), default=1))
         self.separator = _separator(self.head)
         self.decimal = None if self.separator == ";" else "."
         understood(encoding="utf-8", separator=self.separator.replace("\t", "tab"))
@@ -56,28 +56,20 @@ class Text:
             self.content.open("rb") if isinstance(self.content, Path) else io.BytesIO(self.content)
         )
 
+    def open_text(self) -> TextIO:
+        return io.TextIOWrapper(self.open(), "utf-8-sig", newline="")
+
     def _is_utf8(self) -> bool:
-        with (
-            suppress(UnicodeDecodeError),
-            io.TextIOWrapper(self.open(), "utf-8", newline="") as file,
-        ):
+        with suppress(UnicodeDecodeError), self.open_text() as file:
             return not any("\0" in chunk[:64] for chunk in iter(partial(file.read, _CHUNK), ""))
         return False
-
-    def lines(self) -> Iterator[str]:
-        with io.TextIOWrapper(self.open(), "utf-8-sig", newline="") as file:
-            yield from iter(partial(file.readline, _LONGEST_LINE), "")
 
     def reader(self, lines: Any) -> Any:
         return csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
 
     def rows(self) -> Rows:
-        return [_tidied(row) for row in self.reader(self.lines()) if row]
-
-
-def _start(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(2)
+        with self.open_text() as file:
+            return [_tidied(row) for row in self.reader(file) if row]
 
 
 def _unpacked(path: Path) -> bytes:
@@ -125,7 +117,8 @@ def _separator(lines: list[str]) -> str:
             return max(widths.values(), default=0)
         return 0
 
-    marks = [mark for mark in SEPARATORS if any(mark in line for line in lines)] or [","]
+    whole = "".join(lines)
+    marks = [mark for mark in _SEPARATORS if mark in whole] or [","]
     return max(marks, key=rows_that_agree) if marks[1:] else marks[0]
 
 
@@ -138,16 +131,21 @@ class TextSheet(RowSheet):
     """A text table. Arrow loads a large file several times as fast, if its rows and numbers are
     plain; a serving install has no Arrow."""
 
-    def __init__(self, text: Text, options: ReadingRecord, known_names: Collection[str]) -> None:
-        """A first row that holds only `known_names` is the header. Any other is looked for."""
-        reader = text.reader(text.head)
-        rows = ((row, reader.line_num) for row in reader)
-        names, self.top_lines = next(rows, ([], 0))
-        if not (names[1:] and known_names and all(map(known_names.__contains__, names))):
-            top, ends = zip((names, self.top_lines), *rows, strict=True)
-            names, first, self.stated_zone = find_header(list(map(_tidied, top)), text.source)
-            self.top_lines = ends[first - 1]
-        self.text = text
+    tidy = staticmethod(label_text)
+
+    def __init__(self, text: Text, options: ReadingRecord) -> None:
+        reader, self.text = text.reader(text.head), text
+        names, self.top_lines = next(reader, []), reader.line_num
+        if not is_plain_top(
+            names,
+            list(
+                text.reader([*text.head[self.top_lines :][:3], text.head[-1]] if text.head else [])
+            ),
+        ):
+            reader = text.reader(text.head)
+            rows = [(_tidied(row), reader.line_num) for row in reader]
+            names, first, self.stated_zone = find_header([row for row, _ in rows], text.source)
+            self.top_lines = rows[first - 1][1]
         super().__init__(names, self._body, text.source, options)
         self.separator, self.decimal, body = (
             text.separator,
@@ -160,7 +158,8 @@ class TextSheet(RowSheet):
             self.decimal = None
 
     def _body(self) -> Iterator[list[str]]:
-        return self.text.reader(islice(self.text.lines(), self.top_lines, None))
+        with self.text.open_text() as file:
+            yield from self.text.reader(islice(file, self.top_lines, None))
 
     def _load(self, labels: Sequence[int], numbers: Sequence[int]) -> Loaded:
         if self.text.is_file and self.text.size > _SMALL_FILE:

@@ -65,7 +65,9 @@ def _is_table(sheet: CalamineSheet) -> bool:
 
 
 def _rows(sheet: CalamineSheet, most: int | None = None) -> Rows:
-    return [[cell if cell == "" else _text(cell) for cell in row] for row in sheet.to_python(nrows=most)]
+    return [
+        [cell if cell == "" else _text(cell) for cell in row] for row in sheet.to_python(nrows=most)
+    ]
 
 
 def _text(cell: Any) -> str:

@@ -6,8 +6,7 @@ from statistics import median_low
 
 from vipfast.data.readings import repaired
 from vipfast.data.tables.cells import looks_like_number, mostly, plain_name
-from vipfast.data.tables.flags import flag_columns
-from vipfast.data.tables.roles import ID_NAME
+from vipfast.data.tables.roles import ID_NAME, flag_columns
 from vipfast.data.tables.sheet import NoRows, Rows
 from vipfast.data.tables.time_columns import is_time_name
 from vipfast.data.time.grammar import looks_like_date
@@ -21,6 +20,18 @@ _DATE_COLUMNS = 40  # looked at from each end of a row
 
 def filled(row: list[str]) -> int:
     return sum(map(bool, row))
+
+
+def is_plain_top(first: list[str], later: Rows) -> bool:
+    """Return whether a full row without dates stands right over dated rows of its width."""
+    if len(later) < 4 or set(map(len, later)) != {len(first)} or "" in first[1:]:
+        return False
+    column = next((c for c, cell in enumerate(later[0][:8]) if looks_like_date(cell)), None)
+    return (
+        column is not None
+        and not any(map(looks_like_date, first[:8]))
+        and all(looks_like_date(row[column]) for row in later)
+    )
 
 
 def find_header(rows: Rows, source: object) -> tuple[list[str], int, str | None]:

@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -16,9 +16,15 @@ from vipfast.data.tables.cells import (
     mostly,
     plain_name,
 )
-from vipfast.data.tables.flags import flag_columns
 from vipfast.data.tables.periods import TimesAcross, clocks_across, stamps_across
-from vipfast.data.tables.roles import ENOUGH_ROWS, ID_NAME, QUANTITY, TOTAL_NAME, role_by_name
+from vipfast.data.tables.roles import (
+    ENOUGH_ROWS,
+    ID_NAME,
+    QUANTITY,
+    TOTAL_NAME,
+    flag_columns,
+    role_by_name,
+)
 from vipfast.data.tables.sheet import Sheet
 from vipfast.data.tables.time_columns import find_time_columns, join_time_columns
 from vipfast.data.time import grammar
@@ -39,8 +45,7 @@ _MANY_COLUMNS = 6  # of numbers beside a date, which may be times of day
 _MOST_LONG_COLUMNS = 4  # where a column of ids that are mostly numbers is looked for
 
 
-@dataclass(frozen=True)
-class Layout:
+class Layout(NamedTuple):
     """A `TableSchema` for one sheet, with its columns by position."""
 
     kind: str

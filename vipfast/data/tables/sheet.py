@@ -10,7 +10,7 @@ from functools import cached_property, lru_cache
 from itertools import chain, count, islice
 from operator import itemgetter
 from pathlib import PurePath
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -20,11 +20,14 @@ from vipfast.baked.reading import ReadingRecord
 from vipfast.data.limits import check_size
 from vipfast.data.readings import repaired
 from vipfast.data.tables.cells import cell_text, label_text, parse_numbers, plain_name
-from vipfast.data.time.stamps import Written
+from vipfast.data.time import Written
 from vipfast.errors import VipfastError, some
 
-Names, Rows = tuple[str, ...], list[list[str]]
+Names = tuple[str, ...]
+Rows = list[list[str]]
 SAMPLE_ROWS, SAMPLE_CELLS = 200, 200_000
+_SMALL_FRAME = 1 << 21  # cells
+_BATCH_ROWS = 256  # more lists at once would start Python's garbage collector
 KEPT_HEADERS = 4  # a feed's header seldom changes, and may have 100,000 names
 
 
@@ -32,8 +35,7 @@ class NoRows(VipfastError):
     """A file holds no rows of readings."""
 
 
-@dataclass(frozen=True)
-class Labels:
+class Labels(NamedTuple):
     """A column as its distinct values, and which of them each row holds."""
 
     codes: NDArray[np.int32]
@@ -89,8 +91,8 @@ class Loaded:
 
 
 @lru_cache(KEPT_HEADERS)
-def _tidy_names(cells: tuple[Any, ...]) -> Names:
-    return tuple(map(cell_text, cells))
+def _tidy_names(cells: tuple[Any, ...], tidy: Callable[[Any], str]) -> Names:
+    return tuple(map(tidy, cells))
 
 
 class Sheet:
@@ -100,15 +102,24 @@ class Sheet:
     decimal: str | None = "."  # that its kind of file suggests
     stated_zone: str | None = None
     rows = 0  # about
+    sample_cells = SAMPLE_CELLS
+    tidy = staticmethod(cell_text)
 
     def __init__(self, header: Iterable[Any], source: str, options: ReadingRecord) -> None:
         self.source, self.options = source, options
-        self.names = self.all_names = _tidy_names(tuple(header))
+        self.names = self.all_names = _tidy_names(tuple(header), self.tidy)
         self.columns: Sequence[int] = range(len(self.names))
+        self.samples: dict[int, list[str]] = {}
 
     def sample(self, column: int) -> list[str]:
         """Return the column's first few cells as text, or nothing if it is stored as numbers."""
-        return self._sample(self.columns[column])
+        if (at := self.columns[column]) not in self.samples:
+            self.samples[at] = list(map(cell_text, self._sample(at)))
+        return self.samples[at]
+
+    @property
+    def sample_rows(self) -> int:
+        return min(SAMPLE_ROWS, max(self.sample_cells // max(len(self.all_names), 1), 4))
 
     def load(self, labels: Sequence[int], numbers: Sequence[int] = ()) -> Loaded:
         if self.names is not self.all_names:
@@ -116,7 +127,7 @@ class Sheet:
         check_size(self.rows, len(numbers), self.source, is_wide=False)
         return self._load(labels, numbers)
 
-    def _sample(self, column: int) -> list[str]:
+    def _sample(self, column: int) -> Iterable[Any]:
         raise NotImplementedError
 
     def _load(self, labels: Sequence[int], numbers: Sequence[int]) -> Loaded:
@@ -206,24 +217,26 @@ def matching(names: Names, pattern: str) -> list[int]:
 
 
 class RowSheet(Sheet):
-    """A table whose cells are text. `body` gives its rows, anew each time."""
+    """A table of text, or of JSON's cells. `body` gives its rows, anew each time."""
 
-    def __init__(
-        self, header: list[str], body: Callable[[], Iterable[list[str]]], *more: Any
-    ) -> None:
+    def __init__(self, header: list[str], body: Callable[[], Iterable[Any]], *more: Any) -> None:
         super().__init__(header, *more)
-        self.body, self.batch = body, max(SAMPLE_CELLS // max(len(header), 1), 8)
-        self.head = list(islice(body(), min(SAMPLE_ROWS, self.batch)))
+        self.body = body
 
-    def _sample(self, column: int) -> list[str]:
-        return [cell_text(row[column]) if column < len(row) else "" for row in self.head]
+    @cached_property
+    def head(self) -> Rows:
+        return list(islice(self.body(), self.sample_rows))
+
+    def _sample(self, column: int) -> Iterable[Any]:
+        return [row[column] if column < len(row) else "" for row in self.head]
 
     def _load(self, labels: Sequence[int], numbers: Sequence[int]) -> Loaded:
         groups = [[column] for column in labels] + [list(numbers)] * bool(numbers)
         found: list[dict[str, int]] = [defaultdict(count().__next__) for _ in groups]
         codes, rows = [[np.empty(0, np.int32)] for _ in groups], 0
         for batch in self._even_batches():
-            check_size(rows := rows + len(batch), len(numbers), self.source, is_wide=False)
+            if (rows := rows + len(batch)) > self.rows:
+                check_size(rows, len(numbers), self.source, is_wide=False)
             for group, index, parts in zip(groups, found, codes, strict=True):
                 picked = map(itemgetter(*group), batch)
                 cells = chain.from_iterable(picked) if group[1:] else picked
@@ -232,12 +245,13 @@ class RowSheet(Sheet):
         texts = [Labels.of(whole[i], found[i]) for i in range(len(labels))]
         if not numbers:
             return Loaded(texts, np.empty((rows, 0), np.float32))
-        return self._parse(texts, whole[-1].reshape(rows, len(numbers)), list(found[-1]))
+        cells = ["" if cell is None else str(cell) for cell in found[-1]]
+        return self._parse(texts, whole[-1].reshape(rows, len(numbers)), cells)
 
     def _even_batches(self) -> Iterator[Rows]:
         """Yield rows as wide as the header, a batch at a time, so that few are held as text."""
         rows, width = iter(self.body()), len(self.all_names)
-        while batch := list(islice(rows, self.batch)):
+        while batch := list(islice(rows, min(_BATCH_ROWS, SAMPLE_CELLS // width + 1))):
             if set(map(len, batch)) != {width}:
                 batch = [self._evened(row, width) for row in batch if row[1:] or "".join(row)]
             yield batch
@@ -260,25 +274,37 @@ class FrameSheet(Sheet):
     def __init__(self, frame: pd.DataFrame, with_index: bool, *more: Any) -> None:
         index = frame.index
         self.levels = [index.get_level_values(i) for i in range(index.nlevels * with_index)]
-        super().__init__([level.name for level in self.levels] + frame.columns.tolist(), *more)
+        names = np.asarray(frame.columns, object).tolist()
+        super().__init__([level.name for level in self.levels] + names, *more)
         self.frame, self.rows = frame, len(frame)
 
     def _column(self, column: int) -> pd.Index | pd.Series:
         at = column - len(self.levels)
         return self.levels[column] if at < 0 else self.frame.iloc[:, at]
 
-    def _sample(self, column: int) -> list[str]:
-        at = column - len(self.levels)
-        if at >= 0 and self._is_typed[at]:
+    def _sample(self, column: int) -> Iterable[Any]:
+        if column >= len(self.levels) and self._is_typed[column - len(self.levels)]:
             return []
-        cells = self._column(column).array[
-            : min(SAMPLE_ROWS, max(SAMPLE_CELLS // len(self.names), 4))
-        ]
-        return [] if cells.dtype.kind in "fiub" else list(map(cell_text, cells))
+        cells = self._column(column).array[: self.sample_rows]
+        return (
+            []
+            if cells.dtype.kind in "fiub"
+            else cells.astype("str", copy=False).tolist()
+            if cells.dtype.kind == "M"
+            else cells.tolist()
+        )
+
+    @cached_property
+    def _numbers(self) -> NDArray[Any] | None:
+        """Return a small frame of numbers as one array, since pandas is slow to pick columns."""
+        is_plain = (
+            self.frame.size <= _SMALL_FRAME and (cells := self.frame.to_numpy()).dtype.kind in "fiu"
+        )
+        return cells if is_plain else None
 
     @cached_property
     def _is_typed(self) -> NDArray[np.bool_]:
-        if self.frame[:0].to_numpy().dtype.kind in "fiu":  # at once, however many columns
+        if self._numbers is not None:
             return np.ones(self.frame.shape[1], bool)
         return np.array([dtype.kind in "fiub" for dtype in self.frame.dtypes], bool)
 
@@ -300,11 +326,14 @@ class FrameSheet(Sheet):
 
     def _load(self, labels: Sequence[int], numbers: Sequence[int]) -> Loaded:
         found, at = list(map(self._labels, labels)), np.array(numbers, int) - len(self.levels)
-        frame = self.frame
-        if (at < 0).any():  # a reading in the index
-            frame, at = frame.reset_index(allow_duplicates=True), at + len(self.levels)
-        typed = self._is_typed[at] if frame is self.frame else np.zeros(len(at), bool)
+        if at.min(initial=0) < 0:
+            raise VipfastError(f"{self.source} has readings in its index; call reset_index first")
+        frame, typed = self.frame, self._is_typed[at]
+        if not len(at):
+            return Loaded(found, np.empty((len(frame), 0), np.float32))
         with np.errstate(over="ignore"):
+            if self._numbers is not None:
+                return Loaded(found, self._numbers.take(at, axis=1).astype(np.float32, order="C"))
             values = frame.take(at[typed], axis=1).to_numpy(np.float32, True, np.nan)
         if typed.all():
             return Loaded(found, np.ascontiguousarray(values))

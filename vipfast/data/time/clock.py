@@ -1,8 +1,8 @@
 """The regular clock that a set of times lies on, and how times a little off are put on it."""
 
 import re
-from dataclasses import dataclass
 from datetime import timedelta
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from vipfast.baked.calendar import DAY, SHORTEST_STEP, describe_step, parse_zone
 from vipfast.data.limits import most_rows
-from vipfast.data.time.zones import as_seconds, as_times
+from vipfast.data.time.zones import as_seconds, as_time, as_times
 from vipfast.errors import VipfastError
 
 Seconds = NDArray[np.float64]  # since 1970
@@ -89,8 +89,7 @@ def reach(step: float) -> float:
     return max(_JITTER, _REACH_SHARE * min(step, _HOUR))
 
 
-@dataclass(frozen=True)
-class Ticks:
+class Ticks(NamedTuple):
     """Each of some times, at its nearest tick of a clock."""
 
     seconds: Seconds  # in UTC if there is a zone, unless they go `by_wall_clock`
@@ -104,18 +103,19 @@ class Ticks:
 
     def clock(self, zone: str | None) -> tuple[pd.DatetimeIndex, NDArray[np.int32]]:
         """Return the clock from the first tick to the last, and each one's place on it."""
-        first = self.seconds.min()
-        places, start = np.round((self.seconds - first) / self.step), as_times(np.array([first]))
-        if places.max() >= most_rows():
+        first, is_wall = self.seconds.min(), self.by_wall_clock
+        places, start = (
+            np.rint((self.seconds - first) / self.step),
+            as_time(first, None if is_wall else zone),
+        )
+        if (rows := int(places.max()) + 1) > most_rows():
             raise VipfastError(
-                f"the times from {start[0]} on span more than {most_rows():,} steps of "
+                f"the times from {start} on span more than {most_rows():,} steps of "
                 f"{describe_step(self.step)}; look for a mistyped date"
             )
-        if zone and self.by_wall_clock:
-            start = start.tz_localize(parse_zone(zone), np.ones(1, bool), "shift_forward")
-        elif zone:
-            start = start.tz_localize("UTC").tz_convert(parse_zone(zone))
-        times = make_clock(start[0], int(places.max()) + 1, self.step, 0, self.by_wall_clock)
+        if zone and is_wall:
+            start = start.tz_localize(parse_zone(zone), True, "shift_forward")
+        times = make_clock(start, rows, self.step, 0, is_wall)
         return times, places.astype(np.int32)
 
 
@@ -129,13 +129,13 @@ def nearest_ticks(
     wall, found = wall_clock(seconds, zone), []
     if not (zone and step == DAY):
         late = _lateness(seconds + wall[0] - seconds[0], rows, step, tick)
-        found.append(Ticks(np.round(seconds - late), late, step, False))
+        found.append(Ticks(np.rint(seconds - late), late, step, False))
     if zone and can_follow_wall_clock(step):
         late = _lateness(wall, rows, step, tick)
         due = as_times(ticks := np.round(wall - late))
         is_due = as_seconds(due.tz_localize(parse_zone(zone), "NaT", "shift_forward")) == seconds
         found.append(Ticks(ticks, np.where(is_due, 0, late), step, True))
-    return min(found, key=lambda each: rows[each.is_off].sum())
+    return min(found, key=lambda each: rows[each.is_off].sum()) if found[1:] else found[0]
 
 
 def wall_clock(seconds: Seconds, zone: str | None) -> Seconds:
@@ -170,7 +170,10 @@ def _lateness(wall: Seconds, rows: NDArray[np.intp], step: int, tick: float | No
 
 def far_strays(seconds: Seconds) -> tuple[NDArray[np.bool_], float]:
     """Return which times lie so far from the rest that they must be mistyped, and how far."""
-    if np.ptp(seconds) <= _STRAY_DAYS * DAY or len(distinct := np.unique(seconds)) < 3:
+    if (
+        seconds.max() - seconds.min() <= _STRAY_DAYS * DAY
+        or len(distinct := np.unique(seconds)) < 3
+    ):
         return np.zeros(len(seconds), bool), 0
     gaps = np.diff(distinct)
     before, gap = int(gaps.argmax()) + 1, float(gaps.max())

@@ -118,23 +118,27 @@ def as_seconds(times: pd.DatetimeIndex) -> NDArray[np.float64]:
     return (times.asi8.view(f"M8[{times.unit}]") - np.datetime64(0, "s")) / np.timedelta64(1, "s")
 
 
+def as_time(seconds: float, zone: str | None) -> pd.Timestamp:
+    return pd.Timestamp(round(seconds * 1e6), unit="us", tz=parse_zone(zone) if zone else None)
+
+
 def instants(
-    wall: NDArray[np.float64], zone: str, is_first: bool, blank: NDArray[np.bool_] | bool = False
-) -> NDArray[np.float64]:
-    """Return wall-clock times in UTC, taking a doubled hour's first pass or its second.
+    wall: NDArray[np.float64], zone: str, blank: NDArray[np.bool_] | bool
+) -> list[NDArray[np.float64]]:
+    """Return wall-clock times in UTC: with a doubled hour's first pass, and with its second.
 
     Only a time that is `blank`, and so adds nothing, may be one that the clocks skip.
     """
-    naive, rules, first = as_times(wall), parse_zone(zone), np.full(len(wall), is_first)
-    seconds = as_seconds(naive.tz_localize(rules, first, "NaT"))
-    if not np.isnan(seconds).any():
-        return seconds
-    if (skipped := np.isnan(seconds) & np.logical_not(blank)).any():
+    naive, rules = as_times(wall), parse_zone(zone)
+    if not np.isnan(seconds := as_seconds(naive.tz_localize(rules, "NaT", "NaT"))).any():
+        return [seconds, seconds]
+    passes = [np.full(len(wall), is_first) for is_first in (True, False)]
+    if (skipped := naive.tz_localize(rules, passes[0], "NaT").isna() & np.logical_not(blank)).any():
         raise VipfastError(
             f"{naive[skipped][0]} does not exist in {zone}, where the clocks went forward; if "
             "the data keeps one offset all year, give that as --timezone, such as +01:00"
         )
-    return as_seconds(naive.tz_localize(rules, first, "shift_forward"))
+    return [as_seconds(naive.tz_localize(rules, each, "shift_forward")) for each in passes]
 
 
 def second_passes(
