@@ -271,3 +271,12 @@ def test_a_zone_in_the_title_is_not_overruled_silently(read):
     text = "All data in GMT\n" + truth().to_csv(index_label="time")
     assert "speaks of GMT" in read(text, timezone="Europe/London").notes.repairs[-1]
     assert "speaks of" not in read(text, timezone="UTC").notes.repairs[-1]
+
+
+def test_site_names_without_a_label_above_rows_of_other_facts(read):
+    top = [",North,,South,", "Latitude,51.4,,51.5,", "Borough,Brent,,Ealing,"]
+    rows = [f"{day},4,V,5,V" for day in DAYS]
+    assert read("\n".join([*top, "Date,Ozone,Status,Ozone,Status", *rows])).ids == [
+        "North",
+        "South",
+    ]

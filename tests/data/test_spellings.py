@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import vipfast
+from vipfast.data.formats import text
 
 pytestmark = pytest.mark.filterwarnings("ignore::vipfast.VipfastWarning")
 TIMES = pd.date_range("2024-03-12 22:00", periods=5, freq="1h")
@@ -103,7 +104,10 @@ SPELLINGS = {
 
 
 @pytest.mark.parametrize("name", SPELLINGS)
-def test_reads_as_the_clean_file(name, tmp_path):
+@pytest.mark.parametrize("as_if_large", [False, True])
+def test_reads_as_the_clean_file(name, as_if_large, tmp_path, monkeypatch):
+    if as_if_large:  # so that Arrow loads it
+        monkeypatch.setattr(text, "_SMALL_FILE", 0)
     content = SPELLINGS[name]
     (tmp_path / "data.csv").write_bytes(content.encode() if isinstance(content, str) else content)
     data = vipfast.read(tmp_path / "data.csv")

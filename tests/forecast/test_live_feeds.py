@@ -67,7 +67,7 @@ def test_a_row_far_off_the_clock_is_left_out(compact, recent, row):
     extra = moved(recent.iloc[[row]] * 2, 140)
     forecast, said = predicted(compact, pd.concat([recent, extra]).sort_index())
     pd.testing.assert_frame_equal(forecast, compact.predict(recent))
-    assert said == "1 times lie over 60 s off the 5min clock; their rows count as missing"
+    assert said == "1 times lie too far off the 5min clock; their rows count as missing"
 
 
 def test_one_sensor_far_off_the_clock_is_left_out(compact, recent):
@@ -76,7 +76,7 @@ def test_one_sensor_far_off_the_clock_is_left_out(compact, recent):
     forecast, said = predicted(compact, pd.concat(rows))
     expected, _ = predicted(compact, recent.assign(**{late: np.nan}))
     pd.testing.assert_frame_equal(forecast, expected)
-    assert "14 times lie over 60 s off" in said
+    assert "14 times lie too far off" in said
 
 
 @pytest.mark.parametrize(

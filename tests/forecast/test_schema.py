@@ -6,14 +6,18 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import forecaster, frame_of
+from helpers import commuters, forecaster, frame_of, quick_fit
 from hypothesis import given
 from hypothesis import strategies as st
 
+import vipfast
 from vipfast import VipfastError
 from vipfast.backends.random_model import random_model
 from vipfast.baked.reading import LONG, WIDE, ReadingRecord, TableSchema
+from vipfast.cli import main
 from vipfast.data import feed as reader
+from vipfast.data.output import frame_csv
+from vipfast.errors import collecting_warnings
 
 
 def model_with(step_seconds=3600, **reading):
@@ -131,3 +135,84 @@ def test_results_share_nothing(compact, survey):
         expected = first.copy(deep=True).rename(columns=str)
         first.iloc[:], first.columns.names = 0, ["mine"] * first.columns.nlevels
         pd.testing.assert_frame_equal(compact.predict(frame, level), expected)
+
+
+SURVEY = commuters(pd.date_range("2024-01-08", periods=240, freq="h", name="time"), [9000] * 4)
+RECENT = SURVEY[-17:-5].clip(lower=1000)
+
+
+def german(frame, separator):
+    cells = frame.map(lambda value: f"{value:,.0f}".replace(",", "."))
+    return cells.to_csv(sep=separator, date_format="%d.%m.%Y %H:%M")
+
+
+def saved_and_loaded(data, folder):
+    quick_fit(data, ["s0", "s1"], split=(0.8, 0.2, 0)).save(folder / "m.vip")
+    return vipfast.load(folder / "m.vip")
+
+
+def window_of(model, text):
+    return model._predictor.feed.latest_posted(text.encode(), 1 << 20)[0]
+
+
+@pytest.mark.parametrize("separator", [";", ","])
+def test_the_decimal_mark_is_remembered(separator, tmp_path):
+    (tmp_path / "s.csv").write_text(german(SURVEY, separator))
+    model = saved_and_loaded(vipfast.read(tmp_path / "s.csv", decimal=","), tmp_path)
+    expected = RECENT[model.sensors]
+    np.testing.assert_array_equal(window_of(model, german(RECENT, separator)), expected)
+    # Numbers that only a point can read, or in a kind of file that has points, keep those.
+    np.testing.assert_array_equal(window_of(model, (RECENT + 0.5).to_csv()), expected + 0.5)
+    if separator == ";":
+        text = (RECENT / 1000).to_csv(float_format="%.3f")
+        np.testing.assert_allclose(window_of(model, text), expected / 1000, rtol=1e-6)
+
+
+def test_a_feed_s_repeats_go_by_the_survey_s_option(tmp_path):
+    corrected = pd.concat([RECENT[-2:] + 500, RECENT]).to_csv()
+    with pytest.raises(VipfastError, match="--repeats last"):
+        window_of(saved_and_loaded(vipfast.read(SURVEY), tmp_path), corrected)
+    model = saved_and_loaded(vipfast.read(SURVEY, repeats="last"), tmp_path)
+    with collecting_warnings():
+        np.testing.assert_array_equal(window_of(model, corrected), RECENT[model.sensors])
+
+
+def test_a_live_feed_heeds_flags_and_goes_on_past_unknown_ones(tmp_path):
+    model = saved_and_loaded(vipfast.read(SURVEY), tmp_path)
+    long = RECENT.melt(ignore_index=False, var_name="id")
+    text = long.assign(valid=[0, *[1] * 47], qc=[*"AB"] * 24).to_csv()
+    with collecting_warnings() as said:
+        assert np.isnan(window_of(model, text)).nonzero() == ([0], [0])
+    assert ["'valid'" in said[0], "'qc'" in said[1]] == [True, True]
+
+
+def test_an_id_that_was_stored_with_a_no_break_space_is_still_found():
+    model = random_model("compact", 9, 3, step_seconds=3600)
+    model = forecaster(replace(model, ids=[f"Road\xa0{name}" for name in model.ids]))
+    frame = feed().add_prefix("Road\xa0")
+    assert list(outcome(model, frame)[0].columns) == model.locations
+
+
+def test_estimate_names_what_it_ignores(tmp_path):
+    model = saved_and_loaded(vipfast.read(SURVEY), tmp_path)
+    record = SURVEY.rename(columns={"s3": "S-3"})
+    for data in (record, record.melt(ignore_index=False, var_name="id"), vipfast.read(record)):
+        with collecting_warnings() as said:
+            model.estimate(data)
+        assert [text for text in said if "ignored" in text] == [
+            "ignored 'S-3', which the model has no location for"
+        ]
+
+
+@pytest.mark.filterwarnings("ignore::vipfast.VipfastWarning")
+def test_a_file_for_each_site_as_survey_and_as_feed(tmp_path, capsys):
+    def files(frame, folder):
+        folder.mkdir()
+        for name in frame:
+            pd.DataFrame({"Speed": 50, "Flow": frame[name]}).to_csv(folder / f"{name}.csv")
+        return sorted(map(str, folder.iterdir()))
+
+    data = vipfast.read(files(SURVEY, tmp_path / "a"), value="Flow", until="2024-01-17")
+    model = saved_and_loaded(data, tmp_path)
+    assert not main(["predict", str(tmp_path / "m.vip"), *files(RECENT, tmp_path / "b")])
+    assert capsys.readouterr().out.encode() == frame_csv(model.predict(RECENT))

@@ -15,7 +15,7 @@ from vipfast.data import limits
 from vipfast.data.moments import blank_missing
 from vipfast.data.readings import Readings, repaired
 from vipfast.data.repeats import fill_grid, gathered, repeats_error
-from vipfast.data.tables import Table
+from vipfast.data.tables import Mask, Table
 from vipfast.data.time import clock, parse_files, zones
 from vipfast.data.time.clock import Ticks
 from vipfast.data.timeline import (
@@ -118,7 +118,7 @@ def _dated(line: Timeline, options: ReadingRecord, expected: Expected) -> Readin
     if freq and own and (is_gathered := own < freq and abs(freq / own - round(freq / own)) < 0.01):
         ticks, ranks = _gathering_ticks(line, freq, own, at_end, options)
     else:
-        is_gathered, (line, ticks) = False, _on_a_clock(line, freq, expected)
+        is_gathered, (line, ticks) = False, _on_a_clock(line, options, expected)
     times, places = ticks.clock(zone)
     if absent := len(times) - np.count_nonzero(np.bincount(places)):
         repaired(f"{absent} of {len(times)} times have no row; their readings count as missing")
@@ -131,7 +131,7 @@ def _dated(line: Timeline, options: ReadingRecord, expected: Expected) -> Readin
             raise repeats_error(tables, ids[conflicts[0, 1]], when[0])
     if is_gathered:
         steps = places[np.unique(rows, return_index=True)[1]]
-        values = gathered(values, steps, times, str(options.repeats))
+        values = gathered(values, steps, times, str(options.repeats), ticks.step / (own or 1))
     is_long = zone and ticks.step < DAY and clock.can_follow_wall_clock(ticks.step)
     found = replace(
         options,
@@ -163,12 +163,15 @@ def _likely_steps(line: Timeline, expected: Expected) -> Iterator[float | None]:
     yield clock.usual_step(line.seconds)
 
 
-def _on_a_clock(line: Timeline, freq: int | None, expected: Expected) -> tuple[Timeline, Ticks]:
+def _on_a_clock(
+    line: Timeline, options: ReadingRecord, expected: Expected
+) -> tuple[Timeline, Ticks]:
     """Put the times on the first clock that fits, and leave out a few that lie too far off it."""
     rows = line.counts(of_readings=False) if expected.is_live else np.ones(len(line.seconds), int)
     most_off = rows.sum() * (_MOST_OFF_IN_A_FEED if expected.is_live else _MOST_OFF)
     ticks = None
-    for found in filter(None, [freq] if freq else _likely_steps(line, expected)):
+    given = [clock.parse_step(options.freq)] if options.freq else []
+    for found in filter(None, given or _likely_steps(line, expected)):
         step = clock.checked_step(found, "the usual gap between rows")
         tick = expected.tick if step == expected.step else None
         ticks = clock.nearest_ticks(line.seconds, rows, step, line.zone, tick)
@@ -181,15 +184,26 @@ def _on_a_clock(line: Timeline, freq: int | None, expected: Expected) -> tuple[T
     is_off, name = ticks.is_off, f"the {describe_step(ticks.step)} clock"
     if rows[is_off].sum() > most_off:
         raise VipfastError(
-            f"the time {line.shown(line.seconds[is_off][0])} is not on {name} of the others. If the "
-            "clocks changed, name the zone with --timezone; or give the step with --freq"
+            f"the time {line.shown(line.seconds[is_off][0])} is not on {name} of the others. If "
+            "the clocks changed, name the zone with --timezone; or give the step with --freq"
         )
+    if not options.repeats and rows[more := is_off | _crowded_out(line, ticks)].sum() <= most_off:
+        is_off = more
     if (furthest := np.abs(ticks.late[~is_off]).max()) >= 1:
         repaired(f"moved times by up to {furthest:.0f} s onto {name}")
     if is_off.any():
-        off = f"over {clock.reach(ticks.step):.0f} s off {name}"
-        repaired(f"{is_off.sum()} times lie {off}; their rows count as missing")
+        repaired(f"{is_off.sum()} times lie too far off {name}; their rows count as missing")
     return line.only(~is_off), ticks._replace(seconds=ticks.seconds[~is_off])
+
+
+def _crowded_out(line: Timeline, ticks: Ticks) -> Mask:
+    """Return the times in a file of one location whose tick has a reading of its own."""
+    is_near, is_out = np.abs(ticks.late) <= clock.JITTER, np.zeros(len(line.seconds), bool)
+    for table, codes in zip(line.tables, line.codes, strict=True):
+        if len(table.ids) == 1:
+            taken = ticks.seconds[codes[is_near[codes] & ~np.isnan(table.values[:, 0])]]
+            is_out[codes] = ~is_near[codes] & np.isin(ticks.seconds[codes], taken)
+    return is_out
 
 
 def _gathering_ticks(

@@ -51,7 +51,7 @@ def read_graph(source: Any, ids: list[str], options: ReadOptions | None = None) 
                     source = _in_order(source, names, names, ids)
     if isinstance(source, str | os.PathLike | pd.DataFrame):
         rows, usual_decimal = small_table(source, options.encoding)
-        if coordinate_columns(rows[0]):
+        if coordinate_columns(sorted(set(rows[0]) - set(ids))):
             return graph_from_coords(coords_from_rows(rows, ids))
 
         def numbers(cells: Rows) -> NDArray[np.float64]:
@@ -252,7 +252,9 @@ def coordinate_columns(header: list[str]) -> list[int] | None:
     found = []
     for axis in _AXES:
         whole = [c for c, name in enumerate(names) if re.fullmatch(axis, name)]
-        within = [c for c, name in enumerate(names) if re.search(rf"\b({axis})(\b|\d)", name)]
+        within = [
+            c for c, name in enumerate(names) if re.search(rf"\b({axis})(\b|\d)(?! name)", name)
+        ]
         found += whole[:1] or within[: len(within) == 1]
     return found if len(set(found)) == 2 else None
 

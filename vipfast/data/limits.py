@@ -58,9 +58,7 @@ def check_size(rows: int, columns: int, subject: object, is_wide: bool = True) -
             f"{subject} has more than {most_rows():,} rows, the limit for a row for each time. Use "
             "fewer rows, or a longer step"
         )
-    _check_memory(
-        rows * (_ROW_BYTES + _CELL_BYTES * columns), f"{subject}, of about {rows:,} rows,"
-    )
+    check_memory(rows * (_ROW_BYTES + _CELL_BYTES * columns), f"{subject}, of about {rows:,} rows,")
 
 
 def check_expansion(packed: int, unpacked: float, subject: object) -> None:
@@ -75,10 +73,10 @@ def check_expansion(packed: int, unpacked: float, subject: object) -> None:
             f"{subject} expands to more than {limit:,} bytes, the limit for its size; if that is "
             "right, save it as uncompressed CSV"
         )
-    _check_memory(unpacked, subject)
+    check_memory(unpacked, subject)
 
 
-def _check_memory(needed: float, subject: object) -> None:
+def check_memory(needed: float, subject: object) -> None:
     if needed > SMALL_BYTES and needed > free_memory():
         raise VipfastError(
             f"{subject} needs {needed / 1e9:.1f} GB of memory or more, and "

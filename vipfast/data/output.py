@@ -36,7 +36,7 @@ def answer_csv(
     parts: dict[str, Floats],
     spell: Callable[[Floats], list[bytes]] = spelled_rows,
 ) -> bytes:
-    """Write (times, ids) arrays: one with a row for each time, or several with one for each id too."""
+    """Write (times, ids) arrays: one as a wide table, or several as a long one."""
     stamps, blocks = [stamp.encode() for stamp in _stamps(times, are_days=True)], []
     if len(parts) == 1:
         blocks = [b"%b,%b" % row for row in zip(stamps, spell(*parts.values()), strict=True)]

@@ -50,8 +50,9 @@ def _show_options() -> None:
     """List each option in `read`'s signature and docstring, for `help` and for completion."""
     signature = inspect.signature(read)
     *first, _ = signature.parameters.values()
+    kind = inspect.Parameter.KEYWORD_ONLY
     names = [name for name in OPTIONS if name not in signature.parameters]
-    more = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None) for name in names]
+    more = [inspect.Parameter(x, kind, default=() if x == "drop" else None) for x in names]
     vars(read)["__signature__"] = signature.replace(parameters=[*first, *more])
     lines = [f"    {name}: {option.about}." for name, option in OPTIONS.items()]
     read.__doc__ = "\n".join([inspect.getdoc(read) or "", *lines])

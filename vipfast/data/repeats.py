@@ -11,6 +11,7 @@ from vipfast.data.tables import Table, mixed_rows
 from vipfast.errors import VipfastError
 
 Rows = NDArray[np.int32]
+_SHORTEST_RUN = 8  # steps
 _EXPLAINED = 0.95  # of the repeats, past which a column is taken to be their cause
 
 
@@ -27,25 +28,23 @@ def fill_grid(
         return tables[0].values, ids, none
     values, cells = np.full((count, len(ids)), np.nan, np.float32), []
     for table, row, own in zip(tables, rows, columns or [np.arange(len(ids))], strict=True):
-        own = own.astype(np.int32)
-        cells.append((row[:, None], own[None] if table.places is None else own[table.places, None]))
+        at = own.astype(np.int32)
+        cells.append((row[:, None], at[None] if table.places is None else at[table.places, None]))
         values[cells[-1]] = table.values
     parts = ~np.isnan(values)
     if np.count_nonzero(parts) == sum(np.count_nonzero(~np.isnan(t.values)) for t in tables):
         return values, ids, none
 
     # Some cell was written twice. Only the rows in which readings were lost are looked at again.
-    given = (
-        np.bincount(r, (~np.isnan(t.values)).sum(1), count)
-        for t, r in zip(tables, rows, strict=True)
-    )
-    readings = _readings_in(sum(given) > parts.sum(1), tables, cells, len(ids))
+    counts = ((~np.isnan(table.values)).sum(axis=1) for table in tables)
+    given = sum(np.bincount(row, each, count) for row, each in zip(rows, counts, strict=True))
+    readings = _readings_in(given > parts.sum(axis=1), tables, cells, len(ids))
     by_cell, repeats = readings.groupby("cell")["value"], tables[0].sheet.options.repeats
     conflicts = (differ := by_cell.max() > by_cell.min()).index[differ].to_numpy()
     if repeats == "sum" and (len(conflicts) or not is_gathered):
-        sums, counts = _added_up(readings), parts.astype(np.int32)
-        values.flat[sums.index], counts.flat[sums.index] = sums["sum"], sums["count"]
-        return _whole_sums(values, counts), ids, none
+        sums, summed = _added_up(readings), parts.astype(np.int32)
+        values.flat[sums.index], summed.flat[sums.index] = sums["sum"], sums["count"]
+        return _whole_sums(values, summed), ids, none
     if len(conflicts):
         done = "kept the last of" if repeats == "last" else "averaged"
         repaired(f"{done} repeated readings at {len(conflicts)} times and locations")
@@ -96,23 +95,29 @@ def _added_up(readings: pd.DataFrame) -> pd.DataFrame:
     return once.assign(count=once["count"].where(agrees, -1))
 
 
-def gathered(values: Floats, places: Rows, times: pd.DatetimeIndex, repeats: str) -> Floats:
-    """Combine rows into longer steps. `places` rise, and say which step each row is in."""
+def gathered(
+    values: Floats, places: Rows, times: pd.DatetimeIndex, repeats: str, ratio: float
+) -> Floats:
+    """Combine rows into steps that are `ratio` times as long. `places` say which each is in."""
     values[np.isin(values, _codes_in([values]))] = np.nan
     steps, rows = pd.DataFrame(values).groupby(places), range(len(times))
     found = steps.agg(repeats).reindex(rows).to_numpy(np.float32, copy=True)
     if repeats != "sum":
         return found
     lengths = np.diff(times.asi8, append=2 * times.asi8[-1] - times.asi8[-2:][0])
-    counts = steps.count().reindex(rows, fill_value=0).to_numpy()
-    return _whole_sums(found, counts, lengths[:, None] / (np.median(lengths) or 1))
+    counts = steps.count().reindex(rows, fill_value=0)
+    # A logger may be set to the longer step for a while, or back to the shorter one.
+    is_long = (counts == 1).rolling(_SHORTEST_RUN).min()[::-1].rolling(_SHORTEST_RUN, 1).max()[::-1]
+    is_full = np.isclose(counts, ratio * lengths[:, None] / (np.median(lengths) or 1))
+    return _whole_sums(found, counts.to_numpy(), is_full | (is_long.to_numpy() > 0))
 
 
-def _whole_sums(sums: Floats, counts: NDArray[np.integer], shares: Floats | int = 1) -> Floats:
-    """Blank each sum that has not as many parts as most of its location's. A day when the clocks
-    change has its `shares` of them."""
+def _whole_sums(
+    sums: Floats, counts: NDArray[np.integer], are_whole: NDArray[np.bool_] | bool = False
+) -> Floats:
+    """Blank each other sum that has not as many parts as most of its location's."""
     usual = pd.DataFrame(counts).where(counts > 0).quantile(0.5, interpolation="higher").to_numpy()
-    is_whole = (counts == usual) | np.isclose(counts, usual * shares) & (counts > 0)
+    is_whole = (counts == usual) | are_whole
     if odd := np.count_nonzero(~is_whole & (counts != 0)):
         repaired(f"{odd} sums have fewer or more parts than is usual there, and count as missing")
     return np.where(is_whole, sums, np.nan)
@@ -130,15 +135,12 @@ def repeats_error(tables: list[Table], name: str, time: object) -> VipfastError:
         for column, labels in zip(others, table.sheet.load(others).labels, strict=True):
             labels = labels.rows(table.kept).repeated(len(layout.readings))
             is_few = len(labels.values) < table.kept.sum() / 2 + (layout.across is not None)
-            if (
-                is_few
-                and keys.assign(kind=labels.codes).duplicated().sum() < (1 - _EXPLAINED) * repeats
-            ):
+            left = keys.assign(kind=labels.codes).duplicated().sum()
+            if is_few and left < (1 - _EXPLAINED) * repeats:
                 return mixed_rows(table.sheet, layout, column, labels.texts)
-    by_file = ". If each file is a location, name its column of readings with --value"
+    are_wide_files = len(tables) > 1 and tables[0].places is None
+    more = ". If each file is a location, name its readings with --value" if are_wide_files else ""
     return VipfastError(
         f"{name!r} has readings that differ at {time}; give --repeats last if a later file or row "
-        "corrects an earlier one, --repeats sum for lanes, or --repeats mean for twin monitors"
-        + by_file
-        * (len(tables) > 1 and tables[0].places is None)
+        f"corrects an earlier one, --repeats sum for lanes, or --repeats mean for twins{more}"
     )

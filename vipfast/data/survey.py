@@ -1,6 +1,7 @@
 """Reading a survey: what each file and column is, and the schema that its model remembers."""
 
 import re
+from calendar import month_name
 from collections import Counter
 from collections.abc import Callable, Collection
 from contextlib import suppress
@@ -13,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from vipfast.baked.calendar import DAY, describe_step
+from vipfast.baked.model import Floats
 from vipfast.baked.reading import LONG, WIDE, ReadingRecord, TableSchema, as_one_text
 from vipfast.data.assemble import Expected, assemble
 from vipfast.data.formats import Posted, Source, open_sheet, parts_of, reading, small_table
@@ -32,15 +34,12 @@ Roles = dict[str, tuple[str, str]]  # by column, with the reason
 # A long table of just two locations has a time for every second row, or a few more if it has gaps.
 # A wide table that was pasted twice repeats its times too, but with one version of each row.
 _MOST_TIMES_PER_LONG_ROW, _MOST_VERSIONS_PER_TIME = 0.6, 1.5
-_COMPARED_COLUMNS, _SAMPLED_ROWS, _FEWEST_READINGS = 16, 1024, 8
-_DATE_IN_A_NAME = re.compile(
-    r"(?i)(19|20)\d\d(\D?\d\d){0,2}|(?<!\d)\d\d?(?!\d)|[\W_]"
-    r"|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?(?![a-z])"
-)
-_QUALITY = re.compile(
-    r"(?i)(?<!air )(?<!water )(?<![a-z])((?:[qk][uv]alit|cover|captur|complet|dekning|calidad|verif|g[uü]e?te)"
-    r"[^\W\d_]*)(?![a-z]| (?!code|index|flag)[a-z])"
-)
+_COMPARED_COLUMNS, _FEWEST_READINGS = 16, 8
+_MOST_SITE_COLUMNS = 4  # such as directions; more are likelier to be locations
+_MONTHS = "|".join(f"{name[:3]}(?:{name[3:]})?" for name in month_name[1:])
+_DATE_IN_A_NAME = re.compile(rf"(?i)(19|20)\d\d(\D?\d\d){{0,2}}|({_MONTHS})(?![a-z])|[\W_]")
+_QUALITY_STEMS = "[qk][uv]alit|calidad|g[uü]e?te|coverage|capture|completeness|dekning|verif"
+_QUALITY = re.compile(rf"(?i)(?<!air )(?<![a-z])((?:{_QUALITY_STEMS})[^\W\d_]*)(?! ?[a-z]{{6}})")
 _MEASURE = re.compile(rf"{QUANTITY.pattern}|count|value|volume|total|reading|in|out")
 
 
@@ -66,16 +65,11 @@ def read_survey(
         tables, options = [_without(t, spare) for t in tables], tables[0].sheet.options
         if by_file := _are_site_files(tables):
             tables = list(map(named_by_file, tables))
-        known = {name for table in tables for name in (*table.ids, *table.sheet.names)}
         options = replace(options, named_by_file=by_file, timezone_given=bool(options.timezone))
         data = assemble([table.renamed(options.rename) for table in tables], options, Expected())
-        unknown = [old for old in options.rename if old not in known]
-        unknown += [
-            x
-            for x in options.roles
-            if x not in data.ids and all(t.sheet.column(x) is None for t in tables)
-        ]
-        if unknown := [name for name in unknown if name not in inherited]:
+        known = {*inherited, *data.ids, *(name for table in tables for name in table.ids)}
+        unknown = [name for name in (*options.rename, *options.roles) if name not in known]
+        if unknown := [x for x in unknown if all(t.sheet.column(x) is None for t in tables)]:
             raise VipfastError(f"the data has no {some(unknown)}, for --rename or --role")
         roles |= {name: (role, "it was given") for name, role in options.roles.items()}
         for column, reason in sums(data.ids, data.values).items():
@@ -85,7 +79,8 @@ def read_survey(
         notes.roles |= roles
         data = replace(data, options=_with_schema(data.options, tables, roles), notes=notes)
         _check_times(data)
-        check_steps(data, is_step_given=bool(options.freq))
+        if not options.freq:
+            check_steps(data)
         return data if graph is None and coords is None else _placed(data, graph, coords)
 
 
@@ -114,50 +109,48 @@ def read_each(
 
 
 def settled_table(sheet: Sheet, roles: Roles) -> Table:
-    """Work out a sheet's layout and read it. Add its columns that are no locations to `roles`."""
-    columns = Columns(sheet)
-    layout, names, given = columns.layout(), sheet.names, given_roles(sheet)
-    if not layout.readings:
-        raise VipfastError(f"{sheet.source} has no column of readings, only {some(names)}")
-    is_wide = layout.kind == WIDE
-    if is_wide:
+    """Work out a sheet's layout and read it. Add what its columns are to `roles`."""
+    layout, names = (columns := Columns(sheet)).layout(), sheet.names
+    if layout.kind == WIDE:
         _check_names(sheet, [names[column] for column in layout.readings if names[column]])
     table = read_table(sheet, layout)
     for column in layout.others:
         role = "key" if columns.keys.get(column) else role_by_name(names[column]) or "detail"
         roles[names[column]] = role, "it is no time, id or reading"
         marks = set(sheet.sample(column)) if layout.kind == LONG and role == "detail" else set()
-        if len(marks) > 1 and are_yes_or_no(list(marks)):
+        if len(marks) > 1 and are_yes_or_no(marks):
             repaired("kept every row, whatever {} says; --where can choose by it", names[column])
     for part, role, reason in (
         (layout.time, "time", "it holds dates or times"),
         (layout.id, "id", "it tells the rows of one time apart"),
         (layout.flags, "flag", "it is named so"),
-        (layout.readings * (layout.kind == LONG), "reading", "it is the one that holds them"),
+        (layout.readings if layout.kind == LONG else (), "reading", "it holds them"),
     ):
         roles |= {names[column]: (role, reason) for column in part}
-    if not is_wide:
+    if layout.kind != WIDE:
         check_ids(table.ids)
         return table
-    if layout.others and not sheet.options.value:
-        repaired("ignored the text columns {}", *(names[column] for column in layout.others))
+    table = table if sheet.options.value else _locations(table, roles)
+    _check_one_row_for_each_time(table)
+    return table
+
+
+def _locations(table: Table, roles: Roles) -> Table:
+    """Return a wide table without the columns of numbers that are no locations."""
+    sheet, layout, given = table.sheet, table.layout, given_roles(table.sheet)
+    if layout.others:
+        repaired("ignored the text columns {}", *(sheet.names[column] for column in layout.others))
     found = wide_roles(table.ids, table.values, partial(_row_times, table))
     spare = {table.ids[i]: (role, why) for i, role, why in found if layout.readings[i] not in given}
-    if spare := {} if sheet.options.value else spare:
+    if spare:
         roles |= spare
-        keeping = quote(f"{max(spare, key=bool)}=reading")
-        advice = f"; keep a location as with --role {keeping}" * any(spare)
-        repaired(
-            f"ignored the columns {{}}, which count rows, tell the date or never change{advice}",
-            *spare,
-        )
+        advice = f"; keep a location as with --role {quote(f'{max(spare)}=reading')}" * any(spare)
+        repaired(f"ignored {{}}, which count rows, tell the date or never change{advice}", *spare)
     unnamed = [i for i, name in enumerate(table.ids) if not name and "" not in spare]
     if not np.isnan(table.values[:, unnamed]).all():
         raise VipfastError(f"{sheet.source} has a column of readings without a name; name it")
-    table = _without(table, {*spare, ""})
-    if not table.ids:
-        raise VipfastError(f"{sheet.source} has no column of readings")
-    _check_one_row_for_each_time(table)
+    if not (table := _without(table, {*spare, ""})).ids:
+        raise VipfastError(f"{sheet.source} has no column of readings, only {some(sheet.names)}")
     return table
 
 
@@ -179,21 +172,16 @@ def _check_names(sheet: Sheet, names: list[str]) -> None:
 
 
 def _without(table: Table, names: Collection[str]) -> Table:
-    if table.places is not None or not (
-        spare := [i for i, x in enumerate(table.ids) if x in names]
-    ):
-        return table
+    spare = [i for i, name in enumerate(table.ids) if name in names and table.places is None]
     ids = [name for name in table.ids if name not in names]
-    return table._replace(ids=ids, values=np.delete(table.values, spare, axis=1))
+    return table._replace(ids=ids, values=np.delete(table.values, spare, 1)) if spare else table
 
 
 def _row_times(table: Table) -> pd.DatetimeIndex | None:
     with suppress(VipfastError):  # it comes up again, unless another file settles it
-        if table.times:
-            wall = parse_stamps(
-                table.times.values, table.sheet.options.date_order, None, False
-            ).wall
-            return as_times(np.where(np.abs(wall) < 1e11, wall, np.nan))[table.times.codes]
+        if times := table.times:
+            wall = parse_stamps(times.values, table.sheet.options.date_order, None, False).wall
+            return as_times(np.where(np.abs(wall) < 1e11, wall, np.nan))[times.codes]
     return None
 
 
@@ -223,23 +211,24 @@ def _are_site_files(tables: list[Table]) -> bool:
     if not tables[1:]:
         return bool(options.value)
     stems, differs = [table.sheet.file_name for table in tables], _differing_columns(tables)
-    are_corrected = options.repeats == "last" and len(ids) > 1
-    if options.value or (differs and all(differs) and not are_corrected):
+    # The files are of the same places if their header names those, or if their names say so.
+    is_named_alike = len({_DATE_IN_A_NAME.sub("", stem) for stem in stems}) == 1
+    names_no_place = all(_MEASURE.fullmatch(name.lower()) for name in ids)
+    if options.repeats == "last" and not options.value and (is_named_alike or not names_no_place):
+        return False
+    if options.value or (differs and all(differs) and len(ids) <= _MOST_SITE_COLUMNS):
         if any(differs) and len(set(stems)) < len(stems):
             raise VipfastError("the files differ under one header; name each after its location")
         repaired("each file names its own location; --rename can join two")
         return True
     ask = "if each is a location, name its column of readings with --value"
-    if differs and 2 * sum(differs) >= len(differs) and not are_corrected:
+    if differs and 2 * sum(differs) >= len(differs):
         raise VipfastError(
             f"the files differ under one header, {some(ids, 8)}; {ask}; if later ones correct "
             "earlier ones, give --repeats last"
         )
-    # Files of other times are of one place if their header names it, or their names say so.
-    places = {_DATE_IN_A_NAME.sub("", stem) for stem in stems}
-    if not all(_MEASURE.fullmatch(name.lower()) for name in ids):
-        places = set() if ids[1:] else {re.sub(r"\d", "", place) for place in places}
-    if not differs and len(places) > 1:
+    may_name_none = len(ids) == 1 and len({re.sub(r"\d", "", stem) for stem in stems}) > 1
+    if not (differs or is_named_alike) and (names_no_place or may_name_none):
         raise VipfastError(
             f"{some(stems)} have the same header and other times; {ask}. If they are one, also "
             f"join them as with --rename {quote(f'{stems[-1]}={stems[0]}')}"
@@ -271,16 +260,13 @@ def named_by_file(table: Table) -> Table:
 def _with_schema(options: ReadingRecord, tables: list[Table], roles: Roles) -> ReadingRecord:
     """Return the options with the first file's schema, and note it for `inspect`."""
     sheet, layout = tables[0].sheet, tables[0].layout
-    time, ids, readings = (
-        tuple(sheet.names[c] for c in part)
-        for part in (layout.time, layout.id, layout.readings[:1])
-    )
+    time, ids = (tuple(sheet.names[c] for c in part) for part in (layout.time, layout.id))
     zone = first_named(sheet.names[:64], ("tz", "timezone", "time zone"))
     schema = TableSchema(
         layout.kind,
         time,
         ids,
-        readings[0] if layout.kind == LONG else None,
+        sheet.names[layout.readings[0]] if layout.kind == LONG else None,
         {x: role for x, (role, _) in roles.items() if role not in ("time", "id", "reading")},
         sheet.separator,
         options.decimal or next((table.decimal for table in tables if table.decimal), None),
@@ -320,18 +306,15 @@ def _check_times(data: Readings) -> None:
         )
 
 
-def check_steps(data: Readings, is_step_given: bool) -> None:
-    """Refuse locations that read at a longer step than the rest, at the start or at the end."""
-    every, step = {}, data.step_seconds
-    for values in (
-        () if is_step_given else (data.values[:_SAMPLED_ROWS], data.values[-_SAMPLED_ROWS:])
-    ):
-        present = ~np.isnan(values)
-        is_apart = ~(present[1:] & present[:-1]).any(0) & (present.sum(0) > _FEWEST_READINGS)
-        for column in np.flatnonzero(is_apart):
-            rows = int(np.gcd.reduce(np.diff(np.flatnonzero(present[:, column]))))
-            if 1 < rows <= DAY / step:  # one day in three is a sample, and no total
-                every[data.ids[column]] = rows
+def check_steps(data: Readings) -> None:
+    """Refuse locations that read at a longer step than the rest."""
+    every, step, present = {}, data.step_seconds, ~np.isnan(data.values)
+    if present.all():
+        return
+    is_alone = present[1:-1] & ~(present[:-2] | present[2:])
+    for column in np.flatnonzero(np.count_nonzero(is_alone, axis=0) >= _FEWEST_READINGS):
+        if 1 < (rows := _longer_step(data.values[:, column])) <= DAY / step:  # longer ones sample
+            every[data.ids[column]] = rows
     if every:
         own, usual = describe_step(step * max(every.values())), describe_step(step)
         raise VipfastError(
@@ -341,13 +324,24 @@ def check_steps(data: Readings, is_step_given: bool) -> None:
         )
 
 
+def _longer_step(series: Floats) -> int:
+    """Return the rows between readings: all through, or in a stretch whose readings are totals."""
+    gaps = np.diff(read := np.flatnonzero(~np.isnan(series)))
+    if (rows := int(np.gcd.reduce(gaps))) > 1:
+        return rows
+    rows, sizes = int(np.bincount(gaps[gaps > 1]).argmax()), np.abs(series[read[:-1]])
+    is_in_run = np.convolve(gaps == rows, np.ones(_FEWEST_READINGS), "same") == _FEWEST_READINGS
+    if is_in_run.sum() < _FEWEST_READINGS or not (gaps == 1).any():
+        return 1
+    return rows if sizes[is_in_run].mean() > (1 + rows) / 2 * sizes[gaps == 1].mean() else 1
+
+
 def _placed(data: Readings, graph: Any, coords: Any) -> Readings:
     with needing_full_install():  # a serving install has no SciPy
         from vipfast.data.graph import coords_from_rows, graph_from_coords, read_graph
 
     if coords is not None:
         coords = coords_from_rows(small_table(coords, data.options.encoding)[0], data.ids)
-    graph = (
-        graph_from_coords(coords) if graph is None else read_graph(graph, data.ids, data.options)
-    )
-    return replace(data, graph=graph, coords=coords)
+    if graph is None:
+        return replace(data, graph=graph_from_coords(coords), coords=coords)
+    return replace(data, graph=read_graph(graph, data.ids, data.options), coords=coords)

@@ -58,17 +58,15 @@ def make_timeline(
 ) -> Timeline:
     labels, at_end = [table.times for table in tables if table.times], False
     in_utc = [any(is_utc_name(t.sheet.names[c]) for c in t.layout.time) for t in tables]
-    for i, (table, written, (wall, offset, *more)) in enumerate(
-        zip(tables, labels, stamps, strict=True)
-    ):
-        _check_read(wall, written.values, table.sheet.source)
+    for i, (table, written, each) in enumerate(zip(tables, labels, stamps, strict=True)):
+        _check_read(each.wall, written.values, table.sheet.source)
         if in_utc[i] and (options.timezone or usual_zone or not all(in_utc)):
-            offset = np.nan_to_num(offset)
-        wall, ends_days = _with_days_ended(wall, written.values, bool(options.stamped_at_end))
-        stamps[i], at_end = Stamps(wall, offset, *more), at_end or ends_days
+            each = each._replace(offset=np.nan_to_num(each.offset))
+        wall, ends_days = _with_days_ended(each.wall, written.values, bool(options.stamped_at_end))
+        stamps[i], at_end = each._replace(wall=wall), at_end or ends_days
     zone, seconds, codes = zone_of(stamps, options.timezone, usual_zone), np.empty(0), []
-    for each in zip(tables, labels, stamps, strict=True):
-        own_seconds, own_codes = _instants(*each, zone)
+    for parts in zip(tables, labels, stamps, strict=True):
+        own_seconds, own_codes = _instants(*parts, zone)
         codes.append(own_codes + np.int32(len(seconds)) if len(seconds) else own_codes)
         seconds = np.concatenate([seconds, own_seconds])
     order = next((each.order for each in stamps if each.order), options.date_order)
@@ -192,9 +190,9 @@ def without_misdated(line: Timeline, live_step: int | None) -> Timeline:
             )
             return without_misdated(line.only(~is_stray), live_step)
     if is_apart.any():
-        more = len(np.unique(seconds[is_apart])) - 1
+        more = f", as do {n:,} more" if (n := len(np.unique(seconds[is_apart])) - 1) else ""
         raise VipfastError(
-            f"the time {line.shown(seconds[is_apart][0])} lies {gap / DAY:,.0f} days from the others"
-            f"{f', as do {more:,} more' * bool(more)}; correct that, or give --since and --until"
+            f"the time {line.shown(seconds[is_apart][0])} lies {gap / DAY:,.0f} days from the "
+            f"others{more}; correct that, or give --since or --until"
         )
     return line

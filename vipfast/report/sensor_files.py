@@ -10,12 +10,12 @@ from vipfast.errors import VipfastError
 
 
 def sensors_csv(model: BakedModel) -> str:
-    rows: list[list[object]] = [["id"], *([name] for name in model.sensor_ids)]
+    header, columns = ["id"], [model.sensor_ids]
     if "coords" in model.arrays:
         places = model.arrays["coords"][model.arrays["sensors"]]
-        for row, place in zip(rows, [("latitude", "longitude"), *places], strict=True):
-            row += [cell if cell == cell else "" for cell in place]
-    return b"\n".join([*csv_lines(rows), b""]).decode()
+        header += ["latitude", "longitude"]
+        columns += np.where(np.isnan(places), "", places.astype(object)).T.tolist()
+    return b"\n".join([*csv_lines([header, *zip(*columns, strict=True)]), b""]).decode()
 
 
 def sensors_geojson(model: BakedModel) -> str:

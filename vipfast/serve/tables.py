@@ -22,7 +22,7 @@ _WARNINGS_IN_HEADER, _LONGEST_WARNING = 6, 200  # proxies refuse long headers
 
 
 class PostedTable:
-    """A request's table, as `vipfast predict` would read it, with the warnings that it would print."""
+    """A request's table, read as `vipfast predict` would, with the warnings that it prints."""
 
     values: Floats  # as they were sent
     window: Window
@@ -70,9 +70,9 @@ class PostedTable:
         if not is_within:
             raise Refusal(
                 400,
-                f"the request has about {marks + rows:,} cells in {max(rows, 1):,} rows; the limits "
-                f"are {TABLE_CELLS:,} cells, {self.most_rows:,} rows and {most_columns:,} columns. "
-                "Send only the sensors' last steps",
+                f"the request has about {marks + rows:,} cells in {max(rows, 1):,} rows; the "
+                f"limits are {TABLE_CELLS:,} cells, {self.most_rows:,} rows and "
+                f"{most_columns:,} columns. Send only the sensors' last steps",
             )
         return text
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from vipfast.baked.calendar import describe_step
 from vipfast.baked.model import BakedModel, Floats
-from vipfast.baked.reading import LONG, WIDE, ReadingRecord, TableSchema
+from vipfast.baked.reading import LONG, WIDE, ReadingRecord, TableSchema, Time
 from vipfast.data.assemble import Expected, assemble, opening_checksum
 from vipfast.data.feed.local_time import has_assumed_offset
 from vipfast.data.formats import Posted, Source
@@ -29,7 +29,7 @@ from vipfast.data.time.zones import is_fixed_offset
 from vipfast.errors import VipfastError, rename_flags, some
 
 _NO_SCHEMA = TableSchema("")
-_LIVE_SAMPLE_CELLS = 100
+_LIVE_SAMPLE_CELLS = 150  # enough to tell times, ids and readings apart
 
 
 class _Header(NamedTuple):
@@ -37,7 +37,7 @@ class _Header(NamedTuple):
 
     located: list[int]  # the wanted locations' columns, in the model's order
     others: list[int]  # the columns of no location
-    new: list[str]  # names that the survey did not have
+    new: set[str]  # names that the survey did not have
     flags: list[int]
     layout: Layout | None  # by the survey's schema, if it has that schema's columns and no others
 
@@ -61,10 +61,9 @@ class ModelReader:
         is_overruled = self.given.keys() & {"time", "id", "value"}
         self.schema = _NO_SCHEMA if is_overruled else options.schema or _NO_SCHEMA
         self.places = {*model.place_ids, *options.rename}
-        self.rank = {name: rank for rank, name in enumerate(wanted)}
-        self.rank |= {
-            old: self.rank[new] for old, new in options.rename.items() if new in self.rank
-        }
+        self.rank = rank = {name: place for place, name in enumerate(wanted)}
+        rank |= {old: rank[new] for old, new in options.rename.items() if new in rank}
+        self.site_files = {x.partition("/")[0] for x in self.places if options.named_by_file}
         self.headers: dict[Names, _Header] = {}
 
     def read(self, source: Source | Posted) -> Readings:
@@ -83,14 +82,14 @@ class ModelReader:
             data = assemble(tables, options, self.expected)
             if not self.expected.is_live:
                 warn_of_ignored(skipped, model)
-                check_steps(data, is_step_given=bool(options.freq or model.reading.freq))
+                if not (options.freq or model.reading.freq):
+                    check_steps(data)
         return data
 
     def _header(self, sheet: Sheet) -> _Header:
         names, schema = sheet.names, self.schema
-        located = sorted(
-            (c for c, x in enumerate(names) if x in self.rank), key=lambda c: self.rank[names[c]]
-        )
+        located = [column for column, name in enumerate(names) if name in self.rank]
+        located.sort(key=lambda column: self.rank[names[column]])
         if twice := [x for x, count in Counter(names[c] for c in located).items() if count > 1]:
             raise VipfastError(f"{sheet.source} has more than one column named {some(twice)}")
         others = [column for column, name in enumerate(names) if name not in self.places]
@@ -98,10 +97,8 @@ class ModelReader:
         flags = [c for c in flags_of(sheet) if c not in filters and names[c] not in self.places]
         parts = schema.time, schema.id, [schema.value] if schema.value else []
         needed, layout = {name for part in parts for name in part}, None
-        new = [
-            names[c] for c in sorted({*others} - {*flags, *filters}) if names[c] not in schema.roles
-        ]
-        if schema.time and set(new) == needed and schema.layout == (WIDE if located else LONG):
+        new = {names[column] for column in {*others} - {*flags, *filters}} - schema.roles.keys()
+        if schema.time and new == needed and schema.layout == (WIDE if located else LONG):
             time, ids, value = ([names.index(name) for name in part] for part in parts)
             rest = [c for c in others if names[c] not in needed and c not in flags]
             layout = Layout(schema.layout, time, ids, located or value, flags, rest)
@@ -111,9 +108,7 @@ class ModelReader:
         sheet, is_live = sheet.without(self.options.drop), self.expected.is_live
         sheet.sample_cells = _LIVE_SAMPLE_CELLS if is_live else sheet.sample_cells
         sheet.options = _applicable(sheet, self.given)
-        if self.options.named_by_file and sheet.file_name in {
-            x.partition("/")[0] for x in self.places
-        }:
+        if self.site_files and sheet.file_name in self.site_files:
             roles = {name: role for name, role in self.schema.roles.items() if role != "sum"}
             value = None if None in sheet.listed(self.options.value or "") else self.options.value
             sheet.options = replace(sheet.options, value=value, roles=roles | self.options.roles)
@@ -129,14 +124,13 @@ class ModelReader:
             return read_table(sheet, layout, self.rank, is_live)
         time = [header.others[column] for column in self._columns(sheet.only(header.others)).time]
         table = read_table(sheet, Layout(WIDE, time, (), header.located, header.flags), (), is_live)
-        return table._replace(skipped_ids=set(header.new) - {"", *(sheet.names[c] for c in time)})
+        return table._replace(skipped_ids=header.new - {"", *(sheet.names[c] for c in time)})
 
     def _columns(self, sheet: Sheet) -> Columns:
         """Find a sheet's columns. It may have other times than the survey's, such as of receipt."""
         columns, name = Columns(sheet), self.options.time_column
-        column = (
-            sheet.column(name) if name and not (sheet.options.time or sheet.options.start) else None
-        )
+        is_open = not (sheet.options.time or sheet.options.start)
+        column = sheet.column(name) if name and is_open else None
         if column is None or column in columns.time:  # it may be half of a date and a time of day
             return columns
         sheet.options = replace(sheet.options, time=name)
@@ -147,24 +141,21 @@ class ModelReader:
         if layout.kind == WIDE:
             sensor_columns([sheet.names[column] for column in layout.readings], self.model)
         surveyed, found = self.options.value, sheet.names[layout.readings[0]]
-        if (
-            layout.kind == LONG
-            and surveyed
-            and found.lower() != "value"
-            and sheet.column(surveyed) is None
-        ):
+        is_renamed = surveyed and found.lower() != "value" and sheet.column(surveyed) is None
+        if layout.kind == LONG and is_renamed:
             raise VipfastError(
-                f"the survey's readings were in the column {surveyed!r}, which {sheet.source} lacks; "
-                f"if {found!r} holds the same quantity, name it 'value', or give --value {quote(found)}"
+                f"the survey's readings were in the column {surveyed!r}, which {sheet.source} "
+                f"lacks; if {found!r} holds the same quantity, name it 'value', or give --value "
+                f"{quote(found)}"
             )
 
 
 def read_as_surveyed(source: Source, model: BakedModel, keywords: dict[str, Any]) -> Readings:
     """Read a new survey with the options of the model's own, except where `keywords` has others."""
-    geography, reading = [keywords.pop(name, None) for name in ("graph", "coords")], model.reading
-    given = typed_options(keywords)
-    options = replace(_remembered(model, given), coarsened=False)
-    options = replace(options, freq=options.freq or reading.freq)
+    graph, coords = keywords.pop("graph", None), keywords.pop("coords", None)
+    given, reading = typed_options(keywords), model.reading
+    options = _remembered(model, given)
+    options = replace(options, coarsened=False, freq=options.freq or reading.freq)
     if not reading.timezone_given and is_fixed_offset(reading.timezone):  # it was one season's
         options = replace(options, timezone=given.get("timezone"))
 
@@ -177,7 +168,7 @@ def read_as_surveyed(source: Source, model: BakedModel, keywords: dict[str, Any]
         return own
 
     inherited = {*options.rename, *reading.roles, *reading.drop} - given.get("rename", {}).keys()
-    return read_survey(source, options, *geography, options_for, inherited)
+    return read_survey(source, options, graph, coords, options_for, inherited)
 
 
 def _remembered(model: BakedModel, given: dict[str, Any]) -> ReadingRecord:
@@ -187,7 +178,7 @@ def _remembered(model: BakedModel, given: dict[str, Any]) -> ReadingRecord:
     spelled = {cell_text(x): x for x in (*model.place_ids, *reading.rename) if not x.isascii()}
     rename = {plain: x for plain, x in spelled.items() if plain != x} | reading.rename
     freq = f"{config.step_seconds}s" if reading.coarsened else None
-    own = dict.fromkeys(("start", "since", "until", "decimal", "sheet", "opening"))
+    own: dict[str, Any] = dict.fromkeys(("start", "since", "until", "decimal", "sheet", "opening"))
     own |= {"missing": config.missing_codes, "freq": freq} | given
     return replace(reading, **own | {"rename": rename | given.get("rename", {})})
 
@@ -196,22 +187,19 @@ def _applicable(sheet: Sheet, given: dict[str, Any]) -> ReadingRecord:
     """Return the sheet's options, without remembered columns or formats that it does not have."""
     options, absent = sheet.options, dict[str, Any]()
     for name in ("time", "id", "value"):
-        if (columns := getattr(options, name)) and (
-            None in sheet.listed(columns)
-            or (name == "value" and (not options.id or "id" in absent))
-        ):
+        if (columns := getattr(options, name)) and None in sheet.listed(columns):
             absent[name] = None
+    if options.value and not absent.get("id", options.id):
+        absent["value"] = None
     if options.time_format and not uses_format(sheet, absent.get("time", options.time)):
         absent["time_format"] = None
-    if options.where:
-        absent["where"] = {
-            x: value for x, value in options.where.items() if sheet.column(x) is not None
-        }
+    if where := options.where:
+        absent["where"] = {name: where[name] for name in where if sheet.column(name) is not None}
     absent = {name: value for name, value in absent.items() if name not in given}
     return replace(options, **absent) if absent else options
 
 
-def _survey_start(sheet: Sheet, model: BakedModel) -> str | None:
+def _survey_start(sheet: Sheet, model: BakedModel) -> Time:
     """Return the survey's start if the sheet opens with its rows. It would misdate any others."""
     ids = set(model.ids)
     columns = [column for column, name in enumerate(sheet.names) if name in ids]

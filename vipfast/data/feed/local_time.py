@@ -16,7 +16,7 @@ from vipfast.errors import VipfastError, warn
 _UTC_NAMES = {"UTC", "Etc/UTC", "GMT", "Etc/GMT"}
 _MOST_SAVED = timedelta(hours=1)
 # They put their clocks back to UTC for Ramadan, which would pass a feed in UTC for local time.
-_MISLEADING = {"Africa/Casablanca", "Africa/El_Aaiun"}
+_MOVED = {"Africa/Casablanca", "Africa/El_Aaiun"}
 
 
 def has_assumed_offset(model: BakedModel) -> bool:
@@ -101,9 +101,5 @@ def in_model_zone(
 def _offsets_since(surveyed: datetime, then: timedelta, now: datetime) -> set[timedelta]:
     """Return where the clocks that had the survey's offset `then` have changed to by `now`."""
     zones = [z for z in known_zones() if surveyed.astimezone(z).utcoffset() == then]
-    offsets = {
-        now.astimezone(zone).utcoffset() or timedelta()
-        for zone in zones
-        if zone.key not in _MISLEADING
-    }
+    offsets = {now.astimezone(z).utcoffset() or timedelta() for z in zones if z.key not in _MOVED}
     return {offset for offset in offsets if timedelta() < abs(offset - then) <= _MOST_SAVED}

@@ -30,10 +30,8 @@ class Feed:
         if not isinstance(recent, pd.DataFrame | Readings | Posted):
             kind = type(recent).__name__
             raise VipfastError(f"expected a DataFrame of recent readings, not {kind}")
-        data, model = (
-            recent if isinstance(recent, Readings) else self.reader.read(recent),
-            self.model,
-        )
+        model = self.model
+        data = recent if isinstance(recent, Readings) else self.reader.read(recent)
         config, columns = model.config, record_columns(data, model, self.reader.wanted)
         history, rows = config.history, len(data.times)
         if data.options.schema and data.options.schema.layout == DAY_ROWS:  # the day is not over
@@ -41,18 +39,12 @@ class Feed:
         values = data.values[:rows].take(columns, axis=1)
         values[:, columns < 0] = np.nan
         if (rows := _without_strays(data, values, model)) < history:
-            warn(
-                f"the model reads {history} rows and got {rows}; the earlier ones count as missing"
-            )
+            warn(f"the model reads {history} rows and got {rows}; earlier ones count as missing")
         window = np.full((history, len(columns)), np.nan, np.float32)
         window[-rows:] = values[max(rows - history, 0) : rows]
-        steps = (
-            config.horizon + 1,
-            config.step_seconds,
-            history - 1,
-            bool(model.reading.on_wall_clock),
-        )
-        return window, make_clock(local_times(data, model)[rows - 1], *steps)
+        last, on_wall_clock = local_times(data, model)[rows - 1], bool(model.reading.on_wall_clock)
+        steps = config.horizon + 1, config.step_seconds, history - 1
+        return window, make_clock(last, *steps, on_wall_clock)
 
     def latest_posted(self, table: object, most_cells: int) -> Latest:
         """Do the same for a request's text or parsed JSON. Whatever fails is the table's fault."""

@@ -16,7 +16,7 @@ from vipfast.baked.reading import ReadingRecord
 from vipfast.data.formats.arrays import read_array
 from vipfast.data.formats.json_tables import json_columns, parse_json
 from vipfast.data.formats.text import FORMATS_READ, Text, TextSheet
-from vipfast.data.limits import MOST_ROWS, check_expansion, check_size
+from vipfast.data.limits import MOST_ROWS, check_expansion, check_memory, check_size
 from vipfast.data.readings import understood
 from vipfast.data.tables.cells import cell_text
 from vipfast.data.tables.header import filled, find_header, first_full_row
@@ -131,7 +131,7 @@ def _open(
         if kind == "text":
             return source, kind, Text(part, source, options.encoding)
         if kind == "JSON":
-            check_size(size // 50, 100, source, is_wide=False)  # as Python's objects
+            check_memory(12 * size, source)  # as Python's objects
             return source, kind, json_columns(parse_json(part.read_bytes()), source)
         if kind == "xlsx":
             from vipfast.data.formats.workbook import read_rows
@@ -156,10 +156,9 @@ def _read_parquet(path: Path) -> pd.DataFrame:
     stated = parquet.read_metadata(path)
     check_size(stated.num_rows, stated.num_columns, path, is_wide=stated.num_columns < 3)
     unpacked = sum(stated.row_group(i).total_byte_size for i in range(stated.num_row_groups))
-    runs = (
-        8 * stated.num_rows * stated.num_columns * (stated.num_rows > MOST_ROWS)
-    )  # pack to nothing
-    check_expansion(path.stat().st_size, max(unpacked, runs), path)
+    if stated.num_rows > MOST_ROWS:  # runs of one value state next to no size
+        unpacked = max(unpacked, 8 * stated.num_rows * stated.num_columns)
+    check_expansion(path.stat().st_size, unpacked, path)
     frame = parquet.read_table(path).to_pandas()
     pa.default_memory_pool().release_unused()
     return frame
@@ -171,8 +170,8 @@ def _frame_sheet(frame: pd.DataFrame, source: str, options: ReadingRecord) -> Sh
         raise NoRows(f"{source} has no rows")
     if isinstance(frame.columns, pd.MultiIndex):
         raise VipfastError(
-            f"{source} has several levels of column names; keep the one with the ids, as with "
-            f"frame.xs({frame.columns[-1][-1]!r}, axis=1, level=-1) for the readings' own name"
+            f"{source} has several levels of column names; keep each station's readings under its "
+            f"id alone, as with frame.xs({frame.columns[0][-1]!r}, axis=1, level=-1)"
         )
     if isinstance(frame.index, pd.PeriodIndex):
         frame = frame.to_timestamp()

@@ -27,6 +27,7 @@ FORMATS_READ = "vipfast reads CSV, gzipped CSV, JSON, xlsx, Parquet, npy, npz an
 _SEPARATORS = "\t;|,"  # the comma last, since it may be a decimal mark
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 _SMALL_FILE, _CHUNK, _LONGEST_LINE = 1 << 18, 1 << 22, 1 << 26  # bytes
+_OTHER_SCRIPT = re.compile(rb"([\x80-\xff][^\s,;]?){5}")  # a word that is all accents in cp1252
 _NO_DECIMAL_MARK = "_"  # makes Arrow refuse fractions, when nothing has shown which mark is used
 
 
@@ -52,9 +53,8 @@ class Text:
         understood(encoding="utf-8", separator=self.separator.replace("\t", "tab"))
 
     def open(self) -> BinaryIO:
-        return (
-            self.content.open("rb") if isinstance(self.content, Path) else io.BytesIO(self.content)
-        )
+        content = self.content
+        return content.open("rb") if isinstance(content, Path) else io.BytesIO(content)
 
     def open_text(self) -> TextIO:
         return io.TextIOWrapper(self.open(), "utf-8-sig", newline="")
@@ -90,19 +90,14 @@ def _as_utf8(content: bytes, source: str, encoding: str | None) -> bytes:
     if encoding and not (is_unicode and b"\0" in content[:64]):
         understood(encoding=encoding)
         return content.decode(encoding).encode()
-    # Read as Western text, a word in another script is a run of accented letters.
-    if best is None or (
-        not is_unicode and re.search(rb"([\x80-\xff][^\s,;]?){5}", content[:_CHUNK])
-    ):
+    if best is None or (not is_unicode and _OTHER_SCRIPT.search(content, 0, _CHUNK)):
         raise VipfastError(
             f"{source} is not a table in Unicode or Western text. If it is in another code page, "
             f"give --encoding, such as cp1251 or gb18030; {FORMATS_READ}"
         )
     understood(encoding=best.encoding.replace("_", "-"))
     if not is_unicode:
-        repaired(
-            "read {} as cp1252, since it is not UTF-8; if ids look wrong, give --encoding", source
-        )
+        repaired("read {} as cp1252, and not UTF-8; if ids look wrong, give --encoding", source)
     return str(best).encode()
 
 
@@ -134,25 +129,16 @@ class TextSheet(RowSheet):
     tidy = staticmethod(label_text)
 
     def __init__(self, text: Text, options: ReadingRecord) -> None:
-        reader, self.text = text.reader(text.head), text
-        names, self.top_lines = next(reader, []), reader.line_num
-        if not is_plain_top(
-            names,
-            list(
-                text.reader([*text.head[self.top_lines :][:3], text.head[-1]] if text.head else [])
-            ),
-        ):
-            reader = text.reader(text.head)
+        lines, self.text, self.top_lines = text.head, text, 1
+        names, *later = [*text.reader([*lines[:4], *lines[4:][-1:]])] or [[]]
+        if not is_plain_top(names, later) or "\n" in "".join(names):
+            reader = text.reader(lines)
             rows = [(_tidied(row), reader.line_num) for row in reader]
             names, first, self.stated_zone = find_header([row for row, _ in rows], text.source)
             self.top_lines = rows[first - 1][1]
         super().__init__(names, self._body, text.source, options)
-        self.separator, self.decimal, body = (
-            text.separator,
-            text.decimal,
-            text.head[self.top_lines :],
-        )
-        self.rows = text.size * len(body) // max(sum(map(len, text.head)), 1)
+        self.separator, self.decimal = text.separator, text.decimal
+        self.rows = text.size * len(lines[self.top_lines :]) // max(sum(map(len, lines)), 1)
         # Excel writes tabs in any locale. A point is decimal, unless some numbers go without one.
         if text.separator == "\t" and any(cell.isdecimal() for row in self.head for cell in row):
             self.decimal = None
@@ -179,20 +165,14 @@ class TextSheet(RowSheet):
         types |= {str(column): pa.float32() for column in numbers}
         names = list(map(str, range(len(self.all_names))))
         block_size = min(max(_CHUNK, 2048 * len(names)), 1 << 27)
+        read = arrow_csv.ReadOptions(column_names=names, block_size=block_size)
+        read.skip_rows = self.top_lines
+        parse = arrow_csv.ParseOptions(delimiter=self.separator, invalid_row_handler=_skip_notes)
+        convert = arrow_csv.ConvertOptions(column_types=types, include_columns=list(types))
+        convert.null_values = [*words, "NaN", *self.options.missing_words]
+        convert.decimal_point = decimal
         with self.text.open() as file:
-            table = arrow_csv.read_csv(
-                file,
-                arrow_csv.ReadOptions(
-                    skip_rows=self.top_lines, column_names=names, block_size=block_size
-                ),
-                arrow_csv.ParseOptions(delimiter=self.separator, invalid_row_handler=_skip_notes),
-                arrow_csv.ConvertOptions(
-                    column_types=types,
-                    include_columns=list(types),
-                    null_values=[*words, "NaN", *self.options.missing_words],
-                    decimal_point=decimal,
-                ),
-            )
+            table = arrow_csv.read_csv(file, read, parse, convert)
         found = []
         for array in (table[str(column)].combine_chunks() for column in labels):
             texts = array.dictionary.to_pylist()
@@ -205,9 +185,8 @@ class TextSheet(RowSheet):
         # From the end, releasing each batch, so that the table and the array are never both whole.
         while batches:
             if rows := (batch := batches.pop()).num_rows:
-                values[end - rows : end] = batch.to_tensor(
-                    null_to_nan=True, row_major=False
-                ).to_numpy()
+                tensor = batch.to_tensor(null_to_nan=True, row_major=False)
+                values[end - rows : end] = tensor.to_numpy()
             end -= rows
             pa.default_memory_pool().release_unused()
         return Loaded(found, values, decimal=shown)

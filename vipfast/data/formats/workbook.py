@@ -66,7 +66,7 @@ def _is_table(sheet: CalamineSheet) -> bool:
 
 def _rows(sheet: CalamineSheet, most: int | None = None) -> Rows:
     return [
-        [cell if cell == "" else _text(cell) for cell in row] for row in sheet.to_python(nrows=most)
+        ["" if cell == "" else _text(cell) for cell in row] for row in sheet.to_python(nrows=most)
     ]
 
 

@@ -40,12 +40,11 @@ class Table(NamedTuple):
 
     def rows(self, keep: Mask) -> "Table":
         """Return some rows of `values`, without their times, and without ids that none holds."""
+        table = self._replace(times=None, values=self.values[keep])
         if self.places is None:
-            return self._replace(times=None, values=self.values[keep])
+            return table
         places = Labels(self.places, self.ids).rows(keep)
-        return self._replace(
-            times=None, values=self.values[keep], ids=places.texts, places=places.codes
-        )
+        return table._replace(ids=places.texts, places=places.codes)
 
     def renamed(self, rename: dict[str, str]) -> "Table":
         return self._replace(ids=[rename.get(name, name) for name in self.ids]) if rename else self
@@ -86,11 +85,8 @@ def read_table(
     is_valid = _apply_flags(sheet, layout, {c: labels[c] for c in flags}, values, keep, is_live)
     _check_numbers(sheet, layout, loaded, keep & is_valid, is_live)
     if not keep.all():
-        times, places, values = (
-            times and times.rows(keep),
-            places and places.rows(keep),
-            values[keep],
-        )
+        times, places = times and times.rows(keep), places and places.rows(keep)
+        values = values[keep]
     ids = [names[column] for column in layout.readings]
     if layout.kind != WIDE:
         places = places or _named_after_the_file(sheet, len(values))
@@ -132,12 +128,8 @@ def _times(
         used = cells.rows(parts[0].marks(could_be_time)).texts
         if 2 * len(numbers := list(filter(str.isdecimal, used))) > len(used):
             name, known = sheet.names[columns[1]], options.numbering
-            is_known = known and known[0] == name
-            numbering = (
-                Numbering(*known)
-                if known and is_known
-                else numbering_down(name, numbers, options.freq)
-            )
+            numbering = Numbering(*known) if known and known[0] == name else None
+            numbering = numbering or numbering_down(name, numbers, options.freq)
             clocks = [numbering.clock(int(x)) if x.isdecimal() else x for x in cells.texts]
             parts = [parts[0], Labels.of(cells.codes, clocks)]
     return join_time_columns(parts, options.time_format) if parts else None, numbering
@@ -194,25 +186,20 @@ def _apply_flags(
         return is_valid
     marked, place = dict(flag_columns(sheet.names)), {c: i for i, c in enumerate(layout.readings)}
     if across := layout.across:
-        marked |= {
-            flag: [column] for flag, column in zip(across.flags, across.columns, strict=False)
-        }
+        marked |= {flag: [across.columns[i]] for i, flag in enumerate(across.flags)}
     for column, flag in flags.items():
         name, owners = sheet.names[column], marked.get(column)
         own = list(place.values()) if owners is None else [place[c] for c in owners if c in place]
-        rows = keep & ~np.isnan(values[:, own]).all(axis=1)
-        if is_quantity_name(name) or not rows.any():
+        if is_quantity_name(name) or not own:
             continue
-        is_invalid, unknown = judge(name, flag := flag.rows(rows))
-        if unknown and layout.kind == LONG and not is_live and column not in given_roles(sheet):
-            raise VipfastError(f"in {sheet.source}, {choice_of_marks(name, flag)}")
-        if unknown:
+        is_read, (is_invalid, _) = keep & ~np.isnan(values[:, own]).all(axis=1), judge(name, flag)
+        if judge(name, flag := flag.rows(is_read))[1]:
+            if layout.kind == LONG and not is_live and column not in given_roles(sheet):
+                raise VipfastError(f"in {sheet.source}, {choice_of_marks(name, flag)}")
             repaired("kept readings whose marks in {} have no known meaning", name)
-        if len(invalid := np.flatnonzero(rows)[is_invalid]):
-            values[np.ix_(invalid, own)], is_valid[invalid] = np.nan, False
-            repaired(
-                "readings that {} marks invalid count as missing, unless its --role is detail", name
-            )
+        if (is_invalid & is_read).any():
+            repaired("readings that {} marks as invalid count as missing; see --role", name)
+        values[np.flatnonzero(is_invalid)[:, None], own], is_valid[is_invalid] = np.nan, False
     return is_valid
 
 
@@ -249,10 +236,8 @@ def mixed_rows(sheet: Sheet, layout: Layout, column: int, found: list[str]) -> V
             f"if {name!r} is the time of day, give --time {both}; if not, add it to --id, or "
             "combine its rows with --repeats"
         )
-    advice = ", or add them up with --repeats sum, or average them with --repeats mean"
+    more = "" if is_quantity_name(name) else ", or give --repeats sum or --repeats mean"
     return VipfastError(
         f"{sheet.source} mixes rows whose {name!r} is {some(found)}; choose one, such as "
-        f"--where '{name}={found[0]}', or add that column to --id if each is a location"
-        + advice
-        * (not is_quantity_name(name))
+        f"--where '{name}={found[0]}', or add that column to --id if each is a location{more}"
     )

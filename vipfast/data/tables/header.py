@@ -67,7 +67,9 @@ def _with_site_names(names: list[str], above: Rows) -> list[str]:
     ]
     repeats = len({names[column] for column in measured}) < len(measured)
     labelled = [row for row in above if row and ID_NAME.fullmatch(plain_name(row[0]).rstrip(":"))]
-    for row in labelled or (above[-1:] if repeats else []):
+    # A row with another label, such as Latitude or District, says something else of the sites.
+    unlabelled = [row for row in above if filled(row) and not row[0]][-1:] or above[-1:]
+    for row in labelled or (unlabelled if repeats else []):
         # A name over several columns stands over the first of them.
         spread = [""]
         for cell in row[1:] + [""] * len(names):

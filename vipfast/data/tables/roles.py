@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache, lru_cache
 from shlex import quote
 
@@ -185,7 +185,7 @@ def _words(name: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", plain_name(name)))
 
 
-def are_yes_or_no(marks: list[str]) -> bool:
+def are_yes_or_no(marks: Iterable[str]) -> bool:
     return set(map(str.lower, marks)) <= _YES | _NO
 
 
@@ -198,7 +198,7 @@ def judge(name: str, flag: Labels) -> tuple[NDArray[np.bool_], bool]:
         # As in the EEA's files, classes of valid readings are positive and the others negative.
         sound = _YES | {x for x in truths if x.isdecimal()} - {"0"}
         unsound = _NO | {x for x in truths if re.fullmatch(r"-\d+", x)}
-    elif re.search(rf"\b{_INVALID}\b", name) and are_yes_or_no(list(filter(None, truths))):
+    elif re.search(rf"\b{_INVALID}\b", name) and are_yes_or_no(filter(None, truths)):
         sound, unsound = _NO, _YES
     is_unsound = [bool(x in unsound or _UNSOUND.fullmatch(x)) for x in truths]
     is_known = [bool(not x or x in sound or _SOUND.fullmatch(x)) for x in truths]
@@ -214,6 +214,6 @@ def choice_of_marks(name: str, flag: Labels) -> str:
         marks[np.bincount(flag.codes).argmax()],
     ]
     return (
-        f"{name!r} marks readings {some(marks)}; keep all with --role {quote(f'{name}=detail')}, or "
-        f"only the valid ones as with --where {quote(f'{name}={likely[0]}')}"
+        f"{name!r} marks readings {some(marks)}; keep all with --role {quote(f'{name}=detail')}, "
+        f"or only the valid ones as with --where {quote(f'{name}={likely[0]}')}"
     )

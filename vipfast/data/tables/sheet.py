@@ -25,8 +25,8 @@ from vipfast.errors import VipfastError, some
 
 Names = tuple[str, ...]
 Rows = list[list[str]]
+Body = Callable[[], Iterable[Any]]
 SAMPLE_ROWS, SAMPLE_CELLS = 200, 200_000
-_SMALL_FRAME = 1 << 21  # cells
 _BATCH_ROWS = 256  # more lists at once would start Python's garbage collector
 KEPT_HEADERS = 4  # a feed's header seldom changes, and may have 100,000 names
 
@@ -219,8 +219,8 @@ def matching(names: Names, pattern: str) -> list[int]:
 class RowSheet(Sheet):
     """A table of text, or of JSON's cells. `body` gives its rows, anew each time."""
 
-    def __init__(self, header: list[str], body: Callable[[], Iterable[Any]], *more: Any) -> None:
-        super().__init__(header, *more)
+    def __init__(self, header: list[str], body: Body, source: str, options: ReadingRecord) -> None:
+        super().__init__(header, source, options)
         self.body = body
 
     @cached_property
@@ -245,8 +245,8 @@ class RowSheet(Sheet):
         texts = [Labels.of(whole[i], found[i]) for i in range(len(labels))]
         if not numbers:
             return Loaded(texts, np.empty((rows, 0), np.float32))
-        cells = ["" if cell is None else str(cell) for cell in found[-1]]
-        return self._parse(texts, whole[-1].reshape(rows, len(numbers)), cells)
+        distinct = ["" if cell is None else str(cell) for cell in found[-1]]
+        return self._parse(texts, whole[-1].reshape(rows, len(numbers)), distinct)
 
     def _even_batches(self) -> Iterator[Rows]:
         """Yield rows as wide as the header, a batch at a time, so that few are held as text."""
@@ -263,7 +263,7 @@ class RowSheet(Sheet):
                 f"the header has {width}; if numbers hold commas, quote them or use another "
                 "separator"
             )
-        if len(row) < width and any(row[1:]):
+        if any(self.all_names[len(row) :]) and any(row[1:]):
             repaired("rows of {} are shorter than the header, and lack readings", self.source)
         return row[:width] + [""] * (width - len(row))
 
@@ -271,11 +271,13 @@ class RowSheet(Sheet):
 class FrameSheet(Sheet):
     """A DataFrame. Its index comes first, as columns, if `with_index`."""
 
-    def __init__(self, frame: pd.DataFrame, with_index: bool, *more: Any) -> None:
+    def __init__(
+        self, frame: pd.DataFrame, with_index: bool, source: str, options: ReadingRecord
+    ) -> None:
         index = frame.index
         self.levels = [index.get_level_values(i) for i in range(index.nlevels * with_index)]
         names = np.asarray(frame.columns, object).tolist()
-        super().__init__([level.name for level in self.levels] + names, *more)
+        super().__init__([level.name for level in self.levels] + names, source, options)
         self.frame, self.rows = frame, len(frame)
 
     def _column(self, column: int) -> pd.Index | pd.Series:
@@ -286,21 +288,15 @@ class FrameSheet(Sheet):
         if column >= len(self.levels) and self._is_typed[column - len(self.levels)]:
             return []
         cells = self._column(column).array[: self.sample_rows]
-        return (
-            []
-            if cells.dtype.kind in "fiub"
-            else cells.astype("str", copy=False).tolist()
-            if cells.dtype.kind == "M"
-            else cells.tolist()
-        )
+        if cells.dtype.kind in "fiub":
+            return []
+        return (cells.astype("str") if cells.dtype.kind == "M" else cells).tolist()
 
     @cached_property
     def _numbers(self) -> NDArray[Any] | None:
-        """Return a small frame of numbers as one array, since pandas is slow to pick columns."""
-        is_plain = (
-            self.frame.size <= _SMALL_FRAME and (cells := self.frame.to_numpy()).dtype.kind in "fiu"
-        )
-        return cells if is_plain else None
+        """Return a short frame of numbers as one array, since pandas is slow to pick columns."""
+        cells = self.frame.to_numpy() if self.rows <= SAMPLE_ROWS else None
+        return cells if cells is not None and cells.dtype.kind in "fiu" else None
 
     @cached_property
     def _is_typed(self) -> NDArray[np.bool_]:

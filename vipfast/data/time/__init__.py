@@ -72,7 +72,7 @@ def parse_stamps(
     if not len(rest := np.flatnonzero(np.isnan(wall))):
         return Stamps(wall, offset, None, order)
     texts, suffixes = zip(*(_split_zone(cells[i]) for i in rest.tolist()), strict=True)
-    offsets = {suffix: suffix_offset(*suffix, zone) for suffix in set(suffixes)}
+    offsets = {(ahead, name): suffix_offset(ahead, name, zone) for ahead, name in set(suffixes)}
     offset[rest] = [offsets[suffix] for suffix in suffixes]
     wall[rest], order = _from_other_spellings(texts, order, guess)
     return Stamps(wall, offset, named_zone({name for _, name in offsets}), order)

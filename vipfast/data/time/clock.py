@@ -15,7 +15,7 @@ from vipfast.errors import VipfastError
 
 Seconds = NDArray[np.float64]  # since 1970
 _HOUR, _CENTURY, _INSTANT = 3600, 36_525 * DAY, timedelta(seconds=1)
-_JITTER = 20.0  # seconds, which any step allows
+JITTER = 20.0  # seconds, which any step allows
 _REACH_SHARE = 0.2  # of a step, or of an hour at most
 _USUAL_STEPS = 60.0 * np.array([5, 10, 15, 20, 30, 60, 120, 180, 240, 360, 480, 720, 1440])
 _STRAY_TIMES, _STRAY_DAYS = 3, 60  # so few times, so far from the rest, are a mistake
@@ -71,9 +71,9 @@ def can_follow_wall_clock(step: float) -> bool:
 def usual_step(seconds: Seconds) -> float | None:
     """Return the commonest gap, or a smaller common one that divides it. None for a single time."""
     gaps = np.diff(np.unique(seconds))
-    if gaps.sum() <= 1.5 * _JITTER:
+    if gaps.sum() <= 1.5 * JITTER:
         return None
-    apart = gaps[gaps > 1.5 * _JITTER]
+    apart = gaps[gaps > 1.5 * JITTER]
     if not len(apart) or gaps.sum() / (len(apart) + 1) > 4 * apart.max():
         return float(np.median(gaps))
     if len(apart) < len(gaps) or (apart % apart.min()).any():  # so they jitter
@@ -86,7 +86,7 @@ def usual_step(seconds: Seconds) -> float | None:
 
 def reach(step: float) -> float:
     """Return how far from a tick a time may lie, and still be put on it."""
-    return max(_JITTER, _REACH_SHARE * min(step, _HOUR))
+    return max(JITTER, _REACH_SHARE * min(step, _HOUR))
 
 
 class Ticks(NamedTuple):
@@ -149,7 +149,7 @@ def _lateness(wall: Seconds, rows: NDArray[np.intp], step: int, tick: float | No
     """Return how long after its tick each time lies, on the clock that leaves the fewest off.
 
     A tie goes to the model's clock. Then, unless the times are regular as they stand, to steps from
-    midnight or on whole minutes, if some times lie on those or most lie close.
+    midnight or on whole minutes, if the times meet those.
     """
 
     def after(phase: float) -> Seconds:
@@ -158,14 +158,21 @@ def _lateness(wall: Seconds, rows: NDArray[np.intp], step: int, tick: float | No
     choices = [] if tick is None else [after(tick)]
     if choices and not choices[0].any():
         return choices[0]
-    typical = wall[0]
+    typical = float(wall[0])
     if after(typical).any():
-        mean = np.angle(rows @ np.exp(2j * np.pi * (wall % step) / step)) * step / (2 * np.pi)
+        mean = (
+            float(np.angle(rows @ np.exp(2j * np.pi * (wall % step) / step))) * step / (2 * np.pi)
+        )
         typical = mean + np.sort(after(mean))[len(wall) // 2]
         rounder = after(0), after(np.round(typical / 60) * 60)
-        choices += [x for x in rounder if (x == 0).any() or abs(np.median(x)) <= _JITTER]
+        choices += [x for x in rounder if _is_met(x)]
     choices.append(after(np.round(typical)))
     return min(choices, key=lambda late: rows[np.abs(late) > reach(step)].sum())
+
+
+def _is_met(late: Seconds) -> bool:
+    """Return whether most times lie close to a clock, or a fair share on it or just after."""
+    return bool(abs(np.median(late)) <= JITTER or ((late >= 0) & (late <= JITTER)).mean() > 0.02)
 
 
 def far_strays(seconds: Seconds) -> tuple[NDArray[np.bool_], float]:
