@@ -107,7 +107,7 @@ SPELLINGS = {
 @pytest.mark.parametrize("as_if_large", [False, True])
 def test_reads_as_the_clean_file(name, as_if_large, tmp_path, monkeypatch):
     if as_if_large:  # so that Arrow loads it
-        monkeypatch.setattr(text, "_SMALL_FILE", 0)
+        monkeypatch.setattr(text, "_FEW_ROWS", 0)
     content = SPELLINGS[name]
     (tmp_path / "data.csv").write_bytes(content.encode() if isinstance(content, str) else content)
     data = vipfast.read(tmp_path / "data.csv")

@@ -25,8 +25,9 @@ from vipfast.errors import VipfastError
 
 FORMATS_READ = "vipfast reads CSV, gzipped CSV, JSON, xlsx, Parquet, npy, npz and pandas' HDF5"
 _SEPARATORS = "\t;|,"  # the comma last, since it may be a decimal mark
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
-_SMALL_FILE, _CHUNK, _LONGEST_LINE = 1 << 18, 1 << 22, 1 << 26  # bytes
+_UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+_CHUNK, _LARGE, _LONGEST_LINE = 1 << 22, 1 << 24, 1 << 26  # bytes
+_FEW_ROWS = 1000  # Arrow takes as long to start
 _OTHER_SCRIPT = re.compile(rb"([\x80-\xff][^\s,;]?){5}")  # a word that is all accents in cp1252
 _NO_DECIMAL_MARK = "_"  # makes Arrow refuse fractions, when nothing has shown which mark is used
 
@@ -35,7 +36,7 @@ class Text:
     """A text table as UTF-8, with its separator. A file that is UTF-8 already stays on disk."""
 
     def __init__(self, content: Path | bytes, source: str, encoding: str | None) -> None:
-        self.content, self.source, self.is_file = content, source, isinstance(content, Path)
+        self.content, self.source = content, source
         with self.open() as file:
             if isinstance(content, Path) and file.read(2) == b"\x1f\x8b":
                 self.content = _unpacked(content)
@@ -85,11 +86,14 @@ def _unpacked(path: Path) -> bytes:
 def _as_utf8(content: bytes, source: str, encoding: str | None) -> bytes:
     from charset_normalizer import from_bytes
 
-    best = from_bytes(content, cp_isolation=_ENCODINGS, preemptive_behaviour=False).best()
-    is_unicode = best is not None and best.encoding != "cp1252"
-    if encoding and not (is_unicode and b"\0" in content[:64]):
+    # Left to choose among all, it takes a few accents for UTF-16, or for no text at all.
+    is_unicode = b"\0" in content[:4096]
+    if encoding and not is_unicode:
         understood(encoding=encoding)
         return content.decode(encoding).encode()
+    best = from_bytes(
+        content, cp_isolation=_UNICODE if is_unicode else ["cp1252"], threshold=9
+    ).best()
     if best is None or (not is_unicode and _OTHER_SCRIPT.search(content, 0, _CHUNK)):
         raise VipfastError(
             f"{source} is not a table in Unicode or Western text. If it is in another code page, "
@@ -123,7 +127,7 @@ def _tidied(row: list[str]) -> list[str]:
 
 
 class TextSheet(RowSheet):
-    """A text table. Arrow loads a large file several times as fast, if its rows and numbers are
+    """A text table. Arrow loads a long one several times as fast, if its rows and numbers are
     plain; a serving install has no Arrow."""
 
     tidy = staticmethod(label_text)
@@ -148,7 +152,7 @@ class TextSheet(RowSheet):
             yield from self.text.reader(islice(file, self.top_lines, None))
 
     def _load(self, labels: Sequence[int], numbers: Sequence[int]) -> Loaded:
-        if self.text.is_file and self.text.size > _SMALL_FILE:
+        if self.rows > _FEW_ROWS or self.text.size > _LARGE:
             with suppress(ImportError, ValueError):
                 return self._load_with_arrow(labels, numbers)
         return super()._load(labels, numbers)

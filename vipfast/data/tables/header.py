@@ -36,8 +36,8 @@ def is_plain_top(first: list[str], later: Rows) -> bool:
 
 def find_header(rows: Rows, source: object) -> tuple[list[str], int, str | None]:
     """Return the columns' names, the first row of data, and a zone that a title states."""
-    if not any(map(filled, rows)):
-        raise NoRows(f"{source} is empty")
+    if sum(map(any, rows)) < 2:
+        raise NoRows(f"{source} {'has no rows of readings' if any(map(any, rows)) else 'is empty'}")
     dated = [_date_columns(row) for row in rows]
     dates_by_column = Counter(column for found in dated for column in found)
     column, count = max(dates_by_column.items(), key=lambda entry: entry[1], default=(0, 0))
