@@ -35,7 +35,8 @@ from vipfast.files import write_atomically
 from vipfast.host.cores import thread_count
 
 IN_PROCESS, BATCHED = "in process", "in process, batched"
-OURS, THEIRS, TABLES = "vipfast serve", "tritonserver", "vipfast serve, `/forecast`"
+OURS, THEIRS = "vipfast serve", "tritonserver"
+WIDE, LONG = "vipfast serve, wide CSV", "vipfast serve, long CSV"
 _COLUMNS = {  # each one's title, and its cell from a row
     **{"Locations": "{locations:,}", "Clients": "{clients}", "Way": "{way}"},
     **{"Median, ms": "{median_ms:.2f}", "p99, ms": "{p99_ms:.2f}"},
@@ -93,7 +94,8 @@ def measure(size: int, arguments: argparse.Namespace, folder: Path) -> list[dict
         ways: dict[str, Connect] = {IN_PROCESS: lambda inputs: partial(model.run, *inputs)}
         for name, server in servers.items():
             ways[name] = partial(PlainClient, server.port, "city")
-        ways[TABLES] = partial(TableClient, servers[OURS].port, model)
+        for name in (WIDE, LONG):
+            ways[name] = partial(TableClient, servers[OURS].port, model, name == LONG)
         for clients in arguments.clients:
             drawn = (random_inputs(baked.config, 1, seed) for seed in range(clients))
             # On the hour, since /forecast moves a time that is just off the model's clock onto it.

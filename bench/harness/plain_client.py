@@ -72,13 +72,16 @@ class PlainClient(_Repeater):
 
 
 class TableClient(_Repeater):
-    """Each call sends a wide CSV to /forecast. Its JSON is parsed only when used as an array."""
+    """Each call sends a CSV to /forecast. The answer is parsed only when used as an array."""
 
-    def __init__(self, port: int, model: Forecaster, inputs: tuple[Any, Any]) -> None:
+    def __init__(
+        self, port: int, model: Forecaster, is_long: bool, inputs: tuple[Any, Any]
+    ) -> None:
         (values,), (last,) = inputs
         times = pd.date_range(end=last, periods=model.history, freq=model.step, name="time")
-        table = pd.DataFrame(values, times, model.sensors).to_csv()
-        super().__init__(port, "/forecast", "Content-Type: text/csv", table.encode())
+        table = pd.DataFrame(values, times, model.sensors)
+        text = (table.melt(var_name="id", ignore_index=False) if is_long else table).to_csv()
+        super().__init__(port, "/forecast", "Content-Type: text/csv", text.encode())
 
     def __call__(self) -> Any:
         self.exchange()

@@ -15,7 +15,8 @@ def test_it_gives_a_row_for_each_way(tmp_path, capsys):
     assert [row["way"] for row in rows if row["clients"] == 2] == [
         serving.IN_PROCESS,
         serving.OURS,
-        serving.TABLES,
+        serving.WIDE,
+        serving.LONG,
         serving.BATCHED,
     ]
     assert "make triton-server" in capsys.readouterr().err

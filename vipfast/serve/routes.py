@@ -25,6 +25,7 @@ from vipfast.serve.question import Question
 from vipfast.serve.request_queue import Place, Queue
 from vipfast.serve.served import Loaded
 
+_TABLE_WORK = 4  # a table's byte takes about as long to read as so many of a tensor's JSON
 _NO_TABLES = "this server cannot read tables; add that with: pip install pandas charset-normalizer"
 
 
@@ -34,7 +35,7 @@ class Routes:
     def __init__(self, name: str, limits: Limits, metrics: Metrics) -> None:
         self.name, self.limits, self.metrics = name, limits, metrics
         self.queue, self.batcher = Queue(limits), Batcher(metrics)
-        self.lanes = Lanes()
+        self.lanes, self.reader_lanes = Lanes(), Lanes()  # so that no answer waits for a read
         metrics.queued.set_function(lambda: len(self.queue.places))
         try:
             with needing_full_install():
@@ -92,7 +93,7 @@ class Routes:
         place.hold_answer(question.answer_bytes())
         body = await read_body(request, place)
         table = self.tables.PostedTable(body, question, self.limits)
-        await self.lanes.by_size(table.size, table.read)
+        await self.reader_lanes.by_size(_TABLE_WORK * table.size, table.read)
         window = table.window
         forecast = await self.batcher.forecast(loaded, window.values, window.last)
         self._note_feed(request, table.values, window.last[0], table.instant)
