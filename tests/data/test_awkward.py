@@ -366,3 +366,24 @@ def test_coordinates_are_matched_by_id_and_not_by_row_number(read):
         10,
         20,
     ]
+
+
+@pytest.mark.parametrize("rows", [50, 3000])  # Arrow loads the second
+def test_notes_and_open_quotes_in_short_and_long_files(rows, read):
+    times = pd.date_range("2024", periods=rows, freq="h")
+    header, *lines = table(times, "%Y-%m-%d %H:%M").splitlines()
+    data = read("\n".join([header, *lines[:9], "restarted", header, *lines[9:], "Source: city"]))
+    assert data.values[:, 0].tolist() == list(range(rows))
+    remarks = [f"{line}," + '"see log' * (row == 20) for row, line in enumerate(lines)]
+    with pytest.raises(VipfastError, match="quote"):
+        read("\n".join([f"{header},remark", *remarks]))
+    with pytest.raises(VipfastError, match="'1_0'"):
+        read("\n".join([header, *lines[:-1], f"{times[-1]},1_0"]))
+
+
+def test_a_header_of_times_keeps_its_zone_after_an_equal_one():
+    frame = pd.DataFrame(
+        np.eye(3), list("abc"), pd.date_range("2024", periods=3, freq="h", tz="UTC")
+    )
+    frames = frame, frame.tz_convert("Asia/Tokyo", axis=1)
+    assert [vipfast.read(each).times[0].hour for each in frames] == [0, 9]

@@ -71,7 +71,11 @@ def test_a_few_rows_far_off_are_left_out_and_many_are_refused():
         vipfast.read(pd.concat([frame, moved(frame[::9], 1400)]))
 
 
-@pytest.mark.parametrize("layout", [lambda x: x, lambda x: x[::-1], as_long])
+def newest_day_first(frame):
+    return frame.iloc[np.argsort(-frame.index.normalize().asi8, kind="stable")]
+
+
+@pytest.mark.parametrize("layout", [lambda x: x, lambda x: x[::-1], as_long, newest_day_first])
 @pytest.mark.parametrize("freq", ["h", "15min"])
 def test_midnight_under_the_date_that_it_ends(layout, freq, read):
     frame = counts(rows=241, freq=freq)[1:]
@@ -148,3 +152,41 @@ def test_readings_that_thin_out_for_a_while_are_no_totals():
     frame = counts().astype(float)
     frame.iloc[50:150:2, 0] = np.nan
     assert_is(vipfast.read(frame), frame)
+
+
+@pytest.mark.parametrize("hours", [240, 24_000])
+@pytest.mark.parametrize("freq", ["5min", "15min", "30min"])
+def test_a_short_count_at_a_shorter_step(hours, freq):
+    hourly, tube = counts(rows=hours), counts(rows=144, freq=freq)[["a"]].add_prefix("tube ")
+    table = pd.concat(map(as_long, [hourly, tube]))
+    with pytest.raises(VipfastError, match="--freq 1h with --repeats sum"):
+        vipfast.read(table)
+    expected = hourly.join(tube.resample("h").sum())
+    assert_is(vipfast.read(table, freq="1h", repeats="sum"), expected)
+
+
+@pytest.mark.parametrize("lost", ["three of four for a while", "one of four, mostly"])
+def test_a_step_that_lost_parts_has_no_sum(lost):
+    quarters, rows = counts(rows=960, freq="15min").astype(float), np.arange(960)
+    is_lost = (rows % 4 > 0) & (rows < 200) if "three" in lost else (rows % 4 == 2) & (rows < 700)
+    quarters.loc[is_lost, "a"] = np.nan
+    expected = quarters.resample("h").sum(min_count=4)
+    assert_is(vipfast.read(quarters, freq="1h", repeats="sum"), expected)
+
+
+def test_days_that_are_counted_by_day_only_have_their_sums():
+    frame = counts().between_time("07:00", "18:00")
+    assert_is(vipfast.read(frame, freq="1D", repeats="sum"), frame.resample("D").sum())
+
+
+def test_a_midnight_after_another_location_s_evening_stays():
+    day = counts(rows=24).astype(float)
+    day.iloc[0, 0] = np.nan
+    assert_is(vipfast.read(as_long(day).dropna()), day)
+
+
+@pytest.mark.parametrize("name", ["end_time", "Period ending", "DatetimeEnd"])
+def test_times_that_are_named_as_ends_are_gathered_as_such(name):
+    quarters = counts(rows=192, freq="15min")
+    data = vipfast.read(moved(quarters, 900).rename_axis(name), freq="1h", repeats="sum")
+    assert_is(data, quarters.resample("h").sum())

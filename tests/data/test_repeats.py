@@ -129,3 +129,18 @@ def test_a_file_without_rows_is_skipped_unless_all_are_so(empty, read):
     assert ["0.csv" in note and "2.csv" in note for note in data.notes.repairs] == [True]
     with pytest.raises(VipfastError, match=r"empty|no rows"):
         read(empty, empty)
+
+
+@pytest.mark.parametrize("by_flag", [False, True])
+def test_a_correction_may_withdraw_a_reading(by_flag):
+    early = as_long(WIDE).assign(valid=1)
+    late = early[:9].assign(**{"valid": 0} if by_flag else {"count": -999})
+    expected = WIDE.copy()
+    expected.iloc[:9, 0] = np.nan
+    assert_is(vipfast.read(pd.concat([early, late]), repeats="last", missing=-999), expected)
+
+
+def test_one_changed_cell_does_not_turn_resent_rows_into_lanes():
+    again, expected = WIDE.copy(), WIDE.resample("h").sum()
+    again.iloc[5, 1], expected.iloc[1, 1] = 1, np.nan
+    assert_is(vipfast.read(pd.concat([WIDE, again]), freq="1h", repeats="sum"), expected)

@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 
 import vipfast
 from vipfast import VipfastError
-from vipfast.baked.reading import WIDE, TableSchema
 from vipfast.cli import main
 from vipfast.data.feed.window import Feed
 from vipfast.errors import collecting_warnings
@@ -107,11 +106,10 @@ def test_another_step_is_no_jitter(compact, recent, minutes, jitter):
 
 
 def feeds_of(model, **options):
-    """One that goes by a schema, and one that has none."""
-    schemas = TableSchema(WIDE, ("time",)), None
-    return [
-        Feed(replace(model, reading=replace(model.reading, schema=s, **options))) for s in schemas
-    ]
+    """One that goes by schemas, and one that works each layout out."""
+    feeds = [Feed(replace(model, reading=replace(model.reading, **options))) for _ in range(2)]
+    feeds[1].reader.schemas = []
+    return feeds
 
 
 @pytest.fixture(scope="module")

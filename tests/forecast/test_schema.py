@@ -45,9 +45,11 @@ def outcome(runner, frame):
 
 
 def assert_same_after(first, frame, model):
-    used = forecaster(with_schema(model, TableSchema(WIDE, ("",))))
+    used = forecaster(model)
     outcome(used, first)
-    (got, warned), (wanted, to_warn) = outcome(used, frame), outcome(forecaster(model), frame)
+    fresh = forecaster(model)
+    fresh._predictor.feed.reader.schemas = []
+    (got, warned), (wanted, to_warn) = outcome(used, frame), outcome(fresh, frame)
     assert warned == to_warn
     if isinstance(wanted, str):
         assert got == wanted
@@ -118,8 +120,9 @@ def test_an_earlier_frame_changes_nothing():
 @pytest.mark.parametrize("zone", [None, "Europe/London"])
 @pytest.mark.parametrize("is_long", [False, True])
 def test_a_feed_with_the_survey_s_columns_is_not_looked_into(monkeypatch, zone, is_long):
-    schema = TableSchema(LONG, ("",), ("arc",), "n") if is_long else TableSchema(WIDE, ("",))
-    model, frame = model_with(timezone=zone), feed("2024-06-01")
+    time = ("when",)
+    schema = TableSchema(LONG, time, ("arc",), "n") if is_long else TableSchema(WIDE, time)
+    model, frame = model_with(timezone=zone), feed("2024-06-01").rename_axis("when")
     expected = outcome(forecaster(model), frame)[0]
     monkeypatch.delattr(reader, "Columns")
     frame = frame.melt(var_name="arc", value_name="n", ignore_index=False) if is_long else frame
@@ -216,3 +219,7 @@ def test_a_file_for_each_site_as_survey_and_as_feed(tmp_path, capsys):
     model = saved_and_loaded(data, tmp_path)
     assert not main(["predict", str(tmp_path / "m.vip"), *files(RECENT, tmp_path / "b")])
     assert capsys.readouterr().out.encode() == frame_csv(model.predict(RECENT))
+    wide = saved_and_loaded(vipfast.read(SURVEY), tmp_path)
+    feed = files(RECENT, tmp_path / "c")
+    assert not main(["predict", str(tmp_path / "m.vip"), *feed, "--value", "Flow"])
+    assert capsys.readouterr().out.encode() == frame_csv(wide.predict(RECENT))

@@ -3,19 +3,18 @@
 import zlib
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from vipfast.baked.calendar import DAY, describe_step
+from vipfast.baked.calendar import DAY, SHORTEST_STEP, describe_step
 from vipfast.baked.reading import ReadingRecord
 from vipfast.data import limits
 from vipfast.data.moments import blank_missing
 from vipfast.data.readings import Readings, repaired
-from vipfast.data.repeats import fill_grid, gathered, repeats_error
-from vipfast.data.tables import Mask, Table
+from vipfast.data.repeats import Steps, fill_grid, gathered, repeats_error
+from vipfast.data.tables import WITHDRAWN, Mask, Table
 from vipfast.data.time import clock, parse_files, zones
 from vipfast.data.time.clock import Ticks
 from vipfast.data.timeline import (
@@ -46,7 +45,8 @@ def assemble(tables: list[Table], options: ReadingRecord, expected: Expected) ->
     """Return the tables' readings, with `options` that hold what their times showed."""
     if options.start is not None:
         options = replace(options, opening=opening_checksum(tables[0]))
-    for table in tables:
+    # Where a later reading replaces an earlier one, so does a later code.
+    for table in tables if options.repeats != "last" else ():
         blank_missing(table.values, options.missing or ())
     written, order = [table.times.values for table in tables if table.times], options.date_order
     try:
@@ -60,7 +60,7 @@ def assemble(tables: list[Table], options: ReadingRecord, expected: Expected) ->
         return _undated(tables, options, expected)
     if len(written) < len(tables):
         raise VipfastError("some of the files have timestamps and some have none")
-    if options.start and given_time("start", options, order).wall[0] != stamps[0].wall[0]:
+    if options.start and given_time("start", options).wall[0] != stamps[0].wall[0]:
         raise VipfastError("the data has its own timestamps; leave out --start")
     return _dated(make_timeline(tables, stamps, options, expected.zone), options, expected)
 
@@ -87,63 +87,61 @@ def _undated(tables: list[Table], options: ReadingRecord, expected: Expected) ->
     if len(tables) > 1:
         values = np.concatenate([t.values[:, pd.Index(t.ids).get_indexer(ids)] for t in tables])
     limits.check_size(len(values), 1, "the data")
-    stamps = given_time("start", options, options.date_order)
+    stamps = given_time("start", options)
     zone = zone_of([stamps], options.timezone, expected.zone)
     start = zones.as_time(instant(stamps, zone), zone)
-    found = replace(options, timezone=zone, start=start.isoformat())
-    return _cut(
-        Readings(values, clock.make_clock(start, len(values), step), ids, step, options=found)
-    )
+    times = clock.make_clock(start, len(values), step)
+    first, last = np.flatnonzero(in_span(zones.as_seconds(times), options, zone))[[0, -1]]
+    blank_missing(values, options.missing or ())
+    found = replace(options, timezone=zone, start=start.isoformat(), since=None, until=None)
+    return Readings(values[first : last + 1], times[first : last + 1], ids, step, options=found)
 
 
-def _cut(data: Readings) -> Readings:
-    """Return the rows from `since` on, and before `until`."""
-    if not ((options := data.options).since or options.until):
-        return data
-    inside = in_span(zones.as_seconds(data.times), options, options.timezone, options.date_order)
-    rows = slice(inside.argmax(), inside.argmax() + inside.sum())
-    found = replace(options, since=None, until=None)
-    return replace(data, values=data.values[rows], times=data.times[rows], options=found)
-
-
-def _dated(line: Timeline, options: ReadingRecord, expected: Expected) -> Readings:
-    tables, zone = line.tables, line.zone
-    if options.since or options.until:  # roughly, until the times are on their clock
-        line = line.only(in_span(line.seconds, options, zone, line.order, clock.reach(DAY)))
+def _dated(whole: Timeline, options: ReadingRecord, expected: Expected) -> Readings:
+    line, zone, is_cut = whole, whole.zone, bool(options.since or options.until)
+    dayfirst = {"dmy": True, "mdy": False}.get(line.order or "")
+    settled: dict[str, Any] = {
+        "dayfirst": dayfirst,
+        "yearfirst": line.order and line.order == "ymd",
+    }
+    if is_cut:  # roughly, until the times are on their clock
+        options = replace(options, **settled)
+        line = line.only(in_span(line.seconds, options, zone, clock.reach(DAY)))
     line = without_misdated(line, expected.step if expected.is_live else None)
-    freq = clock.parse_step(options.freq) if options.freq else None
-    own = _own_step(line) if freq else None
     # A feed's steps must not move whenever it holds a midnight.
     at_end = bool(options.stamped_at_end) if options.coarsened else line.at_end
-    if freq and own and (is_gathered := own < freq and abs(freq / own - round(freq / own)) < 0.01):
-        ticks, ranks = _gathering_ticks(line, freq, own, at_end, options)
+    if short_step := _step_to_gather(line, options):
+        line, ticks = _in_longer_steps(line, short_step, at_end, options)
     else:
-        is_gathered, (line, ticks) = False, _on_a_clock(line, options, expected)
+        line, ticks = _on_a_clock(line, options, expected)
     times, places = ticks.clock(zone)
+    if is_cut:
+        inside = in_span(zones.as_seconds(times), options, zone)[places]
+        line, (times, places) = line.only(inside), ticks.only(inside).clock(zone)
     if absent := len(times) - np.count_nonzero(np.bincount(places)):
         repaired(f"{absent} of {len(times)} times have no row; their readings count as missing")
-    rows = ranks if is_gathered else places
+
+    rows = places
+    if short_step:  # rows that are to be gathered first fill a grid of their own times
+        own_times, firsts, ranks = np.unique(line.seconds, return_index=True, return_inverse=True)
+        steps = Steps(own_times, places[firsts], times, short_step, ticks.step)
+        rows = ranks.astype(np.int32)
     _check_stretch(line.tables, times, int(rows.max()) + 1, ticks.step)
-    values, ids, conflicts = fill_grid(line.tables, [rows[x] for x in line.codes], is_gathered)
+    values, ids, conflicts = fill_grid(line.tables, [rows[x] for x in line.codes], bool(short_step))
     if len(conflicts) and options.repeats is None:
         when = times[np.unique(conflicts[:, 0])]
         if zone or ticks.step == DAY or not zones.are_doubled_somewhere(when.to_pydatetime()):
-            raise repeats_error(tables, ids[conflicts[0, 1]], when[0])
-    if is_gathered:
-        steps = places[np.unique(rows, return_index=True)[1]]
-        values = gathered(values, steps, times, str(options.repeats), ticks.step / (own or 1))
+            raise repeats_error(whole.tables, ids[conflicts[0, 1]], when[0])
+    if options.repeats == "last":
+        blank_missing(values, (*(options.missing or ()), WITHDRAWN))
+    if short_step:
+        values = gathered(values, steps, str(options.repeats))
     is_long = zone and ticks.step < DAY and clock.can_follow_wall_clock(ticks.step)
-    found = replace(
-        options,
-        start=times[0].isoformat() if options.start else None,
-        timezone=zone,
-        dayfirst={"dmy": True, "mdy": False}.get(line.order or ""),
-        yearfirst=line.order and line.order == "ymd",
-        coarsened=is_gathered,
-        stamped_at_end=at_end or None,
-        on_wall_clock=True if is_long and (ticks.by_wall_clock or line.is_local) else None,
-    )
-    return _cut(Readings(values, times, ids, ticks.step, options=found))
+    found: dict[str, Any] = {"timezone": zone, "since": None, "until": None, **settled}
+    found["start"] = times[0].isoformat() if options.start else None
+    found |= {"coarsened": bool(short_step), "stamped_at_end": at_end or None}
+    found["on_wall_clock"] = True if is_long and (ticks.by_wall_clock or line.is_local) else None
+    return Readings(values, times, ids, ticks.step, options=replace(options, **found))
 
 
 def _own_step(line: Timeline) -> float | None:
@@ -169,14 +167,15 @@ def _on_a_clock(
     """Put the times on the first clock that fits, and leave out a few that lie too far off it."""
     rows = line.counts(of_readings=False) if expected.is_live else np.ones(len(line.seconds), int)
     most_off = rows.sum() * (_MOST_OFF_IN_A_FEED if expected.is_live else _MOST_OFF)
-    ticks = None
-    given = [clock.parse_step(options.freq)] if options.freq else []
+    given, ticks = [clock.parse_step(options.freq)] if options.freq else [], None
     for found in filter(None, given or _likely_steps(line, expected)):
         step = clock.checked_step(found, "the usual gap between rows")
         tick = expected.tick if step == expected.step else None
         ticks = clock.nearest_ticks(line.seconds, rows, step, line.zone, tick)
+        if not (given or expected.is_live) and (shorter := ticks.shorter_step()):
+            ticks = clock.nearest_ticks(line.seconds, rows, shorter, line.zone, None)
         held = set(ticks.seconds[~ticks.is_off][:_SAMPLED_ROWS].tolist())
-        is_longer = len(held) > 3 and not any(time + step in held for time in held)
+        is_longer = len(held) > 3 and not any(time + ticks.step in held for time in held)
         if rows[ticks.is_off].sum() <= most_off and not is_longer:
             break
     if ticks is None:
@@ -185,7 +184,7 @@ def _on_a_clock(
     if rows[is_off].sum() > most_off:
         raise VipfastError(
             f"the time {line.shown(line.seconds[is_off][0])} is not on {name} of the others. If "
-            "the clocks changed, name the zone with --timezone; or give the step with --freq"
+            "the clocks changed, name the zone with --timezone; or resample the data"
         )
     if not options.repeats and rows[more := is_off | _crowded_out(line, ticks)].sum() <= most_off:
         is_off = more
@@ -193,7 +192,7 @@ def _on_a_clock(
         repaired(f"moved times by up to {furthest:.0f} s onto {name}")
     if is_off.any():
         repaired(f"{is_off.sum()} times lie too far off {name}; their rows count as missing")
-    return line.only(~is_off), ticks._replace(seconds=ticks.seconds[~is_off])
+    return line.only(~is_off), ticks.only(~is_off)
 
 
 def _crowded_out(line: Timeline, ticks: Ticks) -> Mask:
@@ -206,24 +205,35 @@ def _crowded_out(line: Timeline, ticks: Ticks) -> Mask:
     return is_out
 
 
-def _gathering_ticks(
-    line: Timeline, step: int, own: float, at_end: bool, options: ReadingRecord
-) -> tuple[Ticks, NDArray[np.int32]]:
-    """Return the longer step in which each time's own begins, and its rank among the times."""
+def _step_to_gather(line: Timeline, options: ReadingRecord) -> float | None:
+    """Return the data's own step, or that of a part of it, if several make one of `freq`."""
+    if not options.freq or not (own := _own_step(line)):
+        return None
+    if (freq := clock.parse_step(options.freq)) <= own:
+        rows = np.ones(len(line.seconds), int)
+        own = clock.nearest_ticks(line.seconds, rows, freq, line.zone, None).shorter_step() or own
+    if own >= freq or abs(freq / own - round(freq / own)) > 0.01:
+        return None
     if options.repeats is None:
         raise VipfastError(
-            f"--freq {describe_step(step)} gathers rows that are {own / 60:g} min apart; give "
+            f"--freq {describe_step(freq)} gathers rows that are {own / 60:g} min apart; give "
             "--repeats sum for counts, or --repeats mean for other readings"
         )
-    seconds = line.seconds
-    if own >= 60:
+    return own
+
+
+def _in_longer_steps(
+    line: Timeline, own: float, at_end: bool, options: ReadingRecord
+) -> tuple[Timeline, Ticks]:
+    """Put the times on their `own` clock, and return the step of `freq` in which each begins."""
+    seconds, step = line.seconds, clock.parse_step(str(options.freq))
+    if own >= SHORTEST_STEP:
         fine = clock.nearest_ticks(seconds, np.ones(len(seconds), int), int(own), line.zone, None)
         seconds = np.round(seconds - fine.late * ~fine.is_off)
     wall = clock.wall_clock(begun := seconds - own * at_end, line.zone)
     by_wall_clock = bool(line.zone) and clock.can_follow_wall_clock(step)
     ticks = np.round((wall if by_wall_clock else begun) - wall % step)
-    ranks = np.unique(seconds, return_inverse=True)[1].astype(np.int32)
-    return Ticks(ticks, 0 * ticks, step, by_wall_clock), ranks
+    return replace(line, seconds=seconds), Ticks(ticks, 0 * ticks, step, by_wall_clock)
 
 
 def _check_stretch(tables: list[Table], times: pd.DatetimeIndex, rows: int, step: int) -> None:

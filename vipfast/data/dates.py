@@ -15,7 +15,7 @@ from vipfast.data.formats import small_table
 from vipfast.data.limits import Allowance, within
 from vipfast.data.tables.cells import plain_name
 from vipfast.data.time import parse_stamps
-from vipfast.data.time.grammar import looks_like_date
+from vipfast.data.time.grammar import is_weekday, looks_like_date
 from vipfast.errors import VipfastError, some
 from vipfast.files import PathLike
 
@@ -66,7 +66,7 @@ def _marked_off(header: list[str], rows: list[list[str]], path: PathLike) -> lis
         if is_flag and (_SAYS_OFF.fullmatch(name) or _SAYS_WORKED.fullmatch(name)):
             marks = np.array([_TRUTHS[cell.casefold()] for cell in cells])
             is_off &= marks == bool(_SAYS_OFF.fullmatch(name))
-        elif any(map(_is_date, cells)) or _are_weekdays(counts):
+        elif any(map(_is_date, cells)) or all(map(is_weekday, counts)):
             continue
         elif "window" in name:  # as in Prophet's tables, so many days more on either side
             if counts.keys() - {"0", ""}:
@@ -89,10 +89,6 @@ def _may_bear(path: PathLike, title: str, cells: Iterable[str]) -> VipfastError:
         "which may bear on what days are off; keep only the rows of your own holidays, one for "
         "each day, and remove that column"
     )
-
-
-def _are_weekdays(counts: Counter[str]) -> bool:
-    return all(re.fullmatch(r"(mon|tue|wed|thu|fri|sat|sun)(\w*day|\w{0,2})", x) for x in counts)
 
 
 def _could_be_names(counts: Counter[str]) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -108,11 +108,6 @@ def taking_notes() -> Iterator[Notes]:
 def understood(**facts: str) -> None:
     if notes := _notes.get():
         notes.understood |= facts | notes.understood
-
-
-def note_role(names: Iterable[str], role: str, reason: str) -> None:
-    if notes := _notes.get():
-        notes.roles |= dict.fromkeys(names, (role, reason))
 
 
 def repaired(message: str, *subjects: str) -> None:

@@ -1,17 +1,21 @@
 """Filling the grid of times and ids, and combining the readings that share a cell of it."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from vipfast.baked.calendar import DAY
 from vipfast.baked.model import Floats
 from vipfast.data.moments import undeclared_codes
 from vipfast.data.readings import repaired
-from vipfast.data.tables import Table, mixed_rows
+from vipfast.data.tables import Mask, Table, mixed_rows
+from vipfast.data.time.zones import as_seconds
 from vipfast.errors import VipfastError
 
 Rows = NDArray[np.int32]
-_SHORTEST_RUN = 8  # steps
+_FEWEST_TOTALS = 8
 _EXPLAINED = 0.95  # of the repeats, past which a column is taken to be their cause
 
 
@@ -39,12 +43,20 @@ def fill_grid(
     counts = ((~np.isnan(table.values)).sum(axis=1) for table in tables)
     given = sum(np.bincount(row, each, count) for row, each in zip(rows, counts, strict=True))
     readings = _readings_in(given > parts.sum(axis=1), tables, cells, len(ids))
-    by_cell, repeats = readings.groupby("cell")["value"], tables[0].sheet.options.repeats
+    if (repeats := tables[0].sheet.options.repeats) != "last":
+        is_code = readings["value"].astype("f4").isin(_codes_in([t.values for t in tables]))
+        readings.loc[is_code & readings.duplicated("cell", keep=False), "value"] = np.nan
+    by_cell = readings.groupby("cell")["value"]
     conflicts = (differ := by_cell.max() > by_cell.min()).index[differ].to_numpy()
-    if repeats == "sum" and (len(conflicts) or not is_gathered):
-        sums, summed = _added_up(readings), parts.astype(np.int32)
+    # In rows that are gathered, repeats that mostly agree were sent twice, and are no lanes.
+    are_resent = (
+        is_gathered and not differ[(by_cell.count() > 1) & (by_cell.max() != 0)].mean() > 0.5
+    )
+    if repeats == "sum":
+        sums = _added_up(readings.assign(file=readings.index) if are_resent else readings)
+        summed = parts.astype(np.int32)
         values.flat[sums.index], summed.flat[sums.index] = sums["sum"], sums["count"]
-        return _whole_sums(values, summed), ids, none
+        return _whole_sums(values, summed, summed == _usual(summed)), ids, none
     if len(conflicts):
         done = "kept the last of" if repeats == "last" else "averaged"
         repaired(f"{done} repeated readings at {len(conflicts)} times and locations")
@@ -71,10 +83,7 @@ def _readings_in(
         at = np.nonzero(is_chosen[row] & ~np.isnan(table.values))
         cell = row[at[0], 0] * np.int64(width) + np.broadcast_to(column, table.values.shape)[at]
         found.append(pd.DataFrame({"file": number, "cell": cell, "value": table.values[at]}))
-    readings = pd.concat(found, ignore_index=True).astype({"value": float})
-    is_code = readings["value"].astype("f4").isin(_codes_in([table.values for table in tables]))
-    readings.loc[is_code & readings.duplicated("cell", keep=False), "value"] = np.nan
-    return readings
+    return pd.concat(found, ignore_index=True).astype({"value": float})
 
 
 def _codes_in(arrays: list[Floats]) -> Floats:
@@ -85,7 +94,8 @@ def _codes_in(arrays: list[Floats]) -> Floats:
 
 
 def _added_up(readings: pd.DataFrame) -> pd.DataFrame:
-    """Return each cell's sum and count. Files that mostly agree overlap, and count once there."""
+    """Return each cell's sum and count. Files that mostly agree overlap, and count once there.
+    Where those differ, the count is -1, so that the sum is not whole."""
     by_file = readings.groupby(["cell", "file"])["value"].agg(["sum", "count"])
     files, whole = by_file.groupby("cell")["sum"], by_file.groupby("cell").sum()
     agrees, is_shared = files.max() == files.min(), (files.size() > 1) & (whole["sum"] != 0)
@@ -95,29 +105,48 @@ def _added_up(readings: pd.DataFrame) -> pd.DataFrame:
     return once.assign(count=once["count"].where(agrees, -1))
 
 
-def gathered(
-    values: Floats, places: Rows, times: pd.DatetimeIndex, repeats: str, ratio: float
-) -> Floats:
-    """Combine rows into steps that are `ratio` times as long. `places` say which each is in."""
+class Steps(NamedTuple):
+    """How rows that are `short` seconds apart make up `long` steps."""
+
+    seconds: NDArray[np.float64]  # of each row, in order
+    places: Rows  # which of `times` each row is in
+    times: pd.DatetimeIndex
+    short: float
+    long: int
+
+
+def gathered(values: Floats, steps: Steps, repeats: str) -> Floats:
+    """Combine rows into longer steps. A sum is missing unless its parts fill its step."""
     values[np.isin(values, _codes_in([values]))] = np.nan
-    steps, rows = pd.DataFrame(values).groupby(places), range(len(times))
-    found = steps.agg(repeats).reindex(rows).to_numpy(np.float32, copy=True)
+    by_step, rows = pd.DataFrame(values).groupby(steps.places), range(len(steps.times))
+    found = by_step.agg(repeats).reindex(rows).to_numpy(np.float32, copy=True)
     if repeats != "sum":
         return found
-    lengths = np.diff(times.asi8, append=2 * times.asi8[-1] - times.asi8[-2:][0])
-    counts = steps.count().reindex(rows, fill_value=0)
-    # A logger may be set to the longer step for a while, or back to the shorter one.
-    is_long = (counts == 1).rolling(_SHORTEST_RUN).min()[::-1].rolling(_SHORTEST_RUN, 1).max()[::-1]
-    is_full = np.isclose(counts, ratio * lengths[:, None] / (np.median(lengths) or 1))
-    return _whole_sums(found, counts.to_numpy(), is_full | (is_long.to_numpy() > 0))
+    counts, present = by_step.count().reindex(rows, fill_value=0).to_numpy(), ~np.isnan(values)
+    since = (steps.seconds[:, None] - steps.seconds[present.argmax(axis=0)]).astype(np.int64)
+    own = np.maximum(np.gcd.reduce(since * present, axis=0), steps.short)  # each location's step
+    lengths = np.append(np.diff(as_seconds(steps.times)), steps.long)  # which a clock change alters
+    is_whole = counts == np.maximum(np.round(lengths[:, None] / own), 1)
+    if steps.long == DAY:  # a location may be counted by day only
+        is_whole |= (counts == _usual(counts)) & (10 * is_whole.sum(0) <= (counts > 0).sum(0))
+    return _whole_sums(found, counts, is_whole | _are_totals(found, counts, is_whole))
 
 
-def _whole_sums(
-    sums: Floats, counts: NDArray[np.integer], are_whole: NDArray[np.bool_] | bool = False
-) -> Floats:
-    """Blank each other sum that has not as many parts as most of its location's."""
-    usual = pd.DataFrame(counts).where(counts > 0).quantile(0.5, interpolation="higher").to_numpy()
-    is_whole = (counts == usual) | are_whole
+def _are_totals(sums: Floats, counts: NDArray[np.integer], is_whole: Mask) -> Mask:
+    """Return the lone parts from while a logger was set to the longer step. Those are as large as
+    whole sums, where parts that lost the rest are not."""
+    is_lone = (counts == 1) & ~is_whole
+    lone, whole = (
+        pd.DataFrame(np.abs(sums)).where(x).mean().to_numpy() for x in (is_lone, is_whole)
+    )
+    return np.asarray(is_lone & (is_lone.sum(0) >= _FEWEST_TOTALS) & (lone > 0.75 * whole))
+
+
+def _usual(counts: NDArray[np.integer]) -> NDArray[np.float64]:
+    return pd.DataFrame(counts).where(counts > 0).quantile(0.5, interpolation="higher").to_numpy()
+
+
+def _whole_sums(sums: Floats, counts: NDArray[np.integer], is_whole: Mask) -> Floats:
     if odd := np.count_nonzero(~is_whole & (counts != 0)):
         repaired(f"{odd} sums have fewer or more parts than is usual there, and count as missing")
     return np.where(is_whole, sums, np.nan)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from math import lcm
 from shlex import quote
 from typing import Any
 
@@ -316,11 +317,12 @@ def check_steps(data: Readings) -> None:
         if 1 < (rows := _longer_step(data.values[:, column])) <= DAY / step:  # longer ones sample
             every[data.ids[column]] = rows
     if every:
-        own, usual = describe_step(step * max(every.values())), describe_step(step)
+        steps = 1, max(every.values()), lcm(*every.values())
+        usual, longest, common = (describe_step(step * rows) for rows in steps)
         raise VipfastError(
-            f"{some(list(every))} read only every {own}, in data with a step of {usual}. To bring "
-            f"all to one step, give --freq {own} with --repeats sum for counts, or mean for other "
-            f"readings. If each of those readings holds for {usual} alone, give that step as --freq"
+            f"{some(list(every))} read only every {longest}, in data with a step of {usual}. To "
+            f"bring all to one step, give --freq {common} with --repeats sum for counts, or mean "
+            f"for other readings. If each reading holds for {usual} alone, give that as --freq"
         )
 
 

@@ -19,6 +19,7 @@ from vipfast.data.time.clock import Seconds
 from vipfast.errors import VipfastError
 
 _YEAR_1700, _YEAR_9999 = -8.6e9, 2.534e11
+_SAMPLED_ROWS = 1 << 18
 _ABSENT_ROWS = 2  # that a feed may lack before an empty one
 
 
@@ -62,7 +63,7 @@ def make_timeline(
         _check_read(each.wall, written.values, table.sheet.source)
         if in_utc[i] and (options.timezone or usual_zone or not all(in_utc)):
             each = each._replace(offset=np.nan_to_num(each.offset))
-        wall, ends_days = _with_days_ended(each.wall, written.values, bool(options.stamped_at_end))
+        wall, ends_days = _with_days_ended(table, written, each.wall)
         stamps[i], at_end = each._replace(wall=wall), at_end or ends_days
     zone, seconds, codes = zone_of(stamps, options.timezone, usual_zone), np.empty(0), []
     for parts in zip(tables, labels, stamps, strict=True):
@@ -83,21 +84,24 @@ def _check_read(wall: Seconds, written: Written, source: str) -> None:
         )
 
 
-def _with_days_ended(wall: Seconds, written: Written, as_surveyed: bool) -> tuple[Seconds, bool]:
-    """Return the times, and whether each midnight ends its date.
-
-    It does if it is written 24:00, or if a day later it puts the rows in order.
-    """
-    if not 0 < len(midnights := np.flatnonzero(wall % DAY == 0)) < len(wall):
+def _with_days_ended(table: Table, labels: Labels, wall: Seconds) -> tuple[Seconds, bool]:
+    """Return the times, and whether each midnight ends its date: it is written 24:00, its column is
+    named like `end_time`, or it follows that date's evening in rows that are otherwise in order."""
+    if not 0 < np.count_nonzero(is_midnight := wall % DAY == 0) < len(wall):
         return wall, False
-    moved = wall + DAY * (wall % DAY == 0)
-    gaps, moved_gaps = np.diff(wall), np.diff(moved)
-    if np.abs(moved_gaps).sum() < np.abs(gaps).sum():
-        before, after = (min((x < 0).sum(), (x > 0).sum()) for x in (gaps, moved_gaps))
-        if after <= len(wall) / 100 and (after < before or as_surveyed):
-            repaired("took each 00:00 for the end of its date, as the order of the rows shows")
-            return moved, True
-    texts = (written[i] if isinstance(written, list) else "" for i in midnights)
+    own = wall[labels.codes[:_SAMPLED_ROWS]]
+    own = own if table.places is None else own[table.places[:_SAMPLED_ROWS] == table.places[0]]
+    own = own[::-1] if 2 * (np.diff(own) < 0).sum() >= len(own) else own  # if newest first
+    gaps, at = np.diff(own), np.flatnonzero(own % DAY == 0)
+    first_is_late = table.sheet.options.stamped_at_end and gaps[:1].sum() > DAY
+    late = sum(bool(-DAY < gaps[i - 1] < -DAY / 2 if i else first_is_late) for i in at)
+    if 2 * late >= len(at) > 0 and (gaps < 0).sum() <= 2 * len(at) <= len(gaps) * 0.6:
+        repaired("took each 00:00 for the end of its date, as the order of the rows shows")
+        return wall + DAY * is_midnight, True
+    names, written = " ".join(table.sheet.names[c] for c in table.layout.time), labels.values
+    if re.search(r"(\b|_)(?i:end(ing)?)(\b|_|T)|[a-z]End\b", names) and not (wall % 300).any():
+        return wall, True
+    texts = (written[i] if isinstance(written, list) else "" for i in np.flatnonzero(is_midnight))
     return wall, all(re.search(r"(?<![\d:-])24[:.h]00", text) for text in texts)
 
 
@@ -139,10 +143,10 @@ def _instants(
     return np.append(first, second[doubled]), codes
 
 
-def given_time(option: str, options: ReadingRecord, order: Order | None) -> Stamps:
+def given_time(option: str, options: ReadingRecord) -> Stamps:
     given = getattr(options, option)
     written = pd.DatetimeIndex([given]) if isinstance(given, datetime) else [given.strip()]
-    stamps = parse_stamps(written, order, options.timezone)
+    stamps = parse_stamps(written, options.date_order, options.timezone)
     if not _YEAR_1700 < stamps.wall[0] < _YEAR_9999:
         raise VipfastError(f"cannot read --{option} {given!r}; write it like 2024-03-01 08:05")
     return stamps
@@ -155,16 +159,10 @@ def instant(stamps: Stamps, zone: str | None) -> float:
     return float(stamps.wall[0] - (stamps.offset[0] if zone else 0))
 
 
-def in_span(
-    seconds: Seconds,
-    options: ReadingRecord,
-    zone: str | None,
-    order: Order | None,
-    margin: float = 0,
-) -> Mask:
+def in_span(seconds: Seconds, options: ReadingRecord, zone: str | None, margin: float = 0) -> Mask:
     """Return which times lie from `since` on, and before `until`."""
     since, until = (
-        instant(given_time(option, options, order), zone) if getattr(options, option) else end
+        instant(given_time(option, options), zone) if getattr(options, option) else end
         for option, end in (("since", -np.inf), ("until", np.inf))
     )
     if not (inside := (seconds >= since - margin) & (seconds < until + margin)).any():

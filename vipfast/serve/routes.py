@@ -25,7 +25,6 @@ from vipfast.serve.question import Question
 from vipfast.serve.request_queue import Place, Queue
 from vipfast.serve.served import Loaded
 
-_TABLE_WORK = 4  # a table's byte takes about as long to read as so many of a tensor's JSON
 _NO_TABLES = "this server cannot read tables; add that with: pip install pandas charset-normalizer"
 
 
@@ -93,7 +92,7 @@ class Routes:
         place.hold_answer(question.answer_bytes())
         body = await read_body(request, place)
         table = self.tables.PostedTable(body, question, self.limits)
-        await self.reader_lanes.by_size(_TABLE_WORK * table.size, table.read)
+        await self.reader_lanes.aside(table.size, table.read)  # even a small one may take long
         window = table.window
         forecast = await self.batcher.forecast(loaded, window.values, window.last)
         self._note_feed(request, table.values, window.last[0], table.instant)

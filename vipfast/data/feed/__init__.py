@@ -28,8 +28,10 @@ from vipfast.data.tables.time_columns import uses_format
 from vipfast.data.time.zones import is_fixed_offset
 from vipfast.errors import VipfastError, rename_flags, some
 
-_NO_SCHEMA = TableSchema("")
-_LIVE_SAMPLE_CELLS = 150  # enough to tell times, ids and readings apart
+_PLAIN_SCHEMAS = [
+    *(TableSchema(WIDE, (time,)) for time in ("time", "")),
+    TableSchema(LONG, ("time",), ("id",), "value"),
+]
 
 
 class _Header(NamedTuple):
@@ -39,13 +41,14 @@ class _Header(NamedTuple):
     others: list[int]  # the columns of no location
     new: set[str]  # names that the survey did not have
     flags: list[int]
-    layout: Layout | None  # by the survey's schema, if it has that schema's columns and no others
+    layout: Layout | None  # by a schema, if it has that one's columns and no others
 
 
 class ModelReader:
     """Reads the `wanted` locations with the survey's options, except where `given` has others.
 
-    A table with the survey's columns is read by its schema. Any other's layout is worked out.
+    A table with the survey's columns, or the plain ones, is read by that schema. Any other's layout
+    is worked out.
     """
 
     def __init__(
@@ -58,12 +61,15 @@ class ModelReader:
         self.options = replace(options, timezone_given=options.timezone is not None)
         tick = pd.Timestamp(model.training.validation_until or 0).tz_localize(None).timestamp()
         self.expected = Expected(model.config.step_seconds, zone, tick, is_live)
+        surveyed = [options.schema] if options.schema else []
         is_overruled = self.given.keys() & {"time", "id", "value"}
-        self.schema = _NO_SCHEMA if is_overruled else options.schema or _NO_SCHEMA
+        self.schemas = [] if is_overruled else [*surveyed, *_PLAIN_SCHEMAS]
+        self.roles = options.schema.roles if options.schema else {}
         self.places = {*model.place_ids, *options.rename}
         self.rank = rank = {name: place for place, name in enumerate(wanted)}
         rank |= {old: rank[new] for old, new in options.rename.items() if new in rank}
-        self.site_files = {x.partition("/")[0] for x in self.places if options.named_by_file}
+        by_file = options.named_by_file or "value" in self.given
+        self.site_files = {name.partition("/")[0] for name in self.places if by_file}
         self.headers: dict[Names, _Header] = {}
 
     def read(self, source: Source | Posted) -> Readings:
@@ -87,7 +93,7 @@ class ModelReader:
         return data
 
     def _header(self, sheet: Sheet) -> _Header:
-        names, schema = sheet.names, self.schema
+        names = sheet.names
         located = [column for column, name in enumerate(names) if name in self.rank]
         located.sort(key=lambda column: self.rank[names[column]])
         if twice := [x for x, count in Counter(names[c] for c in located).items() if count > 1]:
@@ -95,21 +101,22 @@ class ModelReader:
         others = [column for column, name in enumerate(names) if name not in self.places]
         filters = set(map(sheet.column, sheet.options.where))
         flags = [c for c in flags_of(sheet) if c not in filters and names[c] not in self.places]
-        parts = schema.time, schema.id, [schema.value] if schema.value else []
-        needed, layout = {name for part in parts for name in part}, None
-        new = {names[column] for column in {*others} - {*flags, *filters}} - schema.roles.keys()
-        if schema.time and new == needed and schema.layout == (WIDE if located else LONG):
-            time, ids, value = ([names.index(name) for name in part] for part in parts)
-            rest = [c for c in others if names[c] not in needed and c not in flags]
-            layout = Layout(schema.layout, time, ids, located or value, flags, rest)
-        return _Header(located, others, new, flags, layout)
+        new = {names[column] for column in {*others} - {*flags, *filters}} - self.roles.keys()
+        for schema in self.schemas:
+            parts = schema.time, schema.id, [schema.value] if schema.value else []
+            is_all_there = schema.time and new == {name for part in parts for name in part}
+            if is_all_there and schema.layout == (WIDE if located else LONG):
+                time, ids, value = ([names.index(name) for name in part] for part in parts)
+                rest = [c for c in others if names[c] not in new and c not in flags]
+                layout = Layout(schema.layout, time, ids, located or value, flags, rest)
+                return _Header(located, others, new, flags, layout)
+        return _Header(located, others, new, flags, None)
 
     def _table(self, sheet: Sheet) -> Table:
         sheet, is_live = sheet.without(self.options.drop), self.expected.is_live
-        sheet.sample_cells = _LIVE_SAMPLE_CELLS if is_live else sheet.sample_cells
         sheet.options = _applicable(sheet, self.given)
         if self.site_files and sheet.file_name in self.site_files:
-            roles = {name: role for name, role in self.schema.roles.items() if role != "sum"}
+            roles = {name: role for name, role in self.roles.items() if role != "sum"}
             value = None if None in sheet.listed(self.options.value or "") else self.options.value
             sheet.options = replace(sheet.options, value=value, roles=roles | self.options.roles)
             return named_by_file(settled_table(sheet, {}))

@@ -175,8 +175,11 @@ def _frame_sheet(frame: pd.DataFrame, source: str, options: ReadingRecord) -> Sh
         )
     if isinstance(frame.index, pd.PeriodIndex):
         frame = frame.to_timestamp()
+    if isinstance(frame.index, pd.MultiIndex):
+        levels = [cell_text(name) for name in frame.index.names]
+        frame = frame.reset_index(names=levels, allow_duplicates=True)
     index, names = frame.index, frame.columns
-    tells = isinstance(index, pd.DatetimeIndex | pd.MultiIndex) or index.name
+    tells = isinstance(index, pd.DatetimeIndex) or index.name
     # With times for columns, the index holds the ids, unless it only says where a row was.
     if not (tells := tells or looks_like_date(str(index[0]))):
         are_times = options.time_format or any(looks_like_date(str(name)) for name in names[-2:])

@@ -47,7 +47,10 @@ def read_frame(path: Path, key: str | None) -> pd.DataFrame:
                 values = dict(enumerate(_times(column, kind, attributes) for column in columns))
             blocks.append(pd.DataFrame(values).set_axis(list(map(cell_text, items)), axis=1))
         frame = pd.concat(blocks, axis=1)[names]
-        return frame.set_axis(_index(array("axis1"), group["axis1"].attrs))
+        index, attributes = array("axis1"), group["axis1"].attrs
+        if (kind := cell_text(attributes.get("kind"))).startswith("datetime64"):
+            return frame.set_axis(_times(index, kind, attributes))
+        return frame.set_axis(list(map(cell_text, index.tolist())))
 
 
 def _frame_group(file: Any, path: Path, key: str | None) -> Any:
@@ -68,13 +71,6 @@ def _frame_group(file: Any, path: Path, key: str | None) -> Any:
             f"{path} is not in pandas' fixed format; save it with format='fixed', or as Parquet"
         )
     return group
-
-
-def _index(values: Any, attributes: Any) -> pd.Index:
-    kind = cell_text(attributes.get("kind"))
-    if not kind.startswith("datetime64"):
-        return pd.Index([cell_text(value) for value in values.tolist()])
-    return _times(values, kind, attributes)
 
 
 def _times(values: Any, kind: str, attributes: Any) -> pd.DatetimeIndex:

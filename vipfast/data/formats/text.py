@@ -4,7 +4,7 @@ import csv
 import gzip
 import io
 import re
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
@@ -19,8 +19,15 @@ from vipfast.data import limits
 from vipfast.data.readings import repaired, understood
 from vipfast.data.tables.cells import MISSING_WORDS, label_text, proven_mark
 from vipfast.data.tables.header import find_header, is_plain_top
-from vipfast.data.tables.sheet import SAMPLE_CELLS, SAMPLE_ROWS, Labels, Loaded, Rows, RowSheet
-from vipfast.data.time.grammar import could_be_time
+from vipfast.data.tables.sheet import (
+    SAMPLE_CELLS,
+    SAMPLE_ROWS,
+    Labels,
+    Loaded,
+    Rows,
+    RowSheet,
+    is_note,
+)
 from vipfast.errors import VipfastError
 
 FORMATS_READ = "vipfast reads CSV, gzipped CSV, JSON, xlsx, Parquet, npy, npz and pandas' HDF5"
@@ -40,9 +47,10 @@ class Text:
         with self.open() as file:
             if isinstance(content, Path) and file.read(2) == b"\x1f\x8b":
                 self.content = _unpacked(content)
-        if not self._is_utf8():
+        if (quotes := self._quotes()) is None:
             with self.open() as file:
                 self.content = _as_utf8(file.read(), source, encoding)
+            quotes = self.content.count(b'"')
         with self.open() as file:
             self.size = file.seek(0, io.SEEK_END)
         with self.open_text() as file:  # the first lines, of which long ones need be only a few
@@ -51,6 +59,10 @@ class Text:
             self.head += islice(lines, 5 * SAMPLE_CELLS // max(map(len, self.head), default=1))
         self.separator = _separator(self.head)
         self.decimal = None if self.separator == ";" else "."
+        if quotes % 2:  # one that opens a cell would swallow the rest of the file
+            with self.open_text() as file:
+                if "\n" in "".join(deque(self.reader(file), 1)[0][-1:]).strip():
+                    raise VipfastError(f"{source} opens a quote that it never closes")
         understood(encoding="utf-8", separator=self.separator.replace("\t", "tab"))
 
     def open(self) -> BinaryIO:
@@ -60,10 +72,14 @@ class Text:
     def open_text(self) -> TextIO:
         return io.TextIOWrapper(self.open(), "utf-8-sig", newline="")
 
-    def _is_utf8(self) -> bool:
+    def _quotes(self) -> int | None:
+        """Count the quotes, unless the text is not UTF-8."""
+        count = 0
         with suppress(UnicodeDecodeError), self.open_text() as file:
-            return not any("\0" in chunk[:64] for chunk in iter(partial(file.read, _CHUNK), ""))
-        return False
+            while (chunk := file.read(_CHUNK)) and "\0" not in chunk[:64]:
+                count += chunk.count('"') if '"' in chunk else 0
+            return None if chunk else count
+        return None
 
     def reader(self, lines: Any) -> Any:
         return csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
@@ -197,6 +213,5 @@ class TextSheet(RowSheet):
 
 
 def _skip_notes(row: Any) -> str:
-    """Skip a lone cell without a date, such as a source line, which is no row of the table."""
-    is_note = row.actual_columns == 1 and not (could_be_time(row.text.strip()) or '"' in row.text)
-    return "skip" if is_note else "error"
+    is_lone = row.actual_columns == 1 and '"' not in row.text
+    return "skip" if is_lone and is_note(row.text, row.expected_columns) else "error"

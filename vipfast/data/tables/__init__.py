@@ -22,6 +22,9 @@ from vipfast.data.time.grammar import check_format, could_be_time
 from vipfast.errors import VipfastError, some
 
 Mask = NDArray[np.bool_]
+WITHDRAWN = float(
+    np.finfo(np.float32).min
+)  # an invalid reading, until it has replaced earlier ones
 
 
 class Table(NamedTuple):
@@ -199,7 +202,8 @@ def _apply_flags(
             repaired("kept readings whose marks in {} have no known meaning", name)
         if (is_invalid & is_read).any():
             repaired("readings that {} marks as invalid count as missing; see --role", name)
-        values[np.flatnonzero(is_invalid)[:, None], own], is_valid[is_invalid] = np.nan, False
+        blank = WITHDRAWN if sheet.options.repeats == "last" else np.nan
+        values[np.flatnonzero(is_invalid)[:, None], own], is_valid[is_invalid] = blank, False
     return is_valid
 
 

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -67,8 +68,8 @@ def first_named(names: Iterable[str], wanted: Iterable[str]) -> int | None:
 
 
 def mostly(test: Callable[[str], object], cells: list[str]) -> bool:
-    present = [cell for cell in cells if cell]
-    return 2 * sum(map(bool, map(test, present))) > len(present)
+    present = Counter(filter(None, cells))
+    return 2 * sum(count for cell, count in present.items() if test(cell)) > present.total()
 
 
 def escape_cell(text: str) -> str:
@@ -107,7 +108,7 @@ def parse_numbers(
     Without a `decimal` mark, the numbers show it. Where they do not, it is the `remembered` one,
     or else may be the `usual` one.
     """
-    if (decimal or remembered or usual) == "." and not missing_words:
+    if (decimal or remembered or usual) == "." and not missing_words and "_" not in "".join(cells):
         with suppress(ValueError):
             values = np.array([float(cell or "nan") for cell in cells])[codes]
             return Numbers(values, np.zeros(codes.shape, bool), None)

@@ -13,7 +13,7 @@ from vipfast.data.time.grammar import looks_like_date
 from vipfast.errors import VipfastError, some
 
 _UNIT_OR_FRACTION = re.compile(
-    r"(?i)-?\d+[.,]\d*[1-9]\d*|[(\[]?(\w{1,4}/\w{1,3}|pp[bm]|mph|%|°.)[)\]]?"
+    r"(?i)-?\d+[.,]0*[1-9]\d*|[(\[]?(\w{1,4}/\w{1,3}|pp[bm]|mph|%|°.)[)\]]?"
 )
 _DATE_COLUMNS = 40  # looked at from each end of a row
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Sequence
 from functools import cached_property
+from itertools import filterfalse
 from typing import NamedTuple
 
 import pandas as pd
@@ -120,12 +121,13 @@ class Columns:
         return some([self.names[column] for column in columns], 8)
 
     def _present(self, column: int) -> list[str]:
-        return [cell for cell in self.sheet.sample(column) if cell.lower() not in self.words]
+        absent = {cell for cell in set(self.sheet.sample(column)) if cell.lower() in self.words}
+        return list(filterfalse(absent.__contains__, self.sheet.sample(column)))
 
     def _is_text(self, column: int) -> bool:
         present = self._present(column)
         dotted = bool(present) and present[0].count(".") == 2  # 01.02.2024 passes for a number
-        return dotted or 2 * sum(map(looks_like_number, present)) < len(present)
+        return dotted or mostly(lambda cell: not looks_like_number(cell), present)
 
     @cached_property
     def _stamps(self) -> tuple[list[str], int]:
@@ -212,7 +214,7 @@ class Columns:
             return self.sheet.required(options.id, "--id") if options.id is not None else []
         named = self._named_as_ids()
         few = self.rest if len(self.rest) <= _MOST_LONG_COLUMNS else []
-        partly_text = [c for c in few if not all(map(looks_like_number, self._present(c)))]
+        partly_text = [c for c in few if not all(map(looks_like_number, {*self._present(c)}))]
         if not (
             candidates := named or [c for c in self.text or partly_text if not self._is_key(c)]
         ):

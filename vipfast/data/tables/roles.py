@@ -42,6 +42,7 @@ _STATUS = (
 _BARE = re.compile(rf"{_STATUS}(?: \d+)?|units?")  # pandas numbers a name that repeats
 _AFTER, _BEFORE = re.compile(rf"(.+?) {_STATUS}"), re.compile(rf"{_STATUS} (.+)")
 _MENTIONED = re.compile("status|flag|q[acu]|v[aá]lid|ltig|geldig|error|fault|reject|unit")
+_MOST_WORDS = 20  # of the name that a flag is named after
 _YES = {"1", "true", "t", "y", "yes", "j", "ja", "oui", "si", "v"}
 _NO = {"0", "false", "f", "n", "no", "nein", "non"}
 _SOUND = re.compile(rf"{_VALID}|v|ok|good|normal|raw|verified|ratified|provisional|validated")
@@ -163,7 +164,7 @@ def flag_columns(names: Names) -> dict[int, list[int] | None]:
     words = [_words(name) for name in names]
     starting: dict[str, list[int]] = {}
     for column, name in enumerate(words):
-        for end in range(0 if _AFTER.fullmatch(name) else len(name.split())):
+        for end in range(0 if _AFTER.fullmatch(name) else min(len(name.split()), _MOST_WORDS)):
             starting.setdefault(" ".join(name.split()[: end + 1]), []).append(column)
     flags: dict[int, list[int] | None] = {}
     bare = Counter(name.rstrip("0123456789 ") for name in words if _BARE.fullmatch(name))

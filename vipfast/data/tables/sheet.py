@@ -21,6 +21,7 @@ from vipfast.data.limits import check_size
 from vipfast.data.readings import repaired
 from vipfast.data.tables.cells import cell_text, label_text, parse_numbers, plain_name
 from vipfast.data.time import Written
+from vipfast.data.time.grammar import could_be_time
 from vipfast.errors import VipfastError, some
 
 Names = tuple[str, ...]
@@ -102,7 +103,6 @@ class Sheet:
     decimal: str | None = "."  # that its kind of file suggests
     stated_zone: str | None = None
     rows = 0  # about
-    sample_cells = SAMPLE_CELLS
     tidy = staticmethod(cell_text)
 
     def __init__(self, header: Iterable[Any], source: str, options: ReadingRecord) -> None:
@@ -119,12 +119,12 @@ class Sheet:
 
     @property
     def sample_rows(self) -> int:
-        return min(SAMPLE_ROWS, max(self.sample_cells // max(len(self.all_names), 1), 4))
+        return min(SAMPLE_ROWS, max(SAMPLE_CELLS // max(len(self.all_names), 1), 4))
 
     def load(self, labels: Sequence[int], numbers: Sequence[int] = ()) -> Loaded:
         if self.names is not self.all_names:
             labels, numbers = ([self.columns[c] for c in part] for part in (labels, numbers))
-        check_size(self.rows, len(numbers), self.source, is_wide=False)
+        check_size(self.rows, len(labels) + len(numbers), self.source, is_wide=False)
         return self._load(labels, numbers)
 
     def _sample(self, column: int) -> Iterable[Any]:
@@ -145,10 +145,9 @@ class Sheet:
 
     @property
     def remembered_decimal(self) -> str | None:
-        """Return the survey's mark, unless this is another kind of file, with one of its own."""
+        """Return the survey's mark, if this file has the survey's separator."""
         schema = self.options.schema
-        is_alike = schema and (self.decimal is None or schema.separator == self.separator)
-        return schema.decimal if schema and is_alike else None
+        return schema.decimal if schema and schema.separator == self.separator else None
 
     def only(self, columns: Sequence[int]) -> Self:
         part = copy(self)
@@ -173,7 +172,7 @@ class Sheet:
                 matches = np.isin([plain_name(x) for x in labels.texts], list(loose))[labels.codes]
             if len(matches) and not matches.any():
                 raise VipfastError(
-                    f"no row of {self.source} has {name}={wanted}; that column holds "
+                    f"no row of {self.source} has {name}={' or '.join(asked)}; that column holds "
                     f"{some(labels.texts, 8)}"
                 )
             keep = keep & matches
@@ -216,6 +215,11 @@ def matching(names: Names, pattern: str) -> list[int]:
     return found or [c for c, name in enumerate(names) if fnmatchcase(name.casefold(), folded)]
 
 
+def is_note(cell: str, width: int) -> bool:
+    """Return whether a row's only cell is no part of the table, as a line on its source is not."""
+    return width > 1 and not could_be_time(cell.strip())
+
+
 class RowSheet(Sheet):
     """A table of text, or of JSON's cells. `body` gives its rows, anew each time."""
 
@@ -235,8 +239,7 @@ class RowSheet(Sheet):
         found: list[dict[str, int]] = [defaultdict(count().__next__) for _ in groups]
         codes, rows = [[np.empty(0, np.int32)] for _ in groups], 0
         for batch in self._even_batches():
-            if (rows := rows + len(batch)) > self.rows:
-                check_size(rows, len(numbers), self.source, is_wide=False)
+            rows += len(batch)
             for group, index, parts in zip(groups, found, codes, strict=True):
                 picked = map(itemgetter(*group), batch)
                 cells = chain.from_iterable(picked) if group[1:] else picked
@@ -250,11 +253,13 @@ class RowSheet(Sheet):
 
     def _even_batches(self) -> Iterator[Rows]:
         """Yield rows as wide as the header, a batch at a time, so that few are held as text."""
-        rows, width = iter(self.body()), len(self.all_names)
+        rows, width, count = iter(self.body()), len(self.all_names), 0
         while batch := list(islice(rows, min(_BATCH_ROWS, SAMPLE_CELLS // width + 1))):
             if set(map(len, batch)) != {width}:
-                batch = [self._evened(row, width) for row in batch if row[1:] or "".join(row)]
-            yield batch
+                batch = [row for row in batch if row[1:] or (row and not is_note(row[0], width))]
+                check_size(count := count + len(batch), width, self.source, is_wide=False)
+                batch = [self._evened(row, width) for row in batch]
+            yield from [batch] if batch else []
 
     def _evened(self, row: list[str], width: int) -> list[str]:
         if cell_text("".join(row[width:])) and not row[0].startswith("#"):
@@ -269,23 +274,22 @@ class RowSheet(Sheet):
 
 
 class FrameSheet(Sheet):
-    """A DataFrame. Its index comes first, as columns, if `with_index`."""
+    """A DataFrame. Its index is the first column, if `with_index`."""
 
     def __init__(
         self, frame: pd.DataFrame, with_index: bool, source: str, options: ReadingRecord
     ) -> None:
-        index = frame.index
-        self.levels = [index.get_level_values(i) for i in range(index.nlevels * with_index)]
         names = np.asarray(frame.columns, object).tolist()
-        super().__init__([level.name for level in self.levels] + names, source, options)
-        self.frame, self.rows = frame, len(frame)
+        if frame.columns.inferred_type != "string":  # equal times may be in different zones
+            names = list(map(cell_text, names))
+        super().__init__([cell_text(frame.index.name)] * with_index + names, source, options)
+        self.frame, self.rows, self.first = frame, len(frame), int(with_index)
 
     def _column(self, column: int) -> pd.Index | pd.Series:
-        at = column - len(self.levels)
-        return self.levels[column] if at < 0 else self.frame.iloc[:, at]
+        return self.frame.index if column < self.first else self.frame.iloc[:, column - self.first]
 
     def _sample(self, column: int) -> Iterable[Any]:
-        if column >= len(self.levels) and self._is_typed[column - len(self.levels)]:
+        if column >= self.first and self._is_typed[column - self.first]:
             return []
         cells = self._column(column).array[: self.sample_rows]
         if cells.dtype.kind in "fiub":
@@ -321,7 +325,7 @@ class FrameSheet(Sheet):
         return Labels.of(codes, values.tolist())
 
     def _load(self, labels: Sequence[int], numbers: Sequence[int]) -> Loaded:
-        found, at = list(map(self._labels, labels)), np.array(numbers, int) - len(self.levels)
+        found, at = list(map(self._labels, labels)), np.array(numbers, int) - self.first
         if at.min(initial=0) < 0:
             raise VipfastError(f"{self.source} has readings in its index; call reset_index first")
         frame, typed = self.frame, self._is_typed[at]

@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-import warnings
 from datetime import datetime
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -108,8 +107,7 @@ def _period_starts(cells: list[str], sample: list[str]) -> list[str]:
 
 def _with_pandas(cells: list[str], layout: str) -> NDArray[np.float64]:
     try:
-        with warnings.catch_warnings(action="ignore"):
-            times = pd.DatetimeIndex(pd.to_datetime(cells, format=layout, errors="coerce"))
+        times = pd.DatetimeIndex(pd.to_datetime(cells, format=layout, errors="coerce"))
     except (ValueError, OverflowError):
         return np.full(len(cells), np.nan)
     # An offset that is still there is in a spelling that we do not know.

@@ -101,6 +101,24 @@ class Ticks(NamedTuple):
     def is_off(self) -> NDArray[np.bool_]:
         return np.abs(self.late) > reach(self.step)
 
+    def only(self, keep: NDArray[np.bool_]) -> "Ticks":
+        return self._replace(seconds=self.seconds[keep], late=self.late[keep])
+
+    def shorter_step(self) -> int | None:
+        """Return the step of a run of times between this clock's ticks, as a short count's are."""
+        ticks, late = self.seconds[is_off := self.is_off], self.late[is_off]
+        if (
+            len(off := np.unique(ticks + late)) <= _STRAY_TIMES
+            or np.median(np.diff(off)) > self.step
+        ):
+            return None
+        minutes, are_between = (
+            np.round(late / 60),
+            np.isin(ticks, self.seconds[~is_off]).mean() > 0.5,
+        )
+        is_whole = are_between and np.abs(late - 60 * minutes).max() <= JITTER / 2
+        return int(np.gcd.reduce([self.step, *60 * minutes.astype(int)])) if is_whole else None
+
     def clock(self, zone: str | None) -> tuple[pd.DatetimeIndex, NDArray[np.int32]]:
         """Return the clock from the first tick to the last, and each one's place on it."""
         first, is_wall = self.seconds.min(), self.by_wall_clock
