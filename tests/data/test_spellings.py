@@ -9,6 +9,7 @@ import pytest
 
 import vipfast
 from vipfast.data.formats import text
+from vipfast.data.tables import sheet
 
 pytestmark = pytest.mark.filterwarnings("ignore::vipfast.VipfastWarning")
 TIMES = pd.date_range("2024-03-12 22:00", periods=5, freq="1h")
@@ -172,3 +173,10 @@ def test_a_legacy_encoding_is_asked_for(name, encoding, tmp_path):
     with pytest.raises(vipfast.VipfastError, match="--encoding"):
         vipfast.read(tmp_path / "data.csv")
     assert vipfast.read(tmp_path / "data.csv", encoding=encoding).ids[1] == name
+
+
+@pytest.mark.parametrize("name", ["clean", "thousands commas", "long"])
+def test_cells_that_are_too_many_to_hold_as_text(name, read, monkeypatch):
+    monkeypatch.setattr(sheet, "_HELD_CELLS", 4)
+    monkeypatch.setattr(sheet, "_BATCH_ROWS", 2)
+    np.testing.assert_array_equal(read(SPELLINGS[name]).values, VALUES)

@@ -91,28 +91,29 @@ class Numbers(NamedTuple):
 
 def parse_table(rows: Sequence[Sequence[str]], decimal: str | None, usual: str | None) -> Numbers:
     table = np.asarray(rows, object)
-    codes, cells = pd.factorize(table.ravel())
-    return parse_numbers(codes.reshape(table.shape), list(cells), decimal, usual)
+    codes = np.arange(table.size).reshape(table.shape)
+    return parse_numbers(codes, table.ravel().tolist(), decimal, usual)
 
 
 def parse_numbers(
     codes: NDArray[np.integer],
-    cells: list[str],
+    cells: list[Any],
     decimal: str | None,
     usual: str | None,
     missing_words: Iterable[str] = (),
     remembered: str | None = None,
 ) -> Numbers:
-    """Parse a table that is given as positions among its distinct cells.
+    """Parse a table that is given as positions in a list of cells.
 
     Without a `decimal` mark, the numbers show it. Where they do not, it is the `remembered` one,
     or else may be the `usual` one.
     """
-    if (decimal or remembered or usual) == "." and not missing_words and "_" not in "".join(cells):
+    if not cells or ((decimal or remembered or usual) == "." and not missing_words):
         with suppress(ValueError):
-            values = np.array([float(cell or "nan") for cell in cells])[codes]
-            return Numbers(values, np.zeros(codes.shape, bool), None)
-    texts, words = list(map(_tidy, cells)), MISSING_WORDS | set(map(str.lower, missing_words))
+            return Numbers(_plain_numbers(cells)[codes], np.zeros(codes.shape, bool), None)
+    merged, distinct = pd.factorize(np.array(cells, object), use_na_sentinel=False)
+    codes, texts = merged.astype(np.int32)[codes], list(map(_tidy, distinct))
+    words = MISSING_WORDS | set(map(str.lower, missing_words))
     is_missing = np.array([text in words for text in texts], bool)
     ways = _both_ways(texts)
     ways[:, is_missing] = np.nan
@@ -122,8 +123,17 @@ def parse_numbers(
     return Numbers(values, np.isnan(values) & ~is_missing[codes], next(iter(marks), None))
 
 
-def _tidy(cell: str) -> str:
-    text = unicodedata.normalize("NFKC", cell).strip(" \t\r\n\0").lower()
+def _plain_numbers(cells: list[Any]) -> NDArray[np.float64]:
+    """Parse text, or JSON's numbers and nulls, as Python does. Raise ValueError at any other."""
+    with suppress(TypeError):  # not all are text
+        if "_" in "".join(cells):  # which Python allows between digits
+            raise ValueError
+    filled = (np.nan if cell is None or cell == "" else cell for cell in cells)
+    return np.fromiter(map(float, cells if all(cells) else filled), float, len(cells))
+
+
+def _tidy(cell: Any) -> str:
+    text = unicodedata.normalize("NFKC", str(cell)).strip(" \t\r\n\0").lower()
     if negative := _NEGATIVE.fullmatch(text):
         text = "-" + "".join(negative.groups(""))
     return re.sub("[ '\u2019]", "", text) if _SPACED.fullmatch(text) else text

@@ -28,6 +28,7 @@ Names = tuple[str, ...]
 Rows = list[list[str]]
 Body = Callable[[], Iterable[Any]]
 SAMPLE_ROWS, SAMPLE_CELLS = 200, 200_000
+_HELD_CELLS = 1 << 18
 _BATCH_ROWS = 256  # more lists at once would start Python's garbage collector
 KEPT_HEADERS = 4  # a feed's header seldom changes, and may have 100,000 names
 
@@ -133,13 +134,13 @@ class Sheet:
     def _load(self, labels: Sequence[int], numbers: Sequence[int]) -> Loaded:
         raise NotImplementedError
 
-    def _parse(self, labels: list[Labels], codes: NDArray[np.integer], cells: list[str]) -> Loaded:
+    def _parse(self, labels: list[Labels], codes: NDArray[np.integer], cells: list[Any]) -> Loaded:
         options = self.options
         marks = options.decimal, self.decimal, options.missing_words, self.remembered_decimal
         found = parse_numbers(codes, cells, *marks)
         rows = np.flatnonzero(found.is_fault.any(axis=1)).tolist()
         firsts = [(row, int(found.is_fault[row].argmax())) for row in rows]
-        faults = {at: cells[codes[at]] for at in firsts}
+        faults = {at: str(cells[codes[at]]) for at in firsts}
         with np.errstate(over="ignore"):
             return Loaded(labels, found.values.astype(np.float32), faults, found.decimal)
 
@@ -235,21 +236,30 @@ class RowSheet(Sheet):
         return [row[column] if column < len(row) else "" for row in self.head]
 
     def _load(self, labels: Sequence[int], numbers: Sequence[int]) -> Loaded:
-        groups = [[column] for column in labels] + [list(numbers)] * bool(numbers)
-        found: list[dict[str, int]] = [defaultdict(count().__next__) for _ in groups]
-        codes, rows = [[np.empty(0, np.int32)] for _ in groups], 0
+        found: list[dict[Any, int]] = [
+            defaultdict(count().__next__) for _ in range(len(labels) + 1)
+        ]
+        codes, rows = [[np.empty(0, np.int32)] for _ in found], 0
+        cells: list[Any] = []
+
+        def add(part: int, more: Iterable[Any]) -> None:
+            codes[part].append(np.fromiter(map(found[part].__getitem__, more), np.int32))
+
         for batch in self._even_batches():
             rows += len(batch)
-            for group, index, parts in zip(groups, found, codes, strict=True):
-                picked = map(itemgetter(*group), batch)
-                cells = chain.from_iterable(picked) if group[1:] else picked
-                parts.append(np.fromiter(map(index.__getitem__, cells), np.int32))
-        whole = list(map(np.concatenate, codes))
-        texts = [Labels.of(whole[i], found[i]) for i in range(len(labels))]
-        if not numbers:
-            return Loaded(texts, np.empty((rows, 0), np.float32))
-        distinct = ["" if cell is None else str(cell) for cell in found[-1]]
-        return self._parse(texts, whole[-1].reshape(rows, len(numbers)), distinct)
+            for part, column in enumerate(labels):
+                add(part, map(itemgetter(column), batch))
+            picked = map(itemgetter(*numbers), batch) if numbers else ()
+            cells += chain.from_iterable(picked) if len(numbers) > 1 else picked
+            if len(cells) > _HELD_CELLS:  # as codes, they take less memory and more time
+                add(-1, cells)
+                cells.clear()
+        if found[-1]:
+            add(-1, cells)
+        *whole, at = map(np.concatenate, codes)
+        texts = [Labels.of(*each) for each in zip(whole, found, strict=False)]
+        at, cells = (at, list(found[-1])) if found[-1] else (np.arange(len(cells)), cells)
+        return self._parse(texts, at.reshape(rows, len(numbers)), cells)
 
     def _even_batches(self) -> Iterator[Rows]:
         """Yield rows as wide as the header, a batch at a time, so that few are held as text."""
