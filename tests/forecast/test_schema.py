@@ -189,6 +189,14 @@ def test_a_live_feed_heeds_flags_and_goes_on_past_unknown_ones(tmp_path):
     assert ["'valid'" in said[0], "'qc'" in said[1]] == [True, True]
 
 
+def test_a_model_from_before_averages_repeats_but_gathers_no_rows_unasked():
+    model = model_with(repeats="mean")
+    twice = outcome(forecaster(model), pd.concat([feed() - 1, feed() + 1]))[0]
+    pd.testing.assert_frame_equal(twice, outcome(forecaster(model), feed())[0])
+    with pytest.raises(VipfastError, match="--repeats sum for counts"):
+        reader.ModelReader(model, model.sensor_ids, {"freq": "1h"}).read(feed(freq="15min"))
+
+
 def test_an_id_that_was_stored_with_a_no_break_space_is_still_found():
     model = random_model("compact", 9, 3, step_seconds=3600)
     model = forecaster(replace(model, ids=[f"Road\xa0{name}" for name in model.ids]))

@@ -186,6 +186,8 @@ def _remembered(model: BakedModel, given: dict[str, Any]) -> ReadingRecord:
     rename = {plain: x for plain, x in spelled.items() if plain != x} | reading.rename
     freq = f"{config.step_seconds}s" if reading.coarsened else None
     own: dict[str, Any] = dict.fromkeys(("start", "since", "until", "decimal", "sheet", "opening"))
+    if "freq" in given and not (reading.schema or reading.coarsened or reading.repeats == "sum"):
+        own["repeats"] = None  # "mean" was once the default, and would gather counts wrongly
     own |= {"missing": config.missing_codes, "freq": freq} | given
     return replace(reading, **own | {"rename": rename | given.get("rename", {})})
 
