@@ -190,3 +190,9 @@ def test_times_that_are_named_as_ends_are_gathered_as_such(name):
     quarters = counts(rows=192, freq="15min")
     data = vipfast.read(moved(quarters, 900).rename_axis(name), freq="1h", repeats="sum")
     assert_is(data, quarters.resample("h").sum())
+
+
+@pytest.mark.parametrize(("rows", "again"), [(24, 24), (14, 14), (14, 1), (24, 5)])
+def test_a_day_that_is_sent_again_keeps_its_midnight(rows, again):
+    day = counts(rows=rows)
+    assert_is(vipfast.read(pd.concat([day, day[:again]])), day)

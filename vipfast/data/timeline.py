@@ -91,11 +91,14 @@ def _with_days_ended(table: Table, labels: Labels, wall: Seconds) -> tuple[Secon
         return wall, False
     own = wall[labels.codes[:_SAMPLED_ROWS]]
     own = own if table.places is None else own[table.places[:_SAMPLED_ROWS] == table.places[0]]
+    own = own[np.diff(own, prepend=np.nan) != 0]  # lanes repeat each time
     own = own[::-1] if 2 * (np.diff(own) < 0).sum() >= len(own) else own  # if newest first
     gaps, at = np.diff(own), np.flatnonzero(own % DAY == 0)
-    first_is_late = table.sheet.options.stamped_at_end and gaps[:1].sum() > DAY
-    late = sum(bool(-DAY < gaps[i - 1] < -DAY / 2 if i else first_is_late) for i in at)
-    if 2 * late >= len(at) > 0 and (gaps < 0).sum() <= 2 * len(at) <= len(gaps) * 0.6:
+    # Such a midnight follows its date's last step, and no row of that date follows it.
+    step, after = np.median(np.abs(gaps)) if len(gaps) else 0, np.append(gaps, DAY)[at]
+    before = np.append(-DAY + step if table.sheet.options.stamped_at_end else 0, gaps)[at]
+    is_late = (np.abs(before + DAY - step) <= step / 2) & ((after < 0) | (after >= DAY))
+    if 2 * is_late.sum() >= len(at) > 0 and (gaps < 0).sum() <= 2 * len(at) <= len(gaps) * 0.6:
         repaired("took each 00:00 for the end of its date, as the order of the rows shows")
         return wall + DAY * is_midnight, True
     names, written = " ".join(table.sheet.names[c] for c in table.layout.time), labels.values
