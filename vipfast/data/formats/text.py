@@ -1,5 +1,6 @@
 """CSV and its kin, in any encoding and perhaps in gzip."""
 
+import codecs
 import csv
 import gzip
 import io
@@ -74,10 +75,13 @@ class Text:
 
     def _quotes(self) -> int | None:
         """Count the quotes, unless the text is not UTF-8."""
-        count = 0
-        with suppress(UnicodeDecodeError), self.open_text() as file:
-            while (chunk := file.read(_CHUNK)) and "\0" not in chunk[:64]:
-                count += chunk.count('"') if '"' in chunk else 0
+        count, decoder = 0, codecs.getincrementaldecoder("utf-8")()
+        with suppress(UnicodeDecodeError), self.open() as file:
+            while (chunk := file.read(_CHUNK)) and b"\0" not in chunk[:64]:
+                if decoder.getstate()[0] or not chunk.isascii():  # which is far quicker to check
+                    decoder.decode(chunk)
+                count += chunk.count(b'"') if b'"' in chunk else 0
+            decoder.decode(b"", final=True)
             return None if chunk else count
         return None
 
