@@ -258,7 +258,9 @@ class RowSheet(Sheet):
             add(-1, cells)
         *whole, at = map(np.concatenate, codes)
         texts = [Labels.of(*each) for each in zip(whole, found, strict=False)]
-        at, cells = (at, list(found[-1])) if found[-1] else (np.arange(len(cells)), cells)
+        at, cells = (
+            (at, list(found[-1])) if found[-1] else (np.arange(len(cells), dtype="i4"), cells)
+        )
         return self._parse(texts, at.reshape(rows, len(numbers)), cells)
 
     def _even_batches(self) -> Iterator[Rows]:
