@@ -37,15 +37,17 @@ def answer_csv(
     spell: Callable[[Floats], list[bytes]] = spelled_rows,
 ) -> bytes:
     """Write (times, ids) arrays: one as a wide table, or several as a long one."""
-    stamps, blocks = [stamp.encode() for stamp in _stamps(times, are_days=True)], []
+    stamps = [stamp.encode() for stamp in _stamps(times, are_days=True)]
     if len(parts) == 1:
+        header = ["time", *ids]
         blocks = [b"%b,%b" % row for row in zip(stamps, spell(*parts.values()), strict=True)]
     else:
+        header = ["time", "id", *parts]
         names = csv_lines([name] for name in ids)
+        blocks = []
         for stamp, numbers in zip(stamps, np.stack([*parts.values()], axis=2), strict=True):
             rows = zip(names, spell(numbers), strict=True)
             blocks.append(b"\n".join(b"%b,%b,%b" % (stamp, *row) for row in rows))
-    header = ["time", *ids] if len(parts) == 1 else ["time", "id", *parts]
     return b"\n".join([*csv_lines([header]), *blocks, b""])
 
 
